@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test check docs
+
+demo: $(VENV)/.installed
+	$(BIN)/python scripts/demo.py demo
+
+test: $(VENV)/.installed
+	sh scripts/with-screen $(BIN)/python -m pytest $(ARGS)
+
+check: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/npe2 validate napari.yaml
+
+docs: $(VENV)/.installed
+	$(BIN)/mkdocs build --strict
+
+# Debian's own Python comes without the part of venv that installs pip.
+$(VENV)/.installed: pyproject.toml napari.yaml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || sh scripts/install-packages python3-venv
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

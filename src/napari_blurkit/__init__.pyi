@@ -1,0 +1,3 @@
+from . import focus, io, plugin, simulate
+
+__all__ = ["focus", "io", "plugin", "simulate"]

@@ -1,0 +1,1 @@
+"""What every capability stands on: axes, chunking, filters, noise, progress and errors."""

@@ -1,0 +1,76 @@
+"""Spreading sparse measurements over a plane.
+
+Both functions work on a pair of planes, (weight * value, weight), and the ratio of the results is the filled value.
+"""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from napari_blurkit._core.filters import double, pad_to_multiple, pool, smooth
+from napari_blurkit._core.jit import f32, kernel
+from napari_blurkit._core.typing import Floats
+
+_FADE = f32(0.4)
+"""What each doubling of the distance leaves of a measurement's weight."""
+_EDGE_OF_CONTRAST, _EDGE_OF_NOISE = 0.08, 30
+"""A squared step in the guide is an edge if it exceeds these shares of the local variance and of the noise's."""
+_CONTRAST_WINDOW = (25, 25)
+
+
+def spread_far(pair: Floats, levels: int) -> Floats:
+    """Spread in every direction alike, to about 5 * 2**levels pixels. Near measurements outweigh far ones."""
+    return np.stack([_spread(plane, levels) for plane in pair])
+
+
+def _spread(plane: Floats, levels: int) -> Floats:
+    if not levels:
+        return plane
+    wider = double(_spread(pool(pad_to_multiple(plane, 2)), levels - 1))
+    return plane + _FADE * wider[: plane.shape[0], : plane.shape[1]]
+
+
+def spread_along_surfaces(pair: Floats, guide: Floats, slope: float, weights: Sequence[float]) -> Floats:
+    """Spread between pixels that look alike in `guide`, which is in noise units, and not across its edges.
+
+    This is an à-trous cascade: steps of 1, 2, 4 and more pixels, whose results are summed with `weights`.
+    """
+    mean = cv2.blur(guide, _CONTRAST_WINDOW)
+    variance = cv2.blur(np.square(guide - mean), _CONTRAST_WINDOW)
+    tolerance = _EDGE_OF_CONTRAST * np.abs(variance) + _EDGE_OF_NOISE * (1 + f32(slope) * np.maximum(guide, 0))
+    strictness, total = 1 / tolerance, np.zeros_like(pair)
+    for n, weight in enumerate(weights):
+        # Long steps would print the guide's grain into the result.
+        guide = smooth(smooth(guide)) if n == 3 else guide
+        pair = _step(pair, guide, strictness, 2**n, f32(weight), total)
+    return total
+
+
+@kernel
+def _step(pair: Floats, guide: Floats, strictness: Floats, step: int, weight: np.float32, total: Floats) -> Floats:
+    rows, cols = guide.shape
+    out, norm, likeness = np.zeros_like(pair), np.empty(cols, np.float32), np.empty(cols, np.float32)
+    for y in range(rows):
+        norm[:] = 0
+        for dy in (-step, 0, step):
+            for dx in (-step, 0, step):
+                first, stop = max(0, -dx), min(cols, cols - dx)
+                if not 0 <= y + dy < rows or stop <= first:
+                    continue
+                share = f32((1 if dy else 2) * (1 if dx else 2))
+                here, there = guide[y, first:stop], guide[y + dy, first + dx : stop + dx]
+                strict, norms = strictness[y, first:stop], norm[first:stop]
+                for x in range(len(here)):
+                    unlike = f32(1) + min((here[x] - there[x]) * (here[x] - there[x]) * strict[x], f32(100))
+                    likeness[x] = share / ((unlike * unlike) * (unlike * unlike))
+                    norms[x] += likeness[x]
+                for k in range(2):
+                    sums, values = out[k, y, first:stop], pair[k, y + dy, first + dx : stop + dx]
+                    for x in range(len(here)):
+                        sums[x] += likeness[x] * values[x]
+        for k in range(2):
+            for x in range(cols):
+                out[k, y, x] /= norm[x]
+                total[k, y, x] += weight * out[k, y, x]
+    return out

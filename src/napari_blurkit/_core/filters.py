@@ -1,0 +1,102 @@
+"""Small filters on float32 planes. All of them repeat the border pixel, and let NaN spread.
+
+The smallest are written out, because they run two to three times as fast as OpenCV's, and because their one-row
+forms let a kernel do many steps on a row while it is in the cache.
+"""
+
+import cv2
+import numpy as np
+
+from napari_blurkit._core.jit import f32, kernel
+from napari_blurkit._core.typing import Array, Floats
+
+
+@kernel
+def smooth_row(above: Floats, row: Floats, below: Floats, out: Floats, spare: Floats) -> None:
+    """Compute one row of `smooth`. `spare` is scratch space, two longer than the row."""
+    cols = len(row)
+    for x in range(cols):
+        spare[x + 1] = (above[x] + below[x] + f32(2) * row[x]) * f32(1 / 16)
+    spare[0], spare[cols + 1] = spare[1], spare[cols]
+    for x in range(cols):
+        out[x] = spare[x] + spare[x + 2] + f32(2) * spare[x + 1]
+
+
+@kernel
+def smooth(plane: Floats) -> Floats:
+    """Blur with the 3 x 3 binomial kernel."""
+    rows, cols = plane.shape
+    out, spare = np.empty((rows, cols), plane.dtype), np.empty(cols + 2, plane.dtype)
+    for y in range(rows):
+        smooth_row(plane[max(y - 1, 0)], plane[y], plane[min(y + 1, rows - 1)], out[y], spare)
+    return out
+
+
+@kernel
+def halve(plane: Floats) -> Floats:
+    """Average 2 x 2 blocks. The sides must be even."""
+    out = np.empty((plane.shape[0] // 2, plane.shape[1] // 2), np.float32)
+    for y in range(len(out)):
+        upper, lower, line = plane[2 * y], plane[2 * y + 1], out[y]
+        for x in range(len(line)):
+            line[x] = ((upper[2 * x] + lower[2 * x]) + (upper[2 * x + 1] + lower[2 * x + 1])) * f32(0.25)
+    return out
+
+
+@kernel
+def double_row(plane: Floats, y: int, out: Floats, spare: Floats) -> None:
+    """Compute row `y` of `double`. `spare` is scratch space, two longer than a row of `plane`."""
+    rows, cols = plane.shape
+    near, far = plane[y // 2], plane[min(max(y // 2 + 2 * (y % 2) - 1, 0), rows - 1)]
+    for x in range(cols):
+        spare[x + 1] = f32(3 / 16) * near[x] + f32(1 / 16) * far[x]
+    spare[0], spare[cols + 1] = spare[1], spare[cols]
+    for x in range(cols):
+        out[2 * x] = f32(3) * spare[x + 1] + spare[x]
+        out[2 * x + 1] = f32(3) * spare[x + 1] + spare[x + 2]
+
+
+@kernel
+def double(plane: Floats) -> Floats:
+    """Interpolate linearly onto the grid that `halve` started from."""
+    rows, cols = plane.shape
+    out, spare = np.empty((2 * rows, 2 * cols), np.float32), np.empty(cols + 2, np.float32)
+    for y in range(2 * rows):
+        double_row(plane, y, out[y], spare)
+    return out
+
+
+def pool(plane: Floats) -> Floats:
+    """Halve, then smooth: the same quantity over a window twice as wide."""
+    return smooth(halve(plane))
+
+
+def box_mean(plane: Array, radius: int) -> Array:
+    """Average over a square of side 2 * radius + 1. The plane must be finite."""
+    return cv2.blur(plane, (2 * radius + 1,) * 2, borderType=cv2.BORDER_REPLICATE)
+
+
+def pad_to_multiple(plane: Array, multiple: int) -> Array:
+    """Mirror the last rows and columns until the first two sides can be divided by `multiple`."""
+    extra = [(0, -side % multiple) for side in plane.shape[:2]]
+    if not any(after for _, after in extra):
+        return plane
+    return np.pad(plane, extra + [(0, 0)] * (plane.ndim - 2), mode="symmetric")
+
+
+def close_holes(plane: Floats) -> Floats:
+    """Give NaN pixels beside known ones the mean of those. Dead pixels and lines vanish; large holes stay."""
+    known = np.isfinite(plane)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, plane, smooth(np.where(known, plane, 0)) / smooth(known.astype(np.float32)))
+
+
+def guided(plane: Floats, guide: Floats, radius: int, softness: float | Floats) -> Floats:
+    """Smooth `plane` while keeping the edges of `guide` (He, Sun and Tang's guided filter).
+
+    Edges whose variance is well under `softness` are smoothed over.
+    """
+    mean_guide, mean_plane = box_mean(guide, radius), box_mean(plane, radius)
+    variance = np.maximum(box_mean(guide * guide, radius) - mean_guide * mean_guide, 0)
+    gain = (box_mean(guide * plane, radius) - mean_guide * mean_plane) / (variance + softness)
+    return box_mean(gain, radius) * guide + box_mean(mean_plane - gain * mean_guide, radius)

@@ -1,0 +1,111 @@
+"""Reducing a stack along Z, one tile and one slice at a time, in memory that does not grow with its depth."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from typing import Any, Protocol
+
+from dask.task_spec import TaskRef
+
+from napari_blurkit._core.graph import Item, StackGraph
+from napari_blurkit._core.progress import checkpoint
+from napari_blurkit._core.tiles import Box, Tiling, Window
+
+_SLAB_BYTES = 64 << 20
+"""How much of the source is read in one go, unless that would be fewer than `_SLAB_SLICES`."""
+_SLAB_SLICES = 3
+_SLABS_IN_FLIGHT = 2
+_REGION_SIDE = 4096
+"""Tiles within a region of this size advance through Z together, so that they can share the chunks that they read."""
+_SHARED_ROW_BYTES = 512 << 20
+"""A mosaic is read in a single sweep if one row of its chunks, through all of Z, is no larger than this."""
+
+
+class Fold(Protocol):
+    """The running state of a reduction on one tile."""
+
+    def add(self, window: Window, z: int) -> None:
+        """Take in slice `z`."""
+
+    def finish(self) -> Any:
+        """Return the result."""
+
+
+def fold_tiling(graph: StackGraph) -> Tiling:
+    """Choose tiles small enough to stay in the cache, but larger where there would be very many."""
+    rows, cols = graph.plane.shape
+    return Tiling((rows, cols), 512 if rows * cols <= 2 * _REGION_SIDE**2 else 1024)
+
+
+def fold_tiles(
+    graph: StackGraph, tiling: Tiling, reach: int, start: Callable[[Any, Box], Fold], setups: Mapping[Item, TaskRef]
+) -> dict[tuple[int, ...], TaskRef]:
+    """Fold every tile of the items in `setups`, which share their chunks. Results are keyed by item, then tile.
+
+    `start` makes a tile's fold from the result of its item's setup task. The fold may read `reach` pixels beyond
+    the tile.
+    """
+    regions = _regions(graph, tiling)
+    slabs = _slabs(graph, len(setups), regions)
+    opening = graph.reading(after=setups.values())
+    is_swept = len(slabs) == 1 and regions.side < max(graph.plane.shape)
+    window_of = graph.lean_window if is_swept else graph.window
+    results = {}
+    for region in regions.touching().values():
+        tiles = tiling.touching(region)
+        steps: list[dict[tuple[int, ...], TaskRef]] = []
+        for n, slab in enumerate(slabs):
+            early = n < _SLABS_IN_FLIGHT and (len(slabs) == 1 or region == graph.plane)
+            waited = steps[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else setups
+            reading = opening if early else graph.reading(after=waited.values())
+            step = {}
+            for item, setup in setups.items():
+                for cell, tile in tiles.items():
+                    window = window_of(reading, item, slab, tile.grown(reach) & graph.plane)
+                    state = steps[-1][*item, *cell] if steps else None
+                    last = slab is slabs[-1]
+                    step[*item, *cell] = graph.add("fold", _advance, start, setup, tile, state, window, slab, last)
+            steps.append(step)
+        results.update(steps[-1])
+    return results
+
+
+def _advance(
+    start: Callable[[Any, Box], Fold],
+    setup: Any,
+    tile: Box,
+    state: Fold | None,
+    window: Window,
+    slab: range,
+    last: bool,
+) -> Any:
+    # A task may run twice on a cluster, so it must leave its input as it was.
+    fold = start(setup, tile) if state is None else deepcopy(state)
+    for z in slab:
+        checkpoint()
+        fold.add(window, z)
+    return fold.finish() if last else fold
+
+
+def _regions(graph: StackGraph, tiling: Tiling) -> Tiling:
+    rows, cols = graph.plane.shape
+    whole = rows * cols <= 2 * _REGION_SIDE**2
+    side = max(rows, cols) if whole else int(max(_REGION_SIDE, *graph.stack.chunksize[-3:-1]))
+    return Tiling(tiling.shape, -(-side // tiling.side) * tiling.side)
+
+
+def _slabs(graph: StackGraph, items: int, regions: Tiling) -> list[range]:
+    """Group the source's chunks along Z."""
+    stack, (rows, cols) = graph.stack, graph.plane.shape
+    pixel_bytes = items * stack.shape[-1] * stack.dtype.itemsize
+    is_mosaic = regions.side < max(rows, cols)
+    if is_mosaic and graph.depth * stack.chunksize[-3] * max(rows, cols) * pixel_bytes <= _SHARED_ROW_BYTES:
+        return [range(graph.depth)]
+    slice_bytes = min(rows, regions.side) * min(cols, regions.side) * pixel_bytes
+    wanted = max(_SLAB_SLICES, _SLAB_BYTES // slice_bytes)
+    slabs, first, stop = [], 0, 0
+    for size in stack.chunks[-4]:
+        stop += size
+        if stop - first >= wanted or stop == graph.depth:
+            slabs.append(range(first, stop))
+            first = stop
+    return [slab for slab in slabs if slab]

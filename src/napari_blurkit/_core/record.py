@@ -1,0 +1,67 @@
+"""The record that a result carries of how it was made. `docs/files.md` describes the format."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from functools import wraps
+from importlib.metadata import version
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from napari_blurkit._core.options import check_choices, options_of
+
+RECORD = "blurkit"
+"""The key of the record, as JSON text, in a DataArray's attrs and in files."""
+
+SOURCE = "source"
+"""The key in attrs of the file or folder that an array was read from."""
+
+FORMAT = 1
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def public_name(function: Callable[..., Any]) -> str:
+    """Name a function as scripts reach it from the package, such as ``focus.fuse``."""
+    return f"{function.__module__.split('.')[1]}.{function.__name__}"
+
+
+def steps_of(attrs: Mapping[Any, Any]) -> list[dict[str, Any]]:
+    """List the recorded calls, oldest first. A record that is absent, damaged or from a later format has none."""
+    try:
+        record = json.loads(attrs[RECORD])
+        return [dict(step) for step in record["steps"]] if record["format"] <= FORMAT else []
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def with_step(attrs: Mapping[Any, Any], **step: Any) -> str:
+    """Return the record in `attrs` with one more step."""
+    step["version"] = version("napari-blurkit")
+    record = {"format": FORMAT, "steps": [*steps_of(attrs), step]}
+    return json.dumps(record, default=lambda value: value.item() if isinstance(value, np.generic) else str(value))
+
+
+def capability(function: Callable[P, R]) -> Callable[P, R]:
+    """Check a public function's options, and record the call in each DataArray of the dataclass that it returns."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        check_choices(function, kwargs)
+        result: Any = function(*args, **kwargs)
+        options = {name: kwargs.get(name, option.default) for name, option in options_of(function).items()}
+        for field in dataclasses.fields(result):
+            if isinstance(part := getattr(result, field.name), xr.DataArray):
+                part.attrs[RECORD] = with_step(
+                    part.attrs,
+                    function=public_name(function),
+                    options=options,
+                    output=field.name,
+                    source=part.attrs.get(SOURCE),
+                )
+        return result  # type: ignore[no-any-return]
+
+    return call

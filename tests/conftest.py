@@ -1,0 +1,66 @@
+import os
+from collections import Counter
+from functools import cache
+
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import napari_blurkit as bk
+
+settings.register_profile("quick", derandomize=True, max_examples=100, deadline=None, database=None)
+settings.load_profile("quick")
+
+NO_WINDOW = bool(os.environ.get("BLURKIT_NO_WINDOW"))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if NO_WINDOW and item.get_closest_marker("window"):
+            item.add_marker(pytest.mark.skip(reason="NO WINDOW CAN BE OPENED: system packages are missing"))
+
+
+@pytest.fixture(scope="session")
+def scene():
+    """Simulate a specimen, once for the whole run. The arrays are read-only, so nothing can edit its input."""
+
+    @cache
+    def simulate(specimen, slices=9):
+        made = bk.simulate.focus_stack(specimen=specimen, slices=slices, seed=3)
+        made.stack.values.flags.writeable = False
+        return made
+
+    return simulate
+
+
+@pytest.fixture
+def small(scene):
+    """A calibrated grey stack, with an occluding edge in it."""
+    return scene("layers", 6).stack[:, 100:220, 150:300]
+
+
+@pytest.fixture(scope="session")
+def psnr():
+    def measure(image, truth, peak=255, border=0):
+        error = np.asarray(image, float) - np.asarray(truth, float)
+        return 10 * np.log10(peak**2 / np.mean(error[border : -border or None, border : -border or None] ** 2))
+
+    return measure
+
+
+@pytest.fixture
+def counted():
+    """Make a lazy array that counts how often each of its chunks is read."""
+
+    def wrap(array, chunks):
+        reads = Counter()
+
+        def note(block, block_id=None):
+            reads[block_id] += 1
+            return block
+
+        lazy = da.from_array(np.asarray(array), chunks=chunks)
+        return lazy.map_blocks(note, meta=lazy._meta, name=f"counted-{id(reads)}"), reads
+
+    return wrap
