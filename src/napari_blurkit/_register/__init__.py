@@ -1,0 +1,1 @@
+"""Finding and undoing the motion between two views of one scene."""

@@ -1,0 +1,98 @@
+"""Overruling the fusion by hand: where a label is painted, the image comes from that one slice."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy.ndimage import find_objects
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.execute import compute
+from napari_blurkit._core.graph import Item, StackGraph
+from napari_blurkit._core.labelled import as_dask
+from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit.focus.slices import Slicer, as_dtype
+from napari_blurkit.focus.stack import FocusStack
+from napari_blurkit.focus.survey import Survey, add_survey_tasks
+
+
+@dataclass(frozen=True)
+class Change:
+    """New labels, and the pixels that they call for: where, which of them, and their values."""
+
+    labels: Array
+    patches: list[tuple[tuple[slice, ...], Mask, Array]]
+
+
+class Retoucher:
+    """Edits a fused image in place. Label n stands for slice n - 1, and label 0 for the fusion's own choice."""
+
+    def __init__(
+        self,
+        stack: xr.DataArray,
+        image: xr.DataArray,
+        *,
+        method: str,
+        align: str,
+        channel: int | str | None,
+        deflicker: bool,
+    ) -> None:
+        """Prepare to edit `image`, which `fuse` made from `stack` with these options."""
+        self._stack, self._align, self._deflicker = FocusStack.of(stack, None, channel), align, deflicker
+        self._resample = method != "select"
+        self._image = image.transpose("Y", "X", ...)
+        self._fused = self._image.values.copy()
+        self._surveys: Any = None
+        self.labels = np.zeros(self._fused.shape[:2], np.int32)
+
+    def prepare(self, labels: Array) -> Change:
+        """Read the pixels for every label that has changed. This is the slow part, and edits nothing."""
+        depth = self._stack.data.shape[-4]
+        if not 0 <= labels.min() <= labels.max() <= depth:
+            wrong = labels.max() if labels.max() > depth else labels.min()
+            raise InputError(f"Label {wrong} is no slice. Paint with 1 to {depth}, and erase the rest.")
+        changed = np.where(labels != self.labels, labels + 1, 0)
+        patches = []
+        for label, where in enumerate(find_objects(changed)):
+            if where is not None:
+                box = Box(*(range(side.start, side.stop) for side in where))
+                pixels = self._slice(label - 1, box) if label else self._fused[where]
+                patches.append((where, changed[where] == label + 1, pixels))
+        return Change(labels, patches)
+
+    def apply(self, change: Change) -> None:
+        """Write a prepared change into the image."""
+        for where, mask, pixels in change.patches:
+            self._image.values[where][mask] = pixels[mask]
+        self.labels = change.labels
+
+    def _slice(self, z: int, box: Box) -> Array:
+        """Return part of a slice as the fusion saw it, aligned and evenly exposed, laid out like the image."""
+        data = self._stack.data
+        if self._surveys is None:
+            self._surveys = self._survey()
+        pixels = np.empty((*data.shape[:-4], *box.shape, data.shape[-1]), data.dtype)
+        for item in np.ndindex(data.shape[:-4]):
+            piece = Slicer(self._surveys[item], box, 0, self._resample).cut(partial(_read, data[item]), z)
+            pixels[item] = as_dtype(piece.pixels[box.within(box)], data.dtype)
+        return self._stack.named(as_dask(pixels)).transpose(*self._image.dims).values
+
+    def _survey(self) -> Array:
+        graph, channels = StackGraph(self._stack.data, "retouch", self._align, self._deflicker), self._stack.channels
+        surveys: dict[Item, Any] = {}
+        for group in graph.groups():
+            for item, survey in add_survey_tasks(graph, group, channels, self._align, self._deflicker).items():
+                surveys[*item, 0] = graph.add("boxed", _boxed, survey)
+        return compute(graph.array("surveys", surveys, [(1,)], object), local=True)[0][..., 0]
+
+
+def _read(stack: da.Array, z: int, box: Box) -> Array:
+    return compute(stack[z, *box.within(Box.of(stack.shape[1:]))], local=True)[0]
+
+
+def _boxed(survey: Survey) -> Array:
+    return np.array([survey], object)

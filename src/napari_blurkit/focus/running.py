@@ -1,0 +1,103 @@
+"""Statistics over Z that are kept up to date one slice at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_blurkit._core.jit import decay, f32, kernel
+from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit.focus.slices import Slice
+
+EVERYWHERE = np.empty((0, 0), bool)
+"""Stands for a `valid` of None in a kernel."""
+
+_ABSENT = f32(-1e30)
+
+
+class SoftMean:
+    """The mean of some planes over Z, weighted by exp(score).
+
+    Weights are kept relative to the best score so far, so they cannot overflow and the order of slices does not
+    matter. Slices whose scores are alike get averaged; a clear winner is taken alone.
+    """
+
+    def __init__(self, count: int, shape: Sequence[int]) -> None:
+        """Keep `count` planes. In `state`, each row holds the best score, the total weight and then the sums."""
+        self.state = np.zeros((shape[0], 2 + count, shape[1]), np.float32)
+        self.state[:, 0] = _ABSENT
+
+    def add(self, score: Floats, planes: Floats, valid: Mask | None) -> None:
+        """Take in one slice's (count, Y, X) planes, which must be finite."""
+        _accumulate(self.state, score if valid is None else np.where(valid, score, _ABSENT), planes)
+
+    def best(self) -> Floats:
+        """Return the best score."""
+        return self.state[:, 0]
+
+    def mean(self) -> Floats:
+        """Return the weighted means as (count, Y, X). Where no slice was valid, they are plain means."""
+        return np.divide(self.state[:, 2:].swapaxes(0, 1), self.state[:, 1], order="C")
+
+
+class Extremes:
+    """The lowest and the highest value of each pixel over Z. They are NaN where no slice was valid."""
+
+    def __init__(self, part: tuple[slice, slice]) -> None:
+        """Watch only the `part` that is indexed."""
+        self._part = part
+        self.bounds: tuple[Array, Array] | tuple[()] = ()
+
+    def add(self, piece: Slice) -> None:
+        """Take in one slice."""
+        pixels, (rows, cols) = piece.pixels, self._part
+        if piece.valid is not None:
+            pixels = np.where(piece.valid[..., np.newaxis], pixels, f32(np.nan))
+        bounds = self.bounds or (pixels[rows, cols].copy(), pixels[rows, cols].copy())
+        dtype = np.result_type(bounds[0], pixels)
+        self.bounds = bounds[0].astype(dtype, copy=False), bounds[1].astype(dtype, copy=False)
+        lowest, highest, lines = (a.reshape(len(a), -1) for a in (*self.bounds, pixels.astype(dtype, copy=False)))
+        _widen(lowest, highest, lines, rows.start, cols.start * pixels.shape[2])
+
+
+@kernel
+def accumulate_row(state: Floats, scores: Floats, planes: Floats, y: int, left: int, spare: Floats) -> None:
+    """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftMean`'s state. `spare` is two scratch rows."""
+    cols = state.shape[1]
+    best, total, old, new = state[0], state[1], spare[0], spare[1]
+    for x in range(cols):
+        lead = scores[x] - best[x]
+        ratio = decay(abs(lead))
+        old[x], new[x] = (ratio, f32(1)) if lead > 0 else (f32(1), ratio)
+    for x in range(cols):
+        best[x] = scores[x] if scores[x] > best[x] else best[x]
+        total[x] = total[x] * old[x] + new[x]
+    for k in range(len(planes)):
+        values, sums = planes[k, y, left:], state[2 + k]
+        for x in range(cols):
+            sums[x] = sums[x] * old[x] + values[x] * new[x]
+
+
+@kernel
+def rule_out(scores: Floats, valid: Mask, y: int, left: int) -> None:
+    """Give no weight where ``valid[y, left:]`` is false. An empty `valid` is true everywhere."""
+    if len(valid):
+        known = valid[y, left:]
+        for x in range(len(scores)):
+            scores[x] = scores[x] if known[x] else _ABSENT
+
+
+@kernel
+def _accumulate(state: Floats, score: Floats, planes: Floats) -> None:
+    spare = np.empty((2, score.shape[1]), np.float32)
+    for y in range(len(state)):
+        accumulate_row(state[y], score[y], planes, y, 0, spare)
+
+
+@kernel
+def _widen(lowest: Array, highest: Array, lines: Array, top: int, left: int) -> None:
+    for y in range(len(lowest)):
+        low, high, values = lowest[y], highest[y], lines[top + y, left:]
+        for x in range(len(low)):
+            # Written so that NaN, in either, loses.
+            low[x] = values[x] if values[x] < low[x] or low[x] != low[x] else low[x]
+            high[x] = values[x] if values[x] > high[x] or high[x] != high[x] else high[x]

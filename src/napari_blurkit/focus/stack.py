@@ -1,0 +1,102 @@
+"""Arranging a stack's axes for fusion, and putting the results' axes back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from napari_blurkit._core.axes import stack_axis
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.labelled import Labelled, label
+from napari_blurkit._core.record import RECORD, SOURCE
+from napari_blurkit._core.typing import Array
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The channels that are fused together. They lie side by side on the last axis, each with `samples` values."""
+
+    count: int
+    samples: int
+    lead: int
+
+    def colours(self, channel: int) -> slice:
+        """Index the samples that make up a channel's brightness, which leaves out alpha."""
+        first = channel * self.samples
+        return slice(first, first + {2: 1, 4: 3}.get(self.samples, self.samples))
+
+    def brightness(self, plane: Array) -> Array:
+        """Return the lead channel's brightness in a (Y, X, samples) plane, as float64."""
+        colours = np.moveaxis(plane[..., self.colours(self.lead)], -1, 0)
+        with np.errstate(invalid="ignore"):
+            return sum(colours[1:], colours[0].astype(float)) / len(colours)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True)
+class FocusStack:
+    """A caller's stack, as a lazy array with the axes (..., Z, Y, X, samples)."""
+
+    data: da.Array
+    channels: Channels
+    source: Labelled
+    z: str
+    mapped: str
+    """The letters of the leading axes."""
+    joint: str
+    """The letters of the axes that were merged into the last one."""
+
+    @classmethod
+    def of(cls, stack: Any, axes: str | None, channel: int | str | None) -> "FocusStack":
+        """Check and arrange `stack`. RGB samples go together, and so do the channels if one of them leads."""
+        source = label(stack, axes, leading="Z")
+        array = source.array
+        z = stack_axis(source.axes, array.shape, "Z")
+        lead = 0 if channel is None else _channel_index(array, channel)
+        joint = "".join(letter for letter in ("S" if channel is None else "CS") if letter in source.axes)
+        mapped = "".join(letter for letter in source.axes if letter not in f"{z}YX{joint}")
+        data = array.transpose(*mapped, z, "Y", "X", *joint).data
+        channels = Channels(array.sizes["C"] if "C" in joint else 1, array.sizes.get("S", 1), lead)
+        if len(joint) == 2:
+            data = data.rechunk({-1: -1}).reshape((*data.shape[:-2], -1), merge_chunks=False)
+        return cls(data if joint else data[..., np.newaxis], channels, source, z, mapped, joint)
+
+    @property
+    def z_positions(self) -> Array | None:
+        """Where each slice lies, if the stack is calibrated."""
+        coords = self.source.array.coords
+        return coords[self.z].values if self.z in coords and coords[self.z].dtype.kind in "uif" else None
+
+    def named(self, image: da.Array) -> xr.DataArray:
+        """Name the axes of a (..., Y, X, samples) image, and split the last one back into those that it joined."""
+        if not self.joint:
+            image = image[..., 0]
+        elif len(self.joint) == 2:
+            image = image.reshape((*image.shape[:-1], self.channels.count, self.channels.samples))
+        return xr.DataArray(image, dims=(*self.mapped, "Y", "X", *self.joint))
+
+    def give_back(self, image: da.Array, height: da.Array, confidence: da.Array) -> list[Any]:
+        """Return the results in the caller's order of axes and kind of array."""
+        source, plane = self.source, self.mapped + "YX"
+        origin = {key: value for key, value in source.array.attrs.items() if key in (RECORD, SOURCE)}
+        unit = None if self.z_positions is None else source.array[self.z].attrs.get("units")
+        return source.give_back(
+            source.result(self.named(image).data, plane + self.joint, source.array.attrs),
+            source.result(height, plane, origin | ({"units": unit} if unit else {})),
+            source.result(confidence, plane, origin),
+        )
+
+
+def _channel_index(array: xr.DataArray, channel: int | str) -> int:
+    count = array.sizes.get("C", 1)
+    names = [str(name) for name in np.atleast_1d(array["C"].values)] if "C" in array.coords else []
+    if isinstance(channel, str) and channel in names:
+        return names.index(channel)
+    if isinstance(channel, int | np.integer) and -count <= channel < count:
+        return int(channel % count)
+    if "C" not in array.dims:
+        axes = "".join(map(str, array.dims))
+        raise InputError(f"channel={channel!r} needs a C axis, but the axes are {axes}. RGB is always fused together.")
+    named = f", or one of {names}" if names else ""
+    raise InputError(f"There is no channel {channel!r}. Give an index from 0 to {count - 1}{named}.")
