@@ -1,0 +1,93 @@
+"""The note that every written file carries: the recorded calls, and the calibration that its format cannot hold.
+
+`docs/files.md` describes it. Files of every released format version must keep opening.
+"""
+
+import json
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from napari_blurkit._core.record import FORMAT, RECORD, steps_of
+from napari_blurkit._core.units import standard_unit
+
+
+def positions(array: xr.DataArray, axis: str) -> tuple[Any, str | None] | None:
+    """Return an axis's numeric coordinates and their unit, in µm or seconds where it is a length or a time."""
+    if axis not in array.coords or array[axis].dtype.kind not in "uifm":
+        return None
+    values, unit = array[axis].values, array[axis].attrs.get("units")
+    if values.dtype.kind == "m":
+        values, unit = values / np.timedelta64(1, "s"), "s"
+    unit, factor = standard_unit(unit) or (unit, 1)
+    return values.astype(float) * factor, unit
+
+
+def physical_step(array: xr.DataArray, axis: str, unit: str) -> float | None:
+    """Return the mean, signed step along `axis`, if it is calibrated in `unit`."""
+    found = positions(array, axis)
+    if found is None or found[1] != unit or len(values := found[0]) < 2:
+        return None
+    step = float(values[-1] - values[0]) / (len(values) - 1)
+    return step if step and np.isfinite(step) else None
+
+
+def channel_colors(array: xr.DataArray) -> list[str]:
+    """Return each channel's colour as ``rrggbb``, or "" where it has none."""
+    colors = array["color"].values.reshape(-1) if "color" in array.coords else ()
+    return [str(color)[1:] if re.fullmatch("#[0-9a-fA-F]{6}", str(color)) else "" for color in colors]
+
+
+def describe(array: xr.DataArray) -> str:
+    """Write the note, as ASCII JSON, for an array whose axes are in the file's order."""
+    axes = [
+        {"name": axis, "size": size, **_describe_axis(array, str(axis))}
+        for axis, size in array.sizes.items()
+        if size > 1 or axis in ("Y", "X")
+    ]
+    note = {"format": FORMAT, "steps": steps_of(array.attrs), "axes": axes, "units": array.attrs.get("units")}
+    return json.dumps(note, default=str)
+
+
+def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
+    """Apply a file's note. One that is damaged, or from a later format, leaves the image as the file has it."""
+    with suppress(KeyError, TypeError, ValueError):
+        note = json.loads(text or "")
+        if note["format"] > FORMAT:
+            return array
+        if note["steps"]:
+            array.attrs[RECORD] = json.dumps({"format": note["format"], "steps": note["steps"]})
+        if note["units"]:
+            array.attrs["units"] = note["units"]
+        # Another program may have cropped the image and kept the note.
+        if array.shape == tuple(axis["size"] for axis in note["axes"]):
+            renamed = array.rename({old: axis["name"] for old, axis in zip(array.dims, note["axes"], strict=True)})
+            for axis in note["axes"]:
+                renamed = _restore_axis(renamed, axis)
+            return renamed
+    return array
+
+
+def _describe_axis(array: xr.DataArray, axis: str) -> dict[str, Any]:
+    if found := positions(array, axis):
+        values, unit = found
+        step = values[1] - values[0] if len(values) > 1 else 1.0
+        if np.allclose(values, values[0] + step * np.arange(len(values)), rtol=0, atol=1e-6 * abs(step)):
+            return {"start": values[0], "step": step, "units": unit}
+        return {"values": values.tolist(), "units": unit}
+    return {"values": [str(value) for value in array[axis].values]} if axis in array.coords else {}
+
+
+def _restore_axis(array: xr.DataArray, axis: dict[str, Any]) -> xr.DataArray:
+    name, unit = axis["name"], axis.get("units")
+    if "step" in axis:
+        values = axis["start"] + axis["step"] * np.arange(axis["size"])
+    elif (values := axis.get("values")) is None:
+        return array.drop_vars(name, errors="ignore")
+    noted = array.assign_coords({name: (name, values, {"units": unit} if unit else {})})
+    # The format's own step wins if another program has corrected it.
+    own, ours = (physical_step(version, name, unit or "") for version in (array, noted))
+    return array if own and ours and not np.isclose(abs(own), abs(ours), rtol=1e-4) else noted

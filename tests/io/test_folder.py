@@ -1,0 +1,168 @@
+import random
+import struct
+import zlib
+from itertools import product
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image, ImageOps
+
+import napari_blurkit as bk
+from napari_blurkit.io.names import IncompleteGridError, arrange
+
+
+def test_natural_order_any_case_and_litter(folder, pixels):
+    data = pixels(12, 20, 30)
+    for n, plane in enumerate(data):
+        tifffile.imwrite(folder / (f"Img{n + 1}.TIF" if n % 2 else f"img{n + 1}.tif"), plane, byteorder=">")
+    for litter in ("Thumbs.db", ".DS_Store", "._img1.tif", "notes.txt", "desktop.ini"):
+        (folder / litter).write_bytes(b"litter")
+    np.testing.assert_array_equal(bk.io.imread(folder), data)
+    np.testing.assert_array_equal(bk.io.imread([folder / "Img10.TIF", folder / "Img2.TIF"]), data[[1, 9]])
+
+
+def test_labelled_numbers_become_axes(folder, pixels):
+    data = pixels(2, 2, 3, 20, 30)
+    for t, c, z in np.ndindex(2, 2, 3):
+        (folder / f"cell 7_z{z + 9:02}_c{c}_T{t}.png").write_bytes(imagecodecs.png_encode(data[t, c, z]))
+    array = bk.io.imread(folder)
+    assert array.dims == tuple("TCZYX")
+    np.testing.assert_array_equal(array, data)
+    (folder / "cell 7_z10_c1_T0.png").unlink()
+    with pytest.raises(OSError, match="t0 c1 z10 is missing"):
+        bk.io.imread(folder)
+
+
+def test_a_gap_in_the_numbers_is_pointed_out(folder, pixels):
+    for z in (1, 2, 4):
+        tifffile.imwrite(folder / f"z{z}.tif", pixels(8, 8))
+    with pytest.warns(UserWarning, match="skip some values"):
+        bk.io.imread(folder)
+
+
+def test_a_folder_of_stacks_keeps_their_calibration(folder, pixels, steps):
+    data = pixels(2, 5, 20, 30)
+    for t, stack in enumerate(data):
+        tifffile.imwrite(folder / f"t{t}.ome.tif", stack, metadata={"axes": "ZYX", "PhysicalSizeZ": 2})
+    array = bk.io.imread(folder)
+    assert (array.dims, steps(array)) == (tuple("TZYX"), {"Z": (2, "µm")})
+    np.testing.assert_array_equal(array, data)
+
+
+def test_mixed_formats_and_deep_colour(folder, pixels):
+    data = pixels(3, 20, 30, 3)
+    (folder / "1.png").write_bytes(imagecodecs.png_encode(data[0]))
+    tifffile.imwrite(folder / "2.tif", data[1])
+    tifffile.imwrite(folder / "3.tif", np.moveaxis(data[2], -1, 0), photometric="rgb", planarconfig="separate")
+    np.testing.assert_array_equal(bk.io.imread(folder), data)
+    (folder / "1.png").rename(folder / "4.png")
+    (folder / "2.tif").rename(folder / "5.tif")
+    np.testing.assert_array_equal(bk.io.imread(folder), data[[2, 0, 1]])
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
+def test_exif_orientation_agrees_with_pillow(folder, pixels, orientation, name):
+    exif = Image.Exif()
+    exif[274] = orientation
+    Image.fromarray(pixels(20, 30, 3, dtype="u1")).save(folder / name, exif=exif)
+    with Image.open(folder / name) as image:
+        np.testing.assert_array_equal(bk.io.imread(folder), ImageOps.exif_transpose(image))
+
+
+@pytest.mark.parametrize(
+    ("mode", "name", "shown"),
+    [("P", "a.png", "RGB"), ("L", "a.bmp", "L"), ("CMYK", "a.jpg", "RGB"), ("RGB", "a.webp", "RGB")],
+)
+def test_other_modes(folder, pixels, mode, name, shown):
+    Image.fromarray(pixels(20, 30, 3, dtype="u1")).convert(mode).save(folder / name)
+    with Image.open(folder / name) as image:
+        np.testing.assert_array_equal(bk.io.imread(folder / name), image.convert(shown))
+
+
+@pytest.mark.parametrize("odd", [np.zeros((8, 9), "u2"), np.zeros((8, 8), "u1")])
+def test_the_odd_file_is_named(folder, odd):
+    for z in range(4):
+        tifffile.imwrite(folder / f"z{z}.tif", odd if z == 0 else np.zeros((8, 8), "u2"))
+    with pytest.raises(OSError, match=r"z0\.tif has the size"):
+        bk.io.imread(folder)
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png"])
+def test_a_cut_picture_is_named_when_it_is_read(folder, pixels, suffix):
+    for n in range(2):
+        Image.fromarray(pixels(90, 90, dtype="u1")).save(path := folder / f"{n}.{suffix}")
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(OSError, match=rf"1\.{suffix}.*truncated"):
+        bk.io.imread(folder).compute()
+
+
+def test_a_png_that_claims_an_absurd_size(folder):
+    header = b"IHDR" + struct.pack(">2I5B", 2**30, 2**30, 8, 0, 0, 0, 0)
+    real = imagecodecs.png_encode(np.zeros((2, 2), "u1"))
+    (folder / "a.png").write_bytes(real[:12] + header + struct.pack(">I", zlib.crc32(header)) + real[33:])
+    with pytest.raises(OSError, match=r"a\.png claims.*beyond the limits"):
+        bk.io.imread(folder / "a.png")
+
+
+@pytest.mark.parametrize(
+    "suffix", ["tif", "png", "jpg", "nd2", "czi", "lif", "mrc", "ser", "mp4", "avi", "mkv", "zarr"]
+)
+@pytest.mark.parametrize(("content", "cause"), [(b"", "is empty"), (b"hello\n" * 99, ""), (b"BM" + bytes(300), "")])
+def test_empty_and_mislabelled_files(folder, suffix, content, cause):
+    (folder / f"bad.{suffix}").write_bytes(content)
+    with pytest.raises(OSError, match=rf"bad\.{suffix} .*{cause}"):
+        bk.io.imread(folder / f"bad.{suffix}")
+
+
+def test_nothing_to_read(folder):
+    for path, cause in [
+        (folder, "holds no images"),
+        (folder / "a.tif", "does not exist"),
+        (__file__, "not of a known"),
+    ]:
+        with pytest.raises(OSError, match=cause):
+            bk.io.imread(path)
+    (folder / "a.tif").write_bytes(imagecodecs.png_encode(np.zeros((2, 2), "u1")))
+    with pytest.raises(OSError, match=r"holds PNG\. Rename it to \.png"):
+        bk.io.imread(folder / "a.tif")
+
+
+@given(
+    st.permutations("tcz"),
+    st.tuples(*[st.integers(2, 4)] * 3),
+    st.sampled_from(["_", "", "-"]),
+    st.integers(1, 3),
+    st.randoms(),
+)
+def test_a_shuffled_grid_is_put_back(letters, shape, separator, width, rng: random.Random):
+    places = list(product(*(range(8, 8 + size) for size in shape)))
+    names = ["x 1_" + separator.join(f"{a}{place['tcz'.index(a)]:0{width}}" for a in letters) for place in places]
+    shuffled = rng.sample(names, len(names))
+    grid = arrange(shuffled)
+    assert (grid.axes, grid.shape, [shuffled[n] for n in grid.order]) == ("TCZ", shape, names)
+
+
+@given(st.lists(st.text("tzcpT_0129٣é ", max_size=7), min_size=1, max_size=8, unique=True))
+def test_no_file_is_ever_dropped(names):
+    try:
+        grid = arrange(names)
+    except IncompleteGridError:
+        return
+    assert sorted(grid.order) == list(range(len(names))) == list(range(np.prod(grid.shape)))
+
+
+@pytest.mark.parametrize(
+    ("names", "axes"),
+    [
+        (["P1010002", "P1010001"], "I"),
+        (["DSC0001", "DSC0002"], "I"),
+        (["GFP_z1", "GFP_z2", "DAPI_z1", "DAPI_z2"], "IZ"),
+    ],
+)
+def test_what_is_not_a_label(names, axes):
+    assert arrange(names).axes == axes

@@ -1,0 +1,186 @@
+import json
+import pickle
+import struct
+
+import numpy as np
+import pytest
+import tifffile
+
+import napari_blurkit as bk
+from napari_blurkit.io import series
+
+
+def test_ome(folder, pixels, steps):
+    data = pixels(2, 3, 2, 20, 30)
+    metadata = {"axes": "TZCYX", "PhysicalSizeX": 250, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.3}
+    metadata |= {"PhysicalSizeZ": 2, "TimeIncrement": 500, "TimeIncrementUnit": "ms"}
+    metadata["Channel"] = {"Name": ["007", "GFP"], "Color": [-16776961, 16711935]}
+    tifffile.imwrite(folder / "a.ome.tif", data, metadata=metadata, compression="zlib", bigtiff=True)
+    array = bk.io.imread(folder / "a.ome.tif")
+    assert array.dims == tuple("TZCYX")
+    assert array.data.chunksize == (1, 1, 1, 20, 30)
+    assert steps(array) == {"T": (0.5, "s"), "Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.25, "µm")}
+    assert (list(array.C), list(array.color)) == (["007", "GFP"], ["#ff0000", "#00ff00"])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(array)), data)
+
+
+@pytest.mark.parametrize("truncate", [False, True])
+def test_imagej(folder, pixels, steps, truncate):
+    data, metadata = pixels(4, 2, 20, 30), {"axes": "ZCYX", "spacing": 0.5, "unit": "\\u00B5m"}
+    tifffile.imwrite(
+        folder / "a.tif", data, imagej=True, byteorder=">", resolution=(4, 2), metadata=metadata, truncate=truncate
+    )
+    array = bk.io.imread(folder / "a.tif")
+    assert steps(array) == {"Z": (0.5, "µm"), "Y": (0.5, "µm"), "X": (0.25, "µm")}
+    np.testing.assert_array_equal(array, data)
+
+
+@pytest.mark.parametrize("metadata", [None, {}])
+def test_pages_appended_one_by_one_are_one_stack(folder, pixels, steps, metadata):
+    data = pixels(5, 20, 30)
+    for plane in data:
+        tifffile.imwrite(folder / "a.tif", plane, append=True, metadata=metadata, resolution=(72, 72))
+    array = bk.io.imread(folder / "a.tif")
+    assert (array.dims, steps(array)) == (tuple("IYX"), {})
+    np.testing.assert_array_equal(array, data)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [{}, {"tile": (32, 48)}, {"rowsperstrip": 7, "compression": "lzw"}, {"tile": (16, 16), "compression": "zlib"}],
+)
+@pytest.mark.parametrize("planar", [False, True])
+def test_a_large_plane_is_read_in_parts(folder, pixels, monkeypatch, layout, planar):
+    monkeypatch.setattr(series, "_PLANE_CHUNK_BYTES", 1)
+    monkeypatch.setattr(series, "_TILE_SIDE", 40)
+    data = pixels(2, 100, 110, 3)
+    stored = np.moveaxis(data, -1, 1) if planar else data
+    tifffile.imwrite(
+        folder / "a.tif", stored, photometric="rgb", planarconfig="separate" if planar else "contig", **layout
+    )
+    array = bk.io.imread(folder / "a.tif")
+    assert array.data.numblocks[1] > 1
+    np.testing.assert_array_equal(array, data)
+
+
+def test_several_series(folder, pixels):
+    with tifffile.TiffWriter(folder / "a.ome.tif") as file:
+        for name, size in (("left", 20), ("right", 24)):
+            file.write(pixels(5, size, size), metadata={"axes": "ZYX", "Name": name, "PhysicalSizeX": size})
+    assert bk.io.series_names(folder / "a.ome.tif") == ["left", "right"]
+    assert bk.io.imread(folder / "a.ome.tif", series=1).X[1] == 24
+    with pytest.raises(ValueError, match="no series 2"):
+        bk.io.imread(folder / "a.ome.tif", 2)
+
+
+def test_a_dataset_in_several_files_as_micro_manager_writes_it(folder, pixels):
+    data = pixels(2, 5, 20, 30)
+    parts = "".join(
+        f'<TiffData FirstT="{t}" IFD="0" PlaneCount="5"><UUID FileName="run_{t}.ome.tif">urn:uuid:{t}</UUID></TiffData>'
+        for t in range(2)
+    )
+    for t in range(2):
+        xml = (
+            f'<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{t}">'
+            '<Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" Type="uint16" SizeX="30" SizeY="20" '
+            f'SizeZ="5" SizeC="1" SizeT="2"><Channel ID="Channel:0" SamplesPerPixel="1"/>{parts}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(folder / f"run_{t}.ome.tif", data[t], description=xml, metadata=None, ome=False)
+    for path in (folder, folder / "run_1.ome.tif"):
+        np.testing.assert_array_equal(bk.io.imread(path), data)
+    (folder / "run_1.ome.tif").unlink()
+    with pytest.raises(OSError, match=r"run_0\.ome\.tif is incomplete: 5 of its 10"):
+        bk.io.imread(folder)
+
+
+def test_micro_managers_own_index(folder, pixels, steps):
+    data = pixels(2, 3, 20, 30)
+    summary = {"MicroManagerVersion": "2.0", "Frames": 1, "Slices": 3, "Channels": 2, "Positions": 1}
+    summary |= {"ChNames": ["DAPI", "GFP"], "ChColors": [-16776961, -16711936], "PixelSize_um": 0.3, "z-step_um": 2}
+    summary |= {"SlicesFirst": True, "TimeFirst": False}
+    text = json.dumps(summary).encode()
+    # The summary lies between the header and the pages, whose pixels follow 162 bytes of tags. An index comes last.
+    offsets = [40 + len(text) + n * (162 + 1200 + 16) for n in range(7)]
+    content = (
+        b"II*\0"
+        + struct.pack("<9I", offsets[0], 54773648, offsets[6], 483765892, 0, 99384722, 0, 2355492, len(text))
+        + text
+    )
+    for n, plane in enumerate(data.reshape(-1, 20, 30)):
+        numbers = {
+            256: 30,
+            257: 20,
+            258: 16,
+            259: 1,
+            262: 1,
+            273: offsets[n] + 162,
+            277: 1,
+            278: 20,
+            279: 1200,
+            284: 1,
+            296: 1,
+            339: 1,
+        }
+        content += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", tag, 4, 1, v) for tag, v in numbers.items())
+        content += struct.pack("<HH3I", 51123, 2, 16, offsets[n] + 1362, offsets[n + 1] * (n < 5))
+        content += plane.tobytes() + b'{"Frame": 0}   \0'
+    content += struct.pack("<2I", 3453623, 6) + b"".join(
+        struct.pack("<5I", *divmod(n, 3), 0, 0, offsets[n]) for n in range(6)
+    )
+    (path := folder / "a_MMStack.tif").write_bytes(content)
+    array = bk.io.imread(path)
+    assert steps(array) == {"Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.3, "µm")}
+    assert list(array.color) == ["#0000ff", "#00ff00"]
+    np.testing.assert_array_equal(array.transpose(*"CZYX"), data)
+
+
+def test_lsm_metadata_at_the_librarys_boundary(folder, pixels, steps):
+    from napari_blurkit.io import tiff_metadata
+
+    image = series.Series(folder, "ZCYX", (2, 2, 4, 4), np.dtype("u1"), print)
+    colours = {"ColorNames": ["Ch1", "Ch2"], "Colors": [[255, 0, 0, 0], [0, 255, 0, 0]]}
+    tiff_metadata._lsm(image, {"VoxelSizeX": 7e-7, "VoxelSizeY": 7e-7, "VoxelSizeZ": 1e-19, "ChannelColors": colours})
+    assert steps(image.to_xarray()) == {"Y": (0.7, "µm"), "X": (0.7, "µm")}
+    assert list(image.to_xarray().color) == ["#ff0000", "#00ff00"]
+
+
+@pytest.mark.parametrize("kept", [0.001, 0.3, 0.6, 0.9])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"imagej": True},
+        {"imagej": True, "truncate": True},
+        {"ome": True},
+        {},
+        {"metadata": None, "compression": "zlib"},
+    ],
+)
+def test_a_truncated_file_is_never_a_shorter_stack(folder, pixels, options, kept):
+    tifffile.imwrite(path := folder / "cut.tif", pixels(10, 40, 50), **options)
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(OSError, match=r"cut\.tif.*truncated"):
+        bk.io.imread(path)
+
+
+def test_pages_of_mixed_sizes_are_pointed_out(folder, pixels):
+    for size in (20, 20, 24):
+        tifffile.imwrite(folder / "a.tif", pixels(size, size), append=True, metadata=None)
+    with pytest.warns(UserWarning, match=r"a\.tif holds pages of different sizes"):
+        assert bk.io.imread(folder / "a.tif").shape == (2, 20, 20)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_an_absurd_size_is_refused(folder, pixels, compression):
+    tifffile.imwrite(path := folder / "huge.tif", pixels(8, 8), metadata=None, compression=compression)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        for tag in ("ImageWidth", "ImageLength"):
+            file.pages.first.tags[tag].overwrite(2**31 - 1, dtype="I")
+    with pytest.raises(OSError, match=r"huge\.tif.*size"):
+        bk.io.imread(path)
+
+
+def test_a_file_that_is_rewritten_is_not_served_from_a_cache(folder, pixels):
+    tifffile.imwrite(folder / "a.tif", pixels(8, 8))
+    first = bk.io.imread(folder / "a.tif").data.name
+    tifffile.imwrite(folder / "a.tif", pixels(8, 8), description="again")
+    assert bk.io.imread(folder / "a.tif").data.name != first
