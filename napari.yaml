@@ -1,0 +1,67 @@
+name: napari-blurkit
+display_name: Blurkit
+contributions:
+  commands:
+    - id: napari-blurkit.focus_dock
+      title: Focus stack
+      python_name: napari_blurkit.plugin.docks.focus:FocusDock
+    - id: napari-blurkit.batch_dock
+      title: Batch
+      python_name: napari_blurkit.plugin.docks.batch:BatchDock
+    - id: napari-blurkit.read
+      title: Open lazily, with calibration
+      python_name: napari_blurkit.plugin.files:reader_for
+    - id: napari-blurkit.write_one
+      title: Save with calibration
+      python_name: napari_blurkit.plugin.files:write_one
+    - id: napari-blurkit.write_channels
+      title: Save layers as channels
+      python_name: napari_blurkit.plugin.files:write_channels
+    - id: napari-blurkit.sample_tissue
+      title: Tissue z-stack
+      python_name: napari_blurkit.plugin.samples:tissue
+    - id: napari-blurkit.sample_fluorescence
+      title: Fluorescence z-stack
+      python_name: napari_blurkit.plugin.samples:fluorescence
+    - id: napari-blurkit.sample_layers
+      title: Two-layer z-stack
+      python_name: napari_blurkit.plugin.samples:layers
+
+  widgets:
+    - command: napari-blurkit.focus_dock
+      display_name: Focus stack
+    - command: napari-blurkit.batch_dock
+      display_name: Batch
+
+  menus:
+    napari/layers/project:
+      - command: napari-blurkit.focus_dock
+
+  readers:
+    - command: napari-blurkit.read
+      accepts_directories: true
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.png", "*.jpg", "*.jpeg", "*.bmp", "*.webp",
+         "*.zarr", "*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.ser",
+         "*.mp4", "*.mov", "*.m4v", "*.avi", "*.mkv", "*.webm"]
+
+  writers:
+    - command: napari-blurkit.write_one
+      display_name: Image with calibration
+      layer_types: [image]
+      filename_extensions: [".ome.tif", ".ome.tiff", ".tif", ".tiff", ".ome.zarr", ".zarr", ".png", ".mkv", ".avi", ".mp4", ".mov", ".webm"]
+    - command: napari-blurkit.write_channels
+      display_name: Layers as channels
+      layer_types: [image+]
+      filename_extensions: [".ome.tif", ".ome.tiff", ".tif", ".tiff", ".ome.zarr", ".zarr"]
+
+  sample_data:
+    - key: tissue
+      display_name: Tissue z-stack (RGB)
+      command: napari-blurkit.sample_tissue
+    - key: fluorescence
+      display_name: Fluorescence z-stack (2 channels)
+      command: napari-blurkit.sample_fluorescence
+    - key: layers
+      display_name: Two-layer z-stack
+      command: napari-blurkit.sample_layers

@@ -1,0 +1,38 @@
+"""Regenerate the manual's pictures of the viewer: ``sh scripts/with-screen python scripts/screenshots.py``."""
+
+import time
+from pathlib import Path
+
+import napari
+from qtpy.QtWidgets import QApplication
+
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def settle(dock) -> None:
+    """Let the dock finish and the window draw."""
+    quiet_since = time.monotonic()
+    while time.monotonic() - quiet_since < 0.5:
+        QApplication.processEvents()
+        time.sleep(0.01)
+        if dock.jobs.busy:
+            quiet_since = time.monotonic()
+
+
+def main() -> None:
+    """Take the pictures."""
+    IMAGES.mkdir(exist_ok=True)
+    viewer = napari.Viewer()
+    viewer.window.resize(1280, 760)
+    _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Focus stack")
+    settle(dock)
+    viewer.open_sample("napari-blurkit", "tissue")
+    for name, button in (("focus-dock", dock.run_button), ("focus-surface", dock.surface_button)):
+        button.click()
+        settle(dock)
+        viewer.window.screenshot(IMAGES / f"{name}.jpg", canvas_only=False, flash=False)
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main()

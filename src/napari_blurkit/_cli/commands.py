@@ -1,0 +1,91 @@
+"""A command for each catalogue entry, with flags made from the function's signature."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from cyclopts import Parameter
+
+from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
+from napari_blurkit._catalogue import Entry
+from napari_blurkit._cli.session import session
+from napari_blurkit._core.options import options_of
+from napari_blurkit.io.reading import imread
+from napari_blurkit.io.writing import write_all
+
+R = TypeVar("R")
+_Scheduler = Annotated[str | None, Parameter(help="The address of a dask scheduler, whose workers do the work.")]
+
+
+def file_command(entry: Entry) -> Callable[..., None]:
+    """Make ``blurkit COMMAND IN OUT``."""
+    main, *others = entry.outputs
+
+    def command(
+        source: Annotated[Path, Parameter(name="IN", help="An image file, or a folder with a file for each slice.")],
+        target: Annotated[Path, Parameter(name="OUT", help="The file to write. Its ending chooses the format.")],
+        /,
+        *,
+        series: Annotated[int, Parameter(help="Which image of IN to use, if it holds several.")] = 0,
+        overwrite: Annotated[bool, Parameter(negative=(), help="Replace files that exist.")] = False,
+        scheduler: _Scheduler = None,
+        **options: Any,
+    ) -> None:
+        targets = {main.field: target} | {output.field: options.pop(output.field, None) for output in others}
+        with session(entry.title, scheduler):
+            results = entry.results(imread(source, series), **options)
+            write_all([(path, results[field]) for field, path in targets.items() if path], overwrite=overwrite)
+
+    outputs = [
+        _flag(output.field, Path | None, None, f"Also write the {output.title} to this file.") for output in others
+    ]
+    return _with_flags(command, entry, outputs)
+
+
+def batch_command(entry: Entry) -> Callable[..., int]:
+    """Make ``blurkit batch COMMAND IN OUT``."""
+    main, *others = entry.outputs
+
+    def command(
+        source: Annotated[
+            str, Parameter(name="IN", help="A folder of images, or a quoted pattern such as '**/*.nd2'.")
+        ],
+        target: Annotated[Path, Parameter(name="OUT", help="The folder for the results and summary.csv.")],
+        /,
+        *,
+        suffix: Annotated[str, Parameter(help="The results' ending, which chooses their format.")] = ".ome.tif",
+        overwrite: Annotated[
+            bool, Parameter(negative=(), help="Redo results that exist, instead of skipping them.")
+        ] = False,
+        scheduler: _Scheduler = None,
+        **options: Any,
+    ) -> int:
+        fields = [main.field, *(output.field for output in others if options.pop(output.field, False))]
+        with session(entry.title, scheduler):
+            rows = Batch(entry, source, target, options, fields, suffix, overwrite).run(_report)
+        print(f"{tally(rows)} The table is in {target / SUMMARY}.")
+        return int(any(row.status == "failed" for row in rows))
+
+    outputs = [_flag(output.field, bool, False, f"Also write each {output.title}.") for output in others]
+    return _with_flags(command, entry, outputs)
+
+
+def _report(row: Row) -> None:
+    print(f"{row.status:8}{row.input}", row.message, sep="\n        " if row.message else "", flush=True)
+
+
+def _flag(name: str, kind: Any, default: Any, text: str) -> inspect.Parameter:
+    annotation = Annotated[kind, Parameter(help=text, negative=() if default is False else None)]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _with_flags(command: Callable[..., R], entry: Entry, outputs: list[inspect.Parameter]) -> Callable[..., R]:
+    """Spell out the ``**options`` of `command`, which is how cyclopts learns of them."""
+    own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+    options = [_flag(o.name, o.type, o.default, o.help) for o in options_of(entry.function).values()]
+    parameters = [*own[:2], *outputs, *options, *own[2:]]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    command.__doc__ = (entry.function.__doc__ or "").splitlines()[0]
+    return command

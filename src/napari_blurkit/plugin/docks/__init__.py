@@ -1,0 +1,1 @@
+"""The Qt side of the plugin: docks, and the parts that they share."""

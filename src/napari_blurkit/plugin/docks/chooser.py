@@ -1,0 +1,100 @@
+"""Choosing the layer to work on, and saying what its axes are."""
+
+from contextlib import suppress
+from typing import Any
+
+from napari.components import ViewerModel
+from napari.layers import Image
+from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
+from qtpy.QtWidgets import QCheckBox, QComboBox, QHBoxLayout, QLabel, QLineEdit, QWidget
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit.plugin.docks.form import add_row, form_in, wrapped
+from napari_blurkit.plugin.from_layers import axes_of, siblings_of, state_of
+from napari_blurkit.plugin.notes import notes_in
+from napari_blurkit.plugin.source import Source
+
+
+class SourceChooser(QWidget):
+    """Follows the viewer's Image layers by itself, so that it works wherever it is docked."""
+
+    changed = Signal()
+
+    def __init__(self, viewer: ViewerModel, consumes: str) -> None:
+        """Offer the layers of `viewer` to a function that consumes the axis `consumes`."""
+        super().__init__()
+        self._viewer, self._consumes = viewer, consumes
+        self._layers: list[Image] = []
+        self.layer: Image | None = None
+        self.layer_box, self.axes_edit, self.all_channels = QComboBox(), QLineEdit(), QCheckBox()
+        self._shape = QLabel()
+        self.layer_box.setToolTip("The image to work on.")
+        self.axes_edit.setToolTip(
+            wrapped("One letter for each axis: T time, Z depth, C channel, Y rows, X columns, S RGB samples.")
+        )
+        self.axes_edit.setFixedWidth(64)
+        self.all_channels.setToolTip("Work on this layer together with the other channels of its image.")
+        self.all_channels.setChecked(True)
+
+        axes = QWidget()
+        line = QHBoxLayout(axes)
+        line.setContentsMargins(0, 0, 0, 0)
+        line.addWidget(self.axes_edit)
+        line.addWidget(self._shape, 1)
+        self._form = form_in(self)
+        for label, control in (("Layer", self.layer_box), ("Axes", axes), ("", self.all_channels)):
+            add_row(self._form, label, control)
+
+        self.layer_box.currentIndexChanged.connect(lambda n: self._choose(self._layers[n] if n >= 0 else None))
+        self.axes_edit.textEdited.connect(lambda: self.changed.emit())
+        self.all_channels.toggled.connect(lambda: self.changed.emit())
+        for event in ("inserted", "removed", "reordered", "renamed"):
+            getattr(viewer.layers.events, event).connect(self._list_layers)
+        self._list_layers()
+
+    def source(self) -> Source:
+        """Take a snapshot of the chosen layers."""
+        return Source.of(self._viewer, self.layers(), self.axes_edit.text().strip() or None, self._consumes)
+
+    def layers(self) -> list[Image]:
+        """List the chosen layer, with its sibling channels if they are wanted."""
+        if self.layer is None:
+            return []
+        return siblings_of(self.layer, self._layers) if self.all_channels.isChecked() else [self.layer]
+
+    def channel_names(self) -> list[str]:
+        """Name the channels of the choice. Those along a layer's own C axis have no names."""
+        layers = self.layers()
+        if len(layers) != 1:
+            return [notes_in(layer.metadata).get("channel", layer.name) for layer in layers]
+        return [""] * dict(zip(self.axes_edit.text().upper(), layers[0].data.shape, strict=False)).get("C", 0)
+
+    def _list_layers(self, event: Any = None) -> None:
+        self._layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
+        chosen = self.layer if self.layer in self._layers else None
+        # The newest stack is the likely choice, and a result is not.
+        stacks = [one for one in self._layers if one.ndim > 2 and "made_from" not in notes_in(one.metadata)]
+        new: Any = event.value if getattr(event, "type", None) == "inserted" else None
+        if new in stacks and new.visible and chosen not in siblings_of(new, self._layers):
+            chosen = new
+        chosen = chosen or next(
+            (one for one in reversed(stacks) if one.visible), (stacks or self._layers or [None])[-1]
+        )
+        with QSignalBlocker(self.layer_box):
+            self.layer_box.clear()
+            self.layer_box.addItems([layer.name for layer in self._layers])
+            self.layer_box.setCurrentIndex(-1 if chosen is None else self._layers.index(chosen))
+        self._choose(chosen)
+
+    def _choose(self, layer: Image | None) -> None:
+        if layer is not self.layer:
+            self.layer = layer
+            self.axes_edit.clear()
+            if layer is not None:
+                with suppress(InputError):  # Left empty for the user to fill in. Run says why.
+                    self.axes_edit.setText(axes_of(layer.data, state_of(layer), self._consumes))
+        count = 0 if layer is None else len(siblings_of(layer, self._layers))
+        self._shape.setText("" if layer is None else "×".join(map(str, layer.data.shape)))
+        self.all_channels.setText(f"All {count} channels")
+        self._form.setRowVisible(self.all_channels, count > 1)
+        self.changed.emit()

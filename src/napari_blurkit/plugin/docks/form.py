@@ -1,0 +1,107 @@
+"""Controls for a function's options, made from its signature."""
+
+from collections.abc import Callable, Sequence
+from textwrap import fill
+from typing import Any
+
+from magicgui.widgets import create_widget
+from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtWidgets import QComboBox, QFormLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
+from superqt import QCollapsible
+
+from napari_blurkit._core.options import options_of
+
+_DOCK_WIDTH, _LABEL_WIDTH = 320, 64
+
+
+class OptionsForm(QWidget):
+    """One row for each option but ``axes``, which belongs with the input. Advanced ones are folded away."""
+
+    changed = Signal()
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        """Make the controls, set to the defaults."""
+        super().__init__()
+        basic, advanced = QWidget(), QWidget()
+        forms = {False: form_in(basic), True: form_in(advanced)}
+        self.controls: dict[str, Any] = {}
+        for option in options_of(function).values():
+            if option.name == "axes":
+                continue
+            control: Any
+            if option.name == "channel":
+                control = create_widget(widget_type="ComboBox", options={"choices": [("each on its own", None)]})
+            else:
+                control = create_widget(option.default, option.type)
+            control.tooltip = wrapped(option.help)
+            control.changed.connect(self._on_changed)
+            add_row(forms[option.advanced], option.name.replace("_", " ").capitalize(), control.native)
+            self.controls[option.name] = control
+
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(basic)
+        if forms[True].rowCount():
+            folded = QCollapsible("Advanced")
+            folded.addWidget(advanced)
+            folded.setContentsMargins(0, 0, 0, 0)
+            layout.addWidget(folded)
+
+    def values(self) -> dict[str, Any]:
+        """Return the options as they are set."""
+        return {name: control.value for name, control in self.controls.items()}
+
+    def _on_changed(self) -> None:
+        self.changed.emit()
+
+    def offer_channels(self, names: Sequence[str]) -> None:
+        """List the channels that could lead the others."""
+        if (control := self.controls.get("channel")) is not None:
+            # Numbered, because the control would merge two channels of one name.
+            leads = [(f"led by {n}: {name}" if name else f"led by channel {n}", n) for n, name in enumerate(names)]
+            control.choices = [("each on its own", None), *leads]
+            control.enabled = bool(leads)
+
+
+def column_in(dock: QWidget) -> QVBoxLayout:
+    """Give `dock` a column that scrolls, so that it never forces the window off a small screen."""
+    content, area, outer = QWidget(), QScrollArea(), QVBoxLayout(dock)
+    area.setWidgetResizable(True)
+    area.setFrameShape(QScrollArea.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    area.setMinimumWidth(_DOCK_WIDTH)
+    area.setWidget(content)
+    outer.setContentsMargins(0, 0, 0, 0)
+    outer.addWidget(area)
+    return QVBoxLayout(content)
+
+
+def form_in(widget: QWidget) -> QFormLayout:
+    """Give `widget` a form layout that lines up with the others in a dock."""
+    form = QFormLayout(widget)
+    form.setContentsMargins(0, 0, 0, 0)
+    form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    return form
+
+
+def add_row(form: QFormLayout, label: str, control: QWidget) -> None:
+    """Add a labelled control that a long name cannot widen."""
+    form.addRow(label or " ", control)
+    form.labelForField(control).setMinimumWidth(_LABEL_WIDTH)  # type: ignore[union-attr]
+    if isinstance(control, QComboBox):
+        control.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        control.setMinimumContentsLength(12)
+
+
+def button(text: str, tooltip: str, action: Callable[[], object], *, checkable: bool = False) -> QPushButton:
+    """Make a button."""
+    made = QPushButton(text)
+    made.setToolTip(wrapped(tooltip))
+    made.setCheckable(checkable)
+    made.clicked.connect(lambda: action())
+    return made
+
+
+def wrapped(text: str) -> str:
+    """Break a tooltip into lines, which Qt does not do for plain text."""
+    return fill(text, 70)

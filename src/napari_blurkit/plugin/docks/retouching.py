@@ -1,0 +1,111 @@
+"""A Labels layer of slice numbers that the fused image follows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Labels
+from qtpy.QtCore import QTimer
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.record import RECORD, with_step
+from napari_blurkit.focus.retouch import Retoucher
+from napari_blurkit.plugin.computing import Outcome
+from napari_blurkit.plugin.docks.jobs import JobPanel
+from napari_blurkit.plugin.notes import KEY, Notes, notes_in
+from napari_blurkit.plugin.showing import transform_of
+from napari_blurkit.plugin.source import slider_place
+
+_SETTLE_MILLISECONDS = 40
+_SCRIPT_REMARK = "# The retouching by hand is not repeated here.\n"
+
+
+class Retouching:
+    """Retouches the time point in view, in place, until it is stopped."""
+
+    def __init__(
+        self, viewer: ViewerModel, outcome: Outcome, images: list[Image], jobs: JobPanel, on_lost: Callable[[], None]
+    ) -> None:
+        """Add the Labels layer, or take up the one from before. `on_lost` is called if the user removes it."""
+        source, parent = outcome.source, outcome.source.layers[0]
+        if outcome.on_demand:
+            raise InputError("This result is computed as you browse, and cannot be retouched. Fuse one stack of it.")
+        if source.axes[: parent.ndim][-2:] != "YX":
+            raise InputError(f"Retouching needs Y and X as the last two axes, but the axes are {source.axes}.")
+        self._viewer, self._outcome, self._images, self._jobs, self._on_lost = viewer, outcome, images, jobs, on_lost
+        image, place = outcome.levels[0]["image"], slider_place(viewer, parent, source.axes)
+        at = {axis: place[str(axis)] for axis in image.dims if axis not in tuple("CYXS")}
+        role = f"retouch {sorted(at.items())} {parent.unique_id}"
+        if role not in outcome.tools:
+            outcome.tools[role] = Retoucher(source.array.isel(at), image.isel(at), **outcome.options)
+        self._retoucher: Retoucher = outcome.tools[role]
+
+        shape = image.sizes["Y"], image.sizes["X"]
+        earlier = [
+            one for one in viewer.layers if notes_in(one.metadata).get("made_from") == role and one.data.shape == shape
+        ]
+        self.labels: Labels = (
+            earlier[0]
+            if earlier
+            else viewer.add_labels(
+                np.zeros(shape, np.int32),
+                name=f"{parent.name} retouch",
+                metadata={KEY: Notes(made_from=role)},
+                **transform_of(parent, parent.ndim - 2),
+            )
+        )
+        self.labels.contour, self.labels.visible = 1, True
+        viewer.layers.selection.active, self.labels.mode = self.labels, "paint"
+
+        self._settle = QTimer(jobs)
+        self._settle.setSingleShot(True)
+        self._settle.setInterval(_SETTLE_MILLISECONDS)
+        self._settle.timeout.connect(self._follow)
+        self._connections = [
+            # Undo and redo raise only `set_data`.
+            *((event, self._follow_soon) for event in (self.labels.events.paint, self.labels.events.set_data)),
+            (viewer.dims.events.point, self._load_brush),
+            (viewer.layers.events.removed, self._on_removed),
+        ]
+        for event, slot in self._connections:
+            event.connect(slot)
+        self._load_brush()
+        self._follow_soon()
+
+    def stop(self) -> None:
+        """Stop following. What was painted stays in the image, and the Labels layer stays for another time."""
+        self._settle.stop()
+        self._settle.deleteLater()
+        for event, slot in self._connections:
+            event.disconnect(slot)
+        self.labels.mode, self.labels.visible = "pan_zoom", False
+
+    def _load_brush(self, event: Any = None) -> None:
+        source = self._outcome.source
+        self.labels.selected_label = (
+            1 + slider_place(self._viewer, source.layers[0], source.axes)[self._outcome.consumed]
+        )
+
+    def _on_removed(self, event: Any) -> None:
+        if event.value is self.labels:
+            self._on_lost()
+
+    def _follow_soon(self, event: Any = None) -> None:
+        self._settle.start()
+
+    def _follow(self) -> None:
+        if self._jobs.busy:
+            self._settle.start()
+        elif not np.array_equal(self.labels.data, self._retoucher.labels):
+            self._jobs.start("Retouching…", partial(self._retoucher.prepare, np.array(self.labels.data)), self._show)
+
+    def _show(self, change: Any) -> None:
+        self._retoucher.apply(change)
+        for image in self._images:
+            notes = notes_in(image.metadata)
+            if not notes["script"].endswith(_SCRIPT_REMARK):
+                notes["script"] += _SCRIPT_REMARK
+                notes["attrs"][RECORD] = with_step(notes["attrs"], function="retouched by hand")
+            image.refresh()

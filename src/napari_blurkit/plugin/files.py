@@ -1,0 +1,51 @@
+"""napari's reader and writer."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit.io.folder import holds_images
+from napari_blurkit.io.formats import stem_of
+from napari_blurkit.io.reading import absolute, open_series, with_source
+from napari_blurkit.io.writing import imwrite
+from napari_blurkit.plugin.from_layers import State, array_of, as_channels, axes_of
+from napari_blurkit.plugin.to_layers import LayerData, image_layers
+
+
+def reader_for(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
+    """Claim files of a known format, and folders that hold some."""
+    known = all(map(holds_images, absolute(path)))
+    return read if known and "://" not in str(path) else None
+
+
+def read(path: str | list[str]) -> list[LayerData]:
+    """Open every series as layers. Only the first is shown, so the others cost one plane each, for their contrast."""
+    found, layers = open_series(path), []
+    paths = [str(one) for one in absolute(path)]
+    for n, series in enumerate(found):
+        name = stem_of(series.path) + (f" {series.name or n}" if len(found) > 1 else "")
+        code = f"bk.io.imread({paths if len(paths) > 1 else paths[0]!r}{f', series={n}' if n else ''})"
+        full = with_source(series, path)
+        levels = [full, *(xr.DataArray(level.data, dims=full.dims) for level in series.pyramid(full.ndim))]
+        for data, options, kind in image_layers(levels, name, code):
+            layers.append((data, options | ({"visible": False} if n else {}), kind))
+    return layers
+
+
+def write_one(path: str, data: Any, state: State) -> list[str]:
+    """Save one layer."""
+    return write_channels(path, [(data, dict(state), "image")])
+
+
+def write_channels(path: str, layers: list[LayerData]) -> list[str]:
+    """Save layers as the channels of one file. napari's dialog has already asked before replacing a file."""
+    states = [state for _, state, _ in layers]
+    arrays = [array_of(data, state, axes_of(data, state, leading="I")) for data, state, _ in layers]
+    if len({array.dtype for array in arrays}) > 1:
+        kinds = ", ".join(f"{array.name!r} is {array.dtype}" for array in arrays)
+        raise InputError(f"The channels of {Path(path).name} must have one type, but {kinds}. Save them one by one.")
+    imwrite(path, as_channels(arrays, states), overwrite=True)
+    return [path]

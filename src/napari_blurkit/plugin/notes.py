@@ -1,0 +1,43 @@
+"""What the plugin keeps in a layer's metadata. It is plain JSON, so that other plugins can copy and save it."""
+
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+from napari_blurkit._core.units import standard_unit
+
+KEY = "blurkit"
+
+
+class Notes(TypedDict, total=False):
+    """All entries are optional."""
+
+    axes: str
+    """One letter for each axis of the data."""
+    repeated: str
+    """The axes along which one plane is merely repeated, so that it shows at every slider position."""
+    attrs: dict[str, Any]
+    """The array's attrs, with the record of the calls that made it."""
+    positions: dict[str, list[float]]
+    """The coordinates of axes that a positive scale and a translation cannot describe."""
+    channel: str
+    group: str
+    """Shared by the layers that are channels of one image."""
+    code: str
+    """A Python expression that gives the whole image, valid while `fingerprint` holds."""
+    channel_index: int
+    channel_count: int
+    fingerprint: str
+    made_from: str
+    """Which function, source and output a result is, so that a re-run finds it."""
+    script: str
+
+
+def notes_in(metadata: Mapping[str, Any]) -> Notes:
+    """Return the notes in a layer's metadata, or empty ones."""
+    notes = metadata.get(KEY)
+    return notes if isinstance(notes, dict) else {}  # type: ignore[return-value]
+
+
+def fingerprint(data: Any, scale: Any, translate: Any, units: Any) -> str:
+    """Sum up a layer's data and calibration, to tell later whether the user has changed either."""
+    return repr((id(data), [*map(float, scale)], [*map(float, translate)], [*map(standard_unit, units)]))

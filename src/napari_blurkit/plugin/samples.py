@@ -1,0 +1,26 @@
+"""The stacks under File > Open Sample."""
+
+from typing import Any
+
+from napari_blurkit.plugin.to_layers import LayerData, image_layers
+from napari_blurkit.simulate import focus_stack
+
+
+def tissue() -> list[LayerData]:
+    """Make a stained section on an uneven slide."""
+    return _sample("tissue")
+
+
+def fluorescence() -> list[LayerData]:
+    """Make two dim channels."""
+    return _sample("fluorescence")
+
+
+def layers() -> list[LayerData]:
+    """Make a bright object far above a dark ground."""
+    return _sample("layers")
+
+
+def _sample(specimen: Any) -> list[LayerData]:
+    code = f"bk.simulate.focus_stack(specimen={specimen!r}).stack"
+    return image_layers([focus_stack(specimen=specimen).stack], specimen, code)

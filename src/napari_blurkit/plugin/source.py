@@ -1,0 +1,82 @@
+"""What a function is run on: one layer or its sibling channels, whole or only the part in view."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from napari.components import ViewerModel
+from napari.layers import Image
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit.plugin.from_layers import array_of, as_channels, axes_of, levels_of, state_of
+
+_PREVIEW_SIDE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A snapshot of some layers. Only its arrays and its place may be used away from the main thread."""
+
+    layers: list[Image]
+    axes: str
+    """The letters of each layer's own axes."""
+    levels: list[xr.DataArray]
+    """Lazy arrays from full size down, with a C axis first if there are several layers."""
+    in_memory: bool
+    place: dict[str, int]
+    """Where the sliders stood."""
+    region: dict[str, slice] = field(default_factory=dict)
+    """The part of the layers that the arrays hold, if not all."""
+
+    @classmethod
+    def of(cls, viewer: ViewerModel, layers: Sequence[Image], axes: str | None, leading: str) -> "Source":
+        """Take the snapshot. An unlabelled axis before the plane is taken to be `leading`."""
+        for layer in layers:
+            if not isinstance(layer, Image):
+                raise InputError(f"This needs an Image layer, not {type(layer).__name__}.")
+        if not layers:
+            raise InputError("There is no image layer to work on. Open a stack, or a sample from File > Open Sample.")
+        require_present(viewer, layers)
+        first, states = layers[0], [state_of(layer) for layer in layers]
+        pyramids = [levels_of(layer.data, state) for layer, state in zip(layers, states, strict=True)]
+        axes = (axes or axes_of(first.data, states[0], leading)).upper()
+        levels = [
+            as_channels([array_of(one.data, state, axes, n) for one, state in zip(layers, states, strict=True)], states)
+            for n in range(min(map(len, pyramids)))
+        ]
+        in_memory = getattr(pyramids[0][0], "chunks", None) is None
+        return cls(list(layers), axes, levels, in_memory, slider_place(viewer, first, axes))
+
+    @property
+    def array(self) -> xr.DataArray:
+        """The full-size array."""
+        return self.levels[0]
+
+    def in_view(self, consumed: str) -> "Source":
+        """Cut out what is on screen, at full resolution, through all of the consumed axis and the channels."""
+        layer = self.layers[0]
+        corners = layer.corner_pixels * (layer.downsample_factors[layer.data_level] if layer.multiscale else 1)
+        region = {}
+        for axis, (first, last) in zip(self.axes, corners.T.astype(int), strict=False):
+            if axis in "YX":
+                first, stop = (first, last + 1) if last > first else (0, self.array.sizes[axis])
+                first = max(first, (first + stop - _PREVIEW_SIDE) // 2)
+                region[axis] = slice(int(first), int(min(stop, first + _PREVIEW_SIDE)))
+            elif axis not in f"{consumed}CS" and axis in self.array.dims:
+                region[axis] = slice(self.place[axis], self.place[axis] + 1)
+        return replace(self, levels=[self.array.isel(region)], region=region)
+
+
+def slider_place(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, int]:
+    """Return the index in `layer` that each slider points at."""
+    point: Any = np.rint(layer.world_to_data(viewer.dims.point))
+    return {axis: int(np.clip(at, 0, size - 1)) for axis, at, size in zip(axes, point, layer.data.shape, strict=False)}
+
+
+def require_present(viewer: ViewerModel, layers: Sequence[Image]) -> None:
+    """Refuse layers that are no longer in the viewer."""
+    for layer in layers:
+        if layer not in viewer.layers:
+            raise InputError(f"The layer {layer.name!r} was removed from the viewer. Choose another.")

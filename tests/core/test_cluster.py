@@ -1,0 +1,91 @@
+"""The same graphs on worker processes, on loopback."""
+
+import os
+import time
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import napari_blurkit as bk
+from napari_blurkit._cli.app import run
+from napari_blurkit._core import fold
+from napari_blurkit._core.errors import CancelledError
+from napari_blurkit._core.execute import compute
+from napari_blurkit._core.progress import Monitor, monitored
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as made:
+        yield made
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as made:
+        yield made
+
+
+def slowly(array, seconds):
+    def wait(block):
+        time.sleep(seconds)
+        return block
+
+    return da.from_array(array, chunks=(1, -1, -1)).map_blocks(wait, dtype=array.dtype)
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr", "a.mkv"])
+def test_files_in_and_out_through_the_shell(cluster, small, tmp_path, name):
+    bk.io.imwrite(tmp_path / name, small)
+    before = cluster.scheduler.n_tasks
+    arguments = [
+        "fuse",
+        tmp_path / name,
+        tmp_path / "out.tif",
+        "--align",
+        "shift",
+        "--scheduler",
+        cluster.scheduler_address,
+    ]
+    assert run([*map(str, arguments)]) == 0
+    assert cluster.scheduler.n_tasks > before
+    np.testing.assert_array_equal(bk.io.imread(tmp_path / "out.tif"), bk.focus.fuse(small, align="shift").image)
+
+
+def test_data_that_lives_on_the_workers(client, small):
+    stack = client.persist(da.from_array(small.values, chunks=(1, 70, 70)))
+    expected = bk.focus.fuse(small.values).image
+    np.testing.assert_array_equal(bk.focus.fuse(stack).image.compute(), expected)
+    np.testing.assert_array_equal(compute(bk.focus.fuse(stack).image)[0], expected)
+
+
+def test_progress_and_cancel(client, cluster, small):
+    seen = []
+    monitor = Monitor(lambda fraction: (seen.append(fraction), fraction > 0.2 and monitor.cancelled.set()))
+    with monitored(monitor), pytest.raises(CancelledError):
+        compute(bk.focus.fuse(slowly(np.tile(small, (20, 1, 1)), 0.1)).image)
+    assert 0.2 < seen[-1] < 0.7
+    deadline = time.monotonic() + 30
+    while cluster.scheduler.tasks and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not cluster.scheduler.tasks
+
+
+def test_a_worker_that_dies_mid_run_changes_nothing(client, small, tmp_path, monkeypatch):
+    monkeypatch.setattr(fold, "_SLAB_BYTES", 1)
+    stack, marker = np.tile(small, (6, 1, 1)), tmp_path / "died"
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 25 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return block
+
+    result = bk.focus.fuse(slowly(stack, 0.01).map_blocks(die_once, dtype=stack.dtype))
+    image, height = compute(result.image, result.height)
+    assert marker.exists()
+    np.testing.assert_array_equal(image, bk.focus.fuse(stack).image)
+    np.testing.assert_array_equal(height, bk.focus.fuse(stack).height)
