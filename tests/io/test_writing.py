@@ -227,5 +227,5 @@ def test_writing_streams(folder, name):
     bk.io.imwrite(
         folder / name, da.map_blocks(plane, chunks=((1,) * 200, (32,), (32,)), meta=np.empty((0, 0, 0), "u1"))
     )
-    assert max(most) < 100
+    assert max(most) < 30
     np.testing.assert_array_equal(bk.io.imread(folder / name)[:, 0, 0], range(200))

@@ -17,6 +17,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from napari_blurkit._core.graph import nothing
 from napari_blurkit._core.progress import checkpoint, is_monitored
 from napari_blurkit._core.typing import Array
 
@@ -25,9 +26,16 @@ _POLL_SECONDS = 0.1
 
 def compute(*arrays: da.Array, local: bool = False) -> list[Array]:
     """Compute arrays together, so that they share their work. `local` keeps it in this process."""
-    results = [np.empty(array.shape, array.dtype) for array in arrays]
+    results = [_Whole() if array.npartitions == 1 else np.empty(array.shape, array.dtype) for array in arrays]
     store(arrays, results, local=local)
-    return results
+    return [result.chunk if isinstance(result, _Whole) else result for result in results]
+
+
+class _Whole:
+    """A target for an array of one chunk, which need not be copied."""
+
+    def __setitem__(self, index: object, chunk: Array) -> None:
+        self.chunk: Array = np.require(chunk, requirements=["C", "W"])
 
 
 def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = False) -> None:
@@ -37,9 +45,14 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     a cluster need not see this machine's disk.
     """
     places: dict[Any, list[tuple[Any, tuple[slice, ...]]]] = {}
+    progress = {}
     for array, target in zip(arrays, targets, strict=True):
-        for key, index in zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True):
+        chunks = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
+        for n, (key, index) in enumerate(chunks, 1):
             places.setdefault(key, []).append((target, index))
+            progress[key] = n / array.npartitions
+    # Through all the arrays at the same pace, so that what they share is not kept for long.
+    keys = sorted(places, key=progress.__getitem__)
     lock = Lock()
 
     def deliver(key: Any, chunk: Array) -> None:
@@ -52,9 +65,9 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     client = None if local else _active_client()
     try:
         if client is None:
-            _run_here(graph, list(places), deliver)
+            _run_here(graph, keys, deliver)
         else:
-            _run_on_cluster(client, graph, list(places), deliver)
+            _run_on_cluster(client, graph, keys, deliver)
     finally:
         # Tasks can outlive a failure. They must not write to a target that the caller is about to remove.
         with lock:
@@ -71,7 +84,13 @@ def _active_client() -> Any:
 
 def _run_here(graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Array], None]) -> None:
     name = f"deliver-{uuid4().hex}"
-    sinks = {(name, n): Task((name, n), deliver, key, TaskRef(key)) for n, key in enumerate(keys)}
+    sinks, chain = {}, list[TaskRef]()
+    for n, key in enumerate(keys):
+        sinks[name, n] = Task((name, n), deliver, key, TaskRef(key))
+        # A chain through the deliveries makes dask work through the chunks in order, not all over the place. The
+        # deliveries themselves are not chained, so that a slow target holds up every thread and nothing piles up.
+        sinks[name, -1 - n] = Task((name, -1 - n), nothing, TaskRef((name, n)), *chain)
+        chain = [TaskRef((name, -1 - n))]
 
     def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
         done = len(state["finished"])
@@ -80,7 +99,7 @@ def _run_here(graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Ar
     # Callbacks are passed, not entered: dask's global ones are shared with every other thread, the viewer's too.
     callbacks = [(None, None, None, after_task, None)] if is_monitored() else None
     get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
-    get({**graph.cull(set(keys)), **sinks}, list(sinks), callbacks=callbacks)
+    get({**graph.cull(set(keys)), **sinks}, [link.key for link in chain], callbacks=callbacks)
 
 
 def _run_on_cluster(client: Any, graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Array], None]) -> None:

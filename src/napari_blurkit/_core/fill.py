@@ -14,9 +14,9 @@ from napari_blurkit._core.typing import Floats
 
 _FADE = f32(0.4)
 """What each doubling of the distance leaves of a measurement's weight."""
-_EDGE_OF_CONTRAST, _EDGE_OF_NOISE = 0.08, 30
+_EDGE_OF_CONTRAST, _EDGE_OF_NOISE = 0.04, 15
 """A squared step in the guide is an edge if it exceeds these shares of the local variance and of the noise's."""
-_CONTRAST_WINDOW = (25, 25)
+_CONTRAST_WINDOW = (13, 13)
 
 
 def spread_far(pair: Floats, levels: int) -> Floats:
@@ -42,7 +42,7 @@ def spread_along_surfaces(pair: Floats, guide: Floats, slope: float, weights: Se
     strictness, total = 1 / tolerance, np.zeros_like(pair)
     for n, weight in enumerate(weights):
         # Long steps would print the guide's grain into the result.
-        guide = smooth(smooth(guide)) if n == 3 else guide
+        guide = smooth(guide) if n == 2 else guide
         pair = _step(pair, guide, strictness, 2**n, f32(weight), total)
     return total
 

@@ -33,13 +33,18 @@ def smooth(plane: Floats) -> Floats:
 
 
 @kernel
+def halve_row(upper: Floats, lower: Floats, out: Floats) -> None:
+    """Compute one row of `halve`."""
+    for x in range(len(out)):
+        out[x] = ((upper[2 * x] + lower[2 * x]) + (upper[2 * x + 1] + lower[2 * x + 1])) * f32(0.25)
+
+
+@kernel
 def halve(plane: Floats) -> Floats:
     """Average 2 x 2 blocks. The sides must be even."""
     out = np.empty((plane.shape[0] // 2, plane.shape[1] // 2), np.float32)
     for y in range(len(out)):
-        upper, lower, line = plane[2 * y], plane[2 * y + 1], out[y]
-        for x in range(len(line)):
-            line[x] = ((upper[2 * x] + lower[2 * x]) + (upper[2 * x + 1] + lower[2 * x + 1])) * f32(0.25)
+        halve_row(plane[2 * y], plane[2 * y + 1], out[y])
     return out
 
 
@@ -63,6 +68,16 @@ def double(plane: Floats) -> Floats:
     out, spare = np.empty((2 * rows, 2 * cols), np.float32), np.empty(cols + 2, np.float32)
     for y in range(2 * rows):
         double_row(plane, y, out[y], spare)
+    return out
+
+
+@kernel
+def mix(planes: tuple[Floats, Floats, Floats], weights: tuple[float, float, float]) -> Floats:
+    """Return the weighted sum of three planes."""
+    out = np.empty_like(planes[0])
+    a, b, c, flat = planes[0].ravel(), planes[1].ravel(), planes[2].ravel(), out.ravel()
+    for n in range(len(flat)):
+        flat[n] = f32(weights[0]) * a[n] + f32(weights[1]) * b[n] + f32(weights[2]) * c[n]
     return out
 
 

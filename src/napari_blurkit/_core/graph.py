@@ -65,7 +65,7 @@ class StackGraph:
     def reading(self, after: Iterable[TaskRef] = ()) -> Reading:
         """Begin a pass over the source that waits for the given tasks."""
         waited = list(after)
-        return Reading(self.add("wait", _nothing, *waited) if waited else None)
+        return Reading(self.add("wait", nothing, *waited) if waited else None)
 
     def window(self, reading: Reading, item: Item, slices: range, box: Box) -> Task:
         """Make the task argument that becomes a `Window` onto part of one item."""
@@ -139,8 +139,8 @@ def _chunks_over(edges: list[int], span: range) -> range:
     return range(bisect_right(edges, span.start) - 1, bisect_left(edges, span.stop))
 
 
-def _nothing(*results: object) -> None:
-    pass
+def nothing(*results: object) -> None:
+    """Do nothing, as a task that only waits for others."""
 
 
 def _last(*results: Any) -> Any:

@@ -27,21 +27,18 @@ def inline(function: F) -> F:
 
 @inline
 def log1p(x: Any) -> Any:
-    """Return log(1 + x) for a finite x >= 0, to 1e-5."""
+    """Return log(1 + x) for a finite x >= 0, to 0.001. A float's bits, read as an integer, are nearly its logarithm."""
     bits = f32(f32(1) + x).view(np.int32)
-    exponent = f32(np.int32((bits >> 23) - 127))
-    m = np.int32((bits & 0x7FFFFF) | 0x3F800000).view(f32) - f32(1)
-    series = f32(0.99949556) + m * (
-        f32(-0.49190896) + m * (f32(0.28947478) + m * (f32(-0.13606275) + m * f32(0.03215845)))
+    m = f32(np.int32(bits & 0x7FFFFF)) * f32(2.0**-23)
+    return f32(np.int32(bits - (127 << 23))) * f32(0.69314718 * 2.0**-23) + (m - m * m) * (
+        f32(0.2917) - f32(0.1084) * m
     )
-    return exponent * f32(0.69314718) + m * series
 
 
 @inline
 def decay(x: Any) -> Any:
-    """Return exp(-x) for x >= 0, to 1e-4 of itself, and exactly 0 long before floats turn denormal and slow."""
-    y = (x if x < f32(30) else f32(30)) * f32(1.44269504)
+    """Return exp(-x) for x >= 0, to 0.4%. It levels off at 1e-26, long before floats turn denormal and slow."""
+    y = (x if x < f32(60) else f32(60)) * f32(1.44269504)
     whole = np.int32(y)
     r = y - f32(whole)
-    series = f32(1) + r * (f32(-0.69304) + r * (f32(0.23922) + r * (f32(-0.05288) + r * f32(0.00670))))
-    return series * np.int32((127 - whole) << 23).view(f32) if x < f32(30) else f32(0)
+    return (f32(1) + r * (f32(-0.6699) + r * f32(0.1699))) * np.int32((127 - whole) << 23).view(f32)

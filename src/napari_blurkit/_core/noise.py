@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blurkit._core.filters import smooth
+from napari_blurkit._core.jit import kernel
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
 
@@ -12,7 +13,7 @@ FINE_GAIN = 0.64
 """The share of white noise's variance that is in ``plane - smooth(plane)``."""
 
 _PATCH = 16
-_SAMPLE_SIDE, _SAMPLES_PER_AXIS = 192, 4
+_SAMPLE_SIDE, _SAMPLES_PER_AXIS = 128, 4
 _BINS = 12
 _QUANTILE, _QUANTILE_OF_NOISE = 0.15, 0.87
 """Patches this far up the ranking have no texture, and on pure noise they show this share of its variance."""
@@ -47,13 +48,23 @@ def sample_boxes(plane: Box) -> list[Box]:
 
 def patch_statistics(plane: Array) -> Array:
     """Return the mean and the fine-scale variance of each patch of a float64 plane, as two rows."""
-    high, wide = (min(_PATCH, side) for side in plane.shape)
-    rows, cols = plane.shape[0] // high, plane.shape[1] // wide
-    with np.errstate(invalid="ignore"):
-        maps = (plane, np.square(plane - smooth(plane)) / FINE_GAIN)
-        sums = [m[: rows * high, : cols * wide].reshape(rows, high, -1).sum(1).reshape(-1, wide).sum(1) for m in maps]
-    statistics: Array = np.stack(sums) / (high * wide)
+    statistics = _patch_means(plane, smooth(plane), min(_PATCH, plane.shape[0]), min(_PATCH, plane.shape[1]))
     return statistics[:, np.isfinite(statistics).all(0)]
+
+
+@kernel
+def _patch_means(plane: Array, mean: Array, high: int, wide: int) -> Array:
+    rows, cols = plane.shape[0] // high, plane.shape[1] // wide
+    out = np.zeros((2, rows * cols))
+    for y in range(rows * high):
+        for col in range(cols):
+            level = energy = 0.0
+            for x in range(col * wide, (col + 1) * wide):
+                level += plane[y, x]
+                energy += (plane[y, x] - mean[y, x]) ** 2
+            out[0, y // high * cols + col] += level / (high * wide)
+            out[1, y // high * cols + col] += energy / (high * wide * FINE_GAIN)
+    return out
 
 
 def fit_noise(*statistics: Array) -> Noise:

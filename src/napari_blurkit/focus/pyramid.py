@@ -9,6 +9,7 @@ from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit.focus.evidence import Evidence
 from napari_blurkit.focus.running import Extremes, SoftMean
+from napari_blurkit.focus.samples import unpack
 from napari_blurkit.focus.slices import Slice, Slicer
 
 _NOISE_GAINS = (0.89, 0.056, 0.012, 0.003)
@@ -31,17 +32,17 @@ class Pyramid:
 
     def add(self, piece: Slice, evidence: Evidence) -> None:
         """Take in one slice."""
-        slicer, planes = self._slicer, piece.samples
+        slicer, planes = self._slicer, unpack(piece.samples)
         if piece.valid is not None:
             # A hole would look like an edge. Its filled brightness is the best guess for each of its samples.
             filled = np.repeat(piece.brightness, slicer.channels.samples, axis=0)
             planes = np.where(piece.valid | (planes != 0), planes, filled)
-        bands, scores = [], []
+        bands, scores, lead = [], [], slicer.channels.colours(slicer.channels.lead)
         for gain in _NOISE_GAINS:
             smaller = np.stack([cv2.pyrDown(plane) for plane in planes])
             tones = _expand(smaller)
             bands.append(planes - tones)
-            detail, level = (slicer.brightness(part)[slicer.channels.lead] for part in (bands[-1], tones))
+            detail, level = (part[lead].mean(0) for part in (bands[-1], tones))
             energy = np.fmax(detail * detail / (gain * (1 + slicer.noise.slope * np.maximum(level, 0))), 0)
             scores.append(_STEEPNESS * np.log(_THRESHOLD + smooth(smooth(energy))))
             planes = smaller
@@ -63,7 +64,7 @@ class Pyramid:
         for band in reversed(bands):
             image = _expand(image) + band
         core = self._slicer.tile.within(self._slicer.padded)
-        return self._slicer.from_noise_units(image[:, *core], *self._extremes.bounds)
+        return self._slicer.pixels(image[:, *core], self._extremes.bounds)
 
 
 def _expand(planes: Floats) -> Floats:

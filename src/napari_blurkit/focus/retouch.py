@@ -15,7 +15,8 @@ from napari_blurkit._core.graph import Item, StackGraph
 from napari_blurkit._core.labelled import as_dask
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit.focus.slices import Slicer, as_dtype
+from napari_blurkit.focus.samples import as_dtype
+from napari_blurkit.focus.slices import Slicer
 from napari_blurkit.focus.stack import FocusStack
 from napari_blurkit.focus.survey import Survey, add_survey_tasks
 

@@ -36,7 +36,7 @@ class SoftMean:
 
     def mean(self) -> Floats:
         """Return the weighted means as (count, Y, X). Where no slice was valid, they are plain means."""
-        return np.divide(self.state[:, 2:].swapaxes(0, 1), self.state[:, 1], order="C")
+        return np.ascontiguousarray((self.state[:, 2:] / self.state[:, 1:2]).swapaxes(0, 1))
 
 
 class Extremes:

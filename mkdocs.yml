@@ -1,0 +1,9 @@
+site_name: napari-blurkit
+nav:
+  - index.md
+  - focus.md
+  - files.md
+  - scripting.md
+  - large-data.md
+  - benchmarks.md
+  - architecture.md

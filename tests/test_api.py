@@ -1,0 +1,75 @@
+"""What has been promised: the public names, and that the manual's examples run."""
+
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import napari_blurkit as bk
+
+ROOT = Path(__file__).parents[1]
+SIGNATURES = {
+    "focus.Fusion": "(image, height, confidence)",
+    "focus.fuse": "(stack, *, method='blend', align='none', channel=None, deflicker=False, axes=None)",
+    "io.imread": "(path, series=0)",
+    "io.imwrite": "(path, array, *, axes=None, overwrite=False)",
+    "io.series_names": "(path)",
+    "plugin.apply": "(viewer, function, layer, **options)",
+    "simulate.FocusScene": "(stack, image, height)",
+    "simulate.focus_stack": "(*, specimen='tissue', slices=15, seed=0)",
+}
+PUBLIC = {
+    f"{part}.{name}": getattr(getattr(bk, part), name) for part in bk.__all__ for name in getattr(bk, part).__all__
+}
+EXAMPLES = [
+    pytest.param(code, id=page.name)
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+]
+
+
+def test_the_public_surface():
+    def plain(function):
+        parameters = inspect.signature(function).parameters.values()
+        return str(inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters]))
+
+    assert {name: plain(function) for name, function in PUBLIC.items()} == SIGNATURES
+
+
+@pytest.mark.parametrize("code", EXAMPLES)
+def test_the_manuals_examples_run(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code, names := {})
+    assert (names["fusion"].height if "fusion" in names else names["height"].data).shape[-2:] == (512, 512)
+
+
+def test_the_docstrings_examples_hold():
+    runner = doctest.DocTestRunner()
+    for name, function in PUBLIC.items():
+        for example in doctest.DocTestFinder(recurse=False).find(function, name, globs={}):
+            runner.run(example)
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+def test_importing_is_light_and_computing_needs_no_viewer():
+    script = """
+import sys, napari_blurkit as bk
+assert not {"numba", "cv2", "dask", "xarray"} & set(sys.modules)
+bk.focus.fuse, bk.io.imread
+assert not {"napari", "qtpy"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it would open a window and wait")
+def test_the_demo(tmp_path, monkeypatch):
+    for screen in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(screen, raising=False)
+    subprocess.run([sys.executable, ROOT / "scripts/demo.py", tmp_path], check=True)
+    before_after, fused = (bk.io.imread(tmp_path / name) for name in ("before-after.png", "fused.ome.tif"))
+    assert (before_after[:, -512:].values == fused.values).all()
