@@ -105,3 +105,9 @@ def test_a_source_with_shared_steps_and_a_pickled_graph(small):
     stack = da.from_array(small.values.astype(float), chunks=(1, 20, 20)).rechunk((2, 50, -1))
     result = pickle.loads(pickle.dumps(bk.focus.fuse(stack - stack.min()).image))
     np.testing.assert_array_equal(result, bk.focus.fuse(small.values.astype(float) - small.values.min()).image)
+
+
+def test_one_stack_under_two_calibrations_gives_two_heights(small):
+    lazy = small.chunk()
+    near, far = dask.compute(*(bk.focus.fuse(lazy.assign_coords(Z=lazy.Z * n)).height for n in (1, 2)))
+    np.testing.assert_allclose(far, 2 * near)

@@ -1,5 +1,6 @@
 """The commands, and turning every failure into one line and an exit status."""
 
+import logging
 import signal
 import sys
 import warnings
@@ -21,6 +22,8 @@ def main() -> None:
     # Ending through an exception removes the unfinished files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+    # What tifffile logs about a damaged file is said again, more plainly, by the error that follows.
+    logging.getLogger("tifffile").addHandler(logging.NullHandler())
     sys.exit(run(sys.argv[1:]))
 
 

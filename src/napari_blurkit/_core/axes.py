@@ -73,7 +73,8 @@ def stack_axis(axes: str, shape: Sequence[int], wanted: str) -> str:
     found = f"this image has the axes {axes} and the shape {tuple(shape)}"
     others = [letter for letter in axes if letter not in "YXS"]
     if not others:
-        raise InputError(f"This needs a stack, but {found}: it is flat, with no {wanted} axis.")
+        hint = f' If its colours are really slices, use axes="{axes.replace("S", wanted)}".' if "S" in axes else ""
+        raise InputError(f"This needs a stack, but {found}: it is flat, with no {wanted} axis.{hint}")
     raise InputError(
         f"This needs a stack with a {wanted} axis, but {found}. "
         f'If the slices lie along {others[0]}, say so with axes="{axes.replace(others[0], wanted)}".'

@@ -92,7 +92,7 @@ def fuse(
     (('Y', 'X', 'S'), 'µm')
     """
     source = FocusStack.of(stack, axes, channel)
-    graph = StackGraph(source.data, source.channels, method, align, deflicker)
+    graph = StackGraph(source.data, source.channels, source.z_positions, method, align, deflicker)
     tiling, merger = fold_tiling(graph), _METHODS[method]
     reach = merger.halo + greatest_drift(graph.plane, align)
 

@@ -83,7 +83,8 @@ class Retoucher:
         return self._stack.named(as_dask(pixels)).transpose(*self._image.dims).values
 
     def _survey(self) -> Array:
-        graph, channels = StackGraph(self._stack.data, "retouch", self._align, self._deflicker), self._stack.channels
+        channels = self._stack.channels
+        graph = StackGraph(self._stack.data, "retouch", channels, self._align, self._deflicker)
         surveys: dict[Item, Any] = {}
         for group in graph.groups():
             for item, survey in add_survey_tasks(graph, group, channels, self._align, self._deflicker).items():

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import dask.array as da
@@ -24,6 +25,9 @@ LONGEST_AXIS, MOST_BYTES, MOST_CHUNKS, LARGEST_CHUNK = 10**8, 10**16, 10**9, 8 <
 _PLANE_CHUNK_BYTES, _TILE_SIDE = 64 << 20, 2048
 _SMALLEST_STEP = 1e-9
 """In µm or seconds. Instruments write smaller ones as placeholders."""
+
+_LONGEST_CAUSE = 120
+"""Some libraries quote the bytes that they choked on."""
 
 _FILES_BY_LAYER: dict[str, list[Path]] = {}
 
@@ -144,7 +148,7 @@ def blaming(path: Path) -> Iterator[None]:
     except (FileNotFoundError, PermissionError) as error:
         raise FileError(f"{error.filename or path} cannot be read: {error.strerror or error}.") from error
     except Exception as error:
-        cause = str(error).rstrip(".") or type(error).__name__
+        cause = shorten(str(error).rstrip("."), _LONGEST_CAUSE, placeholder="") or type(error).__name__
         raise FileError(f"{path} cannot be read, and may be damaged or truncated: {cause}.") from error
 
 
