@@ -11,7 +11,7 @@ import pytest
 import napari_blurkit as bk
 from napari_blurkit._core import fold
 from napari_blurkit._core.tiles import Tiling
-from napari_blurkit.focus import fusion, height
+from napari_blurkit.focus import fusion, height_fill
 
 
 def parts(result):
@@ -55,10 +55,10 @@ def test_tiles_leave_no_seams(scene, small_tiles, method):
 
 def test_a_mosaics_height_has_no_seams(scene, monkeypatch):
     stack = np.tile(scene("fluorescence", 4).stack.values[:, 0, :130], 5)
-    monkeypatch.setattr(height, "_LARGEST_PLANE", 1)
-    monkeypatch.setattr(height, "_TILE_SIDE", 4096)
+    monkeypatch.setattr(height_fill, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(height_fill, "_MOSAIC_TILE_SIDE", 4096)
     whole = bk.focus.fuse(stack).height
-    monkeypatch.setattr(height, "_TILE_SIDE", 512)
+    monkeypatch.setattr(height_fill, "_MOSAIC_TILE_SIDE", 512)
     np.testing.assert_allclose(bk.focus.fuse(stack).height, whole, atol=1e-3)
 
 
@@ -68,6 +68,7 @@ def test_a_mosaic_is_swept_once_or_region_by_region(scene, counted, small_tiles,
     stack = scene("layers").stack.values
     small_tiles()
     whole = bk.focus.fuse(stack).image
+    monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
     monkeypatch.setattr(fold, "_REGION_SIDE", 256)
     monkeypatch.setattr(fold, "_SHARED_ROW_BYTES", row_bytes)
     lazy, reads = counted(stack, (1, 128, 128))

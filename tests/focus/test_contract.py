@@ -154,3 +154,15 @@ def test_saturation_and_three_rgb_slices(scene, psnr):
 def test_refusals_name_the_cause(stack, options, cause):
     with pytest.raises(ValueError, match=cause):
         bk.focus.fuse(stack, **options)
+
+
+def test_a_video_sweep_has_its_height_in_slices(small):
+    video = small.rename(Z="T").assign_coords(T=("T", 0.04 * np.arange(6), {"units": "s"}))
+    height = bk.focus.fuse(video, axes="ZYX").height
+    assert "units" not in height.attrs
+    np.testing.assert_array_equal(height, bk.focus.fuse(small.values).height)
+
+
+def test_a_number_that_is_no_index_may_be_a_name(small):
+    stack = xr.concat([small * 0, small], "C").assign_coords(C=["488", "561"])
+    np.testing.assert_array_equal(bk.focus.fuse(stack, channel=561).height, bk.focus.fuse(small).height)

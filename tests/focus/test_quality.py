@@ -1,5 +1,7 @@
 """Against scenes whose sharp image and height are known."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -64,6 +66,23 @@ def test_height_is_filled_across_a_wide_blank():
     fusion = bk.focus.fuse(stack + rng.normal(0, 2, stack.shape))
     assert abs(fusion.height[130:370, 130:370] - 2).max() < 0.25
     assert fusion.confidence[130:370, 130:370].max() < 0.1
+
+
+def test_a_depth_boundary_lies_on_the_objects_edge(scene):
+    layers = scene("layers")
+    distance = ndimage.distance_transform_edt(layers.height < layers.height.max())
+    wrong = abs(bk.focus.fuse(layers.stack).height - layers.height).values > float(np.ptp(layers.height.values)) / 2
+    assert wrong[(distance > 3) & (distance < 8)].mean() < 0.1
+
+
+def test_small_plain_objects_keep_their_own_height():
+    y, x = np.indices((200, 200))
+    discs = {2: np.hypot(y - 100, x - 70) < 6, 9: np.hypot(y - 100, x - 130) < 6}
+    stack = np.zeros((12, 200, 200))
+    for z, (at, disc) in product(range(12), discs.items()):
+        stack[z] += ndimage.gaussian_filter(200.0 * disc, 0.6 + 0.6 * abs(z - at))
+    height = bk.focus.fuse(stack + np.random.default_rng(0).normal(0, 2, stack.shape)).height
+    assert [height[disc].mean() for disc in discs.values()] == pytest.approx(list(discs), abs=0.3)
 
 
 def test_select_copies_pixels_and_the_lead_channel_rules(small):

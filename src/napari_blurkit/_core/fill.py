@@ -1,6 +1,6 @@
 """Spreading sparse measurements over a plane.
 
-Both functions work on a pair of planes, (weight * value, weight), and the ratio of the results is the filled value.
+Both ways work on a pair of planes, (weight * value, weight), and the ratio of the results is the filled value.
 """
 
 from collections.abc import Sequence
@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import double, pad_to_multiple, pool, smooth
+from napari_blurkit._core.filters import double, pad_to_multiple, pool
 from napari_blurkit._core.jit import f32, kernel
 from napari_blurkit._core.typing import Floats
 
 _FADE = f32(0.4)
 """What each doubling of the distance leaves of a measurement's weight."""
-_EDGE_OF_CONTRAST, _EDGE_OF_NOISE = 0.04, 15
+_EDGE_OF_CONTRAST, _EDGE_OF_NOISE = 0.1, 8
 """A squared step in the guide is an edge if it exceeds these shares of the local variance and of the noise's."""
 _CONTRAST_WINDOW = (13, 13)
 
@@ -31,26 +31,34 @@ def _spread(plane: Floats, levels: int) -> Floats:
     return plane + _FADE * wider[: plane.shape[0], : plane.shape[1]]
 
 
+def _strictness(guide: Floats, slope: float) -> Floats:
+    """Return 1 over the squared step in `guide` that counts as an edge."""
+    variance = cv2.blur(np.square(guide - cv2.blur(guide, _CONTRAST_WINDOW)), _CONTRAST_WINDOW)
+    edge: Floats = _EDGE_OF_CONTRAST * np.abs(variance) + _EDGE_OF_NOISE * (1 + f32(slope) * np.maximum(guide, 0))
+    return np.reciprocal(edge)
+
+
 def spread_along_surfaces(pair: Floats, guide: Floats, slope: float, weights: Sequence[float]) -> Floats:
     """Spread between pixels that look alike in `guide`, which is in noise units, and not across its edges.
 
-    This is an à-trous cascade: steps of 1, 2, 4 and more pixels, whose results are summed with `weights`.
+    This is an à-trous cascade: steps of 1, 2, 4 and more pixels, whose results are summed with `weights` on the way
+    back down. Both that return and smoothing the guide as it goes keep long steps from printing their grid.
     """
-    mean = cv2.blur(guide, _CONTRAST_WINDOW)
-    variance = cv2.blur(np.square(guide - mean), _CONTRAST_WINDOW)
-    tolerance = _EDGE_OF_CONTRAST * np.abs(variance) + _EDGE_OF_NOISE * (1 + f32(slope) * np.maximum(guide, 0))
-    strictness, total = 1 / tolerance, np.zeros_like(pair)
-    for n, weight in enumerate(weights):
-        # Long steps would print the guide's grain into the result.
-        guide = smooth(guide) if n == 2 else guide
-        pair = _step(pair, guide, strictness, 2**n, f32(weight), total)
+    strictness = _strictness(guide, slope)
+    levels = [np.concatenate([pair, guide[np.newaxis]])]
+    for n in range(len(weights)):
+        levels.append(_mean_of_alike(levels[-1], levels[-1][-1], strictness, 2**n))
+    total = weights[-1] * levels[-1][:-1]
+    for n in reversed(range(len(weights) - 1)):
+        total = _mean_of_alike(total, levels[n][-1], strictness, 2**n) + weights[n] * levels[n + 1][:-1]
     return total
 
 
 @kernel
-def _step(pair: Floats, guide: Floats, strictness: Floats, step: int, weight: np.float32, total: Floats) -> Floats:
+def _mean_of_alike(planes: Floats, guide: Floats, strictness: Floats, step: int) -> Floats:
+    """Average each pixel with those of its eight neighbours, `step` away, that look like it."""
     rows, cols = guide.shape
-    out, norm, likeness = np.zeros_like(pair), np.empty(cols, np.float32), np.empty(cols, np.float32)
+    out, norm, likeness = np.zeros_like(planes), np.empty(cols, np.float32), np.empty(cols, np.float32)
     for y in range(rows):
         norm[:] = 0
         for dy in (-step, 0, step):
@@ -65,12 +73,11 @@ def _step(pair: Floats, guide: Floats, strictness: Floats, step: int, weight: np
                     unlike = f32(1) + min((here[x] - there[x]) * (here[x] - there[x]) * strict[x], f32(100))
                     likeness[x] = share / ((unlike * unlike) * (unlike * unlike))
                     norms[x] += likeness[x]
-                for k in range(2):
-                    sums, values = out[k, y, first:stop], pair[k, y + dy, first + dx : stop + dx]
+                for k in range(len(planes)):
+                    sums, values = out[k, y, first:stop], planes[k, y + dy, first + dx : stop + dx]
                     for x in range(len(here)):
                         sums[x] += likeness[x] * values[x]
-        for k in range(2):
+        for k in range(len(planes)):
             for x in range(cols):
                 out[k, y, x] /= norm[x]
-                total[k, y, x] += weight * out[k, y, x]
     return out

@@ -8,7 +8,7 @@ from dask.task_spec import TaskRef
 
 from napari_blurkit._core.graph import Item, StackGraph
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.tiles import Box, Tiling, Window
+from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
 
 _SLAB_BYTES = 64 << 20
 """How much of the source is read in one go, unless that would be fewer than `_SLAB_SLICES`."""
@@ -32,8 +32,7 @@ class Fold(Protocol):
 
 def fold_tiling(graph: StackGraph) -> Tiling:
     """Choose tiles small enough to stay in the cache, but larger where there would be very many."""
-    rows, cols = graph.plane.shape
-    return Tiling((rows, cols), 512 if rows * cols <= 2 * _REGION_SIDE**2 else 1024)
+    return Tiling(graph.plane.shape, 512 if graph.plane.area <= LARGEST_PLANE else 1024)
 
 
 def fold_tiles(
@@ -88,7 +87,7 @@ def _advance(
 
 def _regions(graph: StackGraph, tiling: Tiling) -> Tiling:
     rows, cols = graph.plane.shape
-    whole = rows * cols <= 2 * _REGION_SIDE**2
+    whole = graph.plane.area <= LARGEST_PLANE
     side = max(rows, cols) if whole else int(max(_REGION_SIDE, *graph.stack.chunksize[-3:-1]))
     return Tiling(tiling.shape, -(-side // tiling.side) * tiling.side)
 

@@ -12,6 +12,8 @@ from dask.task_spec import DataNode
 from napari_blurkit._core.axes import check_axes, guess_axes, letters_of
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
+from napari_blurkit._core.typing import Array
+from napari_blurkit._core.units import SECOND, standard_unit
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,14 @@ def label(array: Any, axes: str | None, leading: str) -> Labelled:
         return Labelled(xr.DataArray(as_dask(data), dims=tuple(axes)), in_memory, None)
     lettered = _renamed(named.copy(deep=False, data=as_dask(data)), dict(zip(named.dims, axes, strict=True)))
     return Labelled(lettered, in_memory, dict(zip(axes, named.dims, strict=True)))
+
+
+def depth_positions(array: xr.DataArray, axis: str) -> Array | None:
+    """Return where each slice lies, if that is known. The times of a video's frames do not tell."""
+    if axis not in array.coords or array[axis].dtype.kind not in "uif":
+        return None
+    unit, _ = standard_unit(array[axis].attrs.get("units")) or (None, 1)
+    return None if unit == SECOND else array[axis].values
 
 
 def as_dask(data: Any) -> da.Array:

@@ -8,6 +8,9 @@ import numpy as np
 
 from napari_blurkit._core.typing import Array
 
+LARGEST_PLANE = 2 * 4096**2
+"""In pixels. A larger plane is a mosaic, of which nothing may be held whole."""
+
 
 @dataclass(frozen=True)
 class Box:

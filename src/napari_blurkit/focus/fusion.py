@@ -15,7 +15,8 @@ from napari_blurkit._core.tiles import Box, Window
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit.focus.blend import Blend
 from napari_blurkit.focus.evidence import Evidence, weigh
-from napari_blurkit.focus.height import HeightVotes, Tiles, add_height_tasks
+from napari_blurkit.focus.height import HeightVotes
+from napari_blurkit.focus.height_fill import Tiles, add_height_tasks
 from napari_blurkit.focus.pyramid import Pyramid
 from napari_blurkit.focus.select import Select
 from napari_blurkit.focus.slices import Slice, Slicer

@@ -9,7 +9,7 @@ import xarray as xr
 
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled, label
+from napari_blurkit._core.labelled import Labelled, depth_positions, label
 from napari_blurkit._core.record import RECORD, SOURCE
 from napari_blurkit._core.typing import Array
 
@@ -65,8 +65,7 @@ class FocusStack:
     @property
     def z_positions(self) -> Array | None:
         """Where each slice lies, if the stack is calibrated."""
-        coords = self.source.array.coords
-        return coords[self.z].values if self.z in coords and coords[self.z].dtype.kind in "uif" else None
+        return depth_positions(self.source.array, self.z)
 
     def named(self, image: da.Array) -> xr.DataArray:
         """Name the axes of a (..., Y, X, samples) image, and split the last one back into those that it joined."""
@@ -95,6 +94,8 @@ def _channel_index(array: xr.DataArray, channel: int | str) -> int:
         return names.index(channel)
     if isinstance(channel, int | np.integer) and -count <= channel < count:
         return int(channel % count)
+    if str(channel) in names:  # A wavelength, typed in a shell.
+        return names.index(str(channel))
     if "C" not in array.dims:
         axes = "".join(map(str, array.dims))
         raise InputError(f"channel={channel!r} needs a C axis, but the axes are {axes}. RGB is always fused together.")
