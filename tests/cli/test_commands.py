@@ -130,3 +130,19 @@ def test_a_batch_refuses_nothing_to_do_and_its_own_folder(stack_file, tmp_path, 
     assert "No images" in capsys.readouterr().err
     assert blurkit("batch", "fuse", stack_file.parent, stack_file.parent) == 1
     assert "where the inputs are" in capsys.readouterr().err
+
+
+def test_a_batch_looks_into_nested_folders_and_reports_a_clash(stack_file, tmp_path, small):
+    source = stack_file.parent
+    bk.io.imwrite(source / "stack_height.tif", small)
+    for z in range(2):
+        bk.io.imwrite(source / f"day/well/z{z}.png", small[z])
+    assert blurkit("batch", "fuse", source, tmp_path / "out", "--height") == 1
+    assert "is a result of stack.ome.tif" in summary(tmp_path / "out")["stack_height.tif"]["message"]
+    assert (tmp_path / "out/day/well.ome.tif").exists()
+
+
+def test_names_do_not_depend_on_what_else_a_pattern_matches(tmp_path, small):
+    bk.io.imwrite(tmp_path / "in/one/x.tif", small)
+    assert blurkit("batch", "fuse", tmp_path / "in/**/*.tif", tmp_path / "out") == 0
+    assert (tmp_path / "out/one/x.ome.tif").exists()

@@ -7,6 +7,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps
@@ -76,7 +77,13 @@ def test_exif_orientation_agrees_with_pillow(folder, pixels, orientation, name):
 
 @pytest.mark.parametrize(
     ("mode", "name", "shown"),
-    [("P", "a.png", "RGB"), ("L", "a.bmp", "L"), ("CMYK", "a.jpg", "RGB"), ("RGB", "a.webp", "RGB")],
+    [
+        ("P", "a.png", "RGB"),
+        ("P", "a.tif", "RGB"),
+        ("L", "a.bmp", "L"),
+        ("CMYK", "a.jpg", "RGB"),
+        ("RGB", "a.webp", "RGB"),
+    ],
 )
 def test_other_modes(folder, pixels, mode, name, shown):
     Image.fromarray(pixels(20, 30, 3, dtype="u1")).convert(mode).save(folder / name)
@@ -166,3 +173,48 @@ def test_no_file_is_ever_dropped(names):
 )
 def test_what_is_not_a_label(names, axes):
     assert arrange(names).axes == axes
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["a_z-2", "a_z-1", "a_z0", "a_z1", "a_z2"],
+        ["a_z-00", "a_z-01", "a_z-02"],
+        ["a_z0.0um", "a_z0.5um", "a_z1.0um", "a_z1.5um", "a_z2.0um"],
+        ["a_-2um", "a_1.25um", "a_1.5um", "a_10um"],
+        ["run.1.9", "run.1.10"],
+    ],
+)
+def test_signs_and_decimals(names):
+    grid = arrange(names[::-1])
+    assert ([names[::-1][n] for n in grid.order], grid.gaps) == (names, "")
+
+
+def test_a_result_beside_its_slices_is_no_slice(folder, small):
+    for z, plane in enumerate(small):
+        bk.io.imwrite(folder / f"z{z}.png", plane)
+    bk.io.imwrite(folder / "fused.tif", bk.focus.fuse(bk.io.imread(folder)).image)
+    with pytest.warns(UserWarning, match=r"earlier results: .*fused\.tif"):
+        np.testing.assert_array_equal(stack := bk.io.imread(folder), small)
+    bk.io.imwrite(folder / "fused.tif", bk.focus.fuse(stack).image, overwrite=True)
+    for image in (stack[0], stack[0].compute()):
+        with pytest.raises(OSError, match="own input"):
+            bk.io.imwrite(folder / "z3.png", image, overwrite=True)
+
+
+def test_no_step_is_invented_and_another_pixel_size_is_pointed_out(folder, pixels, steps):
+    for z in range(3):
+        tifffile.imwrite(folder / f"z{z}.tif", pixels(8, 8), imagej=True, resolution=(2, 2), metadata={"unit": "um"})
+    assert steps(bk.io.imread(folder)) == {"Y": (0.5, "µm"), "X": (0.5, "µm")}
+    tifffile.imwrite(folder / "z3.tif", pixels(8, 8), imagej=True, resolution=(9, 9), metadata={"unit": "um"})
+    with pytest.warns(UserWarning, match=r"z3\.tif has another pixel size"):
+        bk.io.imread(folder)
+
+
+def test_every_series_of_the_files_is_offered(folder, pixels):
+    data = pixels(2, 3, 8, 8)
+    for z in range(3):
+        with tifffile.TiffWriter(folder / f"z{z}.ome.tif") as file:
+            for plane in data[:, z]:
+                file.write(plane)
+    np.testing.assert_array_equal(np.asarray(xr.concat([bk.io.imread(folder, n) for n in range(2)], "P")), data)

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 import tifffile
 import xarray as xr
+import zarr
 from PIL import Image
 
 import napari_blurkit as bk
@@ -101,7 +102,7 @@ def test_pillow_reads_our_png(folder, image):
         assert picture.info["dpi"][0] == pytest.approx(25400 / 0.25)
 
 
-@pytest.mark.parametrize("name", ["a.mp4", "a.mov", "a.webm"])
+@pytest.mark.parametrize("name", ["a.mp4", "a.mov", "a.m4v", "a.webm"])
 @pytest.mark.parametrize("rows", [120, 119])
 def test_lossy_video_is_close_and_stays_grey(folder, small, psnr, name, rows):
     bk.io.imwrite(folder / name, small[:, :rows])
@@ -229,3 +230,10 @@ def test_writing_streams(folder, name):
     )
     assert max(most) < 30
     np.testing.assert_array_equal(bk.io.imread(folder / name)[:, 0, 0], range(200))
+
+
+def test_a_zarr_input_is_safe_however_it_was_opened(folder, small):
+    bk.io.imwrite(path := folder / "a.ome.zarr", small)
+    for stack in (zarr.open(str(path))["0"], da.from_zarr(str(path), "0")):
+        with pytest.raises(OSError, match="own input"):
+            bk.io.imwrite(path, bk.focus.fuse(stack).image, overwrite=True)

@@ -1,6 +1,7 @@
 """Results land on their source, and their scripts repeat them."""
 
 import json
+from copy import deepcopy
 
 import dask.array as da
 import napari
@@ -145,3 +146,24 @@ def test_refusals(model, small):
     with pytest.raises(ValueError, match=r"focus\.fuse"):
         bk.plugin.apply(model, np.mean, model.layers[0])
     assert len(model.layers) == 4
+
+
+def duplicate(model, layer):
+    data, state, _ = layer.as_layer_data_tuple()
+    return model.add_layer(type(layer)(data, **state | {"metadata": deepcopy(state["metadata"])}))
+
+
+def test_a_rerun_leaves_copies_of_its_results_alone(model, small):
+    source = model.add_image(small)
+    copy = duplicate(model, fuse(model, source)[0])
+    assert copy not in fuse(model, source, method="select")
+    assert copy in model.layers
+    np.testing.assert_array_equal(copy.data, bk.focus.fuse(small).image)
+
+
+def test_a_duplicated_or_shifted_channel_does_not_change_the_count(model):
+    first, second = model.open_sample("napari-blurkit", "fluorescence")
+    duplicate(model, first)
+    second.translate = (0, 1, 0)
+    results = fuse(model, first, channel=1)
+    assert (len(results), results[1].translate[0]) == (4, 1)

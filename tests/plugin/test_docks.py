@@ -180,3 +180,21 @@ def test_the_batch_dock(viewer, finish, small, tmp_path):
     assert finish(dock).startswith("1 done, 0 skipped, 1 failed")
     assert [dock.table.topLevelItem(n).text(0) for n in range(2)] == ["failed", "done"]
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "out/good.ome.tif"), bk.focus.fuse(small).image)
+
+
+def test_saving_spares_the_input_and_asks_about_side_files(viewer, dock, finish, small, tmp_path, monkeypatch):
+    from qtpy.QtWidgets import QFileDialog, QMessageBox
+
+    bk.io.imwrite(raw := tmp_path / "raw.tif", small)
+    viewer.open(raw, plugin="napari")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(raw), ""))
+    dock.save_button.click()
+    assert "own input" in finish(dock)
+
+    (tmp_path / "out_height.tif").write_bytes(b"mine")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "out.tif"), ""))
+    for answer, kept in ((QMessageBox.StandardButton.No, True), (QMessageBox.StandardButton.Yes, False)):
+        monkeypatch.setattr(QMessageBox, "question", lambda *_, answer=answer: answer)
+        dock.save_button.click()
+        finish(dock)
+        assert ((tmp_path / "out_height.tif").read_bytes() == b"mine") == kept

@@ -64,3 +64,9 @@ def test_pyramids_series_and_selections(model, small, tmp_path, monkeypatch):
         bk.io.imwrite(tmp_path / f"z{z}.png", small[z])
     (layer,) = model.open(sorted(tmp_path.glob("z*.png")), stack=True, plugin="napari-blurkit")
     np.testing.assert_array_equal(layer.data, small[:3])
+
+
+def test_layers_on_different_grids_are_not_saved_as_channels(model, small, tmp_path):
+    layers = [model.add_image(small.values, scale=(1, size, size)) for size in (1, 5)]
+    with pytest.raises(OSError, match="share a scale"):
+        napari.save_layers(str(tmp_path / "a.ome.tif"), layers, plugin="napari-blurkit")

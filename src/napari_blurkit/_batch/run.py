@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -44,6 +44,8 @@ class Batch:
     """The outputs to write, the main one first."""
     suffix: str
     overwrite: bool
+    _makers: dict[str, Path] = field(default_factory=dict)
+    """Which input each output so far belongs to."""
 
     def run(self, report: Callable[[Row], object]) -> list[Row]:
         """Work through the files, telling `report` about each. The summary is written even after Cancel."""
@@ -79,16 +81,19 @@ class Batch:
 
     def _series(self, name: str, path: Path, number: int, series: Series) -> Row:
         main, *others = self.fields
-        stems = {main: name} | {field: f"{name}_{field}" for field in others}
-        files = {field: self.target.expanduser() / f"{stem}{self._ending}" for field, stem in stems.items()}
+        stems = {main: name} | {part: f"{name}_{part}" for part in others}
+        files = {part: self.target.expanduser() / f"{stem}{self._ending}" for part, stem in stems.items()}
+        for file in files.values():
+            if (maker := self._makers.setdefault(str(file).casefold(), path)) != path:
+                return Row(str(path), number, "failed", message=f"{file.name} is a result of {maker.name}. Rename one.")
         # A file under its final name is always whole.
-        wanted = {field: file for field, file in files.items() if self.overwrite or not file.exists()}
+        wanted = {part: file for part, file in files.items() if self.overwrite or not file.exists()}
         if not wanted:
             return Row(str(path), number, "skipped", str(files[main]))
         start = time.perf_counter()
         try:
             results = self.entry.results(with_source(series, path), **self.options)
-            write_all([(file, results[field]) for field, file in wanted.items()], overwrite=self.overwrite)
+            write_all([(file, results[part]) for part, file in wanted.items()], overwrite=self.overwrite)
         except CancelledError:
             raise
         except Exception as error:

@@ -3,7 +3,9 @@
 import math
 import struct
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -34,6 +36,8 @@ def open_tiff(path: Path) -> list[Series]:
         for n, (series, description) in enumerate(zip(found, described, strict=True)):
             description.smaller = [_describe(path, level) for level in series.levels[1:]]
             tiff_metadata.apply(description, tiff, series, n)
+            if series.keyframe.photometric == tifffile.PHOTOMETRIC.PALETTE and series.kind in _PLAIN:
+                _apply_palette(description, series.keyframe.colormap)
         return described
 
 
@@ -111,6 +115,19 @@ def _describe(path: Path, series: Any) -> Series:
         chunks |= tile_chunks(*page_shape, pixel_bytes, _segment_shape(keyframe))
     read = _Pages(pages, shape[:split], axes.index("Y") if tileable else None)
     return Series(path, axes, shape, series.dtype, read, chunks, series.name, other_files=list(ends))
+
+
+def _apply_palette(series: Series, table: Array) -> None:
+    """Turn indices into colours, unless the table is a ramp: then they are intensities with a display colour."""
+    if (np.diff(table.astype(int)) < 0).any() and (np.diff(table.astype(int)) > 0).any() and "S" not in series.axes:
+        colours = (table.T >> 8 if table.max() > 255 else table.T).astype(np.uint8)
+        series.read = partial(_look_up, series.read, colours)
+        series.axes, series.shape = series.axes + "S", (*series.shape, 3)
+        series.dtype, series.smaller = colours.dtype, []
+
+
+def _look_up(read: Callable[[Index], Array], colours: Array, index: Index) -> Array:
+    return colours.take(read(index[:-1]), axis=0)
 
 
 def _axes(series: Any) -> str:

@@ -66,7 +66,8 @@ def _micro_manager(series: Series, summary: dict[str, Any]) -> None:
 
 def _imagej(series: Series, metadata: dict[str, Any]) -> None:
     # ImageJ leaves out a spacing of 1, and the units that equal the first.
-    series.steps["Z"] = metadata.get("spacing", 1), metadata.get("zunit", metadata.get("unit", ""))
+    spacing = metadata.get("spacing", int("Z" in series.axes))
+    series.steps["Z"] = spacing, metadata.get("zunit", metadata.get("unit", ""))
     series.steps["T"] = metadata.get("finterval", 0), metadata.get("tunit", SECOND)
     tables = metadata.get("LUTs", ())
     series.channel_colors = [hex_color(*table[:, -1].tolist()) for table in tables if table.ndim == 2]

@@ -18,8 +18,7 @@ from napari_blurkit.io.raw import RawArray
 from napari_blurkit.io.stored import describe, physical_step
 
 _LOSSY = {
-    ".mp4": ("libx264", {"crf": "14"}),
-    ".mov": ("libx264", {"crf": "14"}),
+    **dict.fromkeys((".mp4", ".mov", ".m4v"), ("libx264", {"crf": "14"})),
     ".webm": ("libvpx-vp9", {"crf": "15", "b": "0"}),
 }
 _PIXEL_FORMATS = {

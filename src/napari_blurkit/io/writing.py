@@ -15,6 +15,7 @@ from napari_blurkit._core.labelled import label
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.record import SOURCE
 from napari_blurkit.io.atomic import draft_of, publish
+from napari_blurkit.io.folder import images_in
 from napari_blurkit.io.formats import FORMATS, format_of, is_store
 from napari_blurkit.io.reading import Location, absolute
 from napari_blurkit.io.series import files_behind
@@ -92,13 +93,16 @@ def _lettered(array: Any, axes: str | None) -> xr.DataArray:
 def _inputs_of(content: Any) -> list[Path]:
     source = content.attrs.get(SOURCE)
     named = absolute(source if isinstance(source, str | list) else [])
-    return named + (files_behind(content.data) if isinstance(content, xr.DataArray) else [])
+    read = files_behind(content.data) if isinstance(content, xr.DataArray) else []
+    # A folder stands for the files that are read from it or, once those are forgotten, for all its images.
+    folders = {path for path in named + read if path.is_dir() and not is_store(path)}
+    return [*{*named, *read} - folders, *(file for folder in folders - {*read} for file in images_in(folder))]
 
 
 def _check_destination(path: Path, inputs: set[Path], overwrite: bool) -> None:
     for source in inputs:
-        inside = path.is_relative_to(source) and (path.exists() or is_store(source))
-        if inside or source.is_relative_to(path) or (path.exists() and source.exists() and path.samefile(source)):
+        nested = path.is_relative_to(source) or source.is_relative_to(path)
+        if nested or (path.exists() and source.exists() and path.samefile(source)):
             raise FileError(f"{path} is this image's own input, which is never overwritten. Choose another name.")
     if path.is_dir() and not is_store(path):
         raise FileError(f"{path} is a folder that exists and is not a Zarr image. Choose another name.")

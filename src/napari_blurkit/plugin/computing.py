@@ -4,12 +4,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from napari_blurkit._catalogue import Entry
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.execute import compute
-from napari_blurkit.plugin.on_demand import LARGEST_PLANE, OnDemand, Results
+from napari_blurkit._core.labelled import depth_positions
+from napari_blurkit._core.tiles import LARGEST_PLANE
+from napari_blurkit._core.typing import Array
+from napari_blurkit.plugin.on_demand import OnDemand, Results
 from napari_blurkit.plugin.source import Source
 
 _SERIES_BYTES = 128 << 20
@@ -30,6 +34,12 @@ class Outcome:
     on_demand: bool
     tools: dict[str, Any] = field(default_factory=dict)
     """State that a dock's tools keep for as long as these results live."""
+
+    @property
+    def positions(self) -> Array:
+        """What the height is at each slice."""
+        known = depth_positions(self.source.array, self.consumed)
+        return np.arange(self.source.array.sizes[self.consumed]) if known is None else known
 
 
 def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:

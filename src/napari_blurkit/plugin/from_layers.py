@@ -83,12 +83,14 @@ def siblings_of(layer: Image, layers: Sequence[Layer]) -> list[Image]:
 
     def identity(one: Image) -> object:
         notes = notes_in(one.metadata)
-        origin = notes.get("group") or (id(one) if notes else one.source.path)
-        return origin, one.data.shape, one.rgb, tuple(one.scale), tuple(one.translate)
+        placement = one.source.path, tuple(one.scale), tuple(one.translate)
+        return notes.get("group") or (id(one) if notes else placement), one.data.shape, one.rgb
 
     alike = [other for other in layers if isinstance(other, Image) and identity(other) == identity(layer)]
     if notes_in(layer.metadata):
-        return sorted(alike, key=lambda other: notes_in(other.metadata).get("channel_index", 0))
+        # Of a channel and its duplicates, the chosen one counts, or else the first.
+        by_index = {notes_in(one.metadata).get("channel_index", 0): one for one in (*reversed(alike), layer)}
+        return [by_index[index] for index in sorted(by_index)]
     # When napari itself splits channels, it makes all but the first additive.
     start = max(
         (n for n, other in enumerate(alike[: alike.index(layer) + 1]) if other.blending != "additive"), default=0

@@ -29,6 +29,8 @@ class Notes(TypedDict, total=False):
     fingerprint: str
     made_from: str
     """Which function, source and output a result is, so that a re-run finds it."""
+    owner: str
+    """The layer that `made_from` was written for. napari copies metadata into duplicates and projections."""
     script: str
 
 
@@ -36,6 +38,17 @@ def notes_in(metadata: Mapping[str, Any]) -> Notes:
     """Return the notes in a layer's metadata, or empty ones."""
     notes = metadata.get(KEY)
     return notes if isinstance(notes, dict) else {}  # type: ignore[return-value]
+
+
+def claim(layer: Any, role: str) -> None:
+    """Mark `layer` as the one that the plugin may update for `role`."""
+    layer.metadata.setdefault(KEY, {}).update(made_from=role, owner=str(layer.unique_id))
+
+
+def role_of(layer: Any) -> str | None:
+    """Return what `claim` marked `layer` as. A copy of such a layer is the user's own, and has no role."""
+    notes = notes_in(layer.metadata)
+    return notes.get("made_from") if notes.get("owner") == str(layer.unique_id) else None
 
 
 def fingerprint(data: Any, scale: Any, translate: Any, units: Any) -> str:

@@ -20,10 +20,9 @@ from napari.utils.notifications import show_error
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.execute import compute
 from napari_blurkit._core.progress import Monitor, monitored
+from napari_blurkit._core.tiles import LARGEST_PLANE
 from napari_blurkit._core.typing import Array
 
-LARGEST_PLANE = 2 * 4096**2
-"""In pixels. A larger plane is computed in tiles."""
 _TILE_SIDE = 2048
 _KEPT_BYTES = 512 << 20
 

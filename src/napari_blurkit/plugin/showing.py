@@ -8,7 +8,7 @@ from napari.layers import Image, Layer
 
 from napari_blurkit._catalogue import Kind, Output
 from napari_blurkit.plugin.computing import Outcome
-from napari_blurkit.plugin.notes import KEY, Notes, notes_in
+from napari_blurkit.plugin.notes import KEY, Notes, claim, notes_in, role_of
 from napari_blurkit.plugin.on_demand import keep_browsable
 from napari_blurkit.plugin.script import script_for
 from napari_blurkit.plugin.source import require_present
@@ -29,11 +29,11 @@ def show(viewer: ViewerModel, outcome: Outcome) -> list[Image]:
             data, options = _placed(arrays, parent, outcome)
             options |= _look(output, parent, outcome, covers=n == 0)
             notes = options["metadata"][KEY]
-            notes |= Notes(made_from=f"{role} {parent.unique_id}", script=script)
+            notes["script"] = script
             if by_channel:
                 channel = str(source.array["C"].values[n])
                 notes |= Notes(group=f"{role} {source.layers[0].unique_id}", channel=channel, channel_index=n)
-            shown.append(_add_or_update(viewer, data, options, outcome.on_demand))
+            shown.append(_add_or_update(viewer, f"{role} {parent.unique_id}", data, options, outcome.on_demand))
             if output.kind is not Kind.IMAGE:
                 shown[-1].colorbar.visible = True
         _remove_stale(viewer, {f"{role} {parent.unique_id}" for parent in source.layers}, shown)
@@ -85,7 +85,7 @@ def _look(output: Output, parent: Image, outcome: Outcome, covers: bool) -> dict
         copied = {key: getattr(parent, key) for key in ("colormap", "contrast_limits", "gamma")}
         return {"name": name, "blending": blending, "visible": covers or parent.visible, **copied}
     if output.kind is Kind.HEIGHT:
-        positions = outcome.source.array[outcome.consumed].values
+        positions = outcome.positions
         low, high = float(positions.min()), float(positions.max())
         return {
             "name": name,
@@ -96,9 +96,8 @@ def _look(output: Output, parent: Image, outcome: Outcome, covers: bool) -> dict
     return {"name": name, "colormap": "gray", "contrast_limits": (0, 1), "visible": False}
 
 
-def _add_or_update(viewer: ViewerModel, data: Any, options: dict[str, Any], on_demand: bool) -> Image:
-    made_from = options["metadata"][KEY]["made_from"]
-    old = next((layer for layer in viewer.layers if notes_in(layer.metadata).get("made_from") == made_from), None)
+def _add_or_update(viewer: ViewerModel, role: str, data: Any, options: dict[str, Any], on_demand: bool) -> Image:
+    old = next((layer for layer in viewer.layers if role_of(layer) == role), None)
     form = len(options["scale"]), options["rgb"], options["multiscale"]
     if old is not None and (old.ndim, old.rgb, old.multiscale) == form:
         old.data = data
@@ -114,6 +113,7 @@ def _add_or_update(viewer: ViewerModel, data: Any, options: dict[str, Any], on_d
             viewer.layers.remove(old)
         # Born hidden, or it would compute its first plane, which is not the one in view, on this thread.
         layer = Image(data, **options | {"visible": False})
+    claim(layer, role)
     if on_demand:
         keep_browsable(viewer, layer)
     if layer is not old:
@@ -125,5 +125,5 @@ def _add_or_update(viewer: ViewerModel, data: Any, options: dict[str, Any], on_d
 def _remove_stale(viewer: ViewerModel, roles: set[str], current: list[Image]) -> None:
     """Remove, say, the second channel's height once a lead channel gives one height for all."""
     for layer in list(viewer.layers):
-        if notes_in(layer.metadata).get("made_from") in roles and layer not in current:
+        if role_of(layer) in roles and layer not in current:
             viewer.layers.remove(layer)

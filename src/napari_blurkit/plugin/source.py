@@ -10,6 +10,7 @@ from napari.components import ViewerModel
 from napari.layers import Image
 
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.record import SOURCE
 from napari_blurkit.plugin.from_layers import array_of, as_channels, axes_of, levels_of, state_of
 
 _PREVIEW_SIDE = 1024
@@ -46,6 +47,9 @@ class Source:
             as_channels([array_of(one.data, state, axes, n) for one, state in zip(layers, states, strict=True)], states)
             for n in range(min(map(len, pyramids)))
         ]
+        if paths := [str(layer.source.path) for layer in layers if layer.source.path]:
+            # Whichever reader opened these, a result must not be saved over them.
+            levels = [level.assign_attrs({SOURCE: level.attrs.get(SOURCE, paths)}) for level in levels]
         in_memory = getattr(pyramids[0][0], "chunks", None) is None
         return cls(list(layers), axes, levels, in_memory, slider_place(viewer, first, axes))
 

@@ -23,7 +23,7 @@ def relief_of(outcome: Outcome, place: dict[str, int]) -> tuple[Array, Array]:
     pixels, heights = compute(
         *(xr.DataArray.chunk(array[:, ::step, ::step]).data for array in (image, height[:1])), local=True
     )
-    positions = outcome.source.array[outcome.consumed].values
+    positions = outcome.positions
     order = np.argsort(positions)
     return np.interp(heights[0], positions[order], order), pixels
 

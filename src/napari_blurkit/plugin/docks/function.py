@@ -1,13 +1,14 @@
 """The dock that every catalogue function gets: input, options, preview, Run, Save and Copy as script."""
 
 from functools import partial
+from html import escape
 from pathlib import Path
 from typing import Any
 
 from napari.components import ViewerModel
 from napari.layers import Image
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QCheckBox, QFileDialog, QGridLayout, QPushButton, QWidget
+from qtpy.QtWidgets import QApplication, QCheckBox, QFileDialog, QGridLayout, QMessageBox, QPushButton, QWidget
 
 from napari_blurkit._catalogue import Entry
 from napari_blurkit.io.formats import format_of, with_tag
@@ -155,14 +156,21 @@ class FunctionDock(QWidget):
         chosen, _ = QFileDialog.getSaveFileName(self, "Save to file", name, "Images (*.tif *.zarr *.png *.mp4 *.mkv)")
         if chosen:
             path = Path(chosen if format_of(Path(chosen)) else f"{chosen}.ome.tif")
-            # The dialog has asked before it returned the name of a file that exists.
-            self.save(path, overwrite=Path(chosen).exists())
+            # The dialog has asked about the name that it returns, but not about the files that go beside it.
+            existing = [file for file in self._paths(path).values() if file.exists()]
+            if unasked := ", ".join(file.name for file in existing if file != Path(chosen)):
+                question = f"<p>Replace {escape(unasked)} as well?</p>"
+                if QMessageBox.question(self, "Save to file", question) != QMessageBox.StandardButton.Yes:
+                    return
+            self.save(path, overwrite=bool(existing))
+
+    def _paths(self, path: Path) -> dict[str, Path]:
+        main, *others = self.entry.outputs
+        holds_floats = (kind := format_of(path)) is not None and kind.name in ("TIFF", "OME-Zarr")
+        return {main.field: path} | {output.field: with_tag(path, output.field) for output in others if holds_floats}
 
     def _start_saving(self, path: Path, overwrite: bool) -> None:
-        source, options, (main, *others) = self.chooser.source(), self.form.values(), self.entry.outputs
-        paths = {main.field: path}
-        if (kind := format_of(path)) and kind.name in ("TIFF", "OME-Zarr"):
-            paths |= {output.field: with_tag(path, output.field) for output in others}
+        source, options, paths = self.chooser.source(), self.form.values(), self._paths(path)
 
         def work() -> None:
             results = self.entry.results(source.array, **options)

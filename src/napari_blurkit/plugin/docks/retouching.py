@@ -14,7 +14,7 @@ from napari_blurkit._core.record import RECORD, with_step
 from napari_blurkit.focus.retouch import Retoucher
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.docks.jobs import JobPanel
-from napari_blurkit.plugin.notes import KEY, Notes, notes_in
+from napari_blurkit.plugin.notes import claim, notes_in, role_of
 from napari_blurkit.plugin.showing import transform_of
 from napari_blurkit.plugin.source import slider_place
 
@@ -43,19 +43,12 @@ class Retouching:
         self._retoucher: Retoucher = outcome.tools[role]
 
         shape = image.sizes["Y"], image.sizes["X"]
-        earlier = [
-            one for one in viewer.layers if notes_in(one.metadata).get("made_from") == role and one.data.shape == shape
-        ]
-        self.labels: Labels = (
-            earlier[0]
-            if earlier
-            else viewer.add_labels(
-                np.zeros(shape, np.int32),
-                name=f"{parent.name} retouch",
-                metadata={KEY: Notes(made_from=role)},
-                **transform_of(parent, parent.ndim - 2),
-            )
-        )
+        earlier = [layer for layer in viewer.layers if role_of(layer) == role and layer.data.shape == shape]
+        if not earlier:
+            placement = transform_of(parent, parent.ndim - 2)
+            earlier = [viewer.add_labels(np.zeros(shape, np.int32), name=f"{parent.name} retouch", **placement)]
+            claim(earlier[0], role)
+        self.labels: Labels = earlier[0]
         self.labels.contour, self.labels.visible = 1, True
         viewer.layers.selection.active, self.labels.mode = self.labels, "paint"
 
@@ -80,7 +73,7 @@ class Retouching:
         self._settle.deleteLater()
         for event, slot in self._connections:
             event.disconnect(slot)
-        self.labels.mode, self.labels.visible = "pan_zoom", False
+        self.labels.mode = "pan_zoom"
 
     def _load_brush(self, event: Any = None) -> None:
         source = self._outcome.source
