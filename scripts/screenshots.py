@@ -4,6 +4,7 @@ import time
 from pathlib import Path
 
 import napari
+from PIL import Image
 from qtpy.QtWidgets import QApplication
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
@@ -30,7 +31,8 @@ def main() -> None:
     for name, button in (("focus-dock", dock.run_button), ("focus-surface", dock.surface_button)):
         button.click()
         settle(dock)
-        viewer.window.screenshot(IMAGES / f"{name}.jpg", canvas_only=False, flash=False)
+        picture = viewer.window.screenshot(canvas_only=False, flash=False)
+        Image.fromarray(picture[..., :3]).save(IMAGES / f"{name}.jpg", quality=88)
     viewer.close()
 
 

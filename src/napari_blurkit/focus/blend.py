@@ -16,7 +16,7 @@ from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.evidence import HALO, Evidence, over_noise
 from napari_blurkit.focus.running import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
-from napari_blurkit.focus.samples import Samples, unpack_row
+from napari_blurkit.focus.samples import Samples, convert_row
 from napari_blurkit.focus.slices import Slice, Slicer
 
 # The score for tones: the middle octave's votes, and the coarse one's both close and wide, ...
@@ -86,7 +86,7 @@ def _blend(
     cols, (channels, rows, width) = tones.shape[2], brightness.shape
     doubled, spare = np.empty((3, width), np.float32), np.empty((2, width + 2), np.float32)
     tone_scores, detail_scores = np.empty(cols, np.float32), np.empty(cols, np.float32)
-    details, colours = np.empty((channels, 1, width), np.float32), np.empty((samples.per_pixel, 1, cols), np.float32)
+    details, colours = np.empty((channels, 1, width), np.float32), np.empty((len(samples.planes), 1, cols), np.float32)
     for row in range(len(tones)):
         y = top + row
         for n in range(3):
@@ -111,6 +111,6 @@ def _blend(
 
         rule_out(tone_scores, valid, y, left)
         rule_out(detail_scores, valid, y, left)
-        unpack_row(samples, y, left, colours, 0)
+        convert_row(samples, y, left, colours)
         accumulate_row(tones[row], tone_scores, colours, 0, 0, spare)
         accumulate_row(detail[row], detail_scores, details, 0, left, spare)

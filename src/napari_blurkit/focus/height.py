@@ -7,7 +7,7 @@ from napari_blurkit._core.jit import f32, kernel
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.evidence import Evidence
 from napari_blurkit.focus.running import EVERYWHERE, SoftMean, accumulate_row, rule_out
-from napari_blurkit.focus.samples import Samples
+from napari_blurkit.focus.samples import Samples, to_planes
 from napari_blurkit.focus.slices import LARGEST, Slice, Slicer
 
 # The score: the three octaves' votes, over a close, a middling and a wide window. Negative terms sharpen the window.
@@ -39,7 +39,9 @@ class HeightVotes:
         height, support = self._best.mean()
         usual_support, usual_score = self._sums[1:] / np.maximum(self._sums[0], 1)
         slicer = self._slicer
-        guide = halve(pad_to_multiple(slicer.brightness(Samples.of(image, slicer.noise))[slicer.channels.lead], 2))
+        guide = halve(
+            pad_to_multiple(slicer.brightness(Samples.of(to_planes(image), slicer.noise))[slicer.channels.lead], 2)
+        )
         guide[~(np.abs(guide) < LARGEST)] = 0
         planes = height, support - usual_support, np.maximum(self._best.best() - usual_score, 0), guide
         return np.stack(planes)[..., np.newaxis]

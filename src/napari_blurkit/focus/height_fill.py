@@ -4,7 +4,6 @@ A clean edge is in focus at one depth but belongs to only one of its two sides. 
 passes its height on, and only to pixels that look alike. That keeps a near object's height off the ground beside it.
 """
 
-from operator import itemgetter
 from typing import Any
 
 import cv2
@@ -50,20 +49,22 @@ def add_height_tasks(
     shape, is_mosaic = graph.plane.shape, graph.plane.area > LARGEST_PLANE
     outputs = Tiling(shape, _MOSAIC_TILE_SIDE if is_mosaic else max(shape))
     levels = _MOSAIC_LEVELS if is_mosaic else max(shape).bit_length()
-    heights, confidences = {}, {}
+    heights: Tiles = {}
+    confidences: Tiles = {}
     for item, survey in surveys.items():
         for cell, tile in outputs.touching().items():
             padded = tile.grown(_MOSAIC_HALO) & graph.plane
             near = tiling.touching(padded)
             pieces = [Piece(range(4), box.binned(2), range(1)) for box in near.values()]
             window = Task(None, Window, pieces, (), *(votes[*item, *at] for at in near))
-            both = graph.add("fill", _finish, window, tile, padded, levels, survey, graph.depth, positions)
-            heights[*item, *cell], confidences[*item, *cell] = (graph.add("map", itemgetter(n), both) for n in (0, 1))
+            both = graph.add("fill", _finish, window, padded, levels, survey, graph.depth, positions)
+            for n, tiles in enumerate((heights, confidences)):
+                tiles[*item, *cell] = graph.add("enlarge", _enlarged, both, n, tile.within(padded))
     return outputs.chunks, heights, confidences
 
 
 def _finish(
-    window: Window, tile: Box, padded: Box, levels: int, survey: Survey, depth: int, positions: Array | None
+    window: Window, padded: Box, levels: int, survey: Survey, depth: int, positions: Array | None
 ) -> tuple[Floats, Floats]:
     planes = (pad_to_multiple(window.read(n, padded.binned(2))[..., 0], 2) for n in range(4))
     height, support, lead, guide = (np.require(plane, requirements=["C", "W"]) for plane in planes)
@@ -79,8 +80,11 @@ def _finish(
     index = (double(sums) + kept * height) / (double(weights) + kept)
     if positions is not None:
         index = np.interp(index, np.arange(depth), positions).astype(np.float32)
-    core = tile.within(padded)
-    return np.ascontiguousarray(double(index)[core]), np.ascontiguousarray(double(smooth(confidence))[core])
+    return index, smooth(confidence)
+
+
+def _enlarged(planes: tuple[Floats, Floats], which: int, core: tuple[slice, slice]) -> Floats:
+    return np.ascontiguousarray(double(planes[which])[core])
 
 
 def _edges(guide: Floats, survey: Survey) -> Array:

@@ -9,7 +9,6 @@ from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit.focus.evidence import Evidence
 from napari_blurkit.focus.running import Extremes, SoftMean
-from napari_blurkit.focus.samples import unpack
 from napari_blurkit.focus.slices import Slice, Slicer
 
 _NOISE_GAINS = (0.89, 0.056, 0.012, 0.003)
@@ -32,7 +31,7 @@ class Pyramid:
 
     def add(self, piece: Slice, evidence: Evidence) -> None:
         """Take in one slice."""
-        slicer, planes = self._slicer, unpack(piece.samples)
+        slicer, planes = self._slicer, piece.samples.converted()
         if piece.valid is not None:
             # A hole would look like an edge. Its filled brightness is the best guess for each of its samples.
             filled = np.repeat(piece.brightness, slicer.channels.samples, axis=0)

@@ -15,7 +15,7 @@ from napari_blurkit._core.graph import Item, StackGraph
 from napari_blurkit._core.labelled import as_dask
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit.focus.samples import as_dtype
+from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slicer
 from napari_blurkit.focus.stack import FocusStack
 from napari_blurkit.focus.survey import Survey, add_survey_tasks
@@ -79,7 +79,7 @@ class Retoucher:
         pixels = np.empty((*data.shape[:-4], *box.shape, data.shape[-1]), data.dtype)
         for item in np.ndindex(data.shape[:-4]):
             piece = Slicer(self._surveys[item], box, 0, self._resample).cut(partial(_read, data[item]), z)
-            pixels[item] = as_dtype(piece.pixels[box.within(box)], data.dtype)
+            pixels[item] = to_pixels(piece.planes[:, *box.within(box)], data.dtype)
         return self._stack.named(as_dask(pixels)).transpose(*self._image.dims).values
 
     def _survey(self) -> Array:

@@ -36,7 +36,11 @@ class SoftMean:
 
     def mean(self) -> Floats:
         """Return the weighted means as (count, Y, X). Where no slice was valid, they are plain means."""
-        return np.ascontiguousarray((self.state[:, 2:] / self.state[:, 1:2]).swapaxes(0, 1))
+        sums = self.state[:, 2:].swapaxes(0, 1)
+        out = np.empty(sums.shape, np.float32)
+        for plane, mean in zip(sums, out, strict=True):
+            np.divide(plane, self.state[:, 1], out=mean)
+        return out
 
 
 class Extremes:
@@ -49,14 +53,13 @@ class Extremes:
 
     def add(self, piece: Slice) -> None:
         """Take in one slice."""
-        pixels, (rows, cols) = piece.pixels, self._part
-        if piece.valid is not None:
-            pixels = np.where(piece.valid[..., np.newaxis], pixels, f32(np.nan))
-        bounds = self.bounds or (pixels[rows, cols].copy(), pixels[rows, cols].copy())
-        dtype = np.result_type(bounds[0], pixels)
-        self.bounds = bounds[0].astype(dtype, copy=False), bounds[1].astype(dtype, copy=False)
-        lowest, highest, lines = (a.reshape(len(a), -1) for a in (*self.bounds, pixels.astype(dtype, copy=False)))
-        _widen(lowest, highest, lines, rows.start, cols.start * pixels.shape[2])
+        planes = piece.planes if piece.valid is None else np.where(piece.valid, piece.planes, f32(np.nan))
+        lowest, highest = self.bounds or (planes[:, *self._part].copy(), planes[:, *self._part].copy())
+        dtype = np.result_type(lowest, planes)
+        self.bounds = lowest.astype(dtype, copy=False), highest.astype(dtype, copy=False)
+        _widen(
+            self.bounds[0], self.bounds[1], planes.astype(dtype, copy=False), self._part[0].start, self._part[1].start
+        )
 
 
 @kernel
@@ -94,10 +97,11 @@ def _accumulate(state: Floats, score: Floats, planes: Floats) -> None:
 
 
 @kernel
-def _widen(lowest: Array, highest: Array, lines: Array, top: int, left: int) -> None:
-    for y in range(len(lowest)):
-        low, high, values = lowest[y], highest[y], lines[top + y, left:]
-        for x in range(len(low)):
-            # Written so that NaN, in either, loses.
-            low[x] = values[x] if values[x] < low[x] or low[x] != low[x] else low[x]
-            high[x] = values[x] if values[x] > high[x] or high[x] != high[x] else high[x]
+def _widen(lowest: Array, highest: Array, planes: Array, top: int, left: int) -> None:
+    for k in range(len(lowest)):
+        for y in range(lowest.shape[1]):
+            low, high, values = lowest[k, y], highest[k, y], planes[k, top + y, left:]
+            for x in range(len(low)):
+                # Written so that NaN, in either, loses.
+                low[x] = values[x] if values[x] < low[x] or low[x] != low[x] else low[x]
+                high[x] = values[x] if values[x] > high[x] or high[x] != high[x] else high[x]

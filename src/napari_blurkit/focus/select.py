@@ -12,6 +12,7 @@ import numpy as np
 from napari_blurkit._core.filters import box_mean, double, guided, smooth
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.evidence import HALO, Evidence
+from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slice, Slicer
 
 _WINDOW_RADIUS = 5
@@ -36,7 +37,7 @@ class Select:
         self._slicer, self._core = slicer, slicer.tile.within(slicer.padded)
         channels, shape = slicer.channels, slicer.padded.shape
         self._best, self._rough_image = np.full(shape, -1, np.float32), np.zeros(shape, np.float32)
-        self._image = np.zeros((*slicer.tile.shape, channels.count * channels.samples), slicer.survey.dtype)
+        self._image = np.zeros((channels.count * channels.samples, *slicer.tile.shape), slicer.survey.dtype)
         self._filled = np.zeros(slicer.tile.shape, bool)
 
     def add(self, piece: Slice, evidence: Evidence) -> None:
@@ -52,12 +53,12 @@ class Select:
         np.copyto(self._rough_image, lead, where=margin > 0)
 
         taken = (refine(margin, self._rough_image, slope) & valid)[self._core] | ~self._filled
-        np.copyto(self._image, piece.pixels[self._core], where=taken[..., np.newaxis], casting="unsafe")
+        np.copyto(self._image, piece.planes[:, *self._core], where=taken, casting="unsafe")
         self._filled |= sharpness[self._core] >= 0
 
     def finish(self) -> Array:
         """Return the chosen pixels."""
-        return self._image
+        return to_pixels(self._image, self._image.dtype)
 
 
 def gradient_energy(plane: Floats, slope: np.float32) -> Floats:

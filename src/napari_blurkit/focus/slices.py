@@ -10,7 +10,7 @@ from napari_blurkit._core.jit import f32
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.warp import warp_tile
-from napari_blurkit.focus.samples import Samples, brightness_of, for_kernels, from_noise_units
+from napari_blurkit.focus.samples import Samples, brightness_of, for_kernels, from_noise_units, to_planes
 from napari_blurkit.focus.survey import Survey
 
 _MULTIPLE = 16
@@ -23,8 +23,8 @@ LARGEST = 1e15
 class Slice:
     """A tile of one slice, with its halo."""
 
-    pixels: Array
-    """(Y, X, samples) in the stack's own units."""
+    planes: Array
+    """(samples, Y, X) in the stack's own units."""
     samples: Samples
     """The same on their way to noise units, and finite."""
     brightness: Floats
@@ -48,23 +48,23 @@ class Slicer:
         """Cut slice `z`, of which `read` gives any part."""
         survey, valid = self.survey, None
         if survey.motions is None:
-            pixels = for_kernels(read(z, self.padded))
+            pixels = read(z, self.padded)
         else:
             read_box, motion = lambda box: for_kernels(read(z, box)), survey.motions[z]
             pixels, valid = warp_tile(read_box, survey.plane, self.padded, motion, self._resample, self.noise.dark)
             valid = None if valid.all() else pad_to_multiple(valid, _MULTIPLE)
-        exposed = pixels = np.require(pad_to_multiple(pixels, _MULTIPLE), requirements=["C", "W"])
+        exposed = planes = to_planes(pad_to_multiple(pixels, _MULTIPLE))
         if survey.gains is not None:
-            exposed = pixels * np.float32(survey.gains[z])
+            exposed = planes * np.float32(survey.gains[z])
 
         samples = Samples.of(exposed, self.noise)
         brightness = self.brightness(samples)
-        if exposed.dtype.kind == "f" and not (sound := np.abs(samples.lines) < LARGEST).all():
-            known = np.asarray(sound.reshape(pixels.shape).all(2))
+        if exposed.dtype.kind == "f" and not (sound := np.abs(samples.planes) < LARGEST).all():
+            known = np.asarray(sound.all(0))
             brightness = np.stack([close_holes(np.where(known, plane, f32(np.nan))) for plane in brightness])
-            samples = samples._replace(lines=np.where(sound, samples.lines, f32(0)))
+            samples = samples._replace(planes=np.where(sound, samples.planes, f32(0)))
             valid = known if valid is None else valid & known
-        return Slice(exposed if self._resample else pixels, samples, brightness, brightness[self.channels.lead], valid)
+        return Slice(exposed if self._resample else planes, samples, brightness, brightness[self.channels.lead], valid)
 
     def brightness(self, samples: Samples) -> Floats:
         """Return each channel's brightness, as (channels, Y, X)."""
