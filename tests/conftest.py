@@ -2,6 +2,7 @@ import os
 from collections import Counter
 from functools import cache
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -19,6 +20,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if NO_WINDOW and item.get_closest_marker("window"):
             item.add_marker(pytest.mark.skip(reason="NO WINDOW CAN BE OPENED: system packages are missing"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def few_threads():
+    """How much is in flight at once follows the number of threads, and some tests count it."""
+    with dask.config.set(num_workers=2):
+        yield
 
 
 @pytest.fixture(scope="session")

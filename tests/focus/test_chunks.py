@@ -76,6 +76,18 @@ def test_a_mosaic_is_swept_once_or_region_by_region(scene, counted, small_tiles,
     assert max(reads.values()) == most_reads
 
 
+def test_a_wide_mosaic_is_read_in_strips_and_still_at_most_twice(scene, counted, small_tiles, monkeypatch):
+    stack = np.tile(scene("layers").stack.values[:, :140], 7)
+    whole = bk.focus.fuse(stack).image
+    small_tiles()
+    monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(fold, "_REGION_SIDE", 256)
+    lazy, reads = counted(stack, (1, 128, 128))
+    assert abs(np.asarray(bk.focus.fuse(lazy).image, int) - whole).max() <= 1
+    unsampled = [count for (z, _, _), count in reads.items() if z == 4]
+    assert (max(reads.values()), max(unsampled)) == (2, 2)
+
+
 def test_one_time_point_reads_only_itself(small, counted):
     lazy, reads = counted(np.stack([small] * 4), (1, 1, -1, -1))
     np.testing.assert_array_equal(bk.focus.fuse(lazy, axes="TZYX").image[2], bk.focus.fuse(small).image)

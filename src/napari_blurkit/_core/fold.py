@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from itertools import product
 from typing import Any, Protocol
 
 from dask.task_spec import TaskRef
 
 from napari_blurkit._core.graph import Item, StackGraph
+from napari_blurkit._core.noise import SAMPLE_SIDE, SAMPLES_PER_AXIS
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
 
@@ -45,26 +47,40 @@ def fold_tiles(
     """
     regions = _regions(graph, tiling)
     slabs = _slabs(graph, len(setups), regions)
-    opening = graph.reading(after=setups.values())
-    is_swept = len(slabs) == 1 and regions.side < max(graph.plane.shape)
-    window_of = graph.lean_window if is_swept else graph.window
+    if len(slabs) == 1 and regions.side < max(graph.plane.shape):
+        return _sweep(graph, tiling, reach, start, setups)
     results = {}
     for region in regions.touching().values():
-        tiles = tiling.touching(region)
         steps: list[dict[tuple[int, ...], TaskRef]] = []
         for n, slab in enumerate(slabs):
-            early = n < _SLABS_IN_FLIGHT and (len(slabs) == 1 or region == graph.plane)
-            waited = steps[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else setups
-            reading = opening if early else graph.reading(after=waited.values())
+            reading = graph.reading(after=(steps[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else setups).values())
             step = {}
-            for item, setup in setups.items():
-                for cell, tile in tiles.items():
-                    window = window_of(reading, item, slab, tile.grown(reach) & graph.plane)
-                    state = steps[-1][*item, *cell] if steps else None
-                    last = slab is slabs[-1]
-                    step[*item, *cell] = graph.add("fold", _advance, start, setup, tile, state, window, slab, last)
+            for (item, setup), (cell, tile) in product(setups.items(), tiling.touching(region).items()):
+                window = graph.window(reading, item, slab, tile.grown(reach) & graph.plane)
+                state, last = steps[-1][*item, *cell] if steps else None, slab is slabs[-1]
+                step[*item, *cell] = graph.add("fold", _advance, start, setup, tile, state, window, slab, last)
             steps.append(step)
         results.update(steps[-1])
+    return results
+
+
+def _sweep(
+    graph: StackGraph, tiling: Tiling, reach: int, start: Callable[[Any, Box], Fold], setups: Mapping[Item, TaskRef]
+) -> dict[tuple[int, ...], TaskRef]:
+    """Fold each tile of a shallow mosaic in one task. Neighbours share the chunks between them.
+
+    Chunks wait in memory along the edge of what is done. A wide mosaic is read in separate strips, which keeps that
+    edge short in whatever order the tiles are asked for. The chunks between strips are read twice, so the strips
+    must meet clear of the windows in which the noise was sampled, one in the middle of each.
+    """
+    width, slab = graph.plane.shape[1], range(graph.depth)
+    clearance = tiling.side // 2 + graph.stack.chunksize[-2] + reach + SAMPLE_SIDE
+    strips = SAMPLES_PER_AXIS if width > 2 * SAMPLES_PER_AXIS * clearance else 1
+    readings, results = [graph.reading(after=setups.values()) for _ in range(strips)], {}
+    for (item, setup), (cell, tile) in product(setups.items(), tiling.touching().items()):
+        reading = readings[tile.cols[len(tile.cols) // 2] * strips // width]
+        window = graph.lean_window(reading, item, slab, tile.grown(reach) & graph.plane)
+        results[*item, *cell] = graph.add("fold", _advance, start, setup, tile, None, window, slab, True)
     return results
 
 

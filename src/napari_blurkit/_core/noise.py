@@ -13,7 +13,7 @@ FINE_GAIN = 0.64
 """The share of white noise's variance that is in ``plane - smooth(plane)``."""
 
 _PATCH = 16
-_SAMPLE_SIDE, _SAMPLES_PER_AXIS = 128, 4
+SAMPLE_SIDE, SAMPLES_PER_AXIS = 128, 4
 _BINS = 12
 _QUANTILE, _QUANTILE_OF_NOISE = 0.15, 0.87
 """Patches this far up the ranking have no texture, and on pure noise they show this share of its variance."""
@@ -38,10 +38,10 @@ def sample_boxes(plane: Box) -> list[Box]:
     """Choose the parts of a plane to measure: all of a small one, and a grid of windows on a large one."""
 
     def spans(length: int) -> list[range]:
-        if length <= _SAMPLE_SIDE * _SAMPLES_PER_AXIS:
+        if length <= SAMPLE_SIDE * SAMPLES_PER_AXIS:
             return [range(length)]
-        centres = (np.arange(_SAMPLES_PER_AXIS) + 0.5) * length / _SAMPLES_PER_AXIS
-        return [range(first, first + _SAMPLE_SIDE) for first in (centres - _SAMPLE_SIDE / 2).astype(int)]
+        centres = (np.arange(SAMPLES_PER_AXIS) + 0.5) * length / SAMPLES_PER_AXIS
+        return [range(first, first + SAMPLE_SIDE) for first in (centres - SAMPLE_SIDE / 2).astype(int)]
 
     return [Box(rows, cols) for rows in spans(plane.shape[0]) for cols in spans(plane.shape[1])]
 

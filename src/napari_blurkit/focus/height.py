@@ -38,10 +38,8 @@ class HeightVotes:
         """Return the height, its support, its lead in score, and `image`'s brightness, as (4, Y / 2, X / 2, 1)."""
         height, support = self._best.mean()
         usual_support, usual_score = self._sums[1:] / np.maximum(self._sums[0], 1)
-        slicer = self._slicer
-        guide = halve(
-            pad_to_multiple(slicer.brightness(Samples.of(to_planes(image), slicer.noise))[slicer.channels.lead], 2)
-        )
+        brightness = self._slicer.brightness(Samples.of(to_planes(image), self._slicer.noise))
+        guide = halve(pad_to_multiple(brightness[self._slicer.channels.lead], 2))
         guide[~(np.abs(guide) < LARGEST)] = 0
         planes = height, support - usual_support, np.maximum(self._best.best() - usual_score, 0), guide
         return np.stack(planes)[..., np.newaxis]
