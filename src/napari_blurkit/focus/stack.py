@@ -90,11 +90,10 @@ class FocusStack:
 def _channel_index(array: xr.DataArray, channel: int | str) -> int:
     count = array.sizes.get("C", 1)
     names = [str(name) for name in np.atleast_1d(array["C"].values)] if "C" in array.coords else []
-    if isinstance(channel, str) and channel in names:
-        return names.index(channel)
     if isinstance(channel, int | np.integer) and -count <= channel < count:
         return int(channel % count)
-    if str(channel) in names:  # A wavelength, typed in a shell.
+    # A number that is no index may still be a name, such as a wavelength typed in a shell.
+    if str(channel) in names:
         return names.index(str(channel))
     if "C" not in array.dims:
         axes = "".join(map(str, array.dims))

@@ -29,8 +29,10 @@ def _describe(path: Path, image: Any, number: int) -> Series:
         for axis, name, size in zip(axes, image.dims, image.shape, strict=True)
         if name in image.frames.frame_dims
     }
+    channels = image.xml_element.findall("./Data/Image/ImageDescription/Channels/ChannelDescription")
+    offsets = [int(channel.get("BytesInc", 0)) for channel in channels]
     # Opening the file parses all of its XML, which is slow. Most images can be read without.
-    if block.size == image.nbytes and "S" not in axes and _is_in_order(image):
+    if block.size == image.nbytes and "S" not in axes and offsets == sorted(offsets):
         series.read = RawArray(path, block.offset, image.shape, image.dtype)
         if axes.endswith("YX"):
             series.chunks |= tile_chunks(image.shape[-2], image.shape[-1], image.itemsize)
@@ -38,17 +40,8 @@ def _describe(path: Path, image: Any, number: int) -> Series:
         if axis in "TZYX" and len(values := image.coords.get(name, ())) > 1:
             series.steps[axis] = (values[-1] - values[0]) / (len(values) - 1), "s" if axis == "T" else "m"
             series.origins[axis] = values[0] if axis == "Z" else 0
-    channels = image.xml_element.iterfind("./Data/Image/ImageDescription/Channels/ChannelDescription")
-    tables = [channel.get("LUTName", "").lower() for channel in channels]
-    series.channel_colors = [_color(table) for table in tables]
+    series.channel_colors = [_color(channel.get("LUTName", "").lower()) for channel in channels]
     return series
-
-
-def _is_in_order(image: Any) -> bool:
-    """Say whether the channels lie in the file in the order that they are listed."""
-    channels = image.xml_element.iterfind("./Data/Image/ImageDescription/Channels/ChannelDescription")
-    offsets = [int(channel.get("BytesInc", 0)) for channel in channels]
-    return offsets == sorted(offsets)
 
 
 def _color(table: str) -> str | None:

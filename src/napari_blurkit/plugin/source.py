@@ -79,6 +79,11 @@ def slider_place(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, int]
     return {axis: int(np.clip(at, 0, size - 1)) for axis, at, size in zip(axes, point, layer.data.shape, strict=False)}
 
 
+def shown_index(array: xr.DataArray, place: dict[str, int]) -> dict[str, int]:
+    """Index the one image of a result, with all its channels, that the sliders at `place` show."""
+    return {axis: place[axis] for axis in map(str, array.dims) if axis not in tuple("CYXS")}
+
+
 def require_present(viewer: ViewerModel, layers: Sequence[Image]) -> None:
     """Refuse layers that are no longer in the viewer."""
     for layer in layers:

@@ -9,6 +9,7 @@ from napari.layers import Image
 from napari_blurkit._core.execute import compute
 from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.computing import Outcome
+from napari_blurkit.plugin.source import shown_index
 
 _MESH_SIDE, _TEXTURE_SIDE = 400, 2048
 
@@ -52,7 +53,7 @@ def surface_of(outcome: Outcome, slices: Array, pixels: Array, looks: list[Image
 
 
 def _at(array: xr.DataArray, place: dict[str, int]) -> xr.DataArray:
-    array = array.isel({axis: place[str(axis)] for axis in array.dims if axis not in tuple("CYXS")})
+    array = array.isel(shown_index(array, place))
     return (array if "C" in array.dims else array.expand_dims("C")).transpose("C", "Y", "X", ...)
 
 

@@ -5,7 +5,7 @@ from textwrap import fill
 from typing import Any
 
 from magicgui.widgets import create_widget
-from qtpy.QtCore import Qt, Signal  # type: ignore[attr-defined]
+from qtpy.QtCore import Qt, QTimer, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QComboBox, QFormLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
@@ -100,6 +100,15 @@ def button(text: str, tooltip: str, action: Callable[[], object], *, checkable: 
     made.setCheckable(checkable)
     made.clicked.connect(lambda: action())
     return made
+
+
+def settling_timer(parent: QWidget, milliseconds: int, action: Callable[[], object]) -> QTimer:
+    """Make a timer that runs `action` once, when it has not been restarted for `milliseconds`."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(action)
+    return timer
 
 
 def wrapped(text: str) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 
 from napari.components import ViewerModel
 from napari.layers import Image
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QCheckBox, QFileDialog, QGridLayout, QMessageBox, QPushButton, QWidget
 
 from napari_blurkit._catalogue import Entry
@@ -16,7 +15,7 @@ from napari_blurkit.io.writing import write_all
 from napari_blurkit.plugin.applying import unwrapped
 from napari_blurkit.plugin.computing import Outcome, run
 from napari_blurkit.plugin.docks.chooser import SourceChooser
-from napari_blurkit.plugin.docks.form import OptionsForm, button, column_in
+from napari_blurkit.plugin.docks.form import OptionsForm, button, column_in, settling_timer
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.notes import notes_in
 from napari_blurkit.plugin.showing import show
@@ -59,10 +58,7 @@ class FunctionDock(QWidget):
         layout.addLayout(self._tools)
         layout.addWidget(self.jobs, 1)
 
-        self._settle = QTimer(self)
-        self._settle.setSingleShot(True)
-        self._settle.setInterval(_SETTLE_MILLISECONDS)
-        self._settle.timeout.connect(lambda: self.jobs.attempt(self._preview))
+        self._settle = settling_timer(self, _SETTLE_MILLISECONDS, lambda: self.jobs.attempt(self._preview))
         self.preview_box.toggled.connect(self._on_preview_toggled)
         self.chooser.changed.connect(self._on_source_changed)
         self.form.changed.connect(self._preview_soon)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels
-from qtpy.QtCore import QTimer
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.record import RECORD, with_step
 from napari_blurkit.focus.retouch import Retoucher
 from napari_blurkit.plugin.computing import Outcome
+from napari_blurkit.plugin.docks.form import settling_timer
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.notes import claim, notes_in, role_of
 from napari_blurkit.plugin.showing import transform_of
-from napari_blurkit.plugin.source import slider_place
+from napari_blurkit.plugin.source import shown_index, slider_place
 
 _SETTLE_MILLISECONDS = 40
 _SCRIPT_REMARK = "# The retouching by hand is not repeated here.\n"
@@ -36,7 +36,7 @@ class Retouching:
             raise InputError(f"Retouching needs Y and X as the last two axes, but the axes are {source.axes}.")
         self._viewer, self._outcome, self._images, self._jobs, self._on_lost = viewer, outcome, images, jobs, on_lost
         image, place = outcome.levels[0]["image"], slider_place(viewer, parent, source.axes)
-        at = {axis: place[str(axis)] for axis in image.dims if axis not in tuple("CYXS")}
+        at = shown_index(image, place)
         role = f"retouch {sorted(at.items())} {parent.unique_id}"
         if role not in outcome.tools:
             outcome.tools[role] = Retoucher(source.array.isel(at), image.isel(at), **outcome.options)
@@ -52,10 +52,7 @@ class Retouching:
         self.labels.contour, self.labels.visible = 1, True
         viewer.layers.selection.active, self.labels.mode = self.labels, "paint"
 
-        self._settle = QTimer(jobs)
-        self._settle.setSingleShot(True)
-        self._settle.setInterval(_SETTLE_MILLISECONDS)
-        self._settle.timeout.connect(self._follow)
+        self._settle = settling_timer(jobs, _SETTLE_MILLISECONDS, self._follow)
         self._connections = [
             # Undo and redo raise only `set_data`.
             *((event, self._follow_soon) for event in (self.labels.events.paint, self.labels.events.set_data)),
