@@ -2,6 +2,8 @@ site_name: napari-blurkit
 nav:
   - index.md
   - focus.md
+  - maps.md
+  - measures.md
   - files.md
   - scripting.md
   - large-data.md

@@ -5,6 +5,12 @@ contributions:
     - id: napari-blurkit.focus_dock
       title: Focus stack
       python_name: napari_blurkit.plugin.docks.focus:FocusDock
+    - id: napari-blurkit.maps_dock
+      title: Blur map
+      python_name: napari_blurkit.plugin.docks.maps:MapsDock
+    - id: napari-blurkit.measure_dock
+      title: Measure
+      python_name: napari_blurkit.plugin.docks.measure:MeasureDock
     - id: napari-blurkit.batch_dock
       title: Batch
       python_name: napari_blurkit.plugin.docks.batch:BatchDock
@@ -26,16 +32,26 @@ contributions:
     - id: napari-blurkit.sample_layers
       title: Two-layer z-stack
       python_name: napari_blurkit.plugin.samples:layers
+    - id: napari-blurkit.sample_uneven
+      title: Partly focused section
+      python_name: napari_blurkit.plugin.samples:uneven
 
   widgets:
     - command: napari-blurkit.focus_dock
       display_name: Focus stack
+    - command: napari-blurkit.maps_dock
+      display_name: Blur map
+    - command: napari-blurkit.measure_dock
+      display_name: Measure
     - command: napari-blurkit.batch_dock
       display_name: Batch
 
   menus:
     napari/layers/project:
       - command: napari-blurkit.focus_dock
+    napari/layers/measure:
+      - command: napari-blurkit.maps_dock
+      - command: napari-blurkit.measure_dock
 
   readers:
     - command: napari-blurkit.read
@@ -65,3 +81,6 @@ contributions:
     - key: layers
       display_name: Two-layer z-stack
       command: napari-blurkit.sample_layers
+    - key: uneven
+      display_name: Partly focused section (RGB)
+      command: napari-blurkit.sample_uneven

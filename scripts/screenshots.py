@@ -8,12 +8,18 @@ from PIL import Image
 from qtpy.QtWidgets import QApplication
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+SCENES = {
+    "focus-dock": ("Focus stack", "tissue", "", ["run_button"]),
+    "focus-surface": ("Focus stack", "tissue", "", ["run_button", "surface_button"]),
+    "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
+    "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
+}
 
 
 def settle(dock) -> None:
     """Let the dock finish and the window draw."""
     quiet_since = time.monotonic()
-    while time.monotonic() - quiet_since < 0.5:
+    while time.monotonic() - quiet_since < 1.5:
         QApplication.processEvents()
         time.sleep(0.01)
         if dock.jobs.busy:
@@ -23,17 +29,19 @@ def settle(dock) -> None:
 def main() -> None:
     """Take the pictures."""
     IMAGES.mkdir(exist_ok=True)
-    viewer = napari.Viewer()
-    viewer.window.resize(1280, 760)
-    _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Focus stack")
-    settle(dock)
-    viewer.open_sample("napari-blurkit", "tissue")
-    for name, button in (("focus-dock", dock.run_button), ("focus-surface", dock.surface_button)):
-        button.click()
+    for name, (title, sample, task, buttons) in SCENES.items():
+        viewer = napari.Viewer()
+        viewer.window.resize(1280, 760)
+        _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", title)
         settle(dock)
+        viewer.open_sample("napari-blurkit", sample)
+        dock.tasks.choice.native.setCurrentText(task)
+        for button in buttons:
+            getattr(dock, button).click()
+            settle(dock)
         picture = viewer.window.screenshot(canvas_only=False, flash=False)
         Image.fromarray(picture[..., :3]).save(IMAGES / f"{name}.jpg", quality=88)
-    viewer.close()
+        viewer.close()
 
 
 if __name__ == "__main__":

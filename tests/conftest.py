@@ -72,3 +72,19 @@ def counted():
         return lazy.map_blocks(note, meta=lazy._meta, name=f"counted-{id(reads)}"), reads
 
     return wrap
+
+
+@pytest.fixture(scope="session")
+def noisy():
+    def add(image, sigma, seed=0):
+        return image + np.random.default_rng(seed).normal(0, sigma, np.shape(image))
+
+    return add
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Let a plane of more than 300 x 300 pixels be a mosaic, in tiles of 256."""
+    for module in ("_core.planes", "plugin.computing", "plugin.on_demand"):
+        monkeypatch.setattr(f"napari_blurkit.{module}.LARGEST_PLANE", 300**2)
+        monkeypatch.setattr(f"napari_blurkit.{module}.TILE_SIDE", 256, raising=False)

@@ -1,3 +1,3 @@
-from . import focus, io, plugin, simulate
+from . import focus, io, maps, metrics, plugin, simulate
 
-__all__ = ["focus", "io", "plugin", "simulate"]
+__all__ = ["focus", "io", "maps", "metrics", "plugin", "simulate"]

@@ -237,3 +237,12 @@ def test_a_zarr_input_is_safe_however_it_was_opened(folder, small):
     for stack in (zarr.open(str(path))["0"], da.from_zarr(str(path), "0")):
         with pytest.raises(OSError, match="own input"):
             bk.io.imwrite(path, bk.focus.fuse(stack).image, overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr", "a.png"])
+def test_one_plane_picked_from_a_calibrated_stack(scene, tmp_path, name):
+    plane = scene("fluorescence").stack.isel(Z=2, C=1)[:40, :50]  # Its Z and C linger as coords without an axis.
+    bk.io.imwrite(tmp_path / name, plane)
+    back = bk.io.imread(tmp_path / name)
+    assert np.array_equal(back.values, plane.values)
+    assert np.allclose(back.X, plane.X)

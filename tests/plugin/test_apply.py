@@ -120,7 +120,7 @@ def test_a_mosaic_becomes_a_pyramid_that_starts_with_its_overview(model, scene, 
     for module, name, value in [
         (computing, "LARGEST_PLANE", 1),
         (on_demand, "LARGEST_PLANE", 1),
-        (on_demand, "_TILE_SIDE", 200),
+        (computing, "TILE_SIDE", 200),
         (computing, "_OVERVIEW_SIDE", 128),
     ]:
         monkeypatch.setattr(module, name, value)

@@ -39,7 +39,7 @@ def test_open_a_sample_and_press_run(viewer, dock, finish, qapp):
     np.testing.assert_array_equal([layer.data for layer in dock.results[:2]], names["result"].image)
     assert names["result"].height.dims == ("Y", "X")
     assert dock.minimumSizeHint().width() < 380
-    assert all(control.tooltip for control in dock.form.controls.values())
+    assert all(control.native.toolTip() for control in dock.form.controls.values())
 
 
 def test_errors_are_plain_sentences_and_axes_can_be_corrected(viewer, dock, finish, small):

@@ -4,17 +4,21 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
+from napari_blurkit._batch.given import given_files, with_files_read
 from napari_blurkit._batch.inputs import find_inputs
-from napari_blurkit._catalogue import Entry
+from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
+from napari_blurkit._core.options import check_options
 from napari_blurkit._core.progress import Monitor, checkpoint, monitored, stage
 from napari_blurkit.io.reading import open_series, with_source
 from napari_blurkit.io.series import Series
+from napari_blurkit.io.table import read_table
 from napari_blurkit.io.writing import image_writer, imwrite, write_all
 
 SUMMARY = "summary.csv"
@@ -50,6 +54,7 @@ class Batch:
     def run(self, report: Callable[[Row], object]) -> list[Row]:
         """Work through the files, telling `report` about each. The summary is written even after Cancel."""
         image_writer(Path(f"result{self._ending}"))  # A wrong ending should fail once, not for every file.
+        check_options(self.entry.function, self._read_options)
         inputs, rows = find_inputs(self.source, self.target), []
         try:
             for n, (name, path) in enumerate(inputs.items()):
@@ -61,11 +66,32 @@ class Batch:
             if rows:
                 with monitored(Monitor()):
                     imwrite(self.target / SUMMARY, pd.DataFrame(rows), overwrite=True)
+                    self._join_tables(rows)
         return rows
 
     @property
     def _ending(self) -> str:
         return "." + self.suffix.lstrip(".")
+
+    @cached_property
+    def _read_options(self) -> dict[str, Any]:
+        return with_files_read(self.entry.function, self.options)
+
+    def _path(self, name: str, field: str) -> Path:
+        kind = next(output.kind for output in self.entry.outputs if output.field == field)
+        ending = {Kind.TABLE: ".csv", Kind.PLOT: ".png"}.get(kind, self._ending)
+        return (
+            self.target.expanduser()
+            / f"{name}{'' if field == self.fields[0] and kind.is_layer else '_' + field}{ending}"
+        )
+
+    def _join_tables(self, rows: list[Row]) -> None:
+        """Where the result is a table, put those of all inputs into one, to compare them in."""
+        made = [row for row in rows if row.output.endswith(".csv")]
+        if tables := {(row.input, row.series): read_table(Path(row.output)) for row in made}:
+            joined = pd.concat(tables, names=["input", "series", "row"]).droplevel("row")
+            path = self.target / f"{self.fields[0]}.csv"
+            write_all([(path, joined)], overwrite=True, also_read=given_files(self.options))
 
     def _file(self, name: str, path: Path) -> Iterator[Row]:
         checkpoint(0)
@@ -80,9 +106,7 @@ class Batch:
             yield row
 
     def _series(self, name: str, path: Path, number: int, series: Series) -> Row:
-        main, *others = self.fields
-        stems = {main: name} | {part: f"{name}_{part}" for part in others}
-        files = {part: self.target.expanduser() / f"{stem}{self._ending}" for part, stem in stems.items()}
+        main, files = self.fields[0], {part: self._path(name, part) for part in self.fields}
         for file in files.values():
             if (maker := self._makers.setdefault(str(file).casefold(), path)) != path:
                 return Row(str(path), number, "failed", message=f"{file.name} is a result of {maker.name}. Rename one.")
@@ -92,13 +116,14 @@ class Batch:
             return Row(str(path), number, "skipped", str(files[main]))
         start = time.perf_counter()
         try:
-            results = self.entry.results(with_source(series, path), **self.options)
-            write_all([(file, results[part]) for part, file in wanted.items()], overwrite=self.overwrite)
+            results = self.entry.results(with_source(series, path), **self._read_options)
+            outputs = [(file, results.to_save(part)) for part, file in wanted.items()]
+            write_all(outputs, overwrite=self.overwrite, also_read=given_files(self.options))
         except CancelledError:
             raise
         except Exception as error:
             return Row(str(path), number, "failed", message=explain(error))
-        return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2))
+        return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2), results.verdict)
 
 
 def tally(rows: Sequence[Row]) -> str:

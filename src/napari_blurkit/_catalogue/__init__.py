@@ -1,57 +1,13 @@
 """Which functions are offered, under which title, and what each result is. Docks and commands are built from this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
-from pkgutil import resolve_name
 from typing import Any
 
+from napari_blurkit._catalogue import reports
+from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
 from napari_blurkit._core.errors import InputError
-
-
-class Kind(Enum):
-    """What a result's values mean, which decides how it is shown."""
-
-    IMAGE = auto()
-    """Intensities, in the source's units."""
-    HEIGHT = auto()
-    """Positions along the consumed axis."""
-    FRACTION = auto()
-    """From 0 to 1."""
-
-
-@dataclass(frozen=True)
-class Output:
-    """One field of a function's result."""
-
-    field: str
-    title: str
-    kind: Kind
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One function. Its options, defaults and help come from its signature and docstring."""
-
-    name: str
-    """As scripts reach it from the package."""
-    command: str
-    title: str
-    consumes: str
-    """The axis that the results no longer have."""
-    outputs: tuple[Output, ...]
-    """The main one first."""
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        """The function itself, imported only now."""
-        return resolve_name(f"napari_blurkit:{self.name}")  # type: ignore[no-any-return]
-
-    def results(self, array: Any, /, **options: Any) -> dict[str, Any]:
-        """Call the function, and return its outputs by field."""
-        result = self.function(array, **options)
-        return {output.field: getattr(result, output.field) for output in self.outputs}
-
+from napari_blurkit._plots import tables
+from napari_blurkit._plots.plot import Plot
 
 FUSE = Entry(
     "focus.fuse",
@@ -65,7 +21,94 @@ FUSE = Entry(
     ),
 )
 
-ENTRIES = (FUSE,)
+_SHARP, _BLURRED, _FLAT = ("sharp", "lime"), ("blurred", "magenta"), ("flat", "gray")
+
+MAPS = (
+    Entry(
+        "maps.blur_probability",
+        command="blur-probability",
+        title="Blur probability",
+        outputs=(Output("probability", "blur probability", Kind.MAP, whole_result, lambda options: (0, 1)),),
+    ),
+    Entry(
+        "maps.defocus_radius",
+        command="defocus-radius",
+        title="Defocus radius",
+        outputs=(
+            Output(
+                "radius",
+                "defocus radius (px)",
+                Kind.MAP,
+                whole_result,
+                lambda options: (0, options["largest"]) if options["psfs"] is None else None,
+            ),
+        ),
+    ),
+    Entry(
+        "maps.in_focus",
+        command="in-focus",
+        title="In-focus mask",
+        outputs=(Output("mask", "in focus", Kind.LABELS, whole_result, classes=(_SHARP,)),),
+    ),
+    Entry(
+        "maps.blur_labels",
+        command="blur-labels",
+        title="Sharp, blurred or flat",
+        outputs=(Output("labels", "blur labels", Kind.LABELS, whole_result, classes=(_SHARP, _BLURRED, _FLAT)),),
+        verdict=lambda call: "Label 1 (green) is sharp, 2 (magenta) is blurred, and 3 (grey) is too flat to tell.",
+    ),
+    Entry(
+        "maps.sharpness",
+        command="sharpness",
+        title="Local sharpness",
+        outputs=(Output("sharpness", "sharpness", Kind.MAP, whole_result),),
+    ),
+)
+
+MEASURES = (
+    Entry(
+        "metrics.measure",
+        command="measure",
+        title="Measure planes",
+        at_once=True,
+        outputs=(
+            Output("measures", "measures", Kind.TABLE, whole_result),
+            Output("plot", "plot", Kind.PLOT, lambda call: Plot(tables.series, call.result)),
+        ),
+        verdict=reports.about_outliers,
+    ),
+    Entry(
+        "focus.best_plane",
+        command="best-plane",
+        title="Find the best plane",
+        consumes="Z",
+        at_once=True,
+        outputs=(Output("planes", "best planes", Kind.TABLE, reports.best_planes),),
+        verdict=reports.about_best_planes,
+    ),
+    Entry(
+        "focus.keep_in_focus",
+        command="keep-in-focus",
+        title="Keep the planes in focus",
+        at_once=True,
+        outputs=(Output("image", "planes in focus", Kind.IMAGE, whole_result),),
+        verdict=reports.about_kept_slices,
+    ),
+    Entry(
+        "metrics.tune_denoiser",
+        command="tune-denoiser",
+        title="Tune a denoiser",
+        at_once=True,
+        outputs=(
+            Output("image", "denoised", Kind.IMAGE),
+            Output("curve", "tuning curve", Kind.TABLE),
+            Output("plot", "plot", Kind.PLOT, lambda call: Plot(tables.tuning, call.result)),
+        ),
+        verdict=reports.about_tuning,
+    ),
+)
+
+ENTRIES = (FUSE, *MAPS, *MEASURES)
 
 
 def entry_for(function: Callable[..., Any]) -> Entry:

@@ -7,10 +7,11 @@ from typing import Annotated, Any, TypeVar
 
 from cyclopts import Parameter
 
+from napari_blurkit._batch.given import given_files, with_files_read
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
-from napari_blurkit._catalogue import Entry
+from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._cli.session import session
-from napari_blurkit._core.options import options_of
+from napari_blurkit._core.options import Given, Option, options_of
 from napari_blurkit.io.reading import imread
 from napari_blurkit.io.writing import write_all
 
@@ -21,10 +22,11 @@ _Scheduler = Annotated[str | None, Parameter(help="The address of a dask schedul
 def file_command(entry: Entry) -> Callable[..., None]:
     """Make ``blurkit COMMAND IN OUT``."""
     main, *others = entry.outputs
+    ending = "It ends in .csv." if main.kind is Kind.TABLE else "Its ending chooses the format."
 
     def command(
         source: Annotated[Path, Parameter(name="IN", help="An image file, or a folder with a file for each slice.")],
-        target: Annotated[Path, Parameter(name="OUT", help="The file to write. Its ending chooses the format.")],
+        target: Annotated[Path, Parameter(name="OUT", help=f"The file for the {main.title}. {ending}")],
         /,
         *,
         series: Annotated[int, Parameter(help="Which image of IN to use, if it holds several.")] = 0,
@@ -34,8 +36,11 @@ def file_command(entry: Entry) -> Callable[..., None]:
     ) -> None:
         targets = {main.field: target} | {output.field: options.pop(output.field, None) for output in others}
         with session(entry.title, scheduler):
-            results = entry.results(imread(source, series), **options)
-            write_all([(path, results[field]) for field, path in targets.items() if path], overwrite=overwrite)
+            results = entry.results(imread(source, series), **with_files_read(entry.function, options))
+            outputs = [(path, results.to_save(field)) for field, path in targets.items() if path]
+            write_all(outputs, overwrite=overwrite, also_read=[source, *given_files(options)])
+        if results.verdict:
+            print(results.verdict)
 
     outputs = [
         _flag(output.field, Path | None, None, f"Also write the {output.title} to this file.") for output in others
@@ -54,7 +59,9 @@ def batch_command(entry: Entry) -> Callable[..., int]:
         target: Annotated[Path, Parameter(name="OUT", help="The folder for the results and summary.csv.")],
         /,
         *,
-        suffix: Annotated[str, Parameter(help="The results' ending, which chooses their format.")] = ".ome.tif",
+        suffix: Annotated[
+            str, Parameter(help="The ending of the images written, which chooses their format.")
+        ] = ".ome.tif",
         overwrite: Annotated[
             bool, Parameter(negative=(), help="Redo results that exist, instead of skipping them.")
         ] = False,
@@ -75,15 +82,24 @@ def _report(row: Row) -> None:
     print(f"{row.status:8}{row.input}", row.message, sep="\n        " if row.message else "", flush=True)
 
 
-def _flag(name: str, kind: Any, default: Any, text: str) -> inspect.Parameter:
-    annotation = Annotated[kind, Parameter(help=text, negative=() if default is False else None)]
+def _flag(name: str, kind: Any, default: Any, text: str, many: bool = False) -> inspect.Parameter:
+    settings = Parameter(help=text, negative=None if default is True else (), consume_multiple=many)
+    annotation = Annotated[kind, settings]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _option_flag(option: Option) -> inspect.Parameter:
+    if option.given:
+        source = "An image file." if option.given is Given.IMAGE else "A Shapes layer that napari saved as CSV."
+        return _flag(option.name, Path | None, option.default, f"{option.help} {source}")
+    limits = f" From {option.range.low:g} to {option.range.high:g}." if option.range else ""
+    return _flag(option.name, option.type, option.default, option.help + limits, option.many)
 
 
 def _with_flags(command: Callable[..., R], entry: Entry, outputs: list[inspect.Parameter]) -> Callable[..., R]:
     """Spell out the ``**options`` of `command`, which is how cyclopts learns of them."""
     own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    options = [_flag(o.name, o.type, o.default, o.help) for o in options_of(entry.function).values()]
+    options = [_option_flag(option) for option in options_of(entry.function).values()]
     parameters = [*own[:2], *outputs, *options, *own[2:]]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

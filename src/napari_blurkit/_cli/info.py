@@ -6,9 +6,9 @@ from typing import Annotated
 import xarray as xr
 from cyclopts import Parameter
 
+from napari_blurkit._core.calibration import positions
 from napari_blurkit._core.record import steps_of
 from napari_blurkit.io.reading import open_series
-from napari_blurkit.io.stored import positions
 
 
 def info(path: Annotated[Path, Parameter(name="FILE", help="An image file, or a folder of slices.")], /) -> None:

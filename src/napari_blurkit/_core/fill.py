@@ -1,6 +1,6 @@
 """Spreading sparse measurements over a plane.
 
-Both ways work on a pair of planes, (weight * value, weight), and the ratio of the results is the filled value.
+Spreading works on a pair of planes, (weight * value, weight), and the ratio of the results is the filled value.
 """
 
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import double, pad_to_multiple, pool
+from napari_blurkit._core.filters import double, halve, pad_to_multiple, pool, smooth
 from napari_blurkit._core.jit import f32, kernel
 from napari_blurkit._core.typing import Floats
 
@@ -17,6 +17,17 @@ _FADE = f32(0.4)
 _EDGE_OF_CONTRAST, _EDGE_OF_NOISE = 0.1, 8
 """A squared step in the guide is an edge if it exceeds these shares of the local variance and of the noise's."""
 _CONTRAST_WINDOW = (13, 13)
+
+
+def fill_holes(plane: Floats) -> Floats:
+    """Replace NaN with a smooth continuation of what is around it, or with 0 if nothing is."""
+    known = np.isfinite(plane)
+    if known.all() or not known.any():
+        return np.where(known, plane, f32(0))
+    sums, weights = (halve(pad_to_multiple(p, 2)) for p in (np.where(known, plane, f32(0)), known.astype(np.float32)))
+    with np.errstate(invalid="ignore"):
+        coarse = double(fill_holes(sums / weights))[: plane.shape[0], : plane.shape[1]]
+    return np.where(known, plane, smooth(np.where(known, plane, coarse)))
 
 
 def spread_far(pair: Floats, levels: int) -> Floats:

@@ -30,7 +30,7 @@ class Labelled:
         """The letters, in order."""
         return "".join(map(str, self.array.dims))
 
-    def result(self, data: da.Array, axes: str, attrs: dict[Any, Any]) -> xr.DataArray:
+    def result(self, data: Any, axes: str, attrs: dict[Any, Any]) -> xr.DataArray:
         """Give `data` the source's order of axes, and the calibration of those that it still has."""
         coords = {name: coord for name, coord in self.array.coords.items() if set(coord.dims) <= set(axes)}
         result = xr.DataArray(data, dims=tuple(axes), coords=coords, attrs=attrs)
@@ -42,9 +42,11 @@ class Labelled:
         arrays = [result.data for result in results]
         if self.in_memory:
             arrays = compute(*arrays, local=True)
-        if self.own_dims is None:
-            return arrays
-        return [_renamed(result.copy(data=data), self.own_dims) for result, data in zip(results, arrays, strict=True)]
+        return [self.in_kind(result, data) for result, data in zip(results, arrays, strict=True)]
+
+    def in_kind(self, result: xr.DataArray, data: Any) -> Any:
+        """Return `data` bare or, if a DataArray came in, labelled as `result` is and with the caller's names."""
+        return data if self.own_dims is None else _renamed(result.copy(data=data), self.own_dims)
 
 
 def label(array: Any, axes: str | None, leading: str) -> Labelled:

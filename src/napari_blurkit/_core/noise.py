@@ -1,13 +1,16 @@
 """How much noise an image has at each brightness, measured on its smoothest patches."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dct
 
 from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.jit import kernel
 from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.typing import Array
+from napari_blurkit._core.typing import Array, Mask
 
 FINE_GAIN = 0.64
 """The share of white noise's variance that is in ``plane - smooth(plane)``."""
@@ -19,6 +22,17 @@ _QUANTILE, _QUANTILE_OF_NOISE = 0.15, 0.87
 """Patches this far up the ranking have no texture, and on pure noise they show this share of its variance."""
 _LEAST_NOISE = 3e-4
 """As a share of the contrast. Rendered and compressed images can have flat areas with no noise at all."""
+
+BLOCK = 8
+_COSINES = dct(np.eye(BLOCK), norm="ortho", axis=0)
+_ORDER = np.add.outer(range(BLOCK), range(BLOCK)).ravel()
+_COARSE, _FINEST = (_ORDER > 0) & (_ORDER < 9), _ORDER >= 9
+_TRANSFORM = np.kron(_COSINES, _COSINES).T.astype(np.float32)
+_BLOCKS_WANTED, _LEAST_IN_BIN = 8192, 60
+_CALMEST_SHARE, _LEAST_CALM_BLOCKS = 0.15, 24
+_MEDIAN_OF_NOISE = (1 - 2 / (9 * _FINEST.sum())) ** 3
+"""Of a mean of that many squares, as a share of their variance."""
+_WHITE_ENOUGH = 3
 
 
 @dataclass(frozen=True)
@@ -33,15 +47,19 @@ class Noise:
     sigma: float
     slope: float
 
+    def variance(self, intensity: Any) -> Any:
+        """Return the variance at an intensity, in the image's units."""
+        return self.sigma**2 + self.sigma * self.slope * np.maximum(intensity - self.dark, 0)
 
-def sample_boxes(plane: Box) -> list[Box]:
+
+def sample_boxes(plane: Box, side: int = SAMPLE_SIDE) -> list[Box]:
     """Choose the parts of a plane to measure: all of a small one, and a grid of windows on a large one."""
 
     def spans(length: int) -> list[range]:
-        if length <= SAMPLE_SIDE * SAMPLES_PER_AXIS:
+        if length <= side * SAMPLES_PER_AXIS:
             return [range(length)]
         centres = (np.arange(SAMPLES_PER_AXIS) + 0.5) * length / SAMPLES_PER_AXIS
-        return [range(first, first + SAMPLE_SIDE) for first in (centres - SAMPLE_SIDE / 2).astype(int)]
+        return [range(first, first + side) for first in (centres - side / 2).astype(int)]
 
     return [Box(rows, cols) for rows in spans(plane.shape[0]) for cols in spans(plane.shape[1])]
 
@@ -85,14 +103,18 @@ def fit_noise(*statistics: Array) -> Noise:
     return Noise(float(dark), float(sigma), float(variance * rise / span / sigma))
 
 
-def _smoothest_by_level(levels: Array, variances: Array) -> Array:
-    """Return level, noise variance and weight for each bin of brightness. Bins are finer in the dark."""
+def _by_level(levels: Array, least: int) -> list[Mask]:
+    """Sort levels from 0 to 1 into bins of at least `least`, which are finer in the dark."""
     bins = np.minimum(np.sqrt(levels) * _BINS, _BINS - 1).astype(int)
-    members = [bins == n for n in range(_BINS) if (bins == n).sum() >= 4] or [bins >= 0]
+    return [bins == n for n in range(_BINS) if (bins == n).sum() >= least] or [bins >= 0]
+
+
+def _smoothest_by_level(levels: Array, variances: Array) -> Array:
+    """Return level, noise variance and weight for each bin of brightness."""
     return np.transpose(
         [
             (np.median(levels[m]), np.quantile(variances[m], _QUANTILE) / _QUANTILE_OF_NOISE, np.sqrt(m.sum()))
-            for m in members
+            for m in _by_level(levels, 4)
         ]
     )
 
@@ -105,3 +127,50 @@ def _line_beneath(levels: Array, variances: Array, weights: Array) -> tuple[floa
     cost = (np.where(excess > 0, share, share - 1) * excess) @ weights
     rise, through = np.unravel_index(cost.round(9).argmin(), cost.shape)
     return float(np.exp(implied[rise, through])), float(rises[rise])
+
+
+def finest_noise(*planes: Array) -> Noise:
+    """Fit the model to parts of one plane, which may be textured all over, as a sharp slice is.
+
+    Blocks are ranked by their coarse cosines and measured on their finest, as Ponomarenko and others do. White noise
+    makes the two independent, so the choice of the calmest blocks biases nothing.
+    """
+    blocks = np.concatenate([_blocks(plane, _BLOCKS_WANTED // len(planes)) for plane in planes])
+    if not len(blocks := blocks[np.isfinite(blocks).all(1)]):
+        return Noise(0.0, 0.0, 0.0)
+    means = blocks.mean(1)
+    power = np.square((blocks - blocks[:, :1]) @ _TRANSFORM)
+    coarse, finest = power[:, _COARSE].mean(1), power[:, _FINEST].mean(1)
+    live = coarse > 0
+    whole = ~_is_clipped_or_padded(blocks)
+    usable = np.flatnonzero(whole if whole.sum() > 0.1 * live.sum() else live)
+    if not len(usable):
+        return Noise(0.0, 0.0, 0.0)
+    heights = (means[usable] - means[usable].min()) / (np.ptp(means[usable]) or 1)
+    bins = [usable[members] for members in _by_level(heights, _LEAST_IN_BIN)]
+    calm = [b[coarse[b].argsort()[: max(int(_CALMEST_SHARE * len(b)), _LEAST_CALM_BLOCKS)]] for b in bins]
+    levels, variances, texture = (np.array([np.median(v[c]) for c in calm], float) for v in (means, finest, coarse))
+    variances /= _MEDIAN_OF_NOISE
+    # Blank areas are padding if the rest is noisy, but the ground of a noiseless drawing if the rest is all edges.
+    if not variances.all() or (live.mean() < 1 - _CALMEST_SHARE and (texture > _WHITE_ENOUGH * variances).all()):
+        return Noise(0.0, 0.0, 0.0)
+    dark, span = levels.min(), np.ptp(levels) or 1.0
+    # Where there is texture even in the calmest blocks, some of it leaks into the finest cosines.
+    weights = np.minimum(variances / texture, 1) * np.sqrt([len(c) for c in calm])
+    variance, rise = _line_beneath((levels - dark) / span, variances, weights)
+    return Noise(float(dark), float(np.sqrt(variance)), float(np.sqrt(variance) * rise / span))
+
+
+def _is_clipped_or_padded(blocks: Array) -> Array:
+    squares = blocks.reshape(-1, BLOCK, BLOCK)
+    sides = np.stack([squares[:, 0], squares[:, -1], squares[:, :, 0], squares[:, :, -1]])
+    at_limits = ((blocks == blocks.min()) | (blocks == blocks.max())).sum(1)
+    return (at_limits >= BLOCK // 2) | (sides == sides[..., :1]).all(-1).any(0)  # type: ignore[no-any-return]
+
+
+def _blocks(plane: Array, wanted: int) -> Array:
+    """Cut about `wanted` blocks from all over a plane, as rows. They overlap on a small one."""
+    if min(plane.shape) < BLOCK:
+        return np.empty((0, BLOCK**2), np.float32)
+    stride = max(int(np.sqrt(plane.size / wanted)), BLOCK // 2)
+    return sliding_window_view(plane, (BLOCK, BLOCK))[::stride, ::stride].reshape(-1, BLOCK**2)

@@ -1,10 +1,13 @@
 """A function's options, read from its signature and docstring, which are the only place that holds them."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cache
-from typing import Annotated, Any, Literal, get_args, get_origin, get_type_hints
+from numbers import Integral, Real
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import docstring_parser
 
@@ -16,39 +19,81 @@ class Advanced:
 
 
 @dataclass(frozen=True)
+class Range:
+    """In ``Annotated[...]``, the least and the greatest value of a number."""
+
+    low: float
+    high: float
+
+
+class Given(Enum):
+    """In ``Annotated[...]``, marks data that a dock takes from a layer, and the shell from a file."""
+
+    IMAGE = auto()
+    SHAPES = auto()
+
+
+@dataclass(frozen=True)
 class Option:
-    """One keyword-only parameter."""
+    """One parameter, other than the image that comes first."""
 
     name: str
     type: Any
     default: Any
     help: str
-    advanced: bool
+    advanced: bool = False
+    range: Range | None = None
+    given: Given | None = None
+
+    @property
+    def optional(self) -> bool:
+        """Whether None is allowed."""
+        return NoneType in get_args(self.type)
+
+    @property
+    def plain_type(self) -> Any:
+        """The type without its ``| None``."""
+        return get_args(self.type)[0] if get_origin(self.type) in (Union, UnionType) else self.type
+
+    @property
+    def many(self) -> bool:
+        """Whether it takes a sequence of its choices."""
+        return get_origin(self.type) is Sequence and bool(self.choices)
 
     @property
     def choices(self) -> tuple[Any, ...]:
         """The values allowed, where the type lists them."""
-        return get_args(self.type) if get_origin(self.type) is Literal else ()
+        kind = get_args(self.type)[0] if get_origin(self.type) is Sequence else self.type
+        return get_args(kind) if get_origin(kind) is Literal else ()
+
+    def check(self, value: Any) -> None:
+        """Refuse a value that is not among the choices, or out of range."""
+        for one in value if self.many and not isinstance(value, str) else [value]:
+            if self.choices and one not in self.choices:
+                raise InputError(f"{self.name}={one!r} is unknown. Choose from {', '.join(map(repr, self.choices))}.")
+        if self.range and not (value is None and self.optional):
+            low, high, whole = self.range.low, self.range.high, self.plain_type is int
+            if not (isinstance(value, Integral if whole else Real) and low <= float(value) <= high):
+                raise InputError(f"{self.name}={value!r} must be a {'whole ' * whole}number from {low:g} to {high:g}.")
 
 
 @cache
 def options_of(function: Callable[..., Any]) -> dict[str, Option]:
-    """Describe each keyword-only parameter of `function`."""
+    """Describe each parameter of `function` that is keyword-only, or marked as `Given`."""
     hints = get_type_hints(function, include_extras=True)
     docstring = docstring_parser.parse(inspect.getdoc(function) or "", docstring_parser.Style.NUMPYDOC)
-    helps = {
-        entry.arg_name: " ".join((entry.description or "").replace("``", "").split()) for entry in docstring.params
-    }
+    helps = {entry.arg_name: " ".join((entry.description or "").replace("`", "").split()) for entry in docstring.params}
     options = {}
     for name, parameter in inspect.signature(function).parameters.items():
-        if parameter.kind is parameter.KEYWORD_ONLY:
-            kind, *marks = get_args(hints[name]) if get_origin(hints[name]) is Annotated else (hints[name],)
-            options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks)
+        kind, *marks = get_args(hints[name]) if get_origin(hints[name]) is Annotated else (hints[name],)
+        limits, given = (next((mark for mark in marks if isinstance(mark, of)), None) for of in (Range, Given))
+        if parameter.kind is parameter.KEYWORD_ONLY or given:
+            options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks, limits, given)  # type: ignore[arg-type]
     return options
 
 
-def check_choices(function: Callable[..., Any], values: Mapping[str, Any]) -> None:
-    """Refuse a value that is not among its option's choices."""
+def check_options(function: Callable[..., Any], values: Mapping[str, Any]) -> None:
+    """Refuse any value that its option does not allow."""
     for name, option in options_of(function).items():
-        if option.choices and name in values and values[name] not in option.choices:
-            raise InputError(f"{name}={values[name]!r} is unknown. Choose from {', '.join(map(repr, option.choices))}.")
+        if name in values:
+            option.check(values[name])

@@ -1,6 +1,7 @@
 """The record that a result carries of how it was made. `docs/files.md` describes the format."""
 
 import dataclasses
+import inspect
 import json
 from collections.abc import Callable, Mapping
 from functools import wraps
@@ -10,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.options import check_choices, options_of
+from napari_blurkit._core.options import Given, Option, check_options, options_of
 
 RECORD = "blurkit"
 """The key of the record, as JSON text, in a DataArray's attrs and in files."""
@@ -38,30 +39,41 @@ def steps_of(attrs: Mapping[Any, Any]) -> list[dict[str, Any]]:
         return []
 
 
+def origin_of(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the attrs that say where an image came from, which every result of it inherits."""
+    return {key: value for key, value in attrs.items() if key in (RECORD, SOURCE)}
+
+
 def with_step(attrs: Mapping[Any, Any], **step: Any) -> str:
     """Return the record in `attrs` with one more step."""
     step["version"] = version("napari-blurkit")
     record = {"format": FORMAT, "steps": [*steps_of(attrs), step]}
-    return json.dumps(record, default=lambda value: value.item() if isinstance(value, np.generic) else str(value))
+    return json.dumps(record, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
 
 
 def capability(function: Callable[P, R]) -> Callable[P, R]:
-    """Check a public function's options, and record the call in each DataArray of the dataclass that it returns."""
+    """Check a public function's options, and record the call in the DataArray, or the dataclass of them, returned."""
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        check_choices(function, kwargs)
+        given = inspect.signature(function).bind(*args, **kwargs).arguments
+        check_options(function, given)
         result: Any = function(*args, **kwargs)
-        options = {name: kwargs.get(name, option.default) for name, option in options_of(function).items()}
-        for field in dataclasses.fields(result):
-            if isinstance(part := getattr(result, field.name), xr.DataArray):
-                part.attrs[RECORD] = with_step(
-                    part.attrs,
-                    function=public_name(function),
-                    options=options,
-                    output=field.name,
-                    source=part.attrs.get(SOURCE),
-                )
+        options = {
+            name: _noted(option, given.get(name, option.default)) for name, option in options_of(function).items()
+        }
+        fields = [field.name for field in dataclasses.fields(result)] if dataclasses.is_dataclass(result) else []
+        for output, part in [(name, getattr(result, name)) for name in fields] or [("", result)]:
+            if isinstance(part, xr.DataArray):
+                step = {"function": public_name(function), "options": options, "output": output or None}
+                part.attrs[RECORD] = with_step(part.attrs, **step, source=part.attrs.get(SOURCE))
         return result  # type: ignore[no-any-return]
 
     return call
+
+
+def _noted(option: Option, value: Any) -> Any:
+    """Stand in for an image, which a record cannot hold, with its file or else its shape."""
+    if option.given is not Given.IMAGE or value is None:
+        return value
+    return getattr(value, "attrs", {}).get(SOURCE) or f"an array of shape {np.shape(value)}"

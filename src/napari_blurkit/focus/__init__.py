@@ -1,5 +1,6 @@
-"""Focus stacking: a z-stack in, one all-in-focus image and a height map out."""
+"""Focus stacking: a z-stack in, one all-in-focus image and a height map out. And finding the slices in focus."""
 
+from napari_blurkit.focus.autofocus import best_plane, keep_in_focus
 from napari_blurkit.focus.fusion import Fusion, fuse
 
-__all__ = ["Fusion", "fuse"]
+__all__ = ["Fusion", "best_plane", "fuse", "keep_in_focus"]

@@ -10,7 +10,7 @@ import xarray as xr
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.labelled import Labelled, depth_positions, label
-from napari_blurkit._core.record import RECORD, SOURCE
+from napari_blurkit._core.record import origin_of
 from napari_blurkit._core.typing import Array
 
 
@@ -78,7 +78,7 @@ class FocusStack:
     def give_back(self, image: da.Array, height: da.Array, confidence: da.Array) -> list[Any]:
         """Return the results in the caller's order of axes and kind of array."""
         source, plane = self.source, self.mapped + "YX"
-        origin = {key: value for key, value in source.array.attrs.items() if key in (RECORD, SOURCE)}
+        origin = origin_of(source.array.attrs)
         unit = None if self.z_positions is None else source.array[self.z].attrs.get("units")
         return source.give_back(
             source.result(self.named(image).data, plane + self.joint, source.array.attrs),

@@ -11,12 +11,13 @@ import numpy as np
 import tifffile
 import xarray as xr
 
+from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.record import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit._core.units import MICRON, SECOND
 from napari_blurkit.io.raw import RawArray
-from napari_blurkit.io.stored import channel_colors, describe, physical_step
+from napari_blurkit.io.stored import channel_colors, describe
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _NARROWER = {"int64": np.int32, "uint64": np.uint32, "float16": np.float32}

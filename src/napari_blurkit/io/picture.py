@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
+from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.record import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit._core.units import MICRON
 from napari_blurkit.io.series import Index, Series
-from napari_blurkit.io.stored import describe, physical_step
+from napari_blurkit.io.stored import describe
 
 # Not `Image.open`, whose guard against huge pictures would refuse real mosaics. `Series` has its own limits.
 _OPENERS: dict[str, Any] = {

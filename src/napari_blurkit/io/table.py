@@ -20,6 +20,12 @@ def table_writer(path: Path, table: pd.DataFrame) -> Iterator[None]:
     table.to_csv(path, index=False, encoding="utf-8-sig", errors="replace", lineterminator="\r\n")
 
 
+def read_table(path: Path) -> pd.DataFrame:
+    """Read back what `table_writer` wrote. Names stay text."""
+    names = {name: str for name in pd.read_csv(path, nrows=0, encoding="utf-8-sig") if name.endswith("(name)")}
+    return pd.read_csv(path, encoding="utf-8-sig", converters=names)
+
+
 def _as_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     text = str(cell) if isinstance(cell, Path) else cell

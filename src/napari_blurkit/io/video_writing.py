@@ -10,12 +10,13 @@ import av
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.record import RECORD
 from napari_blurkit._core.units import SECOND
 from napari_blurkit.io.raw import RawArray
-from napari_blurkit.io.stored import describe, physical_step
+from napari_blurkit.io.stored import describe
 
 _LOSSY = {
     **dict.fromkeys((".mp4", ".mov", ".m4v"), ("libx264", {"crf": "14"})),

@@ -42,14 +42,24 @@ def imwrite(path: Location, array: Any, *, axes: str | None = None, overwrite: b
     write_all([(path, array)], axes=axes, overwrite=overwrite)
 
 
-def write_all(outputs: Sequence[tuple[Location, Any]], *, axes: str | None = None, overwrite: bool = False) -> None:
-    """Save several images in one computation, so that they share their work. If that fails, none appears."""
+def write_all(
+    outputs: Sequence[tuple[Location, Any]],
+    *,
+    axes: str | None = None,
+    overwrite: bool = False,
+    also_read: Sequence[Path] = (),
+) -> None:
+    """Save several images in one computation, so that they share their work. If that fails, none appears.
+
+    Neither the files that they are made from nor those in `also_read` are ever replaced.
+    """
     paths = [absolute(path)[0].resolve() for path, _ in outputs]
     if len(set(paths)) < len(paths):
         raise InputError(f"Two results cannot share one file: {', '.join(map(str, paths))}.")
     contents = [content if isinstance(content, pd.DataFrame) else _lettered(content, axes) for _, content in outputs]
     writers = [_writer_for(path, content) for path, content in zip(paths, contents, strict=True)]
     inputs = {file.resolve() for content in contents for file in _inputs_of(content)}
+    inputs |= {path.resolve() for path in absolute(list(also_read)) if not path.is_dir() or is_store(path)}
     for path in paths:
         _check_destination(path, inputs, overwrite)
 

@@ -1,5 +1,6 @@
 """Running a catalogue function on a source. Nothing here touches a layer, so it can run in any thread."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -7,18 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._catalogue import Entry
+from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.execute import compute
 from napari_blurkit._core.labelled import depth_positions
+from napari_blurkit._core.options import options_of
+from napari_blurkit._core.planes import TILE_SIDE
 from napari_blurkit._core.tiles import LARGEST_PLANE
 from napari_blurkit._core.typing import Array
-from napari_blurkit.plugin.on_demand import OnDemand, Results
+from napari_blurkit.plugin.on_demand import Images, OnDemand
 from napari_blurkit.plugin.source import Source
 
 _SERIES_BYTES = 128 << 20
 """A series of stacks that is larger than this is computed as it is browsed."""
 _OVERVIEW_SIDE = 2048
+_BROWSED = (Kind.IMAGE, Kind.MAP, Kind.LABELS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +32,18 @@ class Outcome:
     entry: Entry
     source: Source
     options: dict[str, Any]
+    """All of them, the defaults too."""
     consumed: str
-    levels: list[Results]
-    """From full size down. They are in memory, unless `on_demand`."""
+    levels: list[Images]
+    """The results that become layers, from full size down. They are in memory, unless `on_demand`."""
     on_demand: bool
+    glimpse: Array | None
+    """A part of the main image that is ready."""
+    reports: dict[str, Any]
+    """The tables and plots."""
+    verdict: str
+    first_slice: dict[str, int]
+    """Where the main image starts in the source, along an axis that was cut."""
     tools: dict[str, Any] = field(default_factory=dict)
     """State that a dock's tools keep for as long as these results live."""
 
@@ -43,23 +55,82 @@ class Outcome:
 
 
 def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
-    """Compute everything or, for a long series or a mosaic, only what will be seen first."""
-    array, call = source.array, partial(entry.results, **options)
-    consumed = stack_axis("".join(map(str, array.dims)), array.shape, entry.consumes)
+    """Compute everything or, for a series or a mosaic, only what will be seen first."""
+    defaults = {name: option.default for name, option in options_of(entry.function).items() if name != "axes"}
+    array, options = source.array, defaults | options
+    consumed = entry.consumes and stack_axis("".join(map(str, array.dims)), array.shape, entry.consumes)
     sliders = "".join(str(axis) for axis in array.dims if axis not in (consumed, *"CYXS"))
-    is_mosaic = array.sizes["Y"] * array.sizes["X"] > LARGEST_PLANE
-    is_long = array.nbytes > _SERIES_BYTES and any(array.sizes[axis] > 1 for axis in sliders)
-    if not (is_mosaic or is_long):
-        lazy = call(array)
-        pixels = compute(*(result.data for result in lazy.values()), local=source.in_memory)
-        results = {name: lazy[name].copy(data=data) for name, data in zip(lazy, pixels, strict=True)}
-        return Outcome(entry, source, options, consumed, [results], on_demand=False)
+    main, is_series = entry.outputs[0], any(array.sizes[axis] > 1 for axis in sliders)
+    is_large = is_series and (array.nbytes > _SERIES_BYTES or main.kind in (Kind.MAP, Kind.LABELS))
+    on_demand = main.kind in _BROWSED and (is_large or _is_mosaic(array))
 
-    pyramid = _pyramid(source.levels, consumed) if is_mosaic else [array]
-    levels = [OnDemand(call, level, sliders, source.in_memory).results() for level in pyramid]
-    first_view = levels[-1][entry.outputs[0].field].isel({axis: source.place[axis] for axis in sliders})
-    compute(first_view.data, local=True)
-    return Outcome(entry, source, options, consumed, levels, on_demand=True)
+    # The graph of a long series takes seconds to build, so one place stands in for all.
+    part = dict.fromkeys(sliders, 0) if on_demand and not entry.at_once else {}
+    results = entry.results(array.isel(part, drop=True), **options)
+    images = _images(entry, results)
+    first = images.get(main.field)
+    first_slice = (
+        {} if first is None or "slice" not in first.coords else {str(first["slice"].dims[0]): int(first["slice"][0])}
+    )
+    if not on_demand:
+        pixels = compute(*(image.data for image in images.values()), local=source.in_memory)
+        levels = [{name: images[name].copy(data=data) for name, data in zip(images, pixels, strict=True)}]
+        glimpse = pixels[0] if pixels else None
+    else:
+        if entry.at_once:
+            levels = _thinned_levels(partial(_named, main.field), images[main.field], sliders, source.in_memory)
+        elif consumed:
+            pyramid = _pyramid(source.levels, consumed) if _is_mosaic(array) else [array]
+            levels = [
+                OnDemand(partial(_call, entry, options), one, sliders, source.in_memory, TILE_SIDE).results()
+                for one in pyramid
+            ]
+        else:
+            levels = _thinned_levels(partial(_call, entry, options), array, sliders, source.in_memory)
+        glimpse = _first_view(levels[-1][main.field], source.place, sliders, whole=bool(consumed))
+    reports = {name: result for name, result in results.items() if name not in images}
+    return Outcome(entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, first_slice)
+
+
+def _is_mosaic(array: xr.DataArray) -> bool:
+    return array.sizes["Y"] * array.sizes["X"] > LARGEST_PLANE
+
+
+def _images(entry: Entry, results: dict[str, Any]) -> Images:
+    """Pick the results that become layers. A mask becomes label 1."""
+    images = {output.field: results[output.field] for output in entry.outputs if output.kind.is_layer}
+    return {name: image.astype(np.uint8) if image.dtype == bool else image for name, image in images.items()}
+
+
+def _call(entry: Entry, options: dict[str, Any], array: xr.DataArray) -> Images:
+    return _images(entry, entry.results(array, **options))
+
+
+def _named(name: str, image: xr.DataArray) -> Images:
+    return {name: image}
+
+
+def _first_view(overview: xr.DataArray, place: dict[str, int], sliders: str, whole: bool) -> Array:
+    """Compute the plane in view or, unless `whole`, only its middle tile."""
+    plane = overview.isel({axis: min(place[axis], overview.sizes[axis] - 1) for axis in sliders}).data
+    return compute(plane if whole else plane.blocks[*(count // 2 for count in plane.numblocks)], local=True)[0]
+
+
+def _thinned_levels(
+    call: Callable[[xr.DataArray], Images], array: xr.DataArray, sliders: str, local: bool
+) -> list[Images]:
+    """Make a mosaic's overviews from the full-size result, because a smaller picture would look less blurred."""
+    steps = [1]
+    while _is_mosaic(array) and max(array.sizes["Y"], array.sizes["X"]) > _OVERVIEW_SIDE * steps[-1]:
+        steps.append(2 * steps[-1])
+    return [
+        OnDemand(partial(_thinned, call, step), array, sliders, local, TILE_SIDE // step).results() for step in steps
+    ]
+
+
+def _thinned(call: Callable[[xr.DataArray], Images], step: int, array: xr.DataArray) -> Images:
+    every = slice(None, None, step)
+    return {name: image.isel(Y=every, X=every) for name, image in call(array).items()}
 
 
 def _pyramid(levels: list[xr.DataArray], consumed: str) -> list[xr.DataArray]:

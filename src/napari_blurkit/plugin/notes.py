@@ -32,6 +32,7 @@ class Notes(TypedDict, total=False):
     owner: str
     """The layer that `made_from` was written for. napari copies metadata into duplicates and projections."""
     script: str
+    overlay: bool
 
 
 def notes_in(metadata: Mapping[str, Any]) -> Notes:

@@ -1,4 +1,4 @@
-"""Results too large to wait for: each part is computed when it is first looked at, and never on the main thread."""
+"""Images too large to wait for: each part is computed when it is first looked at, and never on the main thread."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Layer
 from napari.utils.notifications import show_error
 
 from napari_blurkit._core.errors import CancelledError, explain
@@ -23,10 +23,9 @@ from napari_blurkit._core.progress import Monitor, monitored
 from napari_blurkit._core.tiles import LARGEST_PLANE
 from napari_blurkit._core.typing import Array
 
-_TILE_SIDE = 2048
 _KEPT_BYTES = 512 << 20
 
-Results = dict[str, xr.DataArray]
+Images = dict[str, xr.DataArray]
 Part = tuple[str, tuple[tuple[str, int], ...], tuple[tuple[str, int, int], ...]]
 """An output's field, an index on each slider axis, and a range on Y and X."""
 
@@ -37,24 +36,32 @@ _on_miss: ContextVar[Callable[[Callable[[], object]], None] | None] = ContextVar
 class OnDemand:
     """Runs a function on one time point or position at a time, so no graph is ever built for the whole series."""
 
-    def __init__(self, run: Callable[[xr.DataArray], Results], source: xr.DataArray, sliders: str, local: bool) -> None:
-        """Prepare to `run` on `source`, one index of the `sliders` axes at a time."""
+    def __init__(
+        self,
+        run: Callable[[xr.DataArray], Images],
+        source: xr.DataArray,
+        sliders: str,
+        local: bool,
+        side: int,
+    ) -> None:
+        """Prepare to `run` on `source`, one index of the `sliders` axes at a time, and a mosaic in tiles of `side`."""
         self._run, self._source, self._sliders, self._local = run, source, sliders, local
+        self._side = max(side, 1)
         self._tiled = source.sizes["Y"] * source.sizes["X"] > LARGEST_PLANE
         self._kept: OrderedDict[Part, Array] = OrderedDict()
-        self._latest: tuple[object, Results] | None = None
+        self._latest: tuple[object, Images] | None = None
         self._lock = Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OnDemand, (self._run, self._source, self._sliders, True)
+        return OnDemand, (self._run, self._source, self._sliders, True, self._side)
 
-    def results(self) -> Results:
+    def results(self) -> Images:
         """Return lazy stand-ins for the function's results, with the slider axes first."""
         sizes = {axis: self._source.sizes[axis] for axis in self._sliders}
         results = {}
         for field, one in self._lazy(tuple((axis, 0) for axis in self._sliders)).items():
             dims, shape = (*sizes, *one.dims), (*sizes.values(), *one.shape)
-            chunks = [1 if axis in sizes else _TILE_SIDE if axis in ("Y", "X") and self._tiled else -1 for axis in dims]
+            chunks = [1 if axis in sizes else self._side if axis in ("Y", "X") and self._tiled else -1 for axis in dims]
             view = _View(self, field, "".join(map(str, dims)), len(sizes), shape, one.dtype)
             meta = np.empty((0,) * len(shape), one.dtype)
             data = da.from_array(view, chunks, f"on-demand-{uuid4().hex}", getitem=_View.chunk, meta=meta)
@@ -84,7 +91,7 @@ class OnDemand:
             self._kept.update({(field, place, ranges): pixels for field, pixels in zip(fields, done, strict=True)})
             return done[fields.index(wanted)]
 
-    def _lazy(self, place: tuple[tuple[str, int], ...]) -> Results:
+    def _lazy(self, place: tuple[tuple[str, int], ...]) -> Images:
         if self._latest is None or self._latest[0] != place:
             self._latest = place, self._run(self._source.isel(dict(place), drop=True))
         return self._latest[1]
@@ -113,7 +120,7 @@ class _View:
 class Browser:
     """Lets a layer draw blanks for the parts that are not ready, and redraws it as they come in."""
 
-    def __init__(self, viewer: ViewerModel, layer: Image, refresh: Callable[[], object]) -> None:
+    def __init__(self, viewer: ViewerModel, layer: Layer, refresh: Callable[[], object]) -> None:
         """Take over `layer`'s drawing. `refresh` redraws it, and must be safe to call from any thread."""
         self._viewer, self._layer, self._refresh = viewer, layer, refresh
         self._monitor, self._worker = Monitor(), ThreadPoolExecutor(1, "blurkit-browser")
@@ -156,7 +163,7 @@ class Browser:
             show_error(explain(error))
 
 
-def keep_browsable(viewer: ViewerModel, layer: Image) -> None:
+def keep_browsable(viewer: ViewerModel, layer: Layer) -> None:
     """Stop an on-demand layer from blocking the window.
 
     napari has no public hook around a draw. Where its private one is missing, or there is no Qt event loop, the

@@ -1,9 +1,9 @@
-"""The stacks under File > Open Sample."""
+"""The images under File > Open Sample."""
 
 from typing import Any
 
 from napari_blurkit.plugin.to_layers import LayerData, image_layers
-from napari_blurkit.simulate import focus_stack
+from napari_blurkit.simulate import defocused, focus_stack
 
 
 def tissue() -> list[LayerData]:
@@ -19,6 +19,11 @@ def fluorescence() -> list[LayerData]:
 def layers() -> list[LayerData]:
     """Make a bright object far above a dark ground."""
     return _sample("layers")
+
+
+def uneven() -> list[LayerData]:
+    """Make one picture that is only partly in focus."""
+    return image_layers([defocused().blurred], "uneven", "bk.simulate.defocused().blurred")
 
 
 def _sample(specimen: Any) -> list[LayerData]:

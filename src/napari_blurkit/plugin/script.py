@@ -1,35 +1,56 @@
 """Python that repeats a run. Every name and path goes in through `repr`, so text stays text."""
 
+from typing import Any
+
+import numpy as np
+import xarray as xr
 from napari.layers import Image
 
-from napari_blurkit._core.options import options_of
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.notes import fingerprint, notes_in
+
+_MOST_NUMBERS = 10_000
+"""An array that is larger, and is no layer, is left for the user to fill in."""
 
 
 def script_for(outcome: Outcome) -> str:
     """Write a script that needs no viewer if the layers are still as they were opened, and otherwise uses them."""
     entry, source, layers = outcome.entry, outcome.source, outcome.source.layers
-    values = {name: option.default for name, option in options_of(entry.function).items()} | outcome.options
-    plain = {
-        name: value.item() if hasattr(value, "item") else value for name, value in values.items() if name != "axes"
-    }
-    arguments = "".join(f", {name}={value!r}" for name, value in plain.items())
-
+    makes_layers = any(output.kind.is_layer for output in entry.outputs)
     notes = [notes_in(layer.metadata) for layer in layers]
-    if all(map(_is_as_opened, layers)) and len({n.get("code") for n in notes}) == 1 and notes[0]["axes"] == source.axes:
+    uses_layers = any(isinstance(value, xr.DataArray) for value in outcome.options.values())
+    arguments = "".join(f", {name}={_code(value, makes_layers)}" for name, value in outcome.options.items())
+
+    as_opened = all(map(_is_as_opened, layers)) and len({n.get("code") for n in notes}) == 1
+    if as_opened and notes[0]["axes"] == source.axes and not uses_layers:
         code, indices = notes[0]["code"], [n["channel_index"] for n in notes if "channel_index" in n]
         if indices and indices != list(range(notes[0]["channel_count"])):
             code += f".isel(C={indices if len(indices) > 1 else indices[0]})"
-        parts = ", ".join(f"result.{output.field}" for output in entry.outputs)
-        return f"import napari_blurkit as bk\n\nstack = {code}\nresult = bk.{entry.name}(stack{arguments})\n# {parts}\n"
+        parts = ", ".join(f"result.{output.field}" for output in entry.outputs if output.pick is None)
+        call = f"result = bk.{entry.name}(stack{arguments})\n" + (parts and f"# {parts}\n")
+        return f"import napari_blurkit as bk\n\nstack = {code}\n{call}"
 
-    named = ", ".join(f"viewer.layers[{layer.name!r}]" for layer in layers)
-    return (
-        "import napari\nimport napari_blurkit as bk\n\nviewer = napari.current_viewer()\n"
-        f"source = {f'[{named}]' if len(layers) > 1 else named}\n"
-        f"layers = bk.plugin.apply(viewer, bk.{entry.name}, source{arguments}, axes={source.axes!r})\n"
-    )
+    start = "import napari\nimport napari_blurkit as bk\n\nviewer = napari.current_viewer()\n"
+    if makes_layers:
+        named = ", ".join(f"viewer.layers[{layer.name!r}]" for layer in layers)
+        return (
+            f"{start}source = {f'[{named}]' if len(layers) > 1 else named}\n"
+            f"layers = bk.plugin.apply(viewer, bk.{entry.name}, source{arguments}, axes={source.axes!r})\n"
+        )
+    data = [f"viewer.layers[{layer.name!r}].data{'[0]' * layer.multiscale}" for layer in layers]
+    stack, axes = (data[0], source.axes) if len(data) == 1 else (f"da.stack([{', '.join(data)}])", f"C{source.axes}")
+    imports = "import dask.array as da\n" * (len(data) > 1)
+    return f"{imports}{start}stack = {stack}\nresult = bk.{entry.name}(stack{arguments}, axes={axes!r})\n"
+
+
+def _code(value: Any, as_layer: bool) -> str:
+    if isinstance(value, xr.DataArray) and value.name:
+        return f"viewer.layers[{value.name!r}]" + ("" if as_layer else ".data")
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_code(item, as_layer) for item in value)}]"
+    if np.size(value) > _MOST_NUMBERS:
+        return "..."
+    return repr(np.asarray(value).tolist() if hasattr(value, "dtype") else value)
 
 
 def _is_as_opened(layer: Image) -> bool:

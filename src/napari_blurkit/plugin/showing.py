@@ -4,41 +4,50 @@ from typing import Any
 
 import xarray as xr
 from napari.components import ViewerModel
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 
-from napari_blurkit._catalogue import Kind, Output
+from napari_blurkit._catalogue.entry import Kind
 from napari_blurkit.plugin.computing import Outcome
+from napari_blurkit.plugin.looks import look_of
 from napari_blurkit.plugin.notes import KEY, Notes, claim, notes_in, role_of
 from napari_blurkit.plugin.on_demand import keep_browsable
 from napari_blurkit.plugin.script import script_for
 from napari_blurkit.plugin.source import require_present
 from napari_blurkit.plugin.to_layers import plain_attrs
 
+_OVERLAYS = (Kind.MAP, Kind.LABELS)
 
-def show(viewer: ViewerModel, outcome: Outcome) -> list[Image]:
+
+def show(viewer: ViewerModel, outcome: Outcome) -> list[Layer]:
     """Show an outcome, and return its layers with the main result first. A preview shows only that."""
     source, entry = outcome.source, outcome.entry
     require_present(viewer, source.layers)
     selection, script, shown = set(viewer.layers.selection), script_for(outcome), []
-    for output in entry.outputs[:1] if source.region else entry.outputs:
+    outputs = [output for output in entry.outputs if output.kind.is_layer]
+    for output in outputs[:1] if source.region else outputs:
         levels = [results[output.field] for results in outcome.levels]
         by_channel = len(source.layers) > 1 and "C" in levels[0].dims
         role = f"{entry.name} {'preview' if source.region else output.field}"
         for n, parent in enumerate(source.layers if by_channel else source.layers[:1]):
             arrays = [level.isel(C=n) for level in levels] if by_channel else levels
             data, options = _placed(arrays, parent, outcome)
-            options |= _look(output, parent, outcome, covers=n == 0)
+            options |= look_of(output, parent, outcome, covers=n == 0)
             notes = options["metadata"][KEY]
-            notes["script"] = script
+            notes |= Notes(script=script, overlay=output.kind in _OVERLAYS)
             if by_channel:
                 channel = str(source.array["C"].values[n])
                 notes |= Notes(group=f"{role} {source.layers[0].unique_id}", channel=channel, channel_index=n)
-            shown.append(_add_or_update(viewer, f"{role} {parent.unique_id}", data, options, outcome.on_demand))
-            if output.kind is not Kind.IMAGE:
-                shown[-1].colorbar.visible = True
+            shown.append(
+                _add_or_update(viewer, f"{role} {parent.unique_id}", output.kind, data, options, outcome.on_demand)
+            )
         _remove_stale(viewer, {f"{role} {parent.unique_id}" for parent in source.layers}, shown)
-    # Adding a layer selects it, and the hidden one that came last is not what the user wants to adjust.
-    viewer.layers.selection = selection & set(viewer.layers) if source.region else {shown[0]}
+    if shown:
+        # Two coloured overlays would mix into colours that neither bar explains.
+        for layer in viewer.layers if outputs[0].kind in _OVERLAYS else ():
+            if role_of(layer) and notes_in(layer.metadata).get("overlay") and layer not in shown:
+                layer.visible = False
+        # Adding a layer selects it, and the hidden one that came last is not what the user wants to adjust.
+        viewer.layers.selection = selection & set(viewer.layers) if source.region else {shown[0]}
     return shown
 
 
@@ -67,8 +76,8 @@ def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tupl
     data = [level.expand_dims(repeated).transpose(*kept).data for level in levels]
 
     options = transform_of(parent, dropped)
-    if source.region:
-        corner = [source.region.get(axis, slice(0, 0)).start for axis in source.axes[: parent.ndim]]
+    if start := outcome.first_slice | {axis: part.start for axis, part in source.region.items()}:
+        corner = [start.get(axis, 0) for axis in source.axes[: parent.ndim]]
         options["translate"] = parent.affine.inverse(parent.data_to_world(corner))[dropped:]
     notes = Notes(axes=kept, repeated="".join(repeated), attrs=plain_attrs(levels[0]))
     notes["positions"] = notes_in(parent.metadata).get("positions", {})
@@ -77,52 +86,41 @@ def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tupl
     return data if len(data) > 1 else data[0], options | {"cache": False}
 
 
-def _look(output: Output, parent: Image, outcome: Outcome, covers: bool) -> dict[str, Any]:
-    name = f"{parent.name} {'preview' if outcome.source.region else output.title}"
-    if output.kind is Kind.IMAGE:
-        # An additive result would be summed with the source beneath it.
-        blending = "translucent_no_depth" if covers and parent.blending == "additive" else parent.blending
-        copied = {key: getattr(parent, key) for key in ("colormap", "contrast_limits", "gamma")}
-        return {"name": name, "blending": blending, "visible": covers or parent.visible, **copied}
-    if output.kind is Kind.HEIGHT:
-        positions = outcome.positions
-        low, high = float(positions.min()), float(positions.max())
-        return {
-            "name": name,
-            "colormap": "turbo",
-            "contrast_limits": (low, high if high > low else low + 1),
-            "visible": False,
-        }
-    return {"name": name, "colormap": "gray", "contrast_limits": (0, 1), "visible": False}
-
-
-def _add_or_update(viewer: ViewerModel, role: str, data: Any, options: dict[str, Any], on_demand: bool) -> Image:
+def _add_or_update(
+    viewer: ViewerModel, role: str, kind: Kind, data: Any, options: dict[str, Any], on_demand: bool
+) -> Layer:
     old = next((layer for layer in viewer.layers if role_of(layer) == role), None)
-    form = len(options["scale"]), options["rgb"], options["multiscale"]
-    if old is not None and (old.ndim, old.rgb, old.multiscale) == form:
+    make = Labels if kind is Kind.LABELS else Image
+    form = make, len(options["scale"]), options["rgb"], options["multiscale"]
+    if old is not None and (type(old), old.ndim, getattr(old, "rgb", False), old.multiscale) == form:
         old.data = data
         old.metadata.update(options["metadata"])
         for key in transform_of(old):
             setattr(old, key, options[key])
         # The look is the user's by now, except for the range of a map, which follows the calibration.
-        if old.colorbar.visible:
+        if make is Image and old.colorbar.visible:
             old.contrast_limits_range = old.contrast_limits = options["contrast_limits"]
         layer = old
     else:
         if old is not None:
             viewer.layers.remove(old)
         # Born hidden, or it would compute its first plane, which is not the one in view, on this thread.
-        layer = Image(data, **options | {"visible": False})
+        layer = make(
+            data, **{key: options[key] for key in options if key != "rgb" or make is Image} | {"visible": False}
+        )
     claim(layer, role)
     if on_demand:
         keep_browsable(viewer, layer)
     if layer is not old:
         viewer.add_layer(layer)
+    if layer is not old or kind in _OVERLAYS:
         layer.visible = options["visible"]
+    if make is Image and kind is not Kind.IMAGE:
+        layer.colorbar.visible = True
     return layer
 
 
-def _remove_stale(viewer: ViewerModel, roles: set[str], current: list[Image]) -> None:
+def _remove_stale(viewer: ViewerModel, roles: set[str], current: list[Layer]) -> None:
     """Remove, say, the second channel's height once a lead channel gives one height for all."""
     for layer in list(viewer.layers):
         if role_of(layer) in roles and layer not in current:

@@ -38,7 +38,7 @@ class Source:
             if not isinstance(layer, Image):
                 raise InputError(f"This needs an Image layer, not {type(layer).__name__}.")
         if not layers:
-            raise InputError("There is no image layer to work on. Open a stack, or a sample from File > Open Sample.")
+            raise InputError("There is no image layer to work on. Open an image, or a sample from File > Open Sample.")
         require_present(viewer, layers)
         first, states = layers[0], [state_of(layer) for layer in layers]
         pyramids = [levels_of(layer.data, state) for layer, state in zip(layers, states, strict=True)]
@@ -79,6 +79,15 @@ def slider_place(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, int]
     return {axis: int(np.clip(at, 0, size - 1)) for axis, at, size in zip(axes, point, layer.data.shape, strict=False)}
 
 
+def move_sliders(viewer: ViewerModel, layer: Image, axes: str, place: dict[str, float]) -> None:
+    """Point the sliders at an index in `layer`, on the axes in `place`."""
+    here = slider_place(viewer, layer, axes)
+    world = layer.data_to_world([np.rint(place.get(axis, here[axis])) for axis in axes[: layer.ndim]])
+    for n, axis in enumerate(axes[: layer.ndim]):
+        if axis in place:
+            viewer.dims.set_point(viewer.dims.ndim - layer.ndim + n, world[n])
+
+
 def shown_index(array: xr.DataArray, place: dict[str, int]) -> dict[str, int]:
     """Index the one image of a result, with all its channels, that the sliders at `place` show."""
     return {axis: place[axis] for axis in map(str, array.dims) if axis not in tuple("CYXS")}
@@ -89,3 +98,8 @@ def require_present(viewer: ViewerModel, layers: Sequence[Image]) -> None:
     for layer in layers:
         if layer not in viewer.layers:
             raise InputError(f"The layer {layer.name!r} was removed from the viewer. Choose another.")
+
+
+def unwrapped(napari_object: Any) -> Any:
+    """Take off the proxy that napari hands to plugins, which would defeat every test of identity."""
+    return getattr(napari_object, "__wrapped__", napari_object)

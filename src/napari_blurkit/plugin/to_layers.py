@@ -7,9 +7,10 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._core.calibration import positions
 from napari_blurkit._core.record import RECORD, SOURCE
 from napari_blurkit._core.units import standard_unit
-from napari_blurkit.io.stored import channel_colors, positions
+from napari_blurkit.io.stored import channel_colors
 from napari_blurkit.plugin.notes import KEY, Notes, fingerprint
 
 LayerData = tuple[Any, dict[str, Any], str]

@@ -3,18 +3,18 @@
 from dataclasses import dataclass
 from typing import Literal
 
-import cv2
 import numpy as np
 import skimage.data
 import xarray as xr
 
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import check_choices
+from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit._core.units import MICRON
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
+from napari_blurkit.simulate.parts import PIXEL_SIZE, blobs, eight_bits, relief
 
-_PIXEL_SIZE, _Z_STEP = 0.5, 4.0
+_Z_STEP = 4.0
 _RADIUS_PER_SLICE = 1.2
 
 
@@ -58,7 +58,7 @@ def focus_stack(
     >>> dict(bk.simulate.focus_stack(specimen="layers", slices=5).stack.sizes)
     {'Z': 5, 'Y': 512, 'X': 512}
     """
-    check_choices(focus_stack, {"specimen": specimen})
+    check_options(focus_stack, {"specimen": specimen})
     if slices < 2:
         raise InputError(f"slices={slices} is too few. A stack needs at least 2.")
     render, axes = {"tissue": (_tissue, "YXS"), "fluorescence": (_fluorescence, "CYX"), "layers": (_layers, "YX")}[
@@ -66,7 +66,7 @@ def focus_stack(
     ]
     stack, image, height = render(np.random.default_rng(seed), slices)
 
-    steps = {"Z": (slices, _Z_STEP), "Y": (height.shape[0], _PIXEL_SIZE), "X": (height.shape[1], _PIXEL_SIZE)}
+    steps = {"Z": (slices, _Z_STEP), "Y": (height.shape[0], PIXEL_SIZE), "X": (height.shape[1], PIXEL_SIZE)}
     coords = {axis: (axis, step * np.arange(count), {"units": MICRON}) for axis, (count, step) in steps.items()}
     recorded = xr.DataArray(stack, dims=("Z", *axes), coords=coords, name=specimen)
     if "C" in axes:
@@ -79,14 +79,14 @@ def focus_stack(
 
 
 def _tissue(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
-    image, height = skimage.data.immunohistochemistry().astype(np.float32), (slices - 1) * _relief(rng, 70)
-    return _eight_bits(rng, _draped(image, height, slices)), image, height
+    image, height = skimage.data.immunohistochemistry().astype(np.float32), (slices - 1) * relief(rng, 70)
+    return eight_bits(rng, _draped(image, height, slices)), image, height
 
 
 def _fluorescence(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
-    nuclei = _blobs(rng, 7, 0.12) * skimage.data.gravel()
-    fibres = _blobs(rng, 30, 0.5) * np.maximum(skimage.data.grass() - np.float32(130), 0) * 3
-    height, background, offset = (slices - 1) * _relief(rng, 70), 8, 100
+    nuclei = blobs(rng, 7, 0.12) * skimage.data.gravel()
+    fibres = blobs(rng, 30, 0.5) * np.maximum(skimage.data.grass() - np.float32(130), 0) * 3
+    height, background, offset = (slices - 1) * relief(rng, 70), 8, 100
     image = background + 2 * np.stack([nuclei, fibres])
     photons = np.stack([_draped(channel, height, slices) for channel in image], axis=1)
     stack = offset + rng.poisson(photons) + rng.normal(0, 2, photons.shape)
@@ -94,7 +94,7 @@ def _fluorescence(rng: np.random.Generator, slices: int) -> tuple[Array, Array, 
 
 
 def _layers(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
-    cover, half = _blobs(rng, 30, 0.3), np.float32(0.5)
+    cover, half = blobs(rng, 30, 0.3), np.float32(0.5)
     near, far = cover * (120 + half * skimage.data.gravel()), half * skimage.data.grass()
     top, bottom = round(0.8 * (slices - 1)), round(0.2 * (slices - 1))
     light = []
@@ -102,7 +102,7 @@ def _layers(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]
         above, below = (_RADIUS_PER_SLICE * abs(z - level) for level in (top, bottom))
         light.append(defocus(near, above) + (1 - defocus(cover, above)) * defocus(far, below))
     return (
-        _eight_bits(rng, np.stack(light)),
+        eight_bits(rng, np.stack(light)),
         near + (1 - cover) * far,
         np.where(cover > 0.5, top, bottom).astype(np.float32),
     )
@@ -111,20 +111,3 @@ def _layers(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]
 def _draped(image: Array, height: Array, slices: int) -> Array:
     radii = (_RADIUS_PER_SLICE * np.abs(height - z) for z in range(slices))
     return defocus_by_maps(image, radii, _RADIUS_PER_SLICE * slices)
-
-
-def _relief(rng: np.random.Generator, width: float) -> Array:
-    """Return a random surface from 0 to 1, with hills about `width` pixels across."""
-    surface = cv2.GaussianBlur(
-        rng.standard_normal((512, 512), np.float32), (0, 0), width, borderType=cv2.BORDER_REFLECT
-    )
-    return (surface - surface.min()) / np.ptp(surface)  # type: ignore[no-any-return]
-
-
-def _blobs(rng: np.random.Generator, width: float, share: float) -> Array:
-    surface = _relief(rng, width)
-    return cv2.GaussianBlur((surface > np.quantile(surface, 1 - share)).astype(np.float32), (0, 0), 0.7)  # type: ignore[no-any-return]
-
-
-def _eight_bits(rng: np.random.Generator, light: Array) -> Array:
-    return np.clip(np.rint(light + 2 * rng.standard_normal(light.shape, np.float32)), 0, 255).astype(np.uint8)

@@ -5,18 +5,8 @@ from collections.abc import Iterable
 import cv2
 import numpy as np
 
+from napari_blurkit._core.kernels import disc
 from napari_blurkit._core.typing import Array
-
-_OVERSAMPLING = 8
-
-
-def disc(radius: float) -> Array:
-    """Return the anti-aliased disc of unit sum that a point spreads into."""
-    side = 2 * int(radius + 0.5) + 1
-    fine = (np.arange(side * _OVERSAMPLING) + 0.5) / _OVERSAMPLING - side / 2
-    inside = np.hypot(fine, fine[:, np.newaxis]) <= max(radius, 1 / _OVERSAMPLING)
-    kernel = inside.reshape(side, _OVERSAMPLING, side, _OVERSAMPLING).sum((1, 3))
-    return (kernel / kernel.sum()).astype(np.float32)  # type: ignore[no-any-return]
 
 
 def defocus(image: Array, radius: float) -> Array:

@@ -5,21 +5,13 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import (
-    QCheckBox,
-    QComboBox,
-    QFileDialog,
-    QHBoxLayout,
-    QLineEdit,
-    QTreeWidget,
-    QTreeWidgetItem,
-    QWidget,
-)
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QTreeWidget, QTreeWidgetItem, QWidget
 
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
 from napari_blurkit._catalogue import ENTRIES
 from napari_blurkit._core.errors import InputError
-from napari_blurkit.plugin.docks.form import OptionsForm, add_row, button, column_in, form_in
+from napari_blurkit.plugin.docks.controls import FileChoice
+from napari_blurkit.plugin.docks.form import Tasks, add_row, button, column_in, form_in
 from napari_blurkit.plugin.docks.jobs import JobPanel
 
 _POLL_MILLISECONDS = 200
@@ -32,22 +24,21 @@ class BatchDock(QWidget):
     def __init__(self) -> None:
         """Build the dock."""
         super().__init__()
-        self.source, self.target, self.task, self.suffix = QLineEdit(), QLineEdit(), QComboBox(), QComboBox()
+        self._folders = source, target = FileChoice(folder=True), FileChoice(folder=True)
+        self.source, self.target, self.suffix = source.edit, target.edit, QComboBox()
         self.axes, self.overwrite = QLineEdit(), QCheckBox("Redo finished results")
         self.all_outputs = QCheckBox("Write every output")
         self.source.setPlaceholderText("a folder, or folder/**/*.nd2")
         self.source.setToolTip("A folder of images or of folders of slices, or a pattern with * and **.")
         self.target.setToolTip(f"The folder for the results and {SUMMARY}.")
-        self.task.addItems([entry.title for entry in ENTRIES])
-        self.task.setToolTip("What to do with each image.")
         self.suffix.addItems([".ome.tif", ".ome.zarr"])
-        self.suffix.setToolTip("The results' format.")
+        self.suffix.setToolTip("The format of the images written.")
         self.axes.setPlaceholderText("as each file says")
         self.axes.setToolTip("One letter for each axis, such as ZYX, for files whose own labels are wrong.")
         self.all_outputs.setToolTip("Besides the main result, write the others, such as the height.")
         self.all_outputs.setChecked(True)
         self.overwrite.setToolTip("Replace results that exist, instead of skipping their inputs.")
-        self.forms = [OptionsForm(entry.function) for entry in ENTRIES]
+        self.tasks = Tasks(ENTRIES, viewer=None)
         self.run_button = button("Run", "Work through the files. A bad one does not stop the rest.", self.run)
         self.jobs, self.table = JobPanel(), QTreeWidget()
         self.table.setHeaderLabels(["Status", "File", "Message"])
@@ -55,17 +46,14 @@ class BatchDock(QWidget):
 
         files = QWidget()
         form = form_in(files)
-        rows = {"Input": self._with_browse(self.source), "Output": self._with_browse(self.target)}
-        for label, control in (rows | {"Format": self.suffix, "Task": self.task, "Axes": self.axes}).items():
+        rows = {"Input": source.native, "Output": target.native, "Format": self.suffix, "Axes": self.axes}
+        for label, control in rows.items():
             add_row(form, label, control)
         layout = column_in(self)
-        for widget in (files, *self.forms, self.all_outputs, self.overwrite, self.run_button, self.jobs):
+        for widget in (files, self.tasks, self.all_outputs, self.overwrite, self.run_button, self.jobs):
             layout.addWidget(widget)
         layout.addWidget(self.table, 1)
-        for options in self.forms:
-            options.offer_channels([""] * _MOST_CHANNELS)
-        self.task.currentIndexChanged.connect(self._show_form)
-        self._show_form(0)
+        self.tasks.offer_channels([""] * _MOST_CHANNELS)
 
         self._reports: SimpleQueue[Row] = SimpleQueue()
         self._timer = QTimer(self)
@@ -78,7 +66,7 @@ class BatchDock(QWidget):
     def _start(self) -> None:
         if not (self.source.text().strip() and self.target.text().strip()):
             raise InputError("Choose an input and an output folder first.")
-        entry, options = ENTRIES[self.task.currentIndex()], self.forms[self.task.currentIndex()].values()
+        entry, options = self.tasks.entry, self.tasks.form.values()
         fields = [output.field for output in entry.outputs[: None if self.all_outputs.isChecked() else 1]]
         options["axes"] = self.axes.text().strip() or None
         target, suffix = Path(self.target.text()), self.suffix.currentText()
@@ -100,18 +88,3 @@ class BatchDock(QWidget):
                 self.table.resizeColumnToContents(column)
         if not self.jobs.busy:
             self._timer.stop()
-
-    def _show_form(self, chosen: int) -> None:
-        for n, form in enumerate(self.forms):
-            form.setVisible(n == chosen)
-
-    def _with_browse(self, edit: QLineEdit) -> QWidget:
-        def browse() -> None:
-            edit.setText(QFileDialog.getExistingDirectory(self, "Choose a folder", edit.text()) or edit.text())
-
-        line = QWidget()
-        layout = QHBoxLayout(line)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(edit)
-        layout.addWidget(button("…", "Choose a folder.", browse))
-        return line

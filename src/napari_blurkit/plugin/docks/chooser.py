@@ -20,17 +20,17 @@ class SourceChooser(QWidget):
 
     changed = Signal()
 
-    def __init__(self, viewer: ViewerModel, consumes: str) -> None:
-        """Offer the layers of `viewer` to a function that consumes the axis `consumes`."""
+    def __init__(self, viewer: ViewerModel, leading: str) -> None:
+        """Offer the layers of `viewer`. An unlabelled axis before the plane is taken to be `leading`."""
         super().__init__()
-        self._viewer, self._consumes = viewer, consumes
+        self._viewer, self._leading = viewer, leading
         self._layers: list[Image] = []
         self.layer: Image | None = None
         self.layer_box, self.axes_edit, self.all_channels = QComboBox(), QLineEdit(), QCheckBox()
         self._shape = QLabel()
         self.layer_box.setToolTip("The image to work on.")
         self.axes_edit.setToolTip(
-            wrapped("One letter for each axis: T time, Z depth, C channel, Y rows, X columns, S RGB samples.")
+            wrapped("One letter for each axis: T time, Z depth, C channel, Y rows, X columns, S RGB samples, I pages.")
         )
         self.axes_edit.setFixedWidth(64)
         self.all_channels.setToolTip("Work on this layer together with the other channels of its image.")
@@ -54,7 +54,7 @@ class SourceChooser(QWidget):
 
     def source(self) -> Source:
         """Take a snapshot of the chosen layers."""
-        return Source.of(self._viewer, self.layers(), self.axes_edit.text().strip() or None, self._consumes)
+        return Source.of(self._viewer, self.layers(), self.axes_edit.text().strip() or None, self._leading)
 
     def layers(self) -> list[Image]:
         """List the chosen layer, with its sibling channels if they are wanted."""
@@ -73,7 +73,8 @@ class SourceChooser(QWidget):
         self._layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
         chosen = self.layer if self.layer in self._layers else None
         # The newest stack is the likely choice, and a result is not.
-        stacks = [one for one in self._layers if one.ndim > 2 and "made_from" not in notes_in(one.metadata)]
+        least = 2 if self._leading == "I" else 3
+        stacks = [one for one in self._layers if one.ndim >= least and "made_from" not in notes_in(one.metadata)]
         new: Any = event.value if getattr(event, "type", None) == "inserted" else None
         if new in stacks and new.visible and chosen not in siblings_of(new, self._layers):
             chosen = new
@@ -92,7 +93,7 @@ class SourceChooser(QWidget):
             self.axes_edit.clear()
             if layer is not None:
                 with suppress(InputError):  # Left empty for the user to fill in. Run says why.
-                    self.axes_edit.setText(axes_of(layer.data, state_of(layer), self._consumes))
+                    self.axes_edit.setText(axes_of(layer.data, state_of(layer), self._leading))
         count = 0 if layer is None else len(siblings_of(layer, self._layers))
         self._shape.setText("" if layer is None else "×".join(map(str, layer.data.shape)))
         self.all_channels.setText(f"All {count} channels")

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from textwrap import fill
 from typing import Any
 
-from magicgui.widgets import create_widget
+from napari.components import ViewerModel
 from qtpy.QtCore import Qt, QTimer, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QComboBox, QFormLayout, QPushButton, QScrollArea, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
+from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.options import options_of
+from napari_blurkit.plugin.docks.controls import Choice, Control, control_for
 
 _DOCK_WIDTH, _LABEL_WIDTH = 320, 64
 
@@ -19,24 +21,18 @@ class OptionsForm(QWidget):
 
     changed = Signal()
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], viewer: ViewerModel | None) -> None:
         """Make the controls, set to the defaults."""
         super().__init__()
         basic, advanced = QWidget(), QWidget()
         forms = {False: form_in(basic), True: form_in(advanced)}
-        self.controls: dict[str, Any] = {}
+        self.controls: dict[str, Control] = {}
         for option in options_of(function).values():
-            if option.name == "axes":
-                continue
-            control: Any
-            if option.name == "channel":
-                control = create_widget(widget_type="ComboBox", options={"choices": [("each on its own", None)]})
-            else:
-                control = create_widget(option.default, option.type)
-            control.tooltip = wrapped(option.help)
-            control.changed.connect(self._on_changed)
-            add_row(forms[option.advanced], option.name.replace("_", " ").capitalize(), control.native)
-            self.controls[option.name] = control
+            if option.name != "axes":
+                self.controls[option.name] = control = control_for(option, viewer)
+                control.native.setToolTip(wrapped(option.help))
+                control.changed.connect(self.changed)
+                add_row(forms[option.advanced], _label(option.name), control.native)
 
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -51,16 +47,59 @@ class OptionsForm(QWidget):
         """Return the options as they are set."""
         return {name: control.value for name, control in self.controls.items()}
 
-    def _on_changed(self) -> None:
-        self.changed.emit()
+    def offer_channels(self, names: Sequence[str]) -> None:
+        """List the channels that could lead the others."""
+        if isinstance(control := self.controls.get("channel"), Choice):
+            leads = [(f"led by {n}: {name}" if name else f"led by channel {n}", n) for n, name in enumerate(names)]
+            control.offer([("each on its own", None), *leads])
+            control.native.setEnabled(bool(leads))
+
+
+class Tasks(QWidget):
+    """A choice between functions, if there are several, above the chosen one's options."""
+
+    switched, changed = Signal(), Signal()
+
+    def __init__(self, entries: Sequence[Entry], viewer: ViewerModel | None) -> None:
+        """Make a form for each of `entries`, and show the first."""
+        super().__init__()
+        self.choice = Choice([(entry.title, entry) for entry in entries])
+        self.forms = {entry.name: OptionsForm(entry.function, viewer) for entry in entries}
+        header, layout = QWidget(), QVBoxLayout(self)
+        add_row(form_in(header), "Task", self.choice.native)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(header)
+        header.setVisible(len(entries) > 1)
+        for form in self.forms.values():
+            layout.addWidget(form)
+            form.changed.connect(self.changed)
+        self.choice.changed.connect(self._show_form)
+        self._show_form()
+
+    @property
+    def entry(self) -> Entry:
+        """The chosen function."""
+        return self.choice.value  # type: ignore[no-any-return]
+
+    @property
+    def form(self) -> OptionsForm:
+        """Its options."""
+        return self.forms[self.entry.name]
 
     def offer_channels(self, names: Sequence[str]) -> None:
         """List the channels that could lead the others."""
-        if (control := self.controls.get("channel")) is not None:
-            # Numbered, because the control would merge two channels of one name.
-            leads = [(f"led by {n}: {name}" if name else f"led by channel {n}", n) for n, name in enumerate(names)]
-            control.choices = [("each on its own", None), *leads]
-            control.enabled = bool(leads)
+        for form in self.forms.values():
+            form.offer_channels(names)
+
+    def _show_form(self) -> None:
+        for form in self.forms.values():
+            form.setVisible(form is self.form)
+        self.choice.native.setToolTip(wrapped((self.entry.function.__doc__ or "").splitlines()[0].replace("`", "")))
+        self.switched.emit()
+
+
+def _label(name: str) -> str:
+    return name.replace("_", " ").capitalize().replace("Psf", "PSF")
 
 
 def column_in(dock: QWidget) -> QVBoxLayout:

@@ -6,7 +6,7 @@ from threading import Thread
 from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, Qt, QTimer
-from qtpy.QtWidgets import QGridLayout, QLabel, QProgressBar, QPushButton, QSizePolicy, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.progress import Monitor, monitored
@@ -54,12 +54,12 @@ class JobPanel(QWidget):
         policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         policy.setHeightForWidth(True)
         self.message.setSizePolicy(policy)
-        layout = QGridLayout(self)
+        layout, line = QVBoxLayout(self), QHBoxLayout()
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.bar, 0, 0)
-        layout.addWidget(self.cancel_button, 0, 1)
-        layout.addWidget(self.message, 1, 0, 1, 2)
-        layout.setRowStretch(1, 1)
+        line.addWidget(self.bar)
+        line.addWidget(self.cancel_button)
+        layout.addLayout(line)
+        layout.addWidget(self.message)
 
         self._job: _Job | None = None
         self._timer = QTimer(self)

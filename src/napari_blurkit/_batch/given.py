@@ -1,0 +1,22 @@
+"""Options that name a file, such as a reference image or a table of shapes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari_blurkit._core.options import Given, options_of
+from napari_blurkit.io.reading import imread
+from napari_blurkit.io.shapes import read_shapes
+
+_READERS: dict[Given, Callable[[Path], Any]] = {Given.IMAGE: imread, Given.SHAPES: read_shapes}
+
+
+def given_files(options: dict[str, Any]) -> list[Path]:
+    """List the files that `options` name, which no result may replace."""
+    return [value for value in options.values() if isinstance(value, Path)]
+
+
+def with_files_read(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Replace each path among `options` with what its file holds."""
+    kinds = {name: option.given for name, option in options_of(function).items() if option.given}
+    return {name: _READERS[kinds[name]](value) if isinstance(value, Path) else value for name, value in options.items()}

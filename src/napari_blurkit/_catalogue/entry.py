@@ -1,0 +1,109 @@
+"""What the catalogue says about a function, and about each of its results."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from pkgutil import resolve_name
+from typing import Any
+
+import xarray as xr
+
+from napari_blurkit._plots.plot import Plot
+
+
+class Kind(Enum):
+    """What a result is, which decides how it is shown and saved."""
+
+    IMAGE = auto()
+    """Intensities, in the source's units."""
+    HEIGHT = auto()
+    """Positions along the consumed axis."""
+    FRACTION = auto()
+    """From 0 to 1."""
+    MAP = auto()
+    """Something measured at each pixel, to be seen over the source."""
+    LABELS = auto()
+    TABLE = auto()
+    PLOT = auto()
+
+    @property
+    def is_layer(self) -> bool:
+        """Whether it is an array."""
+        return self not in (Kind.TABLE, Kind.PLOT)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function's input, options and result."""
+
+    image: xr.DataArray
+    options: Mapping[str, Any]
+    result: Any
+
+
+@dataclass(frozen=True)
+class Output:
+    """One part of a function's result."""
+
+    field: str
+    title: str
+    kind: Kind
+    pick: Callable[[Call], Any] | None = None
+    """How to get it, if it is not that field of the result."""
+    limits: Callable[[Mapping[str, Any]], tuple[float, float] | None] = lambda options: None
+    """The ends of a map's colour bar, given the options. None leaves them to the data."""
+    classes: tuple[tuple[str, str], ...] = ()
+    """The name and the colour of labels 1, 2 and so on."""
+
+
+def whole_result(call: Call) -> Any:
+    """Pick a result that has only one part."""
+    return call.result
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One function. Its options, defaults and help come from its signature and docstring."""
+
+    name: str
+    """As scripts reach it from the package."""
+    command: str
+    title: str
+    outputs: tuple[Output, ...]
+    """The main one first."""
+    consumes: str = ""
+    """The axis that the results no longer have."""
+    at_once: bool = False
+    """Whether it looks at all of its input when it is called, so that it cannot be run on a part at a time."""
+    verdict: Callable[[Call], str] = lambda call: ""
+    """What to tell the user about a result."""
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """The function itself, imported only now."""
+        return resolve_name(f"napari_blurkit:{self.name}")  # type: ignore[no-any-return]
+
+    @property
+    def leading(self) -> str:
+        """The letter for an unlabelled axis before the plane."""
+        return self.consumes or "I"
+
+    def results(self, array: Any, /, **options: Any) -> "Results":
+        """Call the function, and return its outputs by field."""
+        call = Call(array, options, self.function(array, **options))
+        results = Results(
+            (output.field, output.pick(call) if output.pick else getattr(call.result, output.field))
+            for output in self.outputs
+        )
+        results.verdict = self.verdict(call)
+        return results
+
+
+class Results(dict[str, Any]):
+    """DataArrays, DataFrames and plots, by field."""
+
+    verdict = ""
+
+    def to_save(self, field: str) -> Any:
+        """Return an output as `imwrite` takes it."""
+        return self[field].picture() if isinstance(self[field], Plot) else self[field]

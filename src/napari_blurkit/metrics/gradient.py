@@ -1,0 +1,47 @@
+"""Gradient energy without the noise's share: the quickest way to rank planes of one scene."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+
+from napari_blurkit._core.record import capability
+from napari_blurkit._core.tone import Picture
+from napari_blurkit.metrics.score import Score
+
+_SMOOTH, _SLOPE = np.array([1, 4, 6, 4, 1]) / 16, np.array([-1, -2, 0, 2, 1]) / 8
+_FINEST = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
+_NOISE_GAIN = 2 * (_SMOOTH @ _SMOOTH) * (_SLOPE @ _SLOPE)
+_RIM = np.s_[2:-2, 2:-2]
+
+
+@capability
+def gradient_energy(image: Any, *, axes: str | None = None) -> Any:
+    """Measure the mean squared gradient, less what white noise and hot pixels add to it.
+
+    Parameters
+    ----------
+    image
+        Grey or RGB. Each plane is scored on its own.
+    axes
+        One letter for each axis, where there are no labels and more than one axis before the plane.
+
+    Returns
+    -------
+    float or array
+        In the square of the image's units for each pixel of distance, so it compares pictures of one scene.
+    """
+    return GRADIENT.of(image, axes)
+
+
+def _tally(picture: Picture) -> tuple[float, float]:
+    known = picture.known[_RIM]
+    across, down, finest = (
+        np.square(cv2.sepFilter2D(picture.grey, -1, *pair)[_RIM]).sum(dtype=float, where=known)
+        for pair in ((_SLOPE, _SMOOTH), (_SMOOTH, _SLOPE), (_FINEST, _FINEST))
+    )
+    # The finest scale holds little but noise, and the same pixels' noise, however it varies over the field.
+    return max(across + down - _NOISE_GAIN * finest, 0) * picture.tone.step**2, known.sum()
+
+
+GRADIENT = Score(_tally)

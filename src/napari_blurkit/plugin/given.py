@@ -1,0 +1,33 @@
+"""Options that name a layer, such as a reference image or drawn shapes."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Shapes
+
+from napari_blurkit._core.shapes import outline
+from napari_blurkit.plugin.from_layers import array_of, axes_of, state_of
+from napari_blurkit.plugin.source import Source, unwrapped
+
+
+def with_layers_read(options: dict[str, Any], source: Source) -> dict[str, Any]:
+    """Replace each layer among `options` with a snapshot of its data."""
+    return {name: _read(unwrapped(value), source) for name, value in options.items()}
+
+
+def _read(value: Any, source: Source) -> Any:
+    if isinstance(value, Image):
+        state = state_of(value)
+        alike = value.data.shape == source.layers[0].data.shape
+        return array_of(value.data, state, source.axes if alike else axes_of(value.data, state, "I"))
+    if isinstance(value, Shapes):
+        return [
+            outline(kind, [_in_pixels(point, value, source.layers[0]) for point in points]).round(3).tolist()
+            for kind, points in zip(value.shape_type, value.data, strict=True)
+        ]
+    return value
+
+
+def _in_pixels(point: Any, shapes: Shapes, image: Image) -> Any:
+    world = np.asarray(shapes.data_to_world(point))
+    return image.world_to_data(np.concatenate([np.zeros(image.ndim), world])[-image.ndim :])

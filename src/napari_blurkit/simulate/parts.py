@@ -1,0 +1,35 @@
+"""What the scenes are made of: random shapes, and a camera."""
+
+import cv2
+import numpy as np
+import xarray as xr
+
+from napari_blurkit._core.typing import Array
+from napari_blurkit._core.units import MICRON
+
+PIXEL_SIZE = 0.5
+
+
+def calibrated(pixels: Array, axes: str, name: str | None = None) -> xr.DataArray:
+    """Label an image, with its Y and X in µm."""
+    coords = {axis: (axis, PIXEL_SIZE * np.arange(pixels.shape[axes.index(axis)]), {"units": MICRON}) for axis in "YX"}
+    return xr.DataArray(pixels, dims=tuple(axes), coords=coords, name=name)
+
+
+def relief(rng: np.random.Generator, width: float) -> Array:
+    """Return a random surface from 0 to 1, with hills about `width` pixels across."""
+    surface = cv2.GaussianBlur(
+        rng.standard_normal((512, 512), np.float32), (0, 0), width, borderType=cv2.BORDER_REFLECT
+    )
+    return (surface - surface.min()) / np.ptp(surface)  # type: ignore[no-any-return]
+
+
+def blobs(rng: np.random.Generator, width: float, share: float) -> Array:
+    """Return a soft mask of random shapes that cover `share` of the field."""
+    surface = relief(rng, width)
+    return cv2.GaussianBlur((surface > np.quantile(surface, 1 - share)).astype(np.float32), (0, 0), 0.7)  # type: ignore[no-any-return]
+
+
+def eight_bits(rng: np.random.Generator, light: Array) -> Array:
+    """Record `light` with an 8-bit camera that has two grey levels of noise."""
+    return np.clip(np.rint(light + 2 * rng.standard_normal(light.shape, np.float32)), 0, 255).astype(np.uint8)
