@@ -4,6 +4,7 @@ nav:
   - focus.md
   - maps.md
   - measures.md
+  - psf.md
   - files.md
   - scripting.md
   - large-data.md

@@ -11,6 +11,9 @@ contributions:
     - id: napari-blurkit.measure_dock
       title: Measure
       python_name: napari_blurkit.plugin.docks.measure:MeasureDock
+    - id: napari-blurkit.psf_dock
+      title: PSF
+      python_name: napari_blurkit.plugin.docks.psf:PsfDock
     - id: napari-blurkit.batch_dock
       title: Batch
       python_name: napari_blurkit.plugin.docks.batch:BatchDock
@@ -35,6 +38,12 @@ contributions:
     - id: napari-blurkit.sample_uneven
       title: Partly focused section
       python_name: napari_blurkit.plugin.samples:uneven
+    - id: napari-blurkit.sample_chart
+      title: Edge chart
+      python_name: napari_blurkit.plugin.samples:chart
+    - id: napari-blurkit.sample_beads
+      title: Bead z-stack
+      python_name: napari_blurkit.plugin.samples:beads
 
   widgets:
     - command: napari-blurkit.focus_dock
@@ -43,6 +52,8 @@ contributions:
       display_name: Blur map
     - command: napari-blurkit.measure_dock
       display_name: Measure
+    - command: napari-blurkit.psf_dock
+      display_name: PSF
     - command: napari-blurkit.batch_dock
       display_name: Batch
 
@@ -52,6 +63,7 @@ contributions:
     napari/layers/measure:
       - command: napari-blurkit.maps_dock
       - command: napari-blurkit.measure_dock
+      - command: napari-blurkit.psf_dock
 
   readers:
     - command: napari-blurkit.read
@@ -84,3 +96,9 @@ contributions:
     - key: uneven
       display_name: Partly focused section (RGB)
       command: napari-blurkit.sample_uneven
+    - key: chart
+      display_name: Edge chart
+      command: napari-blurkit.sample_chart
+    - key: beads
+      display_name: Bead z-stack
+      command: napari-blurkit.sample_beads

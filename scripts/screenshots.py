@@ -1,5 +1,6 @@
-"""Regenerate the manual's pictures of the viewer: ``sh scripts/with-screen python scripts/screenshots.py``."""
+"""Regenerate the manual's pictures of the viewer: ``sh scripts/with-screen python scripts/screenshots.py [NAME]``."""
 
+import sys
 import time
 from pathlib import Path
 
@@ -13,6 +14,7 @@ SCENES = {
     "focus-surface": ("Focus stack", "tissue", "", ["run_button", "surface_button"]),
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
+    "psf-dock": ("PSF", "chart", "", ["run_button"]),
 }
 
 
@@ -29,7 +31,8 @@ def settle(dock) -> None:
 def main() -> None:
     """Take the pictures."""
     IMAGES.mkdir(exist_ok=True)
-    for name, (title, sample, task, buttons) in SCENES.items():
+    for name in sys.argv[1:] or SCENES:
+        title, sample, task, buttons = SCENES[name]
         viewer = napari.Viewer()
         viewer.window.resize(1280, 760)
         _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", title)

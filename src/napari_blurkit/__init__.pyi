@@ -1,3 +1,3 @@
-from . import focus, io, maps, metrics, plugin, simulate
+from . import focus, io, maps, metrics, plugin, psf, simulate
 
-__all__ = ["focus", "io", "maps", "metrics", "plugin", "simulate"]
+__all__ = ["focus", "io", "maps", "metrics", "plugin", "psf", "simulate"]

@@ -42,3 +42,9 @@ def test_the_slices_in_focus_are_kept_untouched():
     assert np.array_equal(both.compute(), series[:, 2:8])
     with pytest.raises(ValueError, match="equally sharp"):
         bk.focus.keep_in_focus(np.ones((5, 20, 20)))
+
+
+def test_a_channel_of_pure_noise_has_no_say():
+    empty = np.random.default_rng(0).poisson(100, (11, 256, 256))
+    assert np.isnan(bk.focus.best_plane(empty))
+    assert len(bk.focus.keep_in_focus(np.stack([through_focus(3), empty], 1), strictness=1, axes="ZCYX")) == 1

@@ -14,6 +14,7 @@ import zarr
 from pylibCZIrw import czi
 
 import napari_blurkit as bk
+from napari_blurkit._core.optics import optics_of
 from napari_blurkit.io.reading import open_series
 
 
@@ -145,7 +146,9 @@ def test_lif(folder, pixels, steps):
 def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
     data = pixels(2, 3, 2, 20, 30)
     volume = SimpleNamespace(axesCalibration=(0.3, 0.4, 1.0), axesCalibrated=(True, True, False))
-    channels = [SimpleNamespace(channel=SimpleNamespace(name=n, color=(7, 255, 0, 1)), volume=volume) for n in "ab"]
+    lens = SimpleNamespace(objectiveNumericalAperture=0.75, immersionRefractiveIndex=None)
+    dyes = [SimpleNamespace(name=n, color=(7, 255, 0, 1), emissionLambdaNm=nm) for n, nm in (("a", 512), ("b", 0))]
+    channels = [SimpleNamespace(channel=dye, volume=volume, microscope=lens) for dye in dyes]
     timing = SimpleNamespace(periodMs=0, periodDiff=SimpleNamespace(avg=500))
 
     class File:
@@ -167,6 +170,7 @@ def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
     monkeypatch.setattr(nd2, "ND2File", lambda path: File())
     (path := folder / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
     array = bk.io.imread(path)
+    assert optics_of(array) == {"numerical_aperture": 0.75, "wavelength": [512, None]}
     assert steps(array) == {"T": (0.5, "s"), "Y": (0.4, "µm"), "X": (0.3, "µm")}
     assert (list(array.C), array.color[0]) == (["a", "b"], "#07ff00")
     np.testing.assert_array_equal(array, data)

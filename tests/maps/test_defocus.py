@@ -65,3 +65,8 @@ def test_a_calibrated_family_of_square_kernels(noisy):
 def test_a_bad_family_is_refused(psfs):
     with pytest.raises(ValueError, match="psfs must"):
         bk.maps.defocus_radius(GRASS, psfs=psfs)
+
+
+def test_a_sharp_picture_has_no_wild_patches_in_any_dtype():
+    for image in (data.camera(), data.camera() / 255, np.rint(data.camera() / 255 * 4095)):
+        assert bk.maps.defocus_radius(image).max() < 2

@@ -127,3 +127,15 @@ def test_a_mosaic_is_scored_in_tiles(function, request):
 def test_noise_sigma_of_sparse_fluorescence(scene):
     stack = scene("fluorescence").stack  # An offset of 100, and a read noise of 2.
     assert np.allclose(m.noise_sigma(stack), np.sqrt(stack.mean(("Y", "X")) - 100 + 2**2), rtol=0.08)
+
+
+def test_noise_beside_a_ground_that_is_clipped_to_zero(noisy):
+    grain = ndimage.gaussian_filter(noisy(np.zeros((256, 256)), 20), 0.5)
+    image = np.where(np.arange(256) < 128, 0, 500 + grain)
+    assert m.noise_sigma(image) == pytest.approx(m.noise_sigma(grain), rel=0.1)
+
+
+@pytest.mark.parametrize("sigma", [3, 20])
+def test_noise_from_the_histograms_knee(noisy, sigma):
+    for ground in (np.zeros((512, 512)), data.moon()):
+        assert m.noise_sigma(np.rint(noisy(ground, sigma)), method="histogram") == pytest.approx(sigma, rel=0.15)

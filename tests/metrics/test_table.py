@@ -30,7 +30,11 @@ def test_all_measures_share_one_reading(counted):
 def test_a_polygon_measures_only_its_inside(noisy):
     rows, cols = np.indices((256, 256))
     image = np.where(rows > cols, noisy(np.zeros((256, 256)), 2), noisy(np.zeros((256, 256)), 20))
-    lower, upper, box = [(2, 0), (255, 0), (255, 253)], [(0, 2), (0, 255), (253, 255)], [(200, -50), (400, 90)]
+    lower, upper, box = (
+        [(2, 0), (255, 0), (255, 253)],
+        [(0, 2), (0, 255), (253, 255)],
+        [(200, -50), (200, 90), (400, 90), (400, -50)],
+    )
     table = bk.metrics.measure(image, measures="noise_sigma", regions=[lower, upper, box])
     assert list(table.region) == [0, 1, 2]
     assert list(table.noise_sigma) == pytest.approx([2, 20, 2], rel=0.1)
@@ -58,10 +62,11 @@ def test_a_reference_adds_a_column(noisy):
     [
         ({"measures": ["focus"]}, "'focus' is unknown"),
         ({"measures": []}, "No measure"),
+        ({"regions": [[(0, 0), (90, 90)]]}, "is a line"),
         ({"regions": []}, "no regions"),
         ({"regions": [1, 2, 3, 4]}, "list of shapes"),
-        ({"regions": [[(600, 0), (700, 50)]]}, "Region 0 covers none"),
-        ({"regions": [[(0, 0), (30, 99)]], "measures": ["cpbd"]}, "31 x 100 pixels.*64 x 64"),
+        ({"regions": [[(600, 0), (700, 50), (700, 0)]]}, "Region 0 covers none"),
+        ({"regions": [[(0, 0), (30, 99), (30, 0)]], "measures": ["cpbd"]}, "31 x 100 pixels.*64 x 64"),
     ],
 )
 def test_refusals(options, words):

@@ -69,7 +69,7 @@ def test_the_map_dock_previews_and_switches(viewer, qtbot, finish):
     qtbot.waitUntil(lambda: isinstance(viewer.layers[-1], Labels) and len(viewer.layers) == 2, timeout=120_000)
     dock.form.controls["strictness"].value = 0.2
     dock.run_button.click()
-    assert finish(dock) == "Done."
+    assert finish(dock).startswith("Green is in focus")
     dock.script_button.click()
     exec(QApplication.clipboard().text(), names := {})
     assert np.array_equal(names["result"], viewer.layers[-1].data)
@@ -99,6 +99,7 @@ def test_shapes_are_measured_where_they_lie_and_exported(viewer, measure, finish
     finish(measure)
     expected = bk.metrics.sharpness_index(data.camera()[20:121, 40:181])
     assert list(measure.report.table.sharpness_index) == [expected]
+    measure.form.controls["measures"].value = ["cpbd"]  # What is on screen is saved, not what is set.
     measure.save(tmp_path / "table.csv")
     assert finish(measure) == "Saved table.csv."
     assert pd.read_csv(tmp_path / "table.csv").sharpness_index[0] == pytest.approx(expected)
@@ -121,3 +122,36 @@ def test_the_best_plane_is_shown_and_a_denoiser_tuned(viewer, measure, finish, n
     assert f"weight is {tuning.value:.3g}" in finish(measure)
     assert np.array_equal(viewer.layers[-1].data, tuning.image)
     assert np.array_equal(measure.report.canvas.figure.axes[0].lines[0].get_ydata(), tuning.curve.qpro)
+
+
+def test_a_corrected_mask_is_not_overwritten(model):
+    source = model.add_image(data.coins())
+    (mask,) = bk.plugin.apply(model, bk.maps.in_focus, source)
+    mask.paint((5, 5), 7)
+    (again,) = bk.plugin.apply(model, bk.maps.in_focus, source)
+    assert (again is mask, mask.data[5, 5]) == (False, 7)
+
+
+@pytest.mark.window
+def test_regions_where_the_plane_is_not_last(viewer, measure, finish):
+    viewer.add_image(np.dstack([data.camera()] * 5), axis_labels=tuple("YXZ"))
+    viewer.dims.order = 2, 0, 1
+    shapes = viewer.add_shapes(ndim=3)
+    measure.run_button.click()
+    assert finish(measure) == "Done."  # An empty layer is as good as none.
+    shapes.add_polygons([[(20, 40, 2), (20, 180, 2), (120, 180, 2), (120, 40, 2)]])
+    measure.run_button.click()
+    finish(measure)
+    assert measure.report.table.sharpness_index[0] == bk.metrics.sharpness_index(data.camera()[20:121, 40:181])
+
+
+@pytest.mark.window
+def test_removing_a_map_with_its_colour_bar_does_not_crash(viewer, qtbot):
+    source = viewer.add_image(data.camera())
+    for _ in range(3):
+        (layer,) = bk.plugin.apply(viewer, bk.maps.sharpness, source)
+        qtbot.wait(250)
+        viewer.layers.remove(layer)
+        qtbot.wait(250)
+        viewer.scene.camera.zoom *= 1.01
+    assert viewer.screenshot(flash=False).std() > 10

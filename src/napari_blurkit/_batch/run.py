@@ -12,6 +12,7 @@ import pandas as pd
 
 from napari_blurkit._batch.given import given_files, with_files_read
 from napari_blurkit._batch.inputs import find_inputs
+from napari_blurkit._batch.places import taken_at
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options
@@ -48,6 +49,7 @@ class Batch:
     """The outputs to write, the main one first."""
     suffix: str
     overwrite: bool
+    places: Sequence[str] = ()
     _makers: dict[str, Path] = field(default_factory=dict)
     """Which input each output so far belongs to."""
 
@@ -116,9 +118,8 @@ class Batch:
             return Row(str(path), number, "skipped", str(files[main]))
         start = time.perf_counter()
         try:
-            results = self.entry.results(with_source(series, path), **self._read_options)
-            outputs = [(file, results.to_save(part)) for part, file in wanted.items()]
-            write_all(outputs, overwrite=self.overwrite, also_read=given_files(self.options))
+            results = self.entry.results(taken_at(with_source(series, path), self.places), **self._read_options)
+            write_all(results.to_save(wanted), overwrite=self.overwrite, also_read=given_files(self.options))
         except CancelledError:
             raise
         except Exception as error:

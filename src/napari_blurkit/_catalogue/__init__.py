@@ -5,6 +5,7 @@ from typing import Any
 
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
+from napari_blurkit._catalogue.psf import PSFS
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._plots import tables
 from napari_blurkit._plots.plot import Plot
@@ -49,6 +50,7 @@ MAPS = (
         command="in-focus",
         title="In-focus mask",
         outputs=(Output("mask", "in focus", Kind.LABELS, whole_result, classes=(_SHARP,)),),
+        verdict=lambda call: "Green is in focus. If a microscope's best focus is left out, raise the binning.",
     ),
     Entry(
         "maps.blur_labels",
@@ -108,7 +110,7 @@ MEASURES = (
     ),
 )
 
-ENTRIES = (FUSE, *MAPS, *MEASURES)
+ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS)
 
 
 def entry_for(function: Callable[..., Any]) -> Entry:

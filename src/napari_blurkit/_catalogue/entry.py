@@ -1,5 +1,6 @@
 """What the catalogue says about a function, and about each of its results."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -8,6 +9,8 @@ from typing import Any
 
 import xarray as xr
 
+from napari_blurkit._core.labelled import label
+from napari_blurkit._core.options import LIKE
 from napari_blurkit._plots.plot import Plot
 
 
@@ -23,6 +26,8 @@ class Kind(Enum):
     MAP = auto()
     """Something measured at each pixel, to be seen over the source."""
     LABELS = auto()
+    KERNEL = auto()
+    """A PSF, which is not on the source's grid. A function may have none to give."""
     TABLE = auto()
     PLOT = auto()
 
@@ -54,6 +59,8 @@ class Output:
     """The ends of a map's colour bar, given the options. None leaves them to the data."""
     classes: tuple[tuple[str, str], ...] = ()
     """The name and the colour of labels 1, 2 and so on."""
+    marked: str = ""
+    """For a table of places in the image, the column that colours a mark at each."""
 
 
 def whole_result(call: Call) -> Any:
@@ -75,6 +82,8 @@ class Entry:
     """The axis that the results no longer have."""
     at_once: bool = False
     """Whether it looks at all of its input when it is called, so that it cannot be run on a part at a time."""
+    keeps: str | None = None
+    """If it takes only one place on the axes other than Y, X and these, the viewer gives it the one in view."""
     verdict: Callable[[Call], str] = lambda call: ""
     """What to tell the user about a result."""
 
@@ -84,13 +93,21 @@ class Entry:
         return resolve_name(f"napari_blurkit:{self.name}")  # type: ignore[no-any-return]
 
     @property
+    def is_model(self) -> bool:
+        """Whether it takes an image only for its calibration."""
+        return LIKE in inspect.signature(self.function).parameters
+
+    @property
     def leading(self) -> str:
         """The letter for an unlabelled axis before the plane."""
         return self.consumes or "I"
 
     def results(self, array: Any, /, **options: Any) -> "Results":
         """Call the function, and return its outputs by field."""
-        call = Call(array, options, self.function(array, **options))
+        if self.is_model and (axes := options.pop("axes", None)):
+            array = label(array, axes, "Z").array
+        result = self.function(**options, like=array) if self.is_model else self.function(array, **options)
+        call = Call(array, options, result)
         results = Results(
             (output.field, output.pick(call) if output.pick else getattr(call.result, output.field))
             for output in self.outputs
@@ -104,6 +121,7 @@ class Results(dict[str, Any]):
 
     verdict = ""
 
-    def to_save(self, field: str) -> Any:
-        """Return an output as `imwrite` takes it."""
-        return self[field].picture() if isinstance(self[field], Plot) else self[field]
+    def to_save(self, paths: Mapping[str, Any]) -> list[tuple[Any, Any]]:
+        """Pair the path of each field with its content, as `write_all` takes them. What was not made is left out."""
+        made = [(path, self[field]) for field, path in paths.items() if path and self[field] is not None]
+        return [(path, content.picture() if isinstance(content, Plot) else content) for path, content in made]

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 from cyclopts import Parameter
 
 from napari_blurkit._batch.given import given_files, with_files_read
+from napari_blurkit._batch.places import taken_at
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._cli.session import session
@@ -16,6 +17,12 @@ from napari_blurkit.io.reading import imread
 from napari_blurkit.io.writing import write_all
 
 R = TypeVar("R")
+_At = Annotated[
+    tuple[str, ...],
+    Parameter(
+        help="Use only one place on some axes, such as C=1 Z=4.", negative=(), consume_multiple=True, show_default=False
+    ),
+]
 _Scheduler = Annotated[str | None, Parameter(help="The address of a dask scheduler, whose workers do the work.")]
 
 
@@ -31,14 +38,14 @@ def file_command(entry: Entry) -> Callable[..., None]:
         *,
         series: Annotated[int, Parameter(help="Which image of IN to use, if it holds several.")] = 0,
         overwrite: Annotated[bool, Parameter(negative=(), help="Replace files that exist.")] = False,
+        at: _At = (),
         scheduler: _Scheduler = None,
         **options: Any,
     ) -> None:
         targets = {main.field: target} | {output.field: options.pop(output.field, None) for output in others}
         with session(entry.title, scheduler):
-            results = entry.results(imread(source, series), **with_files_read(entry.function, options))
-            outputs = [(path, results.to_save(field)) for field, path in targets.items() if path]
-            write_all(outputs, overwrite=overwrite, also_read=[source, *given_files(options)])
+            results = entry.results(taken_at(imread(source, series), at), **with_files_read(entry.function, options))
+            write_all(results.to_save(targets), overwrite=overwrite, also_read=[source, *given_files(options)])
         if results.verdict:
             print(results.verdict)
 
@@ -65,12 +72,13 @@ def batch_command(entry: Entry) -> Callable[..., int]:
         overwrite: Annotated[
             bool, Parameter(negative=(), help="Redo results that exist, instead of skipping them.")
         ] = False,
+        at: _At = (),
         scheduler: _Scheduler = None,
         **options: Any,
     ) -> int:
         fields = [main.field, *(output.field for output in others if options.pop(output.field, False))]
         with session(entry.title, scheduler):
-            rows = Batch(entry, source, target, options, fields, suffix, overwrite).run(_report)
+            rows = Batch(entry, source, target, options, fields, suffix, overwrite, at).run(_report)
         print(f"{tally(rows)} The table is in {target / SUMMARY}.")
         return int(any(row.status == "failed" for row in rows))
 

@@ -22,6 +22,18 @@ def gaussian(sigma: float) -> Floats:
     return unit_sum(np.outer(line, line))
 
 
+def line(length: float, angle: float) -> Floats:
+    """Return the streak of a point that moves `length` pixels, at `angle` degrees counter-clockwise from +X."""
+    count = 16 * int(length + 1)
+    steps = ((np.arange(count) + 0.5) / count - 0.5) * length
+    path = np.outer([-np.sin(np.radians(angle)), np.cos(np.radians(angle))], steps).round(9)
+    # Each place along the way is shared between the four pixels around it.
+    rows, cols = (
+        np.maximum(1 - abs(np.arange(-(h := np.ceil(abs(p).max())), h + 1)[:, np.newaxis] - p), 0) for p in path
+    )
+    return unit_sum(rows @ cols.T)
+
+
 def unit_sum(kernel: Array) -> Floats:
     """Scale a kernel so that it keeps the total intensity."""
     return (kernel / kernel.sum()).astype(np.float32)  # type: ignore[no-any-return]

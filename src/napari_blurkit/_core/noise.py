@@ -143,7 +143,8 @@ def finest_noise(*planes: Array) -> Noise:
     coarse, finest = power[:, _COARSE].mean(1), power[:, _FINEST].mean(1)
     live = coarse > 0
     whole = ~_is_clipped_or_padded(blocks)
-    usable = np.flatnonzero(whole if whole.sum() > 0.1 * live.sum() else live)
+    has_whole = whole.sum() > 0.1 * live.sum()
+    usable = np.flatnonzero(whole if has_whole else live)
     if not len(usable):
         return Noise(0.0, 0.0, 0.0)
     heights = (means[usable] - means[usable].min()) / (np.ptp(means[usable]) or 1)
@@ -152,7 +153,9 @@ def finest_noise(*planes: Array) -> Noise:
     levels, variances, texture = (np.array([np.median(v[c]) for c in calm], float) for v in (means, finest, coarse))
     variances /= _MEDIAN_OF_NOISE
     # Blank areas are padding if the rest is noisy, but the ground of a noiseless drawing if the rest is all edges.
-    if not variances.all() or (live.mean() < 1 - _CALMEST_SHARE and (texture > _WHITE_ENOUGH * variances).all()):
+    if not variances.all() or (
+        not has_whole and live.mean() < 1 - _CALMEST_SHARE and (texture > _WHITE_ENOUGH * variances).all()
+    ):
         return Noise(0.0, 0.0, 0.0)
     dark, span = levels.min(), np.ptp(levels) or 1.0
     # Where there is texture even in the calmest blocks, some of it leaks into the finest cosines.

@@ -13,6 +13,9 @@ import docstring_parser
 
 from napari_blurkit._core.errors import InputError
 
+LIKE = "like"
+"""The parameter through which a function that needs no image, such as a model, is given one for its calibration."""
+
 
 class Advanced:
     """In ``Annotated[...]``, marks an option that a dock folds away."""
@@ -79,7 +82,7 @@ class Option:
 
 @cache
 def options_of(function: Callable[..., Any]) -> dict[str, Option]:
-    """Describe each parameter of `function` that is keyword-only, or marked as `Given`."""
+    """Describe each parameter of `function` that is keyword-only, or marked with a `Range` or as `Given`."""
     hints = get_type_hints(function, include_extras=True)
     docstring = docstring_parser.parse(inspect.getdoc(function) or "", docstring_parser.Style.NUMPYDOC)
     helps = {entry.arg_name: " ".join((entry.description or "").replace("`", "").split()) for entry in docstring.params}
@@ -87,7 +90,7 @@ def options_of(function: Callable[..., Any]) -> dict[str, Option]:
     for name, parameter in inspect.signature(function).parameters.items():
         kind, *marks = get_args(hints[name]) if get_origin(hints[name]) is Annotated else (hints[name],)
         limits, given = (next((mark for mark in marks if isinstance(mark, of)), None) for of in (Range, Given))
-        if parameter.kind is parameter.KEYWORD_ONLY or given:
+        if (parameter.kind is parameter.KEYWORD_ONLY or given or limits) and name != LIKE:
             options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks, limits, given)  # type: ignore[arg-type]
     return options
 

@@ -76,13 +76,22 @@ class Planes:
 
     def sums(self, tally: Callable[[Picture], Sequence[float]], count: int) -> Array:
         """Add up the `count` numbers that `tally` gives for each tile, as (..., count). Only mosaics are tiled."""
-        graph = self._graph(tally)
-        tiling = Tiling(graph.plane.shape, TILE_SIDE if graph.plane.area > LARGEST_PLANE else max(graph.plane.shape))
-        by_item: dict[Item, list[TaskRef]] = {}
-        for at, tile in self._add_tiles(graph, tiling, 0, partial(_tallied, tally)).items():
-            by_item.setdefault(at[:-2], []).append(tile)
-        totals = {(*item, 0): graph.add("total", _total, *tiles) for item, tiles in by_item.items()}
-        return compute(graph.array("sums", totals, [(count,)], float), local=self.source.in_memory)[0]
+        side = TILE_SIDE if (plane := Box.of(self.data.shape[-3:-1])).area > LARGEST_PLANE else max(plane.shape)
+        totals = self._gathered(partial(_tallied, tally), side, 0, partial(np.sum, axis=0))
+        return np.reshape(totals.tolist(), (*totals.shape, count))
+
+    def gather(
+        self,
+        work: Callable[[Picture, Box], Any],
+        halo: int,
+        combine: Callable[[Sequence[Any]], Any],
+        corner: tuple[int, int] = (0, 0),
+    ) -> Array:
+        """Compute an object for each plane, by combining what `work` finds in each tile, which it sees with a halo.
+
+        The boxes that `work` is given are those in a larger plane, if these were cut from it at `corner`.
+        """
+        return self._gathered(partial(_moved, work, corner), TILE_SIDE, halo, combine)
 
     def numbers(self, values: Array, axes: str | None = None) -> Any:
         """Give back a number for each plane: a float for one plane, or else an array, labelled if the input was."""
@@ -91,6 +100,15 @@ class Planes:
             return float(values)
         result: xr.DataArray = self.source.result(values, axes, {})
         return self.source.in_kind(result, result.data)
+
+    def _gathered(
+        self, work: Callable[[Picture, Box], Any], side: int, halo: int, combine: Callable[[Sequence[Any]], Any]
+    ) -> Array:
+        graph, by_item = self._graph(work, halo, combine), dict[Item, list[TaskRef]]()
+        for at, tile in self._add_tiles(graph, Tiling(graph.plane.shape, side), halo, work).items():
+            by_item.setdefault(at[:-2], []).append(tile)
+        results = {(*item, 0): graph.add("combine", _boxed, combine, *tiles) for item, tiles in by_item.items()}
+        return compute(graph.array("found", results, [(1,)], object), local=self.source.in_memory)[0][..., 0]
 
     def _graph(self, *identity: object) -> StackGraph:
         return StackGraph(self.data[..., np.newaxis, :, :, :], self.display_range, *identity)
@@ -138,5 +156,11 @@ def _tallied(tally: Callable[[Picture], Sequence[float]], picture: Picture, tile
     return np.asarray(tally(picture), float)
 
 
-def _total(*tallies: Array) -> Array:
-    return np.sum(tallies, axis=0)  # type: ignore[no-any-return]
+def _moved(work: Callable[[Picture, Box], Any], corner: tuple[int, int], picture: Picture, tile: Box) -> Any:
+    return work(replace(picture, box=picture.box.moved(*corner)), tile.moved(*corner))
+
+
+def _boxed(combine: Callable[[Sequence[Any]], Any], *parts: Any) -> Array:
+    box = np.empty(1, object)
+    box[0] = combine(parts)
+    return box

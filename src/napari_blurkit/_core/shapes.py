@@ -18,6 +18,8 @@ _SUBPIXEL_BITS = 4
 def outline(kind: str, points: Any) -> Array:
     """Turn one of napari's shapes into vertices. It keeps an ellipse as the corners of the box around it."""
     vertices = np.asarray(points, float)[:, -2:]
+    if kind == "path":
+        return vertices[[0, -1]]
     if kind != "ellipse" or len(vertices) != 4:
         return vertices
     turn = np.linspace(0, 2 * np.pi, _ELLIPSE_VERTICES, endpoint=False)[:, np.newaxis]
@@ -25,8 +27,11 @@ def outline(kind: str, points: Any) -> Array:
     return vertices.mean(0) + np.cos(turn) * first + np.sin(turn) * second  # type: ignore[no-any-return]
 
 
-def checked_shapes(shapes: Any, name: str) -> list[Array]:
-    """Return each shape as (vertices, 2). Coordinates before the last two, such as a slice's, are left out."""
+def checked_shapes(shapes: Any, name: str, areas: bool = False) -> list[Array]:
+    """Return each shape as (vertices, 2). Coordinates before the last two, such as a slice's, are left out.
+
+    Two vertices are a line, which is refused if only `areas` will do.
+    """
     try:
         found = [np.asarray(shape, float) for shape in shapes]
     except (TypeError, ValueError):
@@ -35,6 +40,8 @@ def checked_shapes(shapes: Any, name: str) -> list[Array]:
         raise InputError(f"{name} must be a list of shapes, each of two or more (row, column) points.")
     if not found:
         raise InputError(f"There are no {name}. Draw at least one shape, or do without.")
+    if areas and (lines := [n for n, shape in enumerate(found) if len(shape) == 2]):
+        raise InputError(f"Number {lines[0]} of the {name} is a line, which has no inside. Draw a box or a polygon.")
     return [shape[:, -2:] for shape in found]
 
 
@@ -52,7 +59,8 @@ class Region:
         low, high = vertices.min(0), vertices.max(0)
         box = plane & Box(*(range(int(np.ceil(a)), int(np.floor(b)) + 1) for a, b in zip(low, high, strict=True)))
         on_corners = (np.isclose(vertices, low) | np.isclose(vertices, high)).all()
-        is_box = len(vertices) == 2 or (len(vertices) == 4 and on_corners)
+        upright = np.isclose(vertices, np.roll(vertices, 1, axis=0)).any(1).all()
+        is_box = len(vertices) == 2 or (len(vertices) == 4 and on_corners and upright)
         return cls(box, None if is_box else vertices - (box.rows.start, box.cols.start))
 
     def cut(self, data: da.Array) -> da.Array:

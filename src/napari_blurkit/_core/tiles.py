@@ -38,6 +38,10 @@ class Box:
         """Add a margin on every side."""
         return Box(*(range(side.start - margin, side.stop + margin) for side in (self.rows, self.cols)))
 
+    def moved(self, down: int, across: int) -> "Box":
+        """Shift it."""
+        return Box(*(range(side.start + by, side.stop + by) for side, by in ((self.rows, down), (self.cols, across))))
+
     def binned(self, factor: int) -> "Box":
         """Give the same place in a plane that is `factor` times smaller."""
         return Box(*(range(side.start // factor, -(-side.stop // factor)) for side in (self.rows, self.cols)))

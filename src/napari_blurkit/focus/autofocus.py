@@ -11,11 +11,14 @@ from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit.metrics.gradient import GRADIENT
+from napari_blurkit.metrics.noise import SIGMA
 from napari_blurkit.metrics.score import scores_of
 
 SLICE = "slice"
 """The coordinate that says which slices of a stack were kept."""
 
+_BY_CHANCE = 3
+"""More than noise alone makes a curve vary by, in its variance over the root of the number of pixels."""
 _SUMMIT = 0.85
 """The share of a peak's height above which its slices are fitted. A broad peak has many, and is noisy on top."""
 
@@ -34,7 +37,7 @@ def best_plane(stack: Any, *, axes: str | None = None) -> Any:
     Returns
     -------
     float or array
-        The slice index at the peak of `metrics.gradient_energy`. It is NaN if all slices are alike.
+        The slice index at the peak of `metrics.gradient_energy`. It is NaN if the slices differ only by noise.
 
     Examples
     --------
@@ -77,10 +80,14 @@ def keep_in_focus(stack: A, *, strictness: Annotated[float, Range(0, 1)] = 0.5, 
 
 
 def _curves(stack: Any, axes: str | None) -> tuple[Planes, str, Array]:
-    """Return each stack's sharpness by slice, along the last axis."""
+    """Return each stack's sharpness by slice, along the last axis. One that varies no more than noise does is 0."""
     planes = Planes.of(stack, axes, GRADIENT.least, leading="Z")
     z = stack_axis(planes.source.axes, planes.source.array.shape, "Z")
-    return planes, z, np.moveaxis(np.nan_to_num(scores_of(planes, [GRADIENT])[0]), planes.mapped.index(z), -1)
+    curves, sigmas = (
+        np.moveaxis(np.nan_to_num(v), planes.mapped.index(z), -1) for v in scores_of(planes, [GRADIENT, SIGMA])
+    )
+    chance = _BY_CHANCE * np.median(sigmas, -1, keepdims=True) ** 2 / np.sqrt(np.prod(planes.data.shape[-3:-1]))
+    return planes, z, curves * (np.ptp(curves, -1, keepdims=True) > chance)
 
 
 def _peak(curve: Array) -> float:

@@ -41,6 +41,9 @@ def _describe(path: Path, image: Any, number: int) -> Series:
             series.steps[axis] = (values[-1] - values[0]) / (len(values) - 1), "s" if axis == "T" else "m"
             series.origins[axis] = values[0] if axis == "Z" else 0
     series.channel_colors = [_color(channel.get("LUTName", "").lower()) for channel in channels]
+    for settings in image.xml_element.iterfind(".//*[@NumericalAperture]"):
+        series.aperture, series.refractive_index = settings.get("NumericalAperture"), settings.get("RefractionIndex")
+        break
     return series
 
 

@@ -28,7 +28,10 @@ def open_nd2(path: Path) -> list[Series]:
         channels = file.metadata.channels or []
         series.channel_names = [channel.channel.name for channel in channels]
         series.channel_colors = [hex_color(*channel.channel.color[:3]) for channel in channels]
+        series.wavelengths = [channel.channel.emissionLambdaNm for channel in channels]
         for channel in channels[:1]:
+            series.aperture = channel.microscope.objectiveNumericalAperture
+            series.refractive_index = channel.microscope.immersionRefractiveIndex
             sizes = zip("XYZ", channel.volume.axesCalibration, channel.volume.axesCalibrated, strict=True)
             series.steps = {axis: (size, MICRON) for axis, size, calibrated in sizes if calibrated}
         for loop in file.experiment:

@@ -15,6 +15,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from napari_blurkit._core.errors import CancelledError, FileError
+from napari_blurkit._core.optics import with_optics
 from napari_blurkit._core.typing import Array
 from napari_blurkit._core.units import standard_unit
 from napari_blurkit.io.stored import restore
@@ -51,6 +52,11 @@ class Series:
     """Where an axis starts, in its step's unit."""
     channel_names: Sequence[str | None] = ()
     channel_colors: Sequence[str | None] = ()
+    wavelengths: Sequence[Any] = ()
+    """Each channel's emission, in nm."""
+    aperture: Any = None
+    refractive_index: Any = None
+    """Of the immersion. All three may be text, missing or nonsense, as instruments write them."""
     stored: str | None = None
     """What `stored.describe` put into the file."""
     smaller: list["Series"] = field(default_factory=list)
@@ -63,7 +69,7 @@ class Series:
         array = xr.DataArray(self._lazy(kept), dims=[self.axes[n] for n in kept])
         array = array.assign_coords(self._coords(dict(array.sizes))).transpose(..., *"S" * ("S" in array.dims))
         array.name = self.name or None
-        return restore(array, self.stored)
+        return restore(with_optics(array, self.aperture, self.refractive_index, self.wavelengths), self.stored)
 
     def pyramid(self, ndim: int) -> list[xr.DataArray]:
         """Return the lower levels, as far as they still have `ndim` axes."""

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._core.calibration import physical_step, positions
+from napari_blurkit._core.optics import APERTURE, INDEX, WAVELENGTH, optics_of, with_optics
 from napari_blurkit._core.record import FORMAT, RECORD, steps_of
 
 
@@ -29,12 +30,12 @@ def describe(array: xr.DataArray) -> str:
         if size > 1 or axis in ("Y", "X")
     ]
     note = {"format": FORMAT, "steps": steps_of(array.attrs), "axes": axes, "units": array.attrs.get("units")}
-    return json.dumps(note, default=str)
+    return json.dumps(note | {"optics": optics_of(array)}, default=str)
 
 
 def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
     """Apply a file's note. One that is damaged, or from a later format, leaves the image as the file has it."""
-    with suppress(KeyError, TypeError, ValueError):
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
         note = json.loads(text or "")
         if note["format"] > FORMAT:
             return array
@@ -42,6 +43,8 @@ def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
             array.attrs[RECORD] = json.dumps({"format": note["format"], "steps": note["steps"]})
         if note["units"]:
             array.attrs["units"] = note["units"]
+        optics = note.get("optics") or {}
+        array = with_optics(array, optics.get(APERTURE), optics.get(INDEX), optics.get(WAVELENGTH, ()))
         # Another program may have cropped the image and kept the note.
         if array.shape == tuple(axis["size"] for axis in note["axes"]):
             renamed = array.rename({old: axis["name"] for old, axis in zip(array.dims, note["axes"], strict=True)})

@@ -23,7 +23,7 @@ def table_writer(path: Path, table: pd.DataFrame) -> Iterator[None]:
 def read_table(path: Path) -> pd.DataFrame:
     """Read back what `table_writer` wrote. Names stay text."""
     names = {name: str for name in pd.read_csv(path, nrows=0, encoding="utf-8-sig") if name.endswith("(name)")}
-    return pd.read_csv(path, encoding="utf-8-sig", converters=names)
+    return pd.read_csv(path, encoding="utf-8-sig", converters=names).convert_dtypes()
 
 
 def _as_text(cell: Any) -> Any:

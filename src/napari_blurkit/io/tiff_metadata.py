@@ -43,6 +43,13 @@ def _ome(series: Series, root: ElementTree.Element, index: int) -> None:
     series.channel_names = [channel.get("Name") for channel in channels]
     colors = [channel.get("Color") for channel in channels]
     series.channel_colors = [rgba and hex_color(*(int(rgba) >> bits for bits in (24, 16, 8))) for rgba in colors]
+    in_nm = (channel.get("EmissionWavelengthUnit", "nm") == "nm" for channel in channels)
+    series.wavelengths = [ok and channel.get("EmissionWavelength") for channel, ok in zip(channels, in_nm, strict=True)]
+    image = next(image for image in root.iterfind("{*}Image") if pixels in image)
+    settings = next((one.attrib for one in image.iterfind("{*}ObjectiveSettings")), {})
+    used = [one for one in root.iterfind("{*}Instrument/{*}Objective") if settings.get("ID") in (None, one.get("ID"))]
+    series.aperture = used[0].get("LensNA") if len(used) == 1 else None
+    series.refractive_index = settings.get("RefractiveIndex")
     series.stored = root.findtext(f".//{{*}}M[@K='{RECORD}']")
 
 

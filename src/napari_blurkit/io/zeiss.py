@@ -70,6 +70,11 @@ def _calibrate(series: Series, metadata: ElementTree.Element) -> None:
         series.steps["T"] = float(interval or np.diff(offsets).mean()), SECOND
     channels = metadata.findall(".//Image/Dimensions/Channels/Channel")
     series.channel_names = [channel.get("Name") for channel in channels]
+    series.wavelengths = [channel.findtext("EmissionWavelength") for channel in channels]
+    series.aperture = metadata.findtext(".//Instrument/Objectives/Objective/LensNA")
+    series.refractive_index = metadata.findtext(".//Image/ObjectiveSettings/RefractiveIndex") or metadata.findtext(
+        ".//Instrument/Objectives/Objective/ImmersionRefractiveIndex"
+    )
     shown = metadata.findall(".//DisplaySetting/Channels/Channel[Color]")
     colors = [channel.findtext("Color") for channel in (shown if len(shown) == len(channels) else channels)]
     series.channel_colors = [color and f"#{color[-6:].lower()}" for color in colors]

@@ -11,6 +11,7 @@ from scipy.interpolate import make_interp_spline
 
 from napari_blurkit._core import kernels
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.fill import spread_far
 from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.matting import likeness, matte, shrunk, snapped
 from napari_blurkit._core.options import Advanced, Given, Range
@@ -29,7 +30,7 @@ _HALO_CELLS = 16
 _NOISE_MARGIN, _LEAST_VARIANCE = 1.4, 0.02
 _OCCAM = 0.02
 """A disc 1.8 times too large has its second zero where the true one has its first. This tips a tie to the smaller."""
-_SOFT_CAP = 0.1
+_SOFT_CAP, _HALF_CERTAIN, _LEAST_SUPPORT = 0.1, 0.02, 1e-4
 _NEAR, _FAR, _SLOPE_COST = 2.5, 6, 0.003
 _LINK_STEP, _LEAST_LINK, _SNAPPING_STEP = 40, 0.03, 20
 
@@ -62,7 +63,8 @@ def defocus_radius(
     Returns
     -------
     array
-        float32, without the RGB axis. A flat area follows its surroundings; `blur_labels` says where that is.
+        float32, without the RGB axis. A flat area follows its surroundings, and fades to 0 far from any detail.
+        `blur_labels` says where that is.
 
     References
     ----------
@@ -117,7 +119,8 @@ def _radius(radii: Array, likelihood: Likelihood, picture: Picture) -> Floats:
     misfits, power = likelihood.misfits(grey, noise)
     costs = _costs(misfits, radii) * _trust(grey, cell, power)[..., np.newaxis]
     down, across = likeness(np.stack([shrunk(plane, cell) for plane in guide]), _LINK_STEP, power=2)
-    best = _least(_coherent(costs, (np.maximum(down, _LEAST_LINK), np.maximum(across, _LEAST_LINK))))
+    costs = _coherent(costs, (np.maximum(down, _LEAST_LINK), np.maximum(across, _LEAST_LINK)))
+    best = _filled(_least(costs), costs.mean(-1) - costs.min(-1))
     return snapped(np.interp(best, range(len(radii)), radii).astype(np.float32), guide, cell, _SNAPPING_STEP)
 
 
@@ -147,10 +150,17 @@ def _coherent(costs: Floats, links: tuple[Floats, Floats]) -> Floats:
     return matte(costs, links, _NEAR) + np.minimum(rising, falling)  # type: ignore[no-any-return]
 
 
+def _filled(values: Array, certainty: Floats) -> Array:
+    """Where hardly any evidence has reached, a tie would be broken by chance. Fade into the surroundings there."""
+    weight = certainty**2 / (certainty**2 + _HALF_CERTAIN**2)
+    total, count = spread_far(np.stack([weight * values, weight], dtype=np.float32) * weight, levels=3)
+    return weight * values + (1 - weight) * total / (count + _LEAST_SUPPORT)  # type: ignore[no-any-return]
+
+
 def _least(costs: Floats) -> Array:
     """Return the fractional index of the least cost along the last axis."""
     best = costs.argmin(-1, keepdims=True)
     inner = best.clip(1, costs.shape[-1] - 2)
     before, at, after = (np.take_along_axis(costs, inner + step, -1) for step in (-1, 0, 1))
     offset = (before - after) / np.maximum(2 * (before + after - 2 * at), 1e-20)
-    return np.where(best == inner, best + offset, best)[..., 0]  # type: ignore[no-any-return]
+    return np.where(best == inner, best + offset.clip(-0.5, 0.5), best)[..., 0]  # type: ignore[no-any-return]

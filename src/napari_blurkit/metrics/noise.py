@@ -1,7 +1,7 @@
 """How much noise a plane has, and how much of it an eye would mind."""
 
 from math import gamma
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import cv2
 import numpy as np
@@ -11,6 +11,7 @@ from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.tone import DisplayRange, Picture
 from napari_blurkit._core.typing import Array
+from napari_blurkit.metrics.knee import KNEE
 from napari_blurkit.metrics.perception import just_noticeable_difference
 from napari_blurkit.metrics.score import Score, blocks_of, paired, ratio, scores_of
 
@@ -22,13 +23,16 @@ _SECOND_DIFFERENCE = np.array([1, -2, 1]) / np.sqrt(6)
 
 
 @capability
-def noise_sigma(image: Any, *, axes: str | None = None) -> Any:
-    """Estimate the standard deviation of white noise, from the finest detail of the calmest blocks.
+def noise_sigma(image: Any, *, method: Literal["blocks", "histogram"] = "blocks", axes: str | None = None) -> Any:
+    """Estimate the standard deviation of white noise.
 
     Parameters
     ----------
     image
         Grey or RGB. Each plane is scored on its own, and RGB by its luma.
+    method
+        "blocks" measures the finest detail of the calmest blocks. "histogram" is Smith's: the logarithm of the
+        histogram of gradients has two slopes, and those below the knee are noise. It reads higher on fine texture.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -44,7 +48,7 @@ def noise_sigma(image: Any, *, axes: str | None = None) -> Any:
     >>> round(bk.metrics.noise_sigma(noisy))
     10
     """
-    return SIGMA.of(image, axes)
+    return (SIGMA if method == "blocks" else KNEE).of(image, axes)
 
 
 @capability

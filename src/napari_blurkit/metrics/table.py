@@ -19,6 +19,7 @@ from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit.metrics.content import content_score
 from napari_blurkit.metrics.edge_width import CPBD
 from napari_blurkit.metrics.gradient import GRADIENT
+from napari_blurkit.metrics.knee import KNEE
 from napari_blurkit.metrics.noise import ERROR, NOISINESS, SIGMA
 from napari_blurkit.metrics.phase import coherence_score, index_score
 from napari_blurkit.metrics.score import Score, paired, scores_of
@@ -33,6 +34,7 @@ Measure = Literal[
     "cpbd",
     "noisiness",
     "noise_sigma",
+    "noise_sigma_histogram",
 ]
 
 _SCORES: dict[str, Score] = {
@@ -45,8 +47,9 @@ _SCORES: dict[str, Score] = {
     "cpbd": CPBD,
     "noisiness": NOISINESS,
     "noise_sigma": SIGMA,
+    "noise_sigma_histogram": KNEE,
 }
-_NEIGHBOURS, _LEAST_FRAMES = 15, 5
+_NEIGHBOURS, LEAST_FRAMES = 15, 5
 _OUTLYING, _LEAST_SCATTER = 5, 0.02
 """In standard deviations from the neighbours' median; and the least that one can be, as a share of the value."""
 
@@ -70,7 +73,7 @@ def measure(
     measures
         What to measure. Higher is sharper, except for noisiness and noise_sigma, where it is noisier.
     regions
-        Shapes to measure inside, on every plane: each a polygon of (row, column) points, or two corners of a box.
+        Shapes to measure inside, on every plane: each a polygon of (row, column) points.
     reference
         A clean image. It adds the column noisiness_against_reference.
     display_range
@@ -117,7 +120,7 @@ def measure(
 
 def outliers(values: Array) -> Mask:
     """Mark the values of a series that its drift and its usual scatter do not explain, as Hampel does."""
-    typical = np.abs(values[np.isfinite(values)]).mean() if np.isfinite(values).sum() >= _LEAST_FRAMES else 0
+    typical = np.abs(values[np.isfinite(values)]).mean() if np.isfinite(values).sum() >= LEAST_FRAMES else 0
     if not typical:
         return np.zeros(len(values), bool)
     # Fading and flicker act by factors.
@@ -130,7 +133,7 @@ def outliers(values: Array) -> Mask:
 def _regions(shapes: Any, plane: Box, least: int) -> list[Region]:
     if shapes is None:
         return [Region(plane, None)]
-    regions = [Region.of(vertices, plane) for vertices in checked_shapes(shapes, "regions")]
+    regions = [Region.of(vertices, plane) for vertices in checked_shapes(shapes, "regions", areas=True)]
     for n, region in enumerate(regions):
         if min(region.box.shape) < least:
             size = "{} x {} pixels of the image".format(*region.box.shape) if region.box else "none of the image"

@@ -46,4 +46,4 @@ def apply(
     source = Source.of(viewer, layers, axes, entry.leading)
     if options.get("channel") is not None and "C" not in source.array.dims:
         source = Source.of(viewer, siblings_of(layers[0], viewer.layers), axes, entry.leading)
-    return show(viewer, run(entry, source, with_layers_read(options, source)))
+    return show(viewer, run(entry, source.only(entry.keeps), with_layers_read(options, source)))

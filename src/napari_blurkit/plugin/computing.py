@@ -11,7 +11,7 @@ import xarray as xr
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.execute import compute
-from napari_blurkit._core.labelled import depth_positions
+from napari_blurkit._core.labelled import as_dask, depth_positions
 from napari_blurkit._core.options import options_of
 from napari_blurkit._core.planes import TILE_SIDE
 from napari_blurkit._core.tiles import LARGEST_PLANE
@@ -73,7 +73,7 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
         {} if first is None or "slice" not in first.coords else {str(first["slice"].dims[0]): int(first["slice"][0])}
     )
     if not on_demand:
-        pixels = compute(*(image.data for image in images.values()), local=source.in_memory)
+        pixels = compute(*(as_dask(image.data) for image in images.values()), local=source.in_memory)
         levels = [{name: images[name].copy(data=data) for name, data in zip(images, pixels, strict=True)}]
         glimpse = pixels[0] if pixels else None
     else:
@@ -88,7 +88,7 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
         else:
             levels = _thinned_levels(partial(_call, entry, options), array, sliders, source.in_memory)
         glimpse = _first_view(levels[-1][main.field], source.place, sliders, whole=bool(consumed))
-    reports = {name: result for name, result in results.items() if name not in images}
+    reports = {name: result for name, result in results.items() if name not in images and result is not None}
     return Outcome(entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, first_slice)
 
 
@@ -99,6 +99,7 @@ def _is_mosaic(array: xr.DataArray) -> bool:
 def _images(entry: Entry, results: dict[str, Any]) -> Images:
     """Pick the results that become layers. A mask becomes label 1."""
     images = {output.field: results[output.field] for output in entry.outputs if output.kind.is_layer}
+    images = {name: image for name, image in images.items() if image is not None}
     return {name: image.astype(np.uint8) if image.dtype == bool else image for name, image in images.items()}
 
 

@@ -12,6 +12,7 @@ from napari.utils.colormaps import ensure_colormap
 from napari_blurkit._core.axes import check_axes, guess_axes, letters_of
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.labelled import as_dask
+from napari_blurkit._core.optics import WAVELENGTH, with_optics
 from napari_blurkit._core.units import standard_unit
 from napari_blurkit.io.series import hex_color
 from napari_blurkit.plugin.notes import notes_in
@@ -75,7 +76,8 @@ def as_channels(arrays: Sequence[xr.DataArray], states: Sequence[State]) -> xr.D
     coords = {**first.coords, "C": names, "color": ("C", [_color_of(state) for state in states])}
     joined = xr.DataArray(da.stack([a.data for a in arrays]), dims=("C", *first.dims), coords=coords, attrs=first.attrs)
     joined.name = None
-    return joined
+    joined.attrs.pop(WAVELENGTH, None)
+    return with_optics(joined, None, None, [array.attrs.get(WAVELENGTH) for array in arrays])
 
 
 def siblings_of(layer: Image, layers: Sequence[Layer]) -> list[Image]:

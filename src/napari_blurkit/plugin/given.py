@@ -21,13 +21,14 @@ def _read(value: Any, source: Source) -> Any:
         alike = value.data.shape == source.layers[0].data.shape
         return array_of(value.data, state, source.axes if alike else axes_of(value.data, state, "I"))
     if isinstance(value, Shapes):
+        shapes = zip(value.shape_type, value.data, strict=True)
         return [
-            outline(kind, [_in_pixels(point, value, source.layers[0]) for point in points]).round(3).tolist()
-            for kind, points in zip(value.shape_type, value.data, strict=True)
-        ]
+            outline(kind, [_in_pixels(p, value, source) for p in points]).round(3).tolist() for kind, points in shapes
+        ] or None
     return value
 
 
-def _in_pixels(point: Any, shapes: Shapes, image: Image) -> Any:
-    world = np.asarray(shapes.data_to_world(point))
-    return image.world_to_data(np.concatenate([np.zeros(image.ndim), world])[-image.ndim :])
+def _in_pixels(point: Any, shapes: Shapes, source: Source) -> list[float]:
+    image, world = source.layers[0], np.asarray(shapes.data_to_world(point))
+    index = image.world_to_data(np.concatenate([np.zeros(image.ndim), world])[-image.ndim :])
+    return [index[source.axes.index(axis)] for axis in "YX"]

@@ -33,6 +33,7 @@ class Notes(TypedDict, total=False):
     """The layer that `made_from` was written for. napari copies metadata into duplicates and projections."""
     script: str
     overlay: bool
+    kernel: bool
 
 
 def notes_in(metadata: Mapping[str, Any]) -> Notes:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from napari_blurkit import simulate
 from napari_blurkit.plugin.to_layers import LayerData, image_layers
-from napari_blurkit.simulate import defocused, focus_stack
 
 
 def tissue() -> list[LayerData]:
@@ -23,9 +23,19 @@ def layers() -> list[LayerData]:
 
 def uneven() -> list[LayerData]:
     """Make one picture that is only partly in focus."""
-    return image_layers([defocused().blurred], "uneven", "bk.simulate.defocused().blurred")
+    return image_layers([simulate.defocused().blurred], "uneven", "bk.simulate.defocused().blurred")
+
+
+def chart() -> list[LayerData]:
+    """Make slanted squares, for measuring edges."""
+    return image_layers([simulate.chart()], "chart", "bk.simulate.chart()")
+
+
+def beads() -> list[LayerData]:
+    """Make a z-stack of beads."""
+    return image_layers([simulate.beads()], "beads", "bk.simulate.beads()")
 
 
 def _sample(specimen: Any) -> list[LayerData]:
     code = f"bk.simulate.focus_stack(specimen={specimen!r}).stack"
-    return image_layers([focus_stack(specimen=specimen).stack], specimen, code)
+    return image_layers([simulate.focus_stack(specimen=specimen).stack], specimen, code)

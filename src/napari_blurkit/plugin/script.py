@@ -26,8 +26,10 @@ def script_for(outcome: Outcome) -> str:
         code, indices = notes[0]["code"], [n["channel_index"] for n in notes if "channel_index" in n]
         if indices and indices != list(range(notes[0]["channel_count"])):
             code += f".isel(C={indices if len(indices) > 1 else indices[0]})"
+        if source.picked:
+            code += f".isel({', '.join(f'{axis}={index}' for axis, index in source.picked.items())})"
         parts = ", ".join(f"result.{output.field}" for output in entry.outputs if output.pick is None)
-        call = f"result = bk.{entry.name}(stack{arguments})\n" + (parts and f"# {parts}\n")
+        call = f"result = bk.{entry.name}({'like=' * entry.is_model}stack{arguments})\n" + (parts and f"# {parts}\n")
         return f"import napari_blurkit as bk\n\nstack = {code}\n{call}"
 
     start = "import napari\nimport napari_blurkit as bk\n\nviewer = napari.current_viewer()\n"
@@ -39,6 +41,9 @@ def script_for(outcome: Outcome) -> str:
         )
     data = [f"viewer.layers[{layer.name!r}].data{'[0]' * layer.multiscale}" for layer in layers]
     stack, axes = (data[0], source.axes) if len(data) == 1 else (f"da.stack([{', '.join(data)}])", f"C{source.axes}")
+    if source.picked:
+        stack += f"[{', '.join(str(source.picked.get(axis, ':')) for axis in axes)}]"
+        axes = "".join(axis for axis in axes if axis not in source.picked)
     imports = "import dask.array as da\n" * (len(data) > 1)
     return f"{imports}{start}stack = {stack}\nresult = bk.{entry.name}(stack{arguments}, axes={axes!r})\n"
 

@@ -30,6 +30,8 @@ class Source:
     """Where the sliders stood."""
     region: dict[str, slice] = field(default_factory=dict)
     """The part of the layers that the arrays hold, if not all."""
+    picked: dict[str, int] = field(default_factory=dict)
+    """The one place that the arrays hold, on axes that they no longer have."""
 
     @classmethod
     def of(cls, viewer: ViewerModel, layers: Sequence[Image], axes: str | None, leading: str) -> "Source":
@@ -57,6 +59,13 @@ class Source:
     def array(self) -> xr.DataArray:
         """The full-size array."""
         return self.levels[0]
+
+    def only(self, kept: str | None) -> "Source":
+        """Take the place in view on every axis but Y, X, S and those `kept`. None keeps all."""
+        if kept is None:
+            return self
+        picked = {str(axis): self.place.get(str(axis), 0) for axis in self.array.dims if str(axis) not in f"{kept}YXS"}
+        return replace(self, levels=[self.array.isel(picked)], picked=picked)
 
     def in_view(self, consumed: str) -> "Source":
         """Cut out what is on screen, at full resolution, through all of the consumed axis and the channels."""

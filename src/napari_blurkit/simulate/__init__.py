@@ -2,5 +2,6 @@
 
 from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
+from napari_blurkit.simulate.targets import beads, chart
 
-__all__ = ["DefocusScene", "FocusScene", "defocused", "focus_stack"]
+__all__ = ["DefocusScene", "FocusScene", "beads", "chart", "defocused", "focus_stack"]

@@ -52,9 +52,14 @@ class SourceChooser(QWidget):
             getattr(viewer.layers.events, event).connect(self._list_layers)
         self._list_layers()
 
-    def source(self) -> Source:
-        """Take a snapshot of the chosen layers."""
-        return Source.of(self._viewer, self.layers(), self.axes_edit.text().strip() or None, self._leading)
+    def source(self, siblings: bool = True) -> Source:
+        """Take a snapshot of the chosen layer and, with `siblings`, of its other channels if they are wanted."""
+        layers = self.layers() if siblings or self.layer is None else [self.layer]
+        return Source.of(self._viewer, layers, self.axes_edit.text().strip() or None, self._leading)
+
+    def offer_siblings(self, offered: bool) -> None:
+        """Grey out the box for all channels, for a function that takes only one."""
+        self.all_channels.setEnabled(offered)
 
     def layers(self) -> list[Image]:
         """List the chosen layer, with its sibling channels if they are wanted."""
@@ -75,12 +80,11 @@ class SourceChooser(QWidget):
         # The newest stack is the likely choice, and a result is not.
         least = 2 if self._leading == "I" else 3
         stacks = [one for one in self._layers if one.ndim >= least and "made_from" not in notes_in(one.metadata)]
+        images = [one for one in self._layers if not any(map(notes_in(one.metadata).get, ("overlay", "kernel")))]
         new: Any = event.value if getattr(event, "type", None) == "inserted" else None
         if new in stacks and new.visible and chosen not in siblings_of(new, self._layers):
             chosen = new
-        chosen = chosen or next(
-            (one for one in reversed(stacks) if one.visible), (stacks or self._layers or [None])[-1]
-        )
+        chosen = chosen or next((one for one in reversed(stacks) if one.visible), (stacks or images or [None])[-1])
         with QSignalBlocker(self.layer_box):
             self.layer_box.clear()
             self.layer_box.addItems([layer.name for layer in self._layers])

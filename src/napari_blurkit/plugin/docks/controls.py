@@ -71,9 +71,11 @@ class Number(Control):
         """Take the range from `option`."""
         super().__init__()
         limits, whole = option.range or _ANY_NUMBER, option.plain_type is int
-        self._kind, self._optional = option.plain_type, option.optional
+        self._kind, self._optional, self._least = option.plain_type, option.optional, limits.low
         step = 1 if whole else 0.05 if limits.high <= 2 else 0.5
         self.native = QSpinBox() if whole else QDoubleSpinBox()
+        if not whole:
+            self.native.setDecimals(4 if 0 < limits.low < 0.01 else 3 if limits.high <= 2 and limits.low else 2)
         self.native.setRange(self._kind(limits.low - step * self._optional), self._kind(limits.high))
         self.native.setSingleStep(step)
         self.native.setSpecialValueText("automatic" * self._optional)
@@ -81,7 +83,7 @@ class Number(Control):
         self.native.valueChanged.connect(self._tell)
 
     def _get(self) -> Any:
-        return None if self._optional and self.native.value() == self.native.minimum() else self.native.value()
+        return None if self._optional and self.native.value() < self._least else self.native.value()
 
     def _set(self, value: Any) -> None:
         self.native.setValue(self.native.minimum() if value is None else self._kind(value))

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QApplication, QCheckBox, QGridLayout, QPushButton, QWidget
 
-from napari_blurkit._catalogue.entry import Entry, Kind
+from napari_blurkit._catalogue.entry import Entry, Kind, Results
 from napari_blurkit._core.tables import axes_in
 from napari_blurkit.io.writing import write_all
 from napari_blurkit.plugin.computing import Outcome, run
@@ -83,16 +83,32 @@ class FunctionDock(QWidget):
         """Its options."""
         return self.tasks.form
 
+    def source_for(self, entry: Entry) -> Source:
+        """Take a snapshot of as much of the chosen image as `entry` works on."""
+        return self.chooser.source(siblings=_takes_channels(entry)).only(entry.keeps)
+
+    def add_row(self, row: QWidget) -> None:
+        """Add a control below the buttons."""
+        self._column.insertWidget(self._column.indexOf(self.jobs), row)
+
+    def add_tool(self, tool: QPushButton) -> None:
+        """Add a button."""
+        self._tools.addWidget(tool, *divmod(self._tools.count(), 2))
+
     def add_result_tool(self, tool: QPushButton) -> None:
         """Add a button that needs a result."""
-        self._tools.addWidget(tool, *divmod(self._tools.count(), 2))
+        self.add_tool(tool)
         self._result_tools.append(tool)
         tool.setEnabled(False)
 
-    def run(self) -> None:
-        """Compute the result with the current settings."""
+    def run(self, quietly: bool = False) -> None:
+        """Compute the result with the current settings. `quietly` leaves the selection and the message as they are."""
         self.preview_box.setChecked(False)
-        self.jobs.attempt(lambda: self._start("Working…", self.chooser.source()))
+        self.jobs.attempt(
+            lambda: self._start(
+                self.jobs.message.text() if quietly else "Working…", self.source_for(self.entry), quietly
+            )
+        )
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         """Write the whole result into `path`, and the other outputs beside it."""
@@ -119,14 +135,19 @@ class FunctionDock(QWidget):
             place = table[axes_in(table)].iloc[number].dropna().to_dict()
             move_sliders(self.viewer, self.outcome.source.layers[0], self.outcome.source.axes, place)
 
-    def _start(self, doing: str, source: Source) -> None:
+    def _start(self, doing: str, source: Source, quietly: bool = False) -> None:
         self._working_on = source.layers
         options = with_layers_read(self.form.values(), source)
-        self.jobs.start(doing, partial(run, self.entry, source, options), self._show)
+        self.jobs.start(
+            doing,
+            partial(run, self.entry, source, options),
+            partial(self._show, select=not quietly),
+            self._forget_report,
+        )
 
-    def _show(self, outcome: Outcome) -> str:
+    def _show(self, outcome: Outcome, select: bool) -> str:
         self._working_on = []
-        layers = show(self.viewer, outcome)
+        layers = show(self.viewer, outcome, select=select)
         if outcome.source.region:
             self._replace_previews(layers)
             return "This is a preview. Press Run for the whole image."
@@ -137,7 +158,13 @@ class FunctionDock(QWidget):
         hint = hidden and f"For the {hidden}, click the eye beside each in the layer list."
         return " ".join(filter(None, (outcome.verdict or "Done." * (not browsing), browsing, hint)))
 
+    def _forget_report(self) -> None:
+        """After a failure, the last result's plot must not pass for this one's."""
+        if self.report is not None:
+            self.report.present({})
+
     def _on_task_switched(self) -> None:
+        self.chooser.offer_siblings(_takes_channels(self.entry))
         self.preview_box.setChecked(self.preview_box.isChecked() and not self.entry.at_once)
         self.preview_box.setVisible(not self.entry.at_once)
         self.save_button.setText("Export CSV…" if self.entry.outputs[0].kind is Kind.TABLE else "Save to file…")
@@ -192,12 +219,21 @@ class FunctionDock(QWidget):
             self.save(*answer)
 
     def _start_saving(self, path: Path, overwrite: bool) -> None:
-        entry, source, paths = self.entry, self.chooser.source(), paths_for(self.entry, path)
+        entry, source, paths = self.entry, self.source_for(self.entry), paths_for(self.entry, path)
         options = with_layers_read(self.form.values(), source)
 
-        def work() -> None:
-            results = entry.results(source.array, **options)
-            write_all([(file, results.to_save(field)) for field, file in paths.items()], overwrite=overwrite)
+        # A table is saved as it is shown, whatever has been set since.
+        is_shown = self.outcome and self.outcome.entry is entry and self.report and self.report.table is not None
+        shown = self.outcome.reports if self.outcome and is_shown and entry.outputs[0].kind is Kind.TABLE else None
+
+        def work() -> list[Path]:
+            outputs = (Results(shown) if shown else entry.results(source.array, **options)).to_save(paths)
+            write_all(outputs, overwrite=overwrite)
+            return [file for file, _ in outputs]
 
         self._working_on = source.layers
-        self.jobs.start("Saving…", work, lambda _: f"Saved {', '.join(file.name for file in paths.values())}.")
+        self.jobs.start("Saving…", work, lambda files: f"Saved {', '.join(file.name for file in files)}.")
+
+
+def _takes_channels(entry: Entry) -> bool:
+    return entry.keeps is None or "C" in entry.keeps

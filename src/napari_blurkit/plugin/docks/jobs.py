@@ -21,6 +21,7 @@ class _Job:
 
     work: Callable[[], Any]
     then: Callable[[Any], str | None]
+    otherwise: Callable[[], object]
     fraction: float = 0.0
     result: Any = None
     error: Exception | None = None
@@ -74,10 +75,19 @@ class JobPanel(QWidget):
         """Whether a job is running."""
         return self._job is not None
 
-    def start(self, doing: str, work: Callable[[], Any], then: Callable[[Any], str | None]) -> None:
-        """Run `work` in a thread, and `then` on its result in the main one. `then` returns the closing message."""
+    def start(
+        self,
+        doing: str,
+        work: Callable[[], Any],
+        then: Callable[[Any], str | None],
+        otherwise: Callable[[], object] = lambda: None,
+    ) -> None:
+        """Run `work` in a thread, and `then` on its result in the main one. `then` returns the closing message.
+
+        `otherwise` is called instead if the work fails.
+        """
         self.cancel()
-        job = _Job(work, then)
+        job = _Job(work, then, otherwise)
         self.destroyed.connect(lambda *_, stop=job.monitor.cancelled.set: stop())
         self._set_job(job)
         self.say(doing)
@@ -139,4 +149,5 @@ class JobPanel(QWidget):
             self.say("")
             self.attempt(lambda: job.then(job.result))
         elif not isinstance(job.error, CancelledError):
+            job.otherwise()
             self.say(explain(job.error), error=True)

@@ -1,0 +1,119 @@
+"""The PSF dock: the common dock, which also refits while a shape is dragged."""
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Shapes, Vectors
+from qtpy.QtWidgets import QWidget
+
+from napari_blurkit._catalogue.psf import PSFS, WIDEFIELD
+from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.optics import WAVELENGTH, optics_of
+from napari_blurkit._core.units import MICRON
+from napari_blurkit.plugin.docks.controls import Choice
+from napari_blurkit.plugin.docks.form import add_row, button, form_in, settling_timer
+from napari_blurkit.plugin.docks.function import FunctionDock
+from napari_blurkit.plugin.extras import colour_limits
+from napari_blurkit.plugin.showing import transform_of
+
+_REFIT_MILLISECONDS = 120
+
+
+class PsfDock(FunctionDock):
+    """Measures or models a PSF."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        """Build the dock."""
+        super().__init__(viewer, *PSFS)
+        self._shapes: Shapes | None = None
+        self._fitted: object = None
+        self._prefilled: object = None
+        self._refit = settling_timer(self, _REFIT_MILLISECONDS, self._refit_if_moved)
+        self.draw_button = button(
+            "Draw",
+            "Start drawing on a Shapes layer. The fit follows as you drag.",
+            lambda: self.jobs.attempt(self._draw),
+        )
+        self.colour = Choice([("sigma", "sigma"), ("Tukey's λ", "lambda"), ("length", "length"), ("misfit", "misfit")])
+        self.colour.native.setToolTip("What the colour of each edge shows.")
+        self._colour_row = QWidget()
+        add_row(form_in(self._colour_row), "Colour by", self.colour.native)
+        self.add_tool(self.draw_button)
+        self.add_row(self._colour_row)
+        self._colour_row.hide()
+        self.colour.changed.connect(self._colour_edges)
+        for signal in (self.tasks.changed, self.tasks.switched):
+            signal.connect(self._follow_shapes)
+        self.chooser.changed.connect(self._prefill)
+        self._follow_shapes()
+        self._prefill()
+
+    def on_result(self) -> None:
+        """Colour the new edges as the old ones were."""
+        super().on_result()
+        self._colour_edges()
+
+    def _draw(self) -> str:
+        if (image := self.chooser.layer) is None:
+            raise InputError("There is no image layer to draw on.")
+        shapes = self._shapes or self.viewer.add_shapes(
+            name="PSF shapes",
+            ndim=2,
+            face_color="transparent",
+            edge_color="yellow",
+            **transform_of(image, image.ndim - 2),
+        )
+        self.viewer.layers.selection = {shapes}
+        wants_lines = self.entry.name in ("psf.from_edges", "psf.by_frame")
+        shapes.mode = "add_line" if wants_lines else "add_rectangle"
+        return "Drag a line across an edge." if wants_lines else "Drag a box around what is to be measured."
+
+    def _follow_shapes(self) -> None:
+        control = self.form.controls.get("shapes")
+        self.draw_button.setEnabled(control is not None)
+        chosen: Any = control and control.value
+        if chosen is not self._shapes:
+            for layer, action in ((self._shapes, "disconnect"), (chosen, "connect")):
+                for event in () if layer is None else (layer.events.data, layer.events.set_data):
+                    getattr(event, action)(self._refit_soon)
+            self._shapes = chosen
+
+    def _refit_soon(self, event: Any = None) -> None:
+        # Not restarted, or nothing would happen until the mouse came to rest.
+        if not self._refit.isActive() and self.entry.keeps is not None:
+            self._refit.start()
+
+    def _refit_if_moved(self) -> None:
+        drawn = [] if self._shapes is None else [np.asarray(shape).tolist() for shape in self._shapes.data]
+        if self.jobs.busy:
+            self._refit.start()
+        elif drawn and drawn != self._fitted:
+            self._fitted = drawn
+            self.run(quietly=True)
+
+    def _colour_edges(self) -> None:
+        edges = next((layer for layer in self.results if isinstance(layer, Vectors)), None)
+        self._colour_row.setVisible(edges is not None)
+        if edges is not None:
+            limits = colour_limits(edges.features[self.colour.value])
+            edges.edge_color, edges.edge_contrast_limits = self.colour.value, limits
+            edges.edge_color = self.colour.value  # New limits alone recolour nothing.
+            self.colour.native.setToolTip(f"Blue is {limits[0]:.3g}, and red is {limits[1]:.3g}.")
+
+    def _prefill(self) -> None:
+        """Fill in what a newly chosen image knows about its microscope."""
+        if self.chooser.layer is None or self.chooser.layer is self._prefilled:
+            return
+        try:
+            array = self.source_for(WIDEFIELD).array
+        except InputError:
+            return
+        self._prefilled = self.chooser.layer
+        known = {key: value[0] if key == WAVELENGTH else value for key, value in optics_of(array).items()}
+        known |= {
+            name: abs(physical_step(array, axis, MICRON) or 0) for name, axis in (("pixel_size", "X"), ("z_step", "Z"))
+        }
+        for name, control in self.tasks.forms[WIDEFIELD.name].controls.items():
+            control.value = known.get(name) or None

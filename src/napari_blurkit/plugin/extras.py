@@ -1,0 +1,80 @@
+"""Results that are not on the source's grid: kernels, and marks for the rows of a table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from napari.layers import Layer, Points, Vectors
+
+from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._core.units import MICRON
+from napari_blurkit.plugin.notes import KEY, Notes
+from napari_blurkit.plugin.source import Source
+from napari_blurkit.plugin.to_layers import plain_attrs
+
+_GAP = 4
+
+
+def kernel_layer(kernel: xr.DataArray, source: Source) -> tuple[Any, dict[str, Any]]:
+    """Describe a kernel that has the source's pixel size, and lies left of its top corner, centred on the slice."""
+    parent, placing = source.layers[0], []
+    for axis, side in kernel.sizes.items():
+        own = "I" if axis == "Z" and "Z" not in source.axes else str(axis)
+        n = source.axes.find(own)
+        scale, unit, origin = (parent.scale[n], parent.units[n], parent.translate[n]) if n >= 0 else (1.0, "pixel", 0.0)
+        here = origin + scale * source.place.get(own, 0) * (axis == "Z")
+        if (step := physical_step(kernel, str(axis), MICRON)) and not np.isclose(
+            step, abs(physical_step(source.array, own, MICRON) or 0)
+        ):
+            scale, unit = step, MICRON
+        placing.append((scale, here - scale * {"Z": side // 2, "X": side + _GAP}.get(str(axis), 0), unit))
+    axes = "".join(map(str, kernel.dims))
+    return kernel.values, {
+        **dict(zip(("scale", "translate", "units"), zip(*placing, strict=True), strict=True)),
+        "axis_labels": tuple(axes),
+        "rgb": False,
+        "colormap": "magma",
+        "contrast_limits": (0, float(kernel.max())),
+        "visible": True,
+        "metadata": {KEY: Notes(axes=axes, attrs=plain_attrs(kernel), kernel=True)},
+    }
+
+
+def marks_layer(table: pd.DataFrame, column: str, source: Source) -> tuple[type[Layer], Any, dict[str, Any]]:
+    """Describe a stroke along each edge that was used, or a ring around each bead, coloured by `column`."""
+    parent, used = source.layers[0], table[table["used"]].reset_index(drop=True)
+    plane = [source.axes.index(axis) for axis in "YX"]
+    places, limits = used[["row", "column"]].to_numpy(), colour_limits(used[column])
+    options = {
+        "scale": parent.scale[plane],
+        "translate": parent.translate[plane],
+        "rotate": parent.rotate[np.ix_(plane, plane)],
+        "affine": parent.affine.affine_matrix[np.ix_([*plane, -1], [*plane, -1])],
+        "units": [parent.units[n] for n in plane],
+        "features": used,
+        "visible": True,
+        "metadata": {KEY: Notes()},
+    }
+    if "direction" not in used:
+        look = {
+            "border_color": column,
+            "border_colormap": "turbo",
+            "border_contrast_limits": limits,
+        }
+        return Points, places, options | look | {"size": 3 * used[column].max(), "face_color": "transparent"}
+    turn = np.radians(used["direction"].to_numpy())
+    along = np.column_stack([np.cos(turn), np.sin(turn)]) * used[["extent"]].to_numpy()
+    look = {"edge_color": column, "edge_colormap": "turbo", "edge_contrast_limits": limits}
+    width = max(1.5, max(source.array.sizes[axis] for axis in "YX") / 200)
+    return (
+        Vectors,
+        np.stack([places - along / 2, along], 1),
+        options | look | {"vector_style": "line", "edge_width": width, "opacity": 1},
+    )
+
+
+def colour_limits(values: pd.Series) -> tuple[float, float]:
+    """Span the values, but by at least a fifth of them, so that marks that agree also look alike."""
+    margin = max(0.1 * values.abs().max() - (values.max() - values.min()) / 2, 1e-6)
+    return values.min() - margin, values.max() + margin

@@ -1,0 +1,35 @@
+"""The part of a plane that a method works on whole: all of it, or what the last shape marks."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.execute import compute
+from napari_blurkit._core.planes import Planes
+from napari_blurkit._core.shapes import Region, checked_shapes
+from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.typing import Array
+
+_LARGEST_SIDE = 4096
+
+
+def cropped(planes: Planes, shapes: Any, least: int, what: str) -> Array:
+    """Return (..., Y, X, samples) as floats, from the box around the last shape. A line stands for a square."""
+    box = plane = Box.of(planes.data.shape[-3:-1])
+    if shapes is not None:
+        last = checked_shapes(shapes, "shapes")[-1]
+        corners = np.array([last.min(0), last.max(0)])
+        if len(last) == 2:
+            corners = last.mean(0) + np.array([[-0.5], [0.5]]) * np.hypot(*np.ptp(last, axis=0))
+        if not (box := Region.of(corners, plane).box):
+            raise InputError(f"The shape is outside the image. Draw a box around {what}.")
+    if min(box.shape) < least or max(box.shape) > _LARGEST_SIDE:
+        size = "{} x {}".format(*box.shape)
+        raise InputError(
+            f"A region of {size} pixels will not do. Draw a box around {what}, {least} to {_LARGEST_SIDE} a side."
+        )
+    pixels = compute(Region(box, None).cut(planes.data), local=planes.source.in_memory)[0].astype(float)
+    if not np.isfinite(pixels).all():
+        raise InputError(f"The region has NaN or infinite pixels. Draw a box around {what} that has none.")
+    return pixels

@@ -1,0 +1,91 @@
+"""Finding beads or stars in a plane, and fitting each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize
+from skimage.feature import peak_local_max
+
+from napari_blurkit._core.noise import finest_noise
+from napari_blurkit._core.typing import Array
+from napari_blurkit.psf.families import GAUSSIAN_FWHM
+
+_LEAST_SIGMAS, _LEAST_SHARE = 8, 0.08
+_BRIGHTEST = 5
+_MOST_FITTED = 6000
+
+
+def find_spots(plane: Array, most: int) -> tuple[Array, float]:
+    """Return the (row, column) of up to `most` spots, brightest first, and their usual FWHM in pixels. The ground is 0."""
+    plane = (plane / (np.abs(plane).max() or 1)).astype(np.float32)
+    # The median takes out hot pixels, which would otherwise be the brightest spots.
+    calm = ndimage.gaussian_filter(ndimage.median_filter(plane, 3), 0.7)
+    noise = np.sqrt(finest_noise(plane).variance(0))
+    peaks = peak_local_max(
+        calm, 3, threshold_abs=max(3 * noise, calm.max() / 3, 1e-9), exclude_border=False, num_peaks=_BRIGHTEST
+    )
+    if not len(peaks):
+        return peaks, 0.0
+    fwhm = float(np.median([_width_at(calm, peak) for peak in peaks]))
+    sigma = fwhm / GAUSSIAN_FWHM
+    spots = ndimage.gaussian_filter(calm, sigma / 2) - ndimage.gaussian_filter(calm, 2 * sigma)
+    scatter = 1.4826 * np.median(np.abs(spots - np.median(spots)))
+    least = max(_LEAST_SIGMAS * scatter, _LEAST_SHARE * np.median(spots[*peaks.T]))
+    return peak_local_max(spots, max(1, int(fwhm / 2)), threshold_abs=least, exclude_border=False, num_peaks=most), fwhm
+
+
+def _width_at(plane: Array, peak: Array) -> float:
+    return float(
+        np.sqrt(
+            np.prod(
+                [extent_at_half(line, at) for line, at in ((plane[:, peak[1]], peak[0]), (plane[peak[0]], peak[1]))]
+            )
+        )
+    )
+
+
+def extent_at_half(line: Array, at: int) -> int:
+    """Count the values around `at` that are above half of it."""
+    low = np.flatnonzero(line < line[at] / 2)
+    return int(max(low[low > at].min(initial=len(line)) - low[low < at].max(initial=-1) - 1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Spot:
+    """A Gaussian, which may be tilted, on an even ground."""
+
+    centre: Array
+    fwhm: Array
+    """Of its projection on each axis."""
+    height: float
+    ground: float
+    misfit: float
+    """As a share of the height, noise included."""
+
+    @classmethod
+    def fit(cls, pixels: Array, centre: Array, fwhm: Array) -> "Spot":
+        """Fit the known pixels near a first guess."""
+        places = np.indices(pixels.shape).reshape(pixels.ndim, -1).T
+        scaled = (places - centre) / (fwhm / GAUSSIAN_FWHM)
+        near = np.flatnonzero((np.square(scaled).sum(1) < 7**2) & np.isfinite(pixels.ravel()))
+        near = near if len(near) <= _MOST_FITTED else np.random.default_rng(0).choice(near, _MOST_FITTED, replace=False)
+        scaled, values, n = scaled[near], pixels.ravel()[near], pixels.ndim
+        low, span = values.min(), np.ptp(values) or 1.0
+        values, upper = (values - low) / span, np.triu_indices(n)
+
+        def shape_of(p: Array) -> Array:
+            root = np.zeros((n, n))
+            root[upper] = p[2 + n :]
+            return root
+
+        def left(p: Array) -> Array:
+            return p[0] + p[1] * np.exp(-0.5 * np.square((scaled - p[2 : 2 + n]) @ shape_of(p).T).sum(1)) - values  # type: ignore[no-any-return]
+
+        fit = optimize.least_squares(left, [0, 1, *np.zeros(n), *np.eye(n)[upper]], max_nfev=30)
+        return cls(
+            centre + fit.x[2 : 2 + n] * fwhm / GAUSSIAN_FWHM,
+            fwhm * np.linalg.norm(np.linalg.pinv(shape_of(fit.x)), axis=1),
+            fit.x[1] * span,
+            low + fit.x[0] * span,
+            float(fit.fun.std() / max(fit.x[1], 1e-9)),
+        )
