@@ -5,6 +5,7 @@ nav:
   - maps.md
   - measures.md
   - psf.md
+  - deblur.md
   - files.md
   - scripting.md
   - large-data.md

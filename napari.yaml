@@ -14,6 +14,9 @@ contributions:
     - id: napari-blurkit.psf_dock
       title: PSF
       python_name: napari_blurkit.plugin.docks.psf:PsfDock
+    - id: napari-blurkit.deblur_dock
+      title: Deblur
+      python_name: napari_blurkit.plugin.docks.deblur:DeblurDock
     - id: napari-blurkit.batch_dock
       title: Batch
       python_name: napari_blurkit.plugin.docks.batch:BatchDock
@@ -44,6 +47,9 @@ contributions:
     - id: napari-blurkit.sample_beads
       title: Bead z-stack
       python_name: napari_blurkit.plugin.samples:beads
+    - id: napari-blurkit.sample_shaken
+      title: Shaken photograph
+      python_name: napari_blurkit.plugin.samples:shaken
 
   widgets:
     - command: napari-blurkit.focus_dock
@@ -54,12 +60,16 @@ contributions:
       display_name: Measure
     - command: napari-blurkit.psf_dock
       display_name: PSF
+    - command: napari-blurkit.deblur_dock
+      display_name: Deblur
     - command: napari-blurkit.batch_dock
       display_name: Batch
 
   menus:
     napari/layers/project:
       - command: napari-blurkit.focus_dock
+    napari/layers/filter:
+      - command: napari-blurkit.deblur_dock
     napari/layers/measure:
       - command: napari-blurkit.maps_dock
       - command: napari-blurkit.measure_dock
@@ -102,3 +112,6 @@ contributions:
     - key: beads
       display_name: Bead z-stack
       command: napari-blurkit.sample_beads
+    - key: shaken
+      display_name: Shaken photograph
+      command: napari-blurkit.sample_shaken

@@ -15,6 +15,7 @@ SCENES = {
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
     "psf-dock": ("PSF", "chart", "", ["run_button"]),
+    "deblur-dock": ("Deblur", "shaken", "Find the blur and undo it", ["run_button"]),
 }
 
 

@@ -13,6 +13,17 @@ import napari_blurkit as bk
 
 ROOT = Path(__file__).parents[1]
 SIGNATURES = {
+    "deblur.Restoration": "(image, kernel, already_sharp)",
+    "deblur.Sharpening": "(image, kernel, profile, sigma, already_sharp)",
+    "deblur.blind": "(image, *, size=31, shapes=None, strength=1.0, joint=False, prior='edges', axes=None)",
+    "deblur.deconvolve": "(image, psf, *, method='sparse', strength=1.0, iterations=None, prior='auto', "
+    "hot_pixels=False, background=None, saturation=None, axes=None)",
+    "deblur.defocus": "(image, *, radius=None, model='disc', largest=8, strength=1.0, axes=None)",
+    "deblur.selective": "(image, *, method='levels', size=15, levels=2, strength=1.0, axes=None)",
+    "deblur.sharpen": "(image, *, method='radial', shapes=None, axes=None)",
+    "deblur.unsharp": "(image, *, amount=1.5, sigma=2.0, axes=None)",
+    "simulate.ShakeScene": "(blurred, image, kernel)",
+    "simulate.shaken": "(*, seed=0)",
     "focus.Fusion": "(image, height, confidence)",
     "focus.best_plane": "(stack, *, axes=None)",
     "focus.keep_in_focus": "(stack, *, strictness=0.5, axes=None)",

@@ -41,3 +41,8 @@ def test_refusals(step, noisy):
     ):
         with pytest.raises(ValueError, match="Draw a box around one corner"):
             bk.psf.from_corner(image)
+
+
+def test_a_clipped_corner_is_refused(noisy):
+    with pytest.raises(ValueError, match="clipped"):
+        bk.psf.from_corner(noisy(ndimage.gaussian_filter(wedge(10, 90), 2), 0.003).clip(max=0.6))

@@ -145,3 +145,9 @@ def test_a_video_gives_a_curve(step):
         assert list(table.reliable) == [True, True, True, False]
     with pytest.raises(ValueError, match=r"4 along I.*by_frame"):
         bk.psf.from_edges(video)
+
+
+def test_one_clipped_colour_is_enough(step):
+    edge = step(stats.norm(0, 2).cdf, noise=0.003)
+    with pytest.raises(ValueError, match="clipped"):
+        bk.psf.from_edges(np.dstack([(2 * edge).clip(max=1), edge, edge]))

@@ -51,3 +51,17 @@ def test_refusals(step, noisy):
     ]:
         with pytest.raises(ValueError, match=words):
             bk.psf.slanted_edge(image)
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+@pytest.mark.parametrize("limits", [(0, 0.65), (0.35, 1)])
+def test_clipping_at_either_end_or_in_one_colour(step, limits, noise):
+    edge = step(stats.norm(0, 2).cdf, 5, noise=noise)
+    for image in (edge.clip(*limits), np.dstack([edge.clip(*limits), edge, edge])):
+        with pytest.raises(ValueError, match="clipped"):
+            bk.psf.slanted_edge(image)
+    assert bk.psf.slanted_edge(np.rint(255 * step(stats.norm(0, 2).cdf, 5))).reliable
+
+
+def test_uneven_light_is_called_poor(step):
+    assert not bk.psf.slanted_edge(step(stats.norm(0, 2).cdf, 5, 100, 0.003) * np.linspace(0.8, 1.2, 100)).reliable

@@ -60,3 +60,17 @@ def test_refusals(noisy):
             bk.psf.from_points(image)
     with pytest.raises(ValueError, match="2 along C"):
         bk.psf.from_points(np.ones((2, 5, 64, 64)), axes="CZYX")
+
+
+FIELD = sum(spot(30.3 + 45 * i, 30.6 + 45 * j, (1.7, 1.7)) for i, j in np.ndindex(4, 4)) / 1000
+
+
+@pytest.mark.parametrize(("height", "slope"), [(80, 0), (400, 5)])
+def test_faint_beads_and_a_sloping_ground(height, slope):
+    fit = bk.psf.from_points(np.random.default_rng(0).poisson(100 + height * FIELD + slope * np.arange(200)))
+    assert (fit.fwhm["X"], fit.reliable) == (pytest.approx(1.7 * FWHM, rel=0.06), True)
+
+
+def test_saturation_is_seen_after_a_dark_frame_is_taken_off(noisy):
+    with pytest.raises(ValueError, match="saturated"):
+        bk.psf.from_points(noisy(np.minimum(12_000 * FIELD, 4095), 2))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from napari_blurkit._catalogue import reports
+from napari_blurkit._catalogue.deblur import DEBLURS
 from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
 from napari_blurkit._catalogue.psf import PSFS
 from napari_blurkit._core.errors import InputError
@@ -110,7 +111,7 @@ MEASURES = (
     ),
 )
 
-ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS)
+ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS)
 
 
 def entry_for(function: Callable[..., Any]) -> Entry:

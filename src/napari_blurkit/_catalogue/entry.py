@@ -84,6 +84,8 @@ class Entry:
     """Whether it looks at all of its input when it is called, so that it cannot be run on a part at a time."""
     keeps: str | None = None
     """If it takes only one place on the axes other than Y, X and these, the viewer gives it the one in view."""
+    spans: Callable[[Mapping[str, Any]], str] = lambda options: ""
+    """Given the options, the axes that it needs all of, though the results still have them."""
     verdict: Callable[[Call], str] = lambda call: ""
     """What to tell the user about a result."""
 

@@ -1,16 +1,12 @@
 """The entries of the PSF dock."""
 
 from napari_blurkit._catalogue import reports
-from napari_blurkit._catalogue.entry import Call, Entry, Kind, Output, whole_result
+from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
 from napari_blurkit._plots import psf
 from napari_blurkit._plots.plot import Plot
 
 _KERNEL = Output("kernel", "PSF", Kind.KERNEL)
 _KERNEL_PLOT = Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result.kernel))
-
-
-def _in_words(call: Call) -> str:
-    return str(call.result)
 
 
 def _model(name: str, title: str) -> Entry:
@@ -29,6 +25,13 @@ def _model(name: str, title: str) -> Entry:
 
 
 WIDEFIELD = _model("widefield", "widefield")
+MODELS = (
+    _model("gaussian", "Gaussian"),
+    _model("disc", "disc"),
+    _model("line", "line"),
+    _model("airy", "Airy"),
+    WIDEFIELD,
+)
 
 PSFS = (
     Entry(
@@ -43,7 +46,7 @@ PSFS = (
             Output("edges", "edges", Kind.TABLE, marked="sigma"),
             Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.edges, call.result)),
         ),
-        verdict=_in_words,
+        verdict=reports.in_words,
     ),
     Entry(
         "psf.by_frame",
@@ -68,7 +71,7 @@ PSFS = (
             Output("spread", "edge and line spread", Kind.TABLE),
             Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.mtf, call.result)),
         ),
-        verdict=_in_words,
+        verdict=reports.in_words,
     ),
     Entry(
         "psf.from_corner",
@@ -77,7 +80,7 @@ PSFS = (
         at_once=True,
         keeps="",
         outputs=(_KERNEL, _KERNEL_PLOT),
-        verdict=_in_words,
+        verdict=reports.in_words,
     ),
     Entry(
         "psf.from_points",
@@ -86,11 +89,7 @@ PSFS = (
         at_once=True,
         keeps="ZI",
         outputs=(_KERNEL, Output("points", "beads", Kind.TABLE, marked="fwhm X"), _KERNEL_PLOT),
-        verdict=_in_words,
+        verdict=reports.in_words,
     ),
-    _model("gaussian", "Gaussian"),
-    _model("disc", "disc"),
-    _model("line", "line"),
-    _model("airy", "Airy"),
-    WIDEFIELD,
+    *MODELS,
 )

@@ -6,10 +6,14 @@ import pandas as pd
 from napari_blurkit._catalogue.entry import Call
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.labelled import label
-from napari_blurkit._core.tables import axes_in, place_columns, table_of
+from napari_blurkit._core.tables import LEAST_FRAMES, axes_in, place_columns, table_of
 from napari_blurkit._plots.plot import Plot
 from napari_blurkit._plots.tables import series
-from napari_blurkit.metrics.table import LEAST_FRAMES
+
+
+def in_words(call: Call) -> str:
+    """Let a result speak for itself."""
+    return str(call.result)
 
 
 def best_planes(call: Call) -> pd.DataFrame:

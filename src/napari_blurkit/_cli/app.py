@@ -30,7 +30,7 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     try:
-        command, bound, _ = _app().parse_args(arguments, exit_on_error=False, print_error=True)
+        command, bound, _ = _app(arguments).parse_args(arguments, exit_on_error=False, print_error=True)
         return command(*bound.args, **bound.kwargs) or 0
     except CycloptsError:
         return MISUSED
@@ -43,10 +43,12 @@ def run(arguments: Sequence[str]) -> int:
         return FAILED
 
 
-def _app() -> App:
+def _app(arguments: Sequence[str]) -> App:
     app = App("blurkit", "Measure and remove blur in microscope stacks and video.", version=version("napari-blurkit"))
     batch = App("batch", "Run a command on many files.")
-    for entry in ENTRIES:
+    # Describing a command imports its function, so describe only the one that is asked for.
+    asked = [entry for entry in ENTRIES if entry.command in arguments[:2]]
+    for entry in asked or ENTRIES * (list(arguments[:1]) != ["info"]):
         app.command(file_command(entry), name=entry.command)
         batch.command(batch_command(entry), name=entry.command)
     app.command(batch)

@@ -99,7 +99,12 @@ def _flag(name: str, kind: Any, default: Any, text: str, many: bool = False) -> 
 def _option_flag(option: Option) -> inspect.Parameter:
     if option.given:
         source = "An image file." if option.given is Given.IMAGE else "A Shapes layer that napari saved as CSV."
-        return _flag(option.name, Path | None, option.default, f"{option.help} {source}")
+        return _flag(
+            option.name,
+            Path if option.default is inspect.Parameter.empty else Path | None,
+            option.default,
+            f"{option.help} {source}",
+        )
     limits = f" From {option.range.low:g} to {option.range.high:g}." if option.range else ""
     return _flag(option.name, option.type, option.default, option.help + limits, option.many)
 

@@ -56,6 +56,10 @@ class StackGraph:
         spans = [[range(*pair) for pair in pairwise(edges)] for edges in self._edges[:-4]]
         return [list(product(*group)) for group in product(*spans)]
 
+    def slabs(self) -> list[range]:
+        """List the slices of each chunk along Z."""
+        return [range(*pair) for pair in pairwise(self._edges[-4])]
+
     def add(self, name: str, function: Callable[..., Any], *args: Any) -> TaskRef:
         """Add a task. Arguments that are tasks or references are replaced by their results when it runs."""
         key = self._new_key(name)

@@ -1,10 +1,15 @@
 """Blur kernels. Each has odd sides, a unit sum and its centre in the middle."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_blurkit._core.typing import Array, Floats
 
+TILES = "tiles"
+"""The key in attrs of how many kernels lie side by side in one picture, down and across."""
+
 _OVERSAMPLING = 8
+_LEAST_SPOT = 7
 
 
 def disc(radius: float) -> Floats:
@@ -26,7 +31,11 @@ def line(length: float, angle: float) -> Floats:
     """Return the streak of a point that moves `length` pixels, at `angle` degrees counter-clockwise from +X."""
     count = 16 * int(length + 1)
     steps = ((np.arange(count) + 0.5) / count - 0.5) * length
-    path = np.outer([-np.sin(np.radians(angle)), np.cos(np.radians(angle))], steps).round(9)
+    return along_path(np.outer([-np.sin(np.radians(angle)), np.cos(np.radians(angle))], steps).round(9))
+
+
+def along_path(path: Array) -> Floats:
+    """Return the trace of a point that is at these rows and columns, (2, time), at even steps of time."""
     # Each place along the way is shared between the four pixels around it.
     rows, cols = (
         np.maximum(1 - abs(np.arange(-(h := np.ceil(abs(p).max())), h + 1)[:, np.newaxis] - p), 0) for p in path
@@ -49,12 +58,22 @@ def moments(kernel: Array) -> tuple[Array, Array]:
 
 
 def without_background(kernel: Array) -> Array:
-    """Take the level of its rim off a measured spot, if its corners show that it has not faded to zero there."""
-    corners = kernel[np.ix_(*[[0, -1] if side > 2 else [0] for side in kernel.shape])]
-    rim = np.ones(kernel.shape, bool)
-    rim[tuple(slice(1, -1) if side > 2 else slice(None) for side in kernel.shape)] = False
-    if not rim.any() or corners.min() == 0 or np.ptp(kernel) == 0 or min(kernel.shape[-2:]) < 7:
+    """Take the ground off a spot that was cut from an image. A kernel that is still falling at its rim has none."""
+    rim, inner = (_shell(kernel, depth) for depth in (0, 1))
+    if min(kernel.shape[-2:]) < _LEAST_SPOT or np.median(rim) == kernel.max():
         return np.maximum(kernel, 0)
-    level = np.median(kernel[rim])
-    scatter = 1.4826 * np.median(np.abs(kernel[rim] - level))
-    return np.where(kernel > level + 2 * scatter, kernel - level, 0)
+    level = np.median(rim)
+    scatter = 1.4826 * np.median(np.abs(np.diff(rim))) / np.sqrt(2)
+    slack = 0.05 * abs(level) + scatter
+    if max(abs(np.median(inner) - level), abs(np.median(kernel[..., [0, -1], :][..., [0, -1]]) - level) / 2) > slack:
+        return np.maximum(kernel, 0)
+    # Noise that is merely clipped at 0 would add up to a ground of its own.
+    spot = ndimage.uniform_filter(kernel - level, 3) > scatter if scatter else True
+    islands, _ = ndimage.label(spot & (kernel > level), np.ones((3,) * kernel.ndim))
+    return np.where(islands == islands.flat[kernel.argmax()] if scatter else spot, np.maximum(kernel - level, 0), 0)
+
+
+def _shell(kernel: Array, depth: int) -> Array:
+    part = kernel[..., depth : kernel.shape[-2] - depth, depth : kernel.shape[-1] - depth]
+    sides = (part[..., :1, :], part[..., -1:, :], part[..., :1], part[..., -1:])
+    return np.concatenate([side.ravel() for side in sides])

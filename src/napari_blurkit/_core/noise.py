@@ -32,7 +32,7 @@ _BLOCKS_WANTED, _LEAST_IN_BIN = 8192, 60
 _CALMEST_SHARE, _LEAST_CALM_BLOCKS = 0.15, 24
 _MEDIAN_OF_NOISE = (1 - 2 / (9 * _FINEST.sum())) ** 3
 """Of a mean of that many squares, as a share of their variance."""
-_WHITE_ENOUGH = 3
+_WHITE_ENOUGH, _FLAT_ENOUGH = 3, 0.4
 
 
 @dataclass(frozen=True)
@@ -162,6 +162,23 @@ def finest_noise(*planes: Array) -> Noise:
     weights = np.minimum(variances / texture, 1) * np.sqrt([len(c) for c in calm])
     variance, rise = _line_beneath((levels - dark) / span, variances, weights)
     return Noise(float(dark), float(np.sqrt(variance)), float(np.sqrt(variance) * rise / span))
+
+
+def coarser_grain(noise: Noise, *planes: Array) -> float:
+    """Say how many times more noise there is at middle frequencies, as after interpolation or compression.
+
+    It is 1 unless the calmest blocks have so flat a spectrum that they can hold nothing but noise.
+    """
+    blocks = np.concatenate([_blocks(plane, _BLOCKS_WANTED // len(planes)) for plane in planes])
+    if len(blocks) < _LEAST_IN_BIN or len(blocks := blocks[~_is_clipped_or_padded(blocks)]) < _LEAST_IN_BIN:
+        return 1.0
+    power = np.square((blocks - blocks[:, :1]) @ _TRANSFORM)
+    calm = power[:, _COARSE].mean(1).argsort()[: int(2 * _CALMEST_SHARE * len(blocks))]
+    low, middle = (
+        np.median(power[calm][:, (first <= _ORDER) & (last >= _ORDER)].mean(1)) for first, last in ((1, 2), (3, 6))
+    )
+    expected = noise.variance(np.median(blocks[calm].mean(1)))
+    return float(middle / expected) if middle > _FLAT_ENOUGH * low and middle > expected > 0 else 1.0
 
 
 def _is_clipped_or_padded(blocks: Array) -> Array:

@@ -10,6 +10,9 @@ from napari_blurkit._core.calibration import positions
 from napari_blurkit._core.record import SOURCE
 from napari_blurkit._core.typing import Array
 
+LEAST_FRAMES = 5
+"""Among fewer, none can be said to stand out."""
+
 
 def table_of(array: xr.DataArray, axes: str, columns: Mapping[str, Array]) -> pd.DataFrame:
     """List values that have the given `axes` of a lettered array, after each row's index and position on them."""

@@ -64,13 +64,21 @@ def mtf(figure: "Figure", measured: Any) -> None:
 def kernel(figure: "Figure", psf: Any) -> None:
     """Show a kernel. Of a volume, show the middle plane and a cut along Z."""
     values = np.asarray(psf.isel(C=0) if "C" in psf.dims else psf)
-    if values.ndim == 2:
-        _picture(figure.subplots(), values, "kernel")
+    if "Z" not in psf.dims:
+        _picture(figure.subplots(), np.hstack(list(values.reshape(-1, *values.shape[-2:]))), "kernel")
     else:
         above, beside = figure.subplots(1, 2)
         _picture(above, values[len(values) // 2], "YX")
         _picture(beside, values[:, values.shape[1] // 2], "ZX")
         beside.set_aspect("auto")
+
+
+def filter_profile(figure: "Figure", sharpening: Any) -> None:
+    """Plot how much a filter raises each frequency."""
+    panel = figure.subplots()
+    panel.plot(sharpening.profile["frequency"], sharpening.profile["gain"])
+    panel.axhline(1, color="gray", linestyle=":", linewidth=1)
+    _name(panel, "gain", "cycles/px")
 
 
 def _picture(panel: "Axes", values: Any, title: str) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._core.calibration import physical_step, positions
+from napari_blurkit._core.kernels import TILES
 from napari_blurkit._core.optics import APERTURE, INDEX, WAVELENGTH, optics_of, with_optics
 from napari_blurkit._core.record import FORMAT, RECORD, steps_of
 
@@ -30,7 +31,7 @@ def describe(array: xr.DataArray) -> str:
         if size > 1 or axis in ("Y", "X")
     ]
     note = {"format": FORMAT, "steps": steps_of(array.attrs), "axes": axes, "units": array.attrs.get("units")}
-    return json.dumps(note | {"optics": optics_of(array)}, default=str)
+    return json.dumps(note | {"optics": optics_of(array), TILES: array.attrs.get(TILES)}, default=str)
 
 
 def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
@@ -43,6 +44,8 @@ def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
             array.attrs[RECORD] = json.dumps({"format": note["format"], "steps": note["steps"]})
         if note["units"]:
             array.attrs["units"] = note["units"]
+        if note.get(TILES):
+            array.attrs[TILES] = note[TILES]
         optics = note.get("optics") or {}
         array = with_optics(array, optics.get(APERTURE), optics.get(INDEX), optics.get(WAVELENGTH, ()))
         # Another program may have cropped the image and kept the note.

@@ -83,6 +83,11 @@ def defocus_radius(
     return planes.map(partial(_radius, radii, likelihood), _HALO_CELLS * likelihood.cell, np.float32, "px")  # type: ignore[no-any-return]
 
 
+def radius_of(picture: Picture, model: str) -> Floats:
+    """Return one tile's `defocus_radius`, with the smallest window."""
+    return _radius(*_modelled(model, float(_CELL)), picture)
+
+
 @lru_cache(8)
 def _modelled(model: str, largest: float) -> tuple[Array, Likelihood]:
     shape: Callable[[float], Array] = kernels.disc if model == "disc" else lambda radius: kernels.gaussian(radius / 2)

@@ -24,7 +24,7 @@ Binning = Annotated[int, Range(1, 8)]
 _METHODS = {"combined": blurred_chance, "edges": blurred_share}
 _LEAST_SIDE = 32
 _REACH, _STEP = 128, 8
-_HALO = 256
+HALO = 256
 _HALF_TRUSTED = 0.1
 """The variance, in squared just-noticeable differences, at which a verdict has half its weight."""
 _DOUBT = 0.02
@@ -152,11 +152,21 @@ def blur_labels(
     return _mapped(partial(_labels, method, strictness), image, binning, display_range, axes, np.uint8)  # type: ignore[no-any-return]
 
 
+def probability_of(picture: Picture) -> Floats:
+    """Return one tile's `blur_probability`, on the defaults."""
+    return _probability("combined", View(picture))
+
+
+def labels_of(picture: Picture) -> Array:
+    """Return one tile's `blur_labels`, on the defaults."""
+    return _labels("combined", 0.5, View(picture))
+
+
 def _mapped(
     work: Callable[[View], Array], image: Any, binning: int, display_range: DisplayRange, axes: str | None, dtype: Any
 ) -> Any:
     planes = Planes.of(image, axes, _LEAST_SIDE * binning, display_range)
-    return planes.map(partial(_on_view, work, binning), _HALO * binning, dtype)
+    return planes.map(partial(_on_view, work, binning), HALO * binning, dtype)
 
 
 def _on_view(work: Callable[[View], Array], binning: int, picture: Picture) -> Array:

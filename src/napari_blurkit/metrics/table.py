@@ -12,7 +12,7 @@ from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.shapes import Region, checked_shapes
-from napari_blurkit._core.tables import table_of
+from napari_blurkit._core.tables import LEAST_FRAMES, table_of
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.tone import DisplayRange
 from napari_blurkit._core.typing import Array, Mask
@@ -49,7 +49,7 @@ _SCORES: dict[str, Score] = {
     "noise_sigma": SIGMA,
     "noise_sigma_histogram": KNEE,
 }
-_NEIGHBOURS, LEAST_FRAMES = 15, 5
+_NEIGHBOURS = 15
 _OUTLYING, _LEAST_SCATTER = 5, 0.02
 """In standard deviations from the neighbours' median; and the least that one can be, as a share of the value."""
 

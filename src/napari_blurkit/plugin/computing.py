@@ -10,6 +10,7 @@ import xarray as xr
 
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.axes import stack_axis
+from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
 from napari_blurkit._core.labelled import as_dask, depth_positions
 from napari_blurkit._core.options import options_of
@@ -22,6 +23,7 @@ from napari_blurkit.plugin.source import Source
 _SERIES_BYTES = 128 << 20
 """A series of stacks that is larger than this is computed as it is browsed."""
 _OVERVIEW_SIDE = 2048
+_LARGEST_VOLUME = 1 << 29
 _BROWSED = (Kind.IMAGE, Kind.MAP, Kind.LABELS)
 
 
@@ -59,9 +61,12 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
     defaults = {name: option.default for name, option in options_of(entry.function).items() if name != "axes"}
     array, options = source.array, defaults | options
     consumed = entry.consumes and stack_axis("".join(map(str, array.dims)), array.shape, entry.consumes)
-    sliders = "".join(str(axis) for axis in array.dims if axis not in (consumed, *"CYXS"))
+    spanned = "".join(axis for axis in entry.spans(options) if axis in array.dims)[:1]
+    sliders = "".join(str(axis) for axis in array.dims if axis not in (consumed, spanned, *"CYXS"))
+    if spanned and not source.region and array.sizes[spanned] * array.sizes["Y"] * array.sizes["X"] > _LARGEST_VOLUME:
+        raise InputError("This volume is too large to restore in the viewer. Use the preview, and then Save to file.")
     main, is_series = entry.outputs[0], any(array.sizes[axis] > 1 for axis in sliders)
-    is_large = is_series and (array.nbytes > _SERIES_BYTES or main.kind in (Kind.MAP, Kind.LABELS))
+    is_large = is_series and (array.nbytes > _SERIES_BYTES or not consumed)
     on_demand = main.kind in _BROWSED and (is_large or _is_mosaic(array))
 
     # The graph of a long series takes seconds to build, so one place stands in for all.
@@ -78,7 +83,10 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
         glimpse = pixels[0] if pixels else None
     else:
         if entry.at_once:
-            levels = _thinned_levels(partial(_named, main.field), images[main.field], sliders, source.in_memory)
+            lazy = images.pop(main.field)
+            sliders = "".join(axis for axis in sliders if axis in lazy.dims)
+            levels = _thinned_levels(partial(_named, main.field), lazy, sliders, source.in_memory)
+            levels[0] |= images
         elif consumed:
             pyramid = _pyramid(source.levels, consumed) if _is_mosaic(array) else [array]
             levels = [
@@ -88,7 +96,7 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
         else:
             levels = _thinned_levels(partial(_call, entry, options), array, sliders, source.in_memory)
         glimpse = _first_view(levels[-1][main.field], source.place, sliders, whole=bool(consumed))
-    reports = {name: result for name, result in results.items() if name not in images and result is not None}
+    reports = {name: result for name, result in results.items() if name not in levels[0] and result is not None}
     return Outcome(entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, first_slice)
 
 

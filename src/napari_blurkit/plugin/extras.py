@@ -8,17 +8,22 @@ import xarray as xr
 from napari.layers import Layer, Points, Vectors
 
 from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._core.kernels import TILES
 from napari_blurkit._core.units import MICRON
 from napari_blurkit.plugin.notes import KEY, Notes
 from napari_blurkit.plugin.source import Source
 from napari_blurkit.plugin.to_layers import plain_attrs
 
-_GAP = 4
-
 
 def kernel_layer(kernel: xr.DataArray, source: Source) -> tuple[Any, dict[str, Any]]:
-    """Describe a kernel that has the source's pixel size, and lies left of its top corner, centred on the slice."""
-    parent, placing = source.layers[0], []
+    """Describe a kernel that has the source's pixel size, and lies in its top left corner, centred on the slice."""
+    parent, placing, notes = source.layers[0], [], Notes(attrs=plain_attrs(kernel), kernel=True)
+    if "V" in kernel.dims:
+        # Axes of its own would take over the source's sliders.
+        notes["attrs"][TILES] = [kernel.sizes["V"], kernel.sizes["U"]]
+        kernel = xr.DataArray(np.block([list(row) for row in kernel.values]), dims=("Y", "X"))
+    elif "T" in kernel.dims and "T" not in source.axes:
+        kernel = kernel.rename(T="I")
     for axis, side in kernel.sizes.items():
         own = "I" if axis == "Z" and "Z" not in source.axes else str(axis)
         n = source.axes.find(own)
@@ -28,16 +33,22 @@ def kernel_layer(kernel: xr.DataArray, source: Source) -> tuple[Any, dict[str, A
             step, abs(physical_step(source.array, own, MICRON) or 0)
         ):
             scale, unit = step, MICRON
-        placing.append((scale, here - scale * {"Z": side // 2, "X": side + _GAP}.get(str(axis), 0), unit))
+        placing.append(
+            (
+                scale,
+                here - scale * {"Z": side // 2, "Y": -side * (TILES in notes["attrs"]) // 2}.get(str(axis), 0),
+                unit,
+            )
+        )
     axes = "".join(map(str, kernel.dims))
     return kernel.values, {
         **dict(zip(("scale", "translate", "units"), zip(*placing, strict=True), strict=True)),
         "axis_labels": tuple(axes),
         "rgb": False,
         "colormap": "magma",
-        "contrast_limits": (0, float(kernel.max())),
+        "contrast_limits": (min(float(kernel.min()), 0), float(kernel.max())),
         "visible": True,
-        "metadata": {KEY: Notes(axes=axes, attrs=plain_attrs(kernel), kernel=True)},
+        "metadata": {KEY: notes | Notes(axes=axes)},
     }
 
 

@@ -34,6 +34,8 @@ class Notes(TypedDict, total=False):
     script: str
     overlay: bool
     kernel: bool
+    is_psf: bool
+    """Whether the kernel is a blur, and not a filter that undoes one."""
 
 
 def notes_in(metadata: Mapping[str, Any]) -> Notes:

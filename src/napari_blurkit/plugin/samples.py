@@ -36,6 +36,11 @@ def beads() -> list[LayerData]:
     return image_layers([simulate.beads()], "beads", "bk.simulate.beads()")
 
 
+def shaken() -> list[LayerData]:
+    """Make a photograph taken with a shaking hand."""
+    return image_layers([simulate.shaken().blurred], "shaken", "bk.simulate.shaken().blurred")
+
+
 def _sample(specimen: Any) -> list[LayerData]:
     code = f"bk.simulate.focus_stack(specimen={specimen!r}).stack"
     return image_layers([simulate.focus_stack(specimen=specimen).stack], specimen, code)

@@ -72,7 +72,8 @@ def _show_on_source(viewer: ViewerModel, outcome: Outcome, output: Output, role:
 def _show_kernel(viewer: ViewerModel, outcome: Outcome, output: Output, role: str) -> Layer:
     parent = outcome.source.layers[0]
     data, options = kernel_layer(outcome.levels[0][output.field], outcome.source)
-    options |= {"name": f"{parent.name} {output.title}", "visible": output.field != "grid"}
+    options["name"] = f"{parent.name} {output.title}"
+    options["metadata"][KEY]["is_psf"] = "PSF" in output.title
     return add_or_update(viewer, f"{role} {parent.unique_id}", Image, data, options, renewed=("contrast_limits",))
 
 

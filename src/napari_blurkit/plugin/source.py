@@ -67,17 +67,18 @@ class Source:
         picked = {str(axis): self.place.get(str(axis), 0) for axis in self.array.dims if str(axis) not in f"{kept}YXS"}
         return replace(self, levels=[self.array.isel(picked)], picked=picked)
 
-    def in_view(self, consumed: str) -> "Source":
-        """Cut out what is on screen, at full resolution, through all of the consumed axis and the channels."""
+    def in_view(self, spanned: str) -> "Source":
+        """Cut out what is on screen, at full resolution, through all of the `spanned` axes and the channels."""
         layer = self.layers[0]
         corners = layer.corner_pixels * (layer.downsample_factors[layer.data_level] if layer.multiscale else 1)
         region = {}
+        spanned += "I" * bool(spanned and spanned[0] not in self.axes)
         for axis, (first, last) in zip(self.axes, corners.T.astype(int), strict=False):
             if axis in "YX":
                 first, stop = (first, last + 1) if last > first else (0, self.array.sizes[axis])
                 first = max(first, (first + stop - _PREVIEW_SIDE) // 2)
                 region[axis] = slice(int(first), int(min(stop, first + _PREVIEW_SIDE)))
-            elif axis not in f"{consumed}CS" and axis in self.array.dims:
+            elif axis not in f"{spanned}CS" and axis in self.array.dims:
                 region[axis] = slice(self.place[axis], self.place[axis] + 1)
         return replace(self, levels=[self.array.isel(region)], region=region)
 

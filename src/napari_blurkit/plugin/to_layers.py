@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._core.calibration import positions
+from napari_blurkit._core.kernels import TILES
 from napari_blurkit._core.optics import WAVELENGTH, optics_of
 from napari_blurkit._core.record import RECORD, SOURCE
 from napari_blurkit._core.units import standard_unit
@@ -45,7 +46,7 @@ def image_layers(levels: Sequence[xr.DataArray], name: str, code: str) -> list[L
 def plain_attrs(array: xr.DataArray) -> dict[str, Any]:
     """Return the attrs that a layer carries on."""
     optics = {key: value[0] if key == WAVELENGTH else value for key, value in optics_of(array).items()}
-    return {key: array.attrs[key] for key in (RECORD, SOURCE, "units") if key in array.attrs} | optics
+    return {key: array.attrs[key] for key in (RECORD, SOURCE, TILES, "units") if key in array.attrs} | optics
 
 
 def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData:

@@ -20,7 +20,7 @@ from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.tone import brightness
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.crop import cropped
+from napari_blurkit.psf.crop import cropped, refuse_clipping
 from napari_blurkit.psf.results import as_kernel, pixel_size_of, require_one, width_text
 from napari_blurkit.psf.seeds import slopes
 
@@ -110,6 +110,10 @@ def from_corner(
     sharp = np.prod([np.clip(0.5 + n[0] * (rows - apex[0]) + n[1] * (cols - apex[1]), 0, 1) for n in normals], axis=0)
     blurring = sliding_window_view(sharp, (2 * half + 1,) * 2)[..., ::-1, ::-1].reshape(-1, (2 * half + 1) ** 2)
     seen = ((grey[np.ix_(*near)] - ground) / rise).ravel()
+    for k in range(min(pixels.shape[-1], 3)):
+        refuse_clipping(
+            pixels.reshape(pixels.shape[-3:])[..., k], np.abs((grey - ground) / rise - (rise < 0)), "corner"
+        )
     kernel, misfit = _smoothest_kernel(blurring, seen, 2 * half + 1)
     width = float(np.sqrt(np.trace(kernels.moments(kernel)[1]) / 2))
     reliable = misfit < _POOR_MISFIT and kernel[1:-1, 1:-1].sum() > 0.95

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -103,8 +104,26 @@ class Surveyor:
             np.where(counts > 0, profile, np.nan),
             np.sqrt(max(uneven, 0) + np.maximum(unlike, 0)),
             float(np.sqrt(variance / len(z))),
-            self._is_clipped(z, shares, values),
+            self._is_clipped(z, shares, values) or self._clips_a_colour(row, column, normal, sigma),
         )
+
+    def _clips_a_colour(self, row: float, column: float, normal: float, sigma: float) -> bool:
+        """Say whether one colour, but not all, is pinned to its top value all over the bright side."""
+        pixels = self.picture.pixels
+        if pixels.shape[2] < 3:
+            return False
+        out, along = np.linspace(1.5, 3, 4)[:, np.newaxis] * max(sigma, 1), np.arange(-3, 4)
+        places = (
+            row + out * np.sin(normal) + along * np.cos(normal),
+            column + out * np.cos(normal) - along * np.sin(normal),
+        )
+        side = pixels[*(np.rint(at).astype(int).clip(0, n - 1) for at, n in zip(places, pixels.shape, strict=False))]
+        pinned = (side[..., :3] == self._tops).all((0, 1))
+        return bool(pinned.any() and not pinned.all())
+
+    @cached_property
+    def _tops(self) -> Array:
+        return np.fmax.reduce(self.picture.pixels[::2, ::2, :3], (0, 1))  # type: ignore[no-any-return]
 
     def _is_clipped(self, z: Array, shares: Array, values: Array) -> bool:
         """Tell a side that is cut off at the picture's limit from one that is merely free of noise."""

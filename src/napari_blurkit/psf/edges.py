@@ -123,7 +123,7 @@ def from_edges(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes:
     ('gaussian', 'round', 2.5)
     """
     planes = Planes.of(image, axes, _LEAST_SIDE)
-    require_one(planes, advice=" psf.by_frame measures them all.")
+    require_one(planes, advice=" psf.by_frame, or blurkit psf-by-frame, measures them all.")
     ((edges, problems),) = _edges_by_plane(planes, shapes)
     if not edges:
         raise InputError(" ".join(problems))

@@ -31,7 +31,7 @@ from napari_blurkit.psf.results import stacked
 _MOST_EDGES = 600
 _GRID_SIDE = 3
 _STREAK_RATIO = 2.2
-_WORST_ERROR, _LEAST_SUPPORT = 0.07, 1.5
+_WORST_ERROR, _LEAST_SUPPORT = 0.06, 1.5
 _BIAS_PER_MISFIT, _BIAS_PER_SPREAD = 2, 0.35
 """The part of the error that more edges of the same kind would not average away."""
 _LEAST_SPREAD = 0.35
@@ -146,6 +146,8 @@ class Estimate:
         place, normal, notes = self.widths.place[self.used], self.widths.normal[self.used], []
         if abs(np.exp(2j * normal).mean()) > 0.9 and self.form == "round":
             notes.append("All edges run one way, so the blur is only assumed to be round.")
+        if not self.reliable:
+            return notes
         if self.blur.field.any():
             seen = self.sigma * self.blur.factor(place)
             notes.append(f"One PSF does not serve the field: sigma goes from {seen.min():.3g} to {seen.max():.3g} px.")

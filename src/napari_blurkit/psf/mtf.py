@@ -13,13 +13,14 @@ from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.tone import brightness
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.crop import cropped
+from napari_blurkit.psf.crop import cropped, refuse_clipping
 from napari_blurkit.psf.results import pixel_size_of, require_one
 
 _BIN = 0.25
 _LEAST_SIDE, _LEAST_ROOM = 16, 4
 _WIDEST_GAP = 0.3
 _WORST_WANDER, _WORST_RESIDUE, _POOR_RESIDUE = 0.25, 0.2, 0.05
+_POOR_DRIFT = 0.015
 _ONE_EDGE = "Draw a box around one straight edge, with even ground on both sides."
 
 
@@ -61,7 +62,7 @@ class MTF:
             for name, unit in ((name, f"{name} (lp/mm)") for name in ("mtf50", "mtf10"))
             if np.isfinite(first[name])
         ]
-        doubt = "Poor fit: the edge is noisy or uneven, so take this as a rough guess. " * (not self.reliable)
+        doubt = "Poor fit: the edge is noisy, or unevenly lit, so take this as a rough guess. " * (not self.reliable)
         return f"{doubt}{', '.join(figures) or 'The MTF stays above 50%'}, on an edge slanted by {self.angle:.1f}°."
 
 
@@ -101,7 +102,12 @@ def slanted_edge(region: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, ax
     residue = np.std(channels["brightness"] - np.interp(distance, places, edge)) / np.ptp(edge)
     if residue > _WORST_RESIDUE or abs(edge[-1] - edge[0]) < 0.5 * np.ptp(edge):
         raise InputError(f"The region is not one step from dark to bright. {_ONE_EDGE}")
-    _refuse_clipping(channels["brightness"], distance, places, edge)
+    for plane in channels.values():
+        refuse_clipping(plane, np.interp(distance, places, (edge - edge.min()) / np.ptp(edge)), "edge")
+    outer = len(edge) // 8
+    drift = max(
+        abs(np.diff(end.reshape(2, -1).mean(1))[0]) for end in (edge[: 2 * outer], edge[-2 * outer :])
+    ) / np.ptp(edge)
 
     frequency = fft.rfftfreq(len(places), _BIN)
     curves = pd.DataFrame({name: _response(spread) for name, (_, spread) in spreads.items()})[frequency <= 1]
@@ -119,7 +125,7 @@ def slanted_edge(region: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, ax
         float(table["mtf50"][0]),
         float(table["mtf10"][0]),
         float(np.degrees(np.arctan(abs(slope)))),
-        bool(residue < _POOR_RESIDUE),
+        bool(residue < _POOR_RESIDUE and drift < _POOR_DRIFT),
         table,
         curves,
         pd.DataFrame({"distance": places, "edge": shares, "line": np.gradient(shares, _BIN)}),
@@ -175,18 +181,6 @@ def _edge_spread(plane: Array, distance: Array) -> tuple[Array, Array]:
     grid = _BIN * np.arange(np.ceil(middle[0] / _BIN), middle[-1] / _BIN)
     filled = counts > 0
     return grid, np.interp(grid, places[filled] / counts[filled], values[filled] / counts[filled])
-
-
-def _refuse_clipping(grey: Array, distance: Array, places: Array, edge: Array) -> None:
-    """Refuse a side that is pinned to one value while the other is noisy, or that is reached with a jolt."""
-    slope = np.abs(np.gradient(edge))
-    half_width = max(np.count_nonzero(slope > slope.max() / 2) * _BIN / 2, 1)
-    sides = [grey[way * distance > 2 * half_width] for way in (-1, 1)]
-    dark, bright = sorted(sides, key=np.mean)
-    if (bright == grey.max()).mean() > 0.9 and np.ptp(dark) > 0 and np.median(abs(np.diff(dark))) > 1e-3 * np.ptp(edge):
-        raise InputError(
-            "The edge is clipped: its bright side is cut off at white. Use another, or expose for less time."
-        )
 
 
 def _response(edge: Array) -> Array:

@@ -29,6 +29,7 @@ _REACH, _AXIAL_REACH, _LEAST_GAP = 2.5, 3, 2
 """In FWHM."""
 _LARGEST_FWHM, _NARROWEST = 50, 1.0
 _WORST_MISFIT, _ODD = 0.15, 1.25
+_WORST_NOISE, _WORST_DENT = 0.25, 0.09
 _MOST_BYTES = 512 << 20
 _ADVICE = "This needs small bright points that stand apart on a dark ground."
 
@@ -200,14 +201,17 @@ class _Bead:
         if np.isnan(core := self.pixels[tuple(map(slice, lows, highs + 1))]).mean() > 0.1:
             return "cut by the border"
         spot = Spot.fit(self.pixels, self.centre, self.widths)
+        if spot.noise > _WORST_NOISE:
+            return "too faint"
         if spot.misfit > _WORST_MISFIT or (abs(spot.centre - self.centre) > self.widths).any():
             return "not a single spot"
         self.spot, self.centre, self.widths = spot, spot.centre, spot.fwhm
         if spot.fwhm[-2:].min() < _NARROWEST:
             return "narrower than a pixel"
-        # A rounded top can tie over a few pixels, but not over many, nor far below where the flanks point.
+        # A rounded top can tie over a few pixels, but not over many.
         level = np.count_nonzero(core == np.nanmax(core))
-        return "saturated" if level > 2**core.ndim and level > 0.04 * np.prod(spot.fwhm) else ""
+        is_level = level > 2**core.ndim and level > 0.04 * np.prod(spot.fwhm)
+        return "saturated" if is_level or spot.dent > _WORST_DENT else ""
 
 
 def _agreeing(beads: list[_Bead]) -> list[_Bead]:

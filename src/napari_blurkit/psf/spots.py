@@ -6,17 +6,20 @@ import numpy as np
 from scipy import ndimage, optimize
 from skimage.feature import peak_local_max
 
+from napari_blurkit._core.matting import enlarged, shrunk
 from napari_blurkit._core.noise import finest_noise
-from napari_blurkit._core.typing import Array
+from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit.psf.families import GAUSSIAN_FWHM
 
 _LEAST_SIGMAS, _LEAST_SHARE = 8, 0.08
 _BRIGHTEST = 5
+_GROUND_SIDE = 192
 _MOST_FITTED = 6000
 
 
 def find_spots(plane: Array, most: int) -> tuple[Array, float]:
-    """Return the (row, column) of up to `most` spots, brightest first, and their usual FWHM in pixels. The ground is 0."""
+    """Return the (row, column) of up to `most` spots, brightest first, and their usual FWHM."""
+    plane = plane - _ground_of(plane)
     plane = (plane / (np.abs(plane).max() or 1)).astype(np.float32)
     # The median takes out hot pixels, which would otherwise be the brightest spots.
     calm = ndimage.gaussian_filter(ndimage.median_filter(plane, 3), 0.7)
@@ -32,6 +35,14 @@ def find_spots(plane: Array, most: int) -> tuple[Array, float]:
     scatter = 1.4826 * np.median(np.abs(spots - np.median(spots)))
     least = max(_LEAST_SIGMAS * scatter, _LEAST_SHARE * np.median(spots[*peaks.T]))
     return peak_local_max(spots, max(1, int(fwhm / 2)), threshold_abs=least, exclude_border=False, num_peaks=most), fwhm
+
+
+def _ground_of(plane: Floats) -> Floats:
+    """Follow an uneven illumination, on a scale far larger than a spot's."""
+    coarse = shrunk(plane, factor := max(1, min(*plane.shape, _GROUND_SIDE) // 12))
+    # Mirrored through its border, so that a slope goes on as it was.
+    wide = ndimage.median_filter(np.pad(coarse, 5, "reflect", reflect_type="odd"), 9)[5:-5, 5:-5]
+    return enlarged(wide, factor, plane.shape)
 
 
 def _width_at(plane: Array, peak: Array) -> float:
@@ -52,7 +63,7 @@ def extent_at_half(line: Array, at: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Spot:
-    """A Gaussian, which may be tilted, on an even ground."""
+    """A Gaussian, which may be tilted, on a ground that may slope."""
 
     centre: Array
     fwhm: Array
@@ -60,7 +71,9 @@ class Spot:
     height: float
     ground: float
     misfit: float
-    """As a share of the height, noise included."""
+    noise: float
+    dent: float
+    """How far the top lies under the fit, beyond the noise. All three are shares of the height."""
 
     @classmethod
     def fit(cls, pixels: Array, centre: Array, fwhm: Array) -> "Spot":
@@ -75,17 +88,22 @@ class Spot:
 
         def shape_of(p: Array) -> Array:
             root = np.zeros((n, n))
-            root[upper] = p[2 + n :]
+            root[upper] = p[2 + n : -2]
             return root
 
         def left(p: Array) -> Array:
-            return p[0] + p[1] * np.exp(-0.5 * np.square((scaled - p[2 : 2 + n]) @ shape_of(p).T).sum(1)) - values  # type: ignore[no-any-return]
+            spot = np.exp(-0.5 * np.square((scaled - p[2 : 2 + n]) @ shape_of(p).T).sum(1))
+            return p[0] + scaled[:, -2:] @ p[-2:] + p[1] * spot - values  # type: ignore[no-any-return]
 
-        fit = optimize.least_squares(left, [0, 1, *np.zeros(n), *np.eye(n)[upper]], max_nfev=30)
+        fit = optimize.least_squares(left, [0, 1, *np.zeros(n), *np.eye(n)[upper], 0, 0], max_nfev=30)
+        height, top = max(fit.x[1], 1e-9), np.argsort(fit.fun + values)[-max(1, int(np.prod(fwhm / 3))) :]
+        noise = np.diff(fit.fun[np.argsort(near)]).std() / np.sqrt(2)
         return cls(
             centre + fit.x[2 : 2 + n] * fwhm / GAUSSIAN_FWHM,
             fwhm * np.linalg.norm(np.linalg.pinv(shape_of(fit.x)), axis=1),
             fit.x[1] * span,
             low + fit.x[0] * span,
-            float(fit.fun.std() / max(fit.x[1], 1e-9)),
+            float(np.sqrt(max(fit.fun.var() - noise**2, 0)) / height),
+            float(noise / height),
+            float((fit.fun[top].mean() - 3 * noise / np.sqrt(len(top))) / height),
         )

@@ -2,6 +2,7 @@
 
 from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
+from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
 
-__all__ = ["DefocusScene", "FocusScene", "beads", "chart", "defocused", "focus_stack"]
+__all__ = ["DefocusScene", "FocusScene", "ShakeScene", "beads", "chart", "defocused", "focus_stack", "shaken"]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, get_origin
 
+import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes
 from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
@@ -24,6 +25,7 @@ from qtpy.QtWidgets import (
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Option, Range
+from napari_blurkit.plugin.notes import notes_in
 
 _ANY_NUMBER = Range(0, 1e6)
 
@@ -72,7 +74,7 @@ class Number(Control):
         super().__init__()
         limits, whole = option.range or _ANY_NUMBER, option.plain_type is int
         self._kind, self._optional, self._least = option.plain_type, option.optional, limits.low
-        step = 1 if whole else 0.05 if limits.high <= 2 else 0.5
+        step = 1 if whole else 0.05 if limits.high <= 2 else 0.25 if limits.low < 0.1 else 0.5
         self.native = QSpinBox() if whole else QDoubleSpinBox()
         if not whole:
             self.native.setDecimals(4 if 0 < limits.low < 0.01 else 3 if limits.high <= 2 and limits.low else 2)
@@ -92,21 +94,23 @@ class Number(Control):
 class Numbers(Control):
     """A few numbers on one line, or none."""
 
-    def __init__(self, name: str) -> None:
-        """Start empty."""
+    def __init__(self, name: str, single: bool = False) -> None:
+        """Start empty. With `single`, the value is one number and not a tuple."""
         super().__init__()
-        self._name, self.native = name, QLineEdit()
+        self._name, self._single, self.native = name, single, QLineEdit()
         self.native.setPlaceholderText("automatic")
         self.native.editingFinished.connect(self._tell)
 
     def _get(self) -> Any:
         try:
-            return tuple(map(float, re.findall(r"[^\s,;]+", self.native.text()))) or None
+            if not (text := self.native.text().strip()):
+                return None
+            return float(text) if self._single else tuple(map(float, re.findall(r"[^\s,;]+", text)))
         except ValueError:
-            raise InputError(f"{self._name} takes numbers with spaces between, not {self.native.text()!r}.") from None
+            raise InputError(f"{self._name} cannot be {self.native.text()!r}.") from None
 
     def _set(self, value: Any) -> None:
-        self.native.setText(" ".join(f"{number:g}" for number in value or ()))
+        self.native.setText(" ".join(f"{number:g}" for number in np.ravel(() if value is None else value)))
 
 
 class Choice(Control):
@@ -169,10 +173,10 @@ class Choices(Control):
 class LayerChoice(Choice):
     """One of the viewer's layers of a type, or none."""
 
-    def __init__(self, viewer: ViewerModel, kind: type[Layer]) -> None:
-        """Follow the layers of `viewer`. A new Shapes layer is chosen, since it was most likely made for this."""
+    def __init__(self, viewer: ViewerModel, kind: type[Layer], psf: bool = False) -> None:
+        """Follow the layers of `viewer`. New shapes are chosen, or for a `psf` the newest kernel that was made."""
         super().__init__([("none", None)])
-        self._viewer, self._kind = viewer, kind
+        self._viewer, self._kind, self._psf = viewer, kind, psf
         for event in ("inserted", "removed", "reordered", "renamed"):
             getattr(viewer.layers.events, event).connect(self._list_layers)
         self._list_layers()
@@ -180,8 +184,10 @@ class LayerChoice(Choice):
     def _list_layers(self, event: Any = None) -> None:
         offered = [one for one in self._viewer.layers if isinstance(one, self._kind)]
         self.offer([("none", None), *((layer.name, layer) for layer in offered)])
-        if getattr(event, "type", None) == "inserted" and self._kind is Shapes and event.value in offered:
-            self.value = event.value
+        new = [event.value] if getattr(event, "type", None) == "inserted" else offered * (event is None and self._psf)
+        for layer in new:
+            if layer in offered and (self._kind is Shapes or (self._psf and notes_in(layer.metadata).get("is_psf"))):
+                self.value = layer
 
 
 class FileChoice(Control):
@@ -215,7 +221,8 @@ class FileChoice(Control):
 def control_for(option: Option, viewer: ViewerModel | None) -> Control:
     """Make an option's control, set to its default. With no viewer, images and shapes come from files."""
     if option.given:
-        return FileChoice() if viewer is None else LayerChoice(viewer, Image if option.given is Given.IMAGE else Shapes)
+        kind = Image if option.given is Given.IMAGE else Shapes
+        return FileChoice() if viewer is None else LayerChoice(viewer, kind, psf=option.name == "psf")
     control: Control
     if option.name == "channel":
         control = Choice([("each on its own", None)])
@@ -225,6 +232,8 @@ def control_for(option: Option, viewer: ViewerModel | None) -> Control:
         control = Choice([(choice.replace("_", " "), choice) for choice in option.choices])
     elif get_origin(option.plain_type) is tuple:
         control = Numbers(option.name)
+    elif option.plain_type is float and option.range is None:
+        control = Numbers(option.name, single=True)
     else:
         control = Switch() if option.type is bool else Number(option)
     control.value = option.default

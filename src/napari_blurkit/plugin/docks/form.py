@@ -99,7 +99,8 @@ class Tasks(QWidget):
 
 
 def _label(name: str) -> str:
-    return name.replace("_", " ").capitalize().replace("Psf", "PSF")
+    unit = {"wavelength": ", nm", "pixel_size": ", µm", "z_step": ", µm"}.get(name, "")
+    return name.replace("_", " ").capitalize().replace("Psf", "PSF") + unit
 
 
 def column_in(dock: QWidget) -> QVBoxLayout:

@@ -196,7 +196,10 @@ class FunctionDock(QWidget):
 
     def _preview(self) -> None:
         if self.preview_box.isChecked():
-            source = self.chooser.source().in_view(self.entry.consumes)
+            source = self.chooser.source()
+            source = source.in_view(
+                self.entry.consumes or self.entry.spans(with_layers_read(self.form.values(), source))
+            )
             if (
                 wanted := (self.entry, source.layers, source.axes, source.region, self.form.values())
             ) != self._previewed:
@@ -222,9 +225,11 @@ class FunctionDock(QWidget):
         entry, source, paths = self.entry, self.source_for(self.entry), paths_for(self.entry, path)
         options = with_layers_read(self.form.values(), source)
 
-        # A table is saved as it is shown, whatever has been set since.
-        is_shown = self.outcome and self.outcome.entry is entry and self.report and self.report.table is not None
-        shown = self.outcome.reports if self.outcome and is_shown and entry.outputs[0].kind is Kind.TABLE else None
+        # A table or a kernel is saved as it is shown, whatever has been set since.
+        is_shown = self.outcome and self.outcome.entry is entry and self.report and not self.report.isHidden()
+        shown = None
+        if self.outcome and is_shown and entry.outputs[0].kind in (Kind.TABLE, Kind.KERNEL):
+            shown = dict.fromkeys(paths) | self.outcome.reports | self.outcome.levels[0]
 
         def work() -> list[Path]:
             outputs = (Results(shown) if shown else entry.results(source.array, **options)).to_save(paths)

@@ -7,14 +7,12 @@ from napari.components import ViewerModel
 from napari.layers import Shapes, Vectors
 from qtpy.QtWidgets import QWidget
 
-from napari_blurkit._catalogue.psf import PSFS, WIDEFIELD
-from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._catalogue.psf import PSFS
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.optics import WAVELENGTH, optics_of
-from napari_blurkit._core.units import MICRON
 from napari_blurkit.plugin.docks.controls import Choice
 from napari_blurkit.plugin.docks.form import add_row, button, form_in, settling_timer
 from napari_blurkit.plugin.docks.function import FunctionDock
+from napari_blurkit.plugin.docks.prefilling import Prefiller
 from napari_blurkit.plugin.extras import colour_limits
 from napari_blurkit.plugin.showing import transform_of
 
@@ -29,7 +27,6 @@ class PsfDock(FunctionDock):
         super().__init__(viewer, *PSFS)
         self._shapes: Shapes | None = None
         self._fitted: object = None
-        self._prefilled: object = None
         self._refit = settling_timer(self, _REFIT_MILLISECONDS, self._refit_if_moved)
         self.draw_button = button(
             "Draw",
@@ -46,9 +43,9 @@ class PsfDock(FunctionDock):
         self.colour.changed.connect(self._colour_edges)
         for signal in (self.tasks.changed, self.tasks.switched):
             signal.connect(self._follow_shapes)
-        self.chooser.changed.connect(self._prefill)
+        self.viewer.dims.events.point.connect(self._refit_soon)
         self._follow_shapes()
-        self._prefill()
+        self._prefiller = Prefiller(self)
 
     def on_result(self) -> None:
         """Colour the new edges as the old ones were."""
@@ -82,15 +79,15 @@ class PsfDock(FunctionDock):
 
     def _refit_soon(self, event: Any = None) -> None:
         # Not restarted, or nothing would happen until the mouse came to rest.
-        if not self._refit.isActive() and self.entry.keeps is not None:
+        if not self._refit.isActive() and self._shapes is not None and self.entry.keeps is not None:
             self._refit.start()
 
     def _refit_if_moved(self) -> None:
         drawn = [] if self._shapes is None else [np.asarray(shape).tolist() for shape in self._shapes.data]
         if self.jobs.busy:
             self._refit.start()
-        elif drawn and drawn != self._fitted:
-            self._fitted = drawn
+        elif drawn and (wanted := (drawn, self.viewer.dims.point[:-2])) != self._fitted:
+            self._fitted = wanted
             self.run(quietly=True)
 
     def _colour_edges(self) -> None:
@@ -101,19 +98,3 @@ class PsfDock(FunctionDock):
             edges.edge_color, edges.edge_contrast_limits = self.colour.value, limits
             edges.edge_color = self.colour.value  # New limits alone recolour nothing.
             self.colour.native.setToolTip(f"Blue is {limits[0]:.3g}, and red is {limits[1]:.3g}.")
-
-    def _prefill(self) -> None:
-        """Fill in what a newly chosen image knows about its microscope."""
-        if self.chooser.layer is None or self.chooser.layer is self._prefilled:
-            return
-        try:
-            array = self.source_for(WIDEFIELD).array
-        except InputError:
-            return
-        self._prefilled = self.chooser.layer
-        known = {key: value[0] if key == WAVELENGTH else value for key, value in optics_of(array).items()}
-        known |= {
-            name: abs(physical_step(array, axis, MICRON) or 0) for name, axis in (("pixel_size", "X"), ("z_step", "Z"))
-        }
-        for name, control in self.tasks.forms[WIDEFIELD.name].controls.items():
-            control.value = known.get(name) or None

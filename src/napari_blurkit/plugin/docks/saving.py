@@ -18,7 +18,7 @@ def paths_for(entry: Entry, path: Path) -> dict[str, Path]:
     paths = {main.field: path}
     for output in others:
         if output.kind is Kind.TABLE:
-            paths[output.field] = path.with_name(f"{stem_of(path)}_{output.field}.csv")
+            paths[output.field] = path.with_name(f"{stem_of(path).removesuffix('.csv')}_{output.field}.csv")
         elif output.kind.is_layer and holds_floats:
             paths[output.field] = with_tag(path, output.field)
     return paths

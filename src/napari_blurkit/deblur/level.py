@@ -1,0 +1,71 @@
+"""Blurred frames at one scale, and fitting their kernels to a guess at the sharp scene's gradients."""
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._inverse.convolution import Convolution
+from napari_blurkit._inverse.operator import transfer
+
+_FITTING_STEPS = 40
+
+
+def slopes_of(planes: Floats) -> Floats:
+    """Return the differences down and across a periodic grid, along a new axis before the plane."""
+    return np.stack([np.roll(planes, -1, axis) - planes for axis in (-2, -1)], -3)
+
+
+class Level:
+    """Frames of one scene, from 0 to 1, on a periodic grid."""
+
+    def __init__(
+        self, frames: Sequence[Floats], sigmas: Array, zoom: float, side: int, usable: Mask | None = None
+    ) -> None:
+        """Shrink `frames`, whose noise is `sigmas`, by `zoom`, for kernels of `side`. Only `usable` pixels count."""
+        rows, cols = (max(int(np.ceil(n * zoom)), side) for n in frames[0].shape)
+        border = Convolution(np.ones((side, side)), (rows, cols))
+        padded = np.stack([border.guess(cv2.resize(one, (cols, rows), interpolation=cv2.INTER_AREA)) for one in frames])
+        self.side, self.grid, self.spectra = side, border.scene, fft.rfft2(padded)
+        precisions = 1 / np.square(sigmas)
+        self.weights = (precisions / precisions.sum()).astype(np.float32).reshape(-1, 1, 1)
+        self.variance = float(zoom**2 / precisions.sum())
+        """Of the noise in the frames' weighted mean."""
+        self.seen = np.zeros(self.grid, np.float32)
+        self.seen[: rows - 1, : cols - 1] = 1
+        if usable is not None:
+            self.seen[:rows, :cols] *= (
+                cv2.resize(usable.astype(np.float32), (cols, rows), interpolation=cv2.INTER_AREA) > 0.99
+            )
+        self.slopes = slopes_of(padded) * self.seen
+
+    def transfers(self, kernels: Array) -> Array:
+        """Return each kernel's spectrum."""
+        return np.stack([transfer(kernel, self.grid) for kernel in kernels])
+
+    def back(self, spectra: Array) -> Floats:
+        """Transform back."""
+        return fft.irfft2(spectra, self.grid)  # type: ignore[no-any-return]
+
+    def completed(self, sharp: Array, transfers: Array) -> Array:
+        """Return the spectra of each frame's gradients, continued beyond its border as those of `sharp` predict."""
+        return fft.rfft2(self.slopes + (1 - self.seen) * self.back(sharp * transfers[:, np.newaxis]))  # type: ignore[no-any-return]
+
+    def fit(self, edges: Floats, kernels: Array, ridge: float) -> Floats:
+        """Improve `kernels`, by least squares without negative values, so that they blur `edges` into the frames."""
+        side, sharp = self.side, fft.rfft2(edges)
+        lags, near = np.arange(1 - side, side), np.arange(side) - side // 2
+        # Only lags within a kernel matter, so the rest of the work is on a grid of that size.
+        grid = (fft.next_fast_len(len(lags), real=True),) * 2
+        power = transfer(self.back(np.square(np.abs(sharp)).sum(0))[np.ix_(lags, lags)], grid).real + np.float32(ridge)
+        wanted = self.back((sharp.conj() * self.completed(sharp, self.transfers(kernels))).sum(1))[
+            :, near[:, None], near
+        ]
+        fitted = ahead = kernels
+        for n in range(_FITTING_STEPS):
+            excess = fft.irfft2(fft.rfft2(ahead, grid) * power, grid)[:, :side, :side] - wanted
+            fitted, before = np.maximum(ahead - excess / (power.max() or 1), 0), fitted
+            ahead = fitted + np.float32(n / (n + 3)) * (fitted - before)
+        return np.where(fitted.any((1, 2), keepdims=True), fitted, kernels)

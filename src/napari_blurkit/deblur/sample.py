@@ -1,0 +1,59 @@
+"""The part of an image that a blind method learns from."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.execute import compute
+from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.planes import Planes
+from napari_blurkit._core.shapes import Region, checked_shapes
+from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.tone import WHITE, Tone, brightness
+from napari_blurkit._core.typing import Array, Floats
+
+_SEARCHED_SIDE = 2048
+
+
+def region_of(planes: Planes, shapes: Any, least: int) -> Box:
+    """Return the box around the last shape, or else the middle of the plane, as much as can be searched."""
+    box = plane = Box.of(planes.data.shape[-3:-1])
+    if shapes is not None:
+        box = Region.of(checked_shapes(shapes, "shapes", areas=True)[-1], plane).box
+        if min(box.shape) < least:
+            size = "{} x {} pixels".format(*box.shape) if box else "none"
+            raise InputError(f"The shape covers {size} of the image. Draw a box of at least {least} x {least}.")
+    return Box(*(side[max(0, (len(side) - _SEARCHED_SIDE) // 2) :][:_SEARCHED_SIDE] for side in (box.rows, box.cols)))
+
+
+def greys_of(planes: Planes, box: Box, along: str = "") -> Array:
+    """Read the brightness in `box` of the middle plane, or of each on the axis `along`, averaged over channels."""
+    kept = [axis for axis in planes.mapped if axis in (along, "C")]
+    index = [
+        slice(None) if axis in kept else (n - 1) // 2 for axis, n in zip(planes.mapped, planes.data.shape, strict=False)
+    ]
+    greys = brightness(compute(Region(box, None).cut(planes.data[*index]), local=planes.source.in_memory)[0])
+    return (greys.mean(kept.index("C")) if "C" in kept else greys).reshape(-1, *box.shape)
+
+
+def to_unit_range(grey: Array) -> Floats:
+    """Stretch a plane to about 0 to 1, and fill its holes."""
+    return fill_holes(Tone.of(grey[..., np.newaxis]).levels(grey)) / np.float32(WHITE)
+
+
+def richest(unit: Floats, side: int) -> tuple[slice, slice]:
+    """Find the window that has most edges in its poorest direction, and few saturated pixels."""
+    soft = cv2.GaussianBlur(unit, (0, 0), 2)
+    down, across = np.gradient(soft)
+    length = np.hypot(down, across) + np.float32(1e-6)
+    trusted = cv2.erode((soft < 0.97).astype(np.uint8), np.ones((15, 15), np.uint8))
+    window = min(side, unit.shape[1]), min(side, unit.shape[0])
+    a, b, c = (
+        cv2.blur(trusted * term / length, window, anchor=(0, 0))
+        for term in (down * down, down * across, across * across)
+    )
+    poorest = (a + c - np.hypot(a - c, 2 * b))[: unit.shape[0] - window[1] + 1, : unit.shape[1] - window[0] + 1]
+    top, left = np.unravel_index(poorest.argmax(), poorest.shape)
+    return slice(top, top + side), slice(left, left + side)

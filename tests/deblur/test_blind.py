@@ -1,0 +1,113 @@
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import ndimage, signal, stats
+from skimage import data
+from skimage.metrics import structural_similarity
+
+import napari_blurkit as bk
+from napari_blurkit.deblur.coherence import Coherence
+
+CUT = np.s_[60:316, 130:386]
+SHARP = data.camera()[CUT].astype(float)
+
+
+def likeness(a, b):
+    a, b = (ndimage.gaussian_filter(np.pad(kernel, 3), 1) for kernel in (a, b))
+    return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+@pytest.fixture
+def shifted_psnr(psnr):
+    """Nothing in a blurred image says exactly where the scene was."""
+    shifts = np.array(list(np.ndindex(7, 7))) / 3 - 1
+    return lambda image: max(psnr(ndimage.shift(image, shift), SHARP, border=12) for shift in shifts)
+
+
+@pytest.mark.parametrize(
+    ("prior", "alike", "gain"), [("edges", 0.9, 8), ("normalised", 0.9, 5), ("marginal", 0.8, 1.5)]
+)
+def test_a_shake_is_found_and_undone(prior, alike, gain, shifted_psnr):
+    scene = bk.simulate.shaken()
+    result = bk.deblur.blind(da.from_array(scene.blurred.values[CUT]), size=27, prior=prior)
+    assert likeness(result.kernel, scene.kernel.values) > alike
+    assert shifted_psnr(result.image.compute()) > shifted_psnr(scene.blurred.values[CUT]) + gain
+    assert "px long" in str(result)
+
+
+def test_a_box_chooses_the_blur():
+    across, down = (ndimage.uniform_filter1d(SHARP, 9, axis) for axis in (1, 0))
+    box = [(0, 256), (0, 511), (255, 511), (255, 256)]
+    assert likeness(bk.deblur.blind(np.hstack([across, down]), size=15, shapes=[box]).kernel, np.ones((9, 1))) > 0.9
+
+
+def test_frames_of_one_scene_help_one_another(noisy, shifted_psnr):
+    scenes = [bk.simulate.shaken(seed=seed) for seed in (0, 1)]
+    first, moved = scenes[0].blurred.values[CUT], np.roll(scenes[1].blurred.values, (11, -6), (0, 1))[CUT]
+    alone = shifted_psnr(bk.deblur.blind(first, size=27).image)
+    pair = bk.deblur.blind(np.stack([first, moved]), size=27, joint=True)
+    assert likeness(pair.kernel[1], scenes[1].kernel.values) > 0.9
+    assert shifted_psnr(pair.image) > alone + 0.5
+    short = bk.deblur.blind(np.stack([first, noisy(SHARP / 8, 1.5)]), size=27, joint=True)
+    assert shifted_psnr(short.image) > alone + 0.5
+
+
+@pytest.mark.parametrize("function", [bk.deblur.blind, bk.deblur.sharpen])
+@pytest.mark.parametrize(
+    "image", [data.camera()[CUT], data.text(), np.full((64, 64), 3)], ids=["camera", "text", "blank"]
+)
+def test_a_sharp_image_comes_back_unchanged_and_says_so(function, image):
+    result = function(image)
+    assert (result.already_sharp, "already sharp" in str(result)) == (True, True)
+    assert np.allclose(result.image, image, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["radial", "compact", "gaussian"])
+def test_sharpen(method, noisy, psnr):
+    sharp = data.coins().astype(float)
+    image = noisy(ndimage.gaussian_filter(sharp, 1), 1)
+    result = bk.deblur.sharpen(image, method=method)
+    assert psnr(result.image, sharp) > psnr(image, sharp) + 2
+    assert bk.metrics.sharpness_index(result.image) > 2 * bk.metrics.sharpness_index(image)
+    assert result.sigma == pytest.approx(1, abs=0.15)
+    assert result.image.mean() == pytest.approx(image.mean(), rel=1e-3)
+    if method == "radial":
+        rising = np.diff(result.profile.gain) > -1e-3
+        assert np.count_nonzero(np.diff(rising)) <= 2
+
+
+def test_the_gradient_of_the_index():
+    coherence, rng = Coherence(SHARP[:64, :81].astype(np.float32)), np.random.default_rng(0)
+    rough = np.add.outer(np.cos(2 * np.pi * np.fft.fftfreq(64)), np.cos(2 * np.pi * np.fft.rfftfreq(81)))
+    response, change = 3 - rough, rough**2 * rng.uniform(0.5, 1)
+    slope = (coherence(response + 0.01 * change)[0] - coherence(response - 0.01 * change)[0]) / 0.02
+    assert (coherence(response)[1] * change).sum() == pytest.approx(slope, rel=0.02)
+    assert -stats.norm.logsf(coherence.plain()) / np.log(10) == pytest.approx(
+        bk.metrics.sharpness_index(SHARP[:64, :81]), rel=0.02
+    )
+
+
+def test_defocus_by_an_estimated_and_by_a_given_map(noisy, psnr):
+    sharp, radius = data.grass()[:192, :192].astype(float), np.tile(np.linspace(1.5, 5, 192), (192, 1))
+    image = noisy(
+        np.stack(
+            [ndimage.convolve(sharp, bk.psf.disc(r))[:, 4 * n : 4 * n + 4] for n, r in enumerate(radius[0, 2::4])], 1
+        ),
+        0.5,
+    )
+    image = image.reshape(192, 192)
+    for given in (None, radius):
+        assert psnr(bk.deblur.defocus(image, radius=given), sharp) > psnr(image, sharp) + 3.5
+    with pytest.raises(ValueError, match="radius map"):
+        bk.deblur.defocus(image, radius=radius[1:])
+
+
+@pytest.mark.parametrize("function", ["levels", "patches", "unsharp"])
+def test_only_what_looks_blurred_changes(function, noisy, psnr):
+    sharp = np.hstack([data.grass()[:224, :160], data.camera()[70:294, 150:374]]).astype(float)
+    image = noisy(np.where(np.arange(384) < 160, sharp, ndimage.gaussian_filter(sharp, 2)), 1)
+    result = bk.deblur.unsharp(image) if function == "unsharp" else bk.deblur.selective(image, method=function)
+    left, right = np.s_[:, :140], np.s_[:, 190:]
+    assert structural_similarity(result[left], image[left], data_range=255) > 0.99
+    assert psnr(result[right], sharp[right]) > psnr(image[right], sharp[right]) + 0.5
+    assert function == "unsharp" or bk.metrics.cpbd(result[right]) > bk.metrics.cpbd(image[right]) + 0.05

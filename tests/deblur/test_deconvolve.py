@@ -1,0 +1,182 @@
+import pickle
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import ndimage
+from skimage import data
+
+import napari_blurkit as bk
+from napari_blurkit._core.errors import CancelledError
+from napari_blurkit._core.progress import Monitor, monitored
+
+METHODS = ["sparse", "richardson_lucy", "wiener"]
+PSF = bk.psf.gaussian(1.8)
+CUT = np.s_[80:240, 170:340]
+TRUTH = data.camera()[CUT] * 12.0 + 100
+
+
+def recorded(kernel=PSF):
+    """The light of a larger scene, so that the borders are not periodic."""
+    return np.random.default_rng(0).poisson(ndimage.convolve(data.camera() * 12.0, kernel)[CUT]).astype(np.uint16) + 100
+
+
+IMAGE = recorded()
+
+
+@pytest.fixture(scope="module")
+def restored():
+    return bk.deblur.deconvolve(IMAGE, PSF)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": method} for method in METHODS]
+    + [
+        {"prior": "hyper_laplacian"},
+        {"method": "richardson_lucy", "prior": "tv"},
+        {"method": "wiener", "prior": "flat"},
+    ],
+)
+def test_sharper_up_to_the_border_in_the_same_units(options, psnr):
+    result = bk.deblur.deconvolve(IMAGE, PSF, **options)
+    assert result.dtype == np.float32
+    assert psnr(result, TRUTH) > psnr(IMAGE, TRUTH) + 1.5
+    rim = np.pad(np.zeros(np.subtract(IMAGE.shape, 8), bool), 4, constant_values=True)
+    allowed = 1.2 if options.get("prior") == "flat" else 1  # Tikhonov's prior knows nothing of what lies beyond.
+    assert np.square(result - TRUTH)[rim].mean() < allowed * np.square(IMAGE - TRUTH)[rim].mean()
+    assert result.mean() == pytest.approx(IMAGE.mean(), rel=0.005)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_scale_offset_zeros_negatives_nan_and_blanks(method):
+    plain = bk.deblur.deconvolve(IMAGE, PSF, method=method)
+    assert abs(bk.deblur.deconvolve(IMAGE * 1e-9 - 1e-6, PSF, method=method) * 1e9 + 1e3 - plain).mean() < 1
+    holed = IMAGE.astype(float)
+    holed[50:54, 50:54], holed[9, 9], holed[140:] = np.nan, np.inf, 0
+    result = bk.deblur.deconvolve(holed, PSF, method=method)
+    assert np.array_equal(np.isnan(result), ~np.isfinite(holed))
+    assert np.nanmean(abs(result - plain)[40:64, 40:64]) < 0.02 * np.ptp(TRUTH)
+    assert bk.deblur.deconvolve(np.full((9, 3), -7), PSF, method=method) == pytest.approx(-7, rel=1e-3)
+
+
+def test_strength_trades_smoothness_for_detail():
+    noise = [bk.metrics.gradient_energy(bk.deblur.deconvolve(IMAGE, PSF, strength=s)) for s in (0.1, 1, 10)]
+    assert noise[0] < noise[1] < noise[2]
+
+
+def test_hot_pixels_do_not_spread(psnr, restored):
+    spotted = np.where(np.random.default_rng(1).random(IMAGE.shape) < 0.005, 3500, IMAGE)
+    assert psnr(bk.deblur.deconvolve(spotted, PSF, hot_pixels=True), TRUTH) > psnr(restored, TRUTH) - 1
+
+
+def test_saturated_lights_do_not_ring():
+    truth, kernel = TRUTH.copy(), bk.psf.line(11, 30)
+    truth[30::40, 30::40] = 4e5
+    image = np.minimum(np.random.default_rng(0).poisson(ndimage.convolve(truth, kernel)), 4095)
+    around = ~ndimage.binary_dilation(truth > 1e5, iterations=8)
+    masked, naive = (abs(bk.deblur.deconvolve(image, kernel, saturation=s) - truth)[around].mean() for s in (None, 1e9))
+    assert masked < 0.85 * naive
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        1000 * PSF,
+        np.pad(PSF, ((0, 9), (12, 2))),
+        np.outer(*[np.exp(-0.5 * ((np.arange(16) - 7.5) / 1.8) ** 2)] * 2),
+        np.random.default_rng(0).poisson(np.pad(2e5 * PSF, ((6, 3), (4, 8))) + 100).astype(np.uint16),
+        PSF.tolist(),
+    ],
+    ids=["unnormalised", "off centre", "even", "cut from a bead", "list"],
+)
+def test_untidy_kernels_just_work(psf, restored, psnr):
+    assert psnr(bk.deblur.deconvolve(IMAGE, psf), TRUTH) > psnr(restored, TRUTH) - 0.4
+
+
+def test_a_lopsided_kernel_keeps_its_place(psnr):
+    kernel = np.pad(bk.simulate.shaken().kernel.values, ((0, 2), (2, 0)))
+    image = recorded(kernel)
+    assert psnr(bk.deblur.deconvolve(image, kernel), TRUTH) > psnr(image, TRUTH) + 6
+
+
+def test_another_pixel_size_is_resampled(restored):
+    def calibrated(values, step):
+        return xr.DataArray(
+            values, {a: (a, step * np.arange(n), {"units": "µm"}) for a, n in zip("YX", values.shape, strict=True)}
+        )
+
+    result = bk.deblur.deconvolve(calibrated(IMAGE, 0.3), calibrated(bk.psf.gaussian(5.35), 0.1))
+    assert float(result.X[1]) == 0.3
+    assert abs(result.values - restored).mean() < 0.1 * abs(IMAGE - restored).mean()
+
+
+@pytest.mark.parametrize(
+    ("psf", "words"),
+    [
+        (np.empty((0, 3)), "PSF is empty"),
+        (np.zeros((5, 5)), "PSF is all zero"),
+        (np.full((5, 5), np.nan), "PSF has NaN"),
+        (np.ones(5), "wrong number of axes"),
+        (np.ones((3, 5, 5)), "has a Z axis"),
+        (None, "no PSF"),
+    ],
+)
+def test_a_bad_psf_is_refused_by_name(psf, words):
+    with pytest.raises(ValueError, match=words):
+        bk.deblur.deconvolve(IMAGE, psf)
+
+
+def test_options_that_do_not_go_together():
+    for options in ({"method": "wiener", "prior": "tv"}, {"method": "wiener", "hot_pixels": True}):
+        with pytest.raises(ValueError, match="wiener"):
+            bk.deblur.deconvolve(IMAGE, PSF, **options)
+
+
+def test_a_kernel_for_each_channel_and_colours_on_their_own(restored):
+    other = np.pad(bk.psf.disc(3), 4)
+    channels = da.stack([IMAGE, recorded(other)])
+    lazy = bk.deblur.deconvolve(channels, xr.DataArray([PSF, other], dims=tuple("CYX")), axes="CYX")
+    first, second = pickle.loads(pickle.dumps(lazy)).compute()
+    assert abs(first - restored).mean() < 0.002 * np.ptp(TRUTH)
+    assert abs(second - bk.deblur.deconvolve(recorded(other), other)).mean() < 0.002 * np.ptp(TRUTH)
+    assert np.allclose(bk.deblur.deconvolve(np.dstack([IMAGE] * 3), PSF)[..., 2], restored)
+
+
+def test_a_grid_beats_its_middle_kernel(psnr):
+    kernels = [np.pad(k, (19 - len(k)) // 2) for k in map(bk.psf.gaussian, (0.8, 1.5, 2.2))]
+    place = np.clip((np.arange(170) + 0.5) * 3 / 170 - 0.5, 0, 2)
+    image = sum(recorded(kernel) * np.maximum(1 - abs(place - n), 0) for n, kernel in enumerate(kernels))
+    assert (
+        psnr(bk.deblur.deconvolve(image, np.array([kernels])), TRUTH)
+        > psnr(bk.deblur.deconvolve(image, kernels[1]), TRUTH) + 2
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_volume_in_blocks_has_no_seams(method, monkeypatch, counted, psnr):
+    rng, kernel = np.random.default_rng(0), bk.psf.gaussian(1)[:, :, None] * bk.psf.gaussian(1)[4]
+    truth = 3000 * ndimage.gaussian_filter((rng.random((60, 70, 64)) < 0.002).astype(float), 0.8) + 20
+    stack = rng.poisson(ndimage.convolve(truth, kernel / kernel.sum()))
+    whole = bk.deblur.deconvolve(stack, kernel, method=method)
+    assert psnr(whole, truth) > psnr(stack, truth) + 1.5
+    monkeypatch.setattr("napari_blurkit._core.volumes.LARGEST_BLOCK", 200_000)
+    lazy, reads = counted(stack, (7, 30, 30))
+    blocks = bk.deblur.deconvolve(lazy, kernel, method=method)
+    assert (blocks.npartitions > 1, len(reads)) == (True, 0)
+    errors = abs(blocks.compute() - whole)
+    assert errors.mean() < 0.15 * abs(whole - truth).mean()
+
+
+def test_progress_by_iteration_and_cancel():
+    fractions = []
+
+    def report(fraction):
+        fractions.append(fraction)
+        if len(set(fractions)) > 20:
+            monitor.cancelled.set()
+
+    monitor = Monitor(report)
+    with monitored(monitor), pytest.raises(CancelledError):
+        bk.deblur.deconvolve(IMAGE, PSF, iterations=10_000)

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from napari_blurkit._inverse.convolution import Convolution, Together
+from napari_blurkit._inverse.field import Field, between, on_grid
+from napari_blurkit._inverse.linear import solve_linear
+from napari_blurkit._inverse.operator import Recording, from_spectrum, roughness, to_spectrum
+from napari_blurkit._inverse.poisson import richardson_lucy
+from napari_blurkit._inverse.separable import Separable, convolution
+from napari_blurkit._inverse.sparse import solve_sparse
+
+RNG = np.random.default_rng(0)
+
+
+def kernel(*shape):
+    values = RNG.random(shape)
+    return values / values.sum()
+
+
+def product(*sides):
+    made = kernel(sides[0])
+    for side in sides[1:]:
+        made = np.multiply.outer(made, kernel(side))
+    return made
+
+
+BANK = np.stack([kernel(5, 7) for _ in range(6)])
+POSITION = 5 * RNG.random((130, 201)) * np.linspace(0, 1, 201)
+OPERATORS = {
+    "plane": Convolution(kernel(5, 9), (31, 40)),
+    "volume": Convolution(kernel(3, 5, 7), (6, 20, 21), spare=0),
+    "separable plane": convolution(product(7, 3), (31, 40)),
+    "separable volume": convolution(product(5, 3, 7), (6, 20, 21), spare=0),
+    "frames": Together([Convolution(k, (31, 40)) for k in BANK[:2]]),
+    "map": Field(BANK, between(POSITION), POSITION.shape),
+    "grid of volumes": Field(
+        np.stack([kernel(3, 5, 5) for _ in range(6)]), on_grid((2, 3), (150, 150), (9, 0)), (4, 100, 120)
+    ),
+}
+
+
+@pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
+def test_the_adjoint_is_exact_and_the_bound_holds(operator):
+    scene, image = (RNG.standard_normal(shape, np.float32) for shape in (operator.scene, operator.image))
+    recorded = operator.forward(scene)
+    assert np.vdot(recorded, image) == pytest.approx(
+        np.vdot(scene, operator.adjoint(image)), abs=1e-5 * image.size**0.5
+    )
+    assert np.allclose(operator.forward_spectrum(to_spectrum(scene), scene), recorded, atol=1e-5)
+    assert np.allclose(
+        from_spectrum(operator.adjoint_spectrum(image), operator.scene), operator.adjoint(image), atol=1e-5
+    )
+    assert np.vdot(recorded, recorded) <= np.vdot(
+        scene, from_spectrum(operator.bound() * to_spectrum(scene), operator.scene)
+    )
+
+
+@pytest.mark.parametrize("made", [kernel(5, 9), kernel(3, 5, 7), product(7, 3), product(5, 3, 7)])
+def test_it_is_convolution(made):
+    operator = convolution(made, (6, 20, 21)[-made.ndim :])
+    assert isinstance(operator, Separable) == (np.linalg.matrix_rank(made.reshape(len(made), -1), 1e-9) == 1)
+    scene = RNG.random(operator.scene, np.float32)
+    assert np.allclose(operator.forward(scene), operator.visible(ndimage.convolve(scene, made, mode="wrap")), atol=1e-5)
+
+
+def test_a_field_mixes_whole_convolutions():
+    operator = OPERATORS["map"]
+    scene = RNG.random(operator.scene, np.float32)
+    blurs = [operator.visible(ndimage.convolve(scene, one, mode="wrap")) for one in BANK]
+    expected = sum(blur * np.maximum(1 - abs(POSITION - n), 0) for n, blur in enumerate(blurs))
+    assert np.allclose(operator.forward(scene), expected, atol=1e-5)
+
+
+def test_the_linear_solver_against_a_dense_solve():
+    operator = Convolution(kernel(3, 5), (9, 10), spare=0)
+    units = np.eye(np.prod(operator.scene), dtype=np.float32).reshape(-1, *operator.scene)
+    matrix, precision = np.stack([operator.forward(u).ravel() for u in units], 1), 0.05 * roughness(operator.scene)
+    prior = np.stack([from_spectrum(precision * to_spectrum(u), operator.scene).ravel() for u in units])
+    values, weights = RNG.random((2, 9, 10), np.float32)
+    exact = np.linalg.solve(matrix.T * weights.ravel() @ matrix + prior, matrix.T @ (weights * values).ravel())
+    assert np.allclose(
+        solve_linear(operator, Recording(values, weights), precision=precision, iterations=100).ravel(),
+        exact,
+        atol=2e-3,
+    )
+
+
+@pytest.mark.parametrize("name", ["volume", "frames", "map"])
+def test_every_solver_takes_any_operator(name):
+    operator = OPERATORS[name]
+    scene = (1 + 9 * (ndimage.gaussian_filter(RNG.standard_normal(operator.scene), 3) > 0)).astype(np.float32)
+    image = operator.forward(scene)
+    recording = Recording(image, np.full(image.shape, 1e3, np.float32))
+
+    def error(found):
+        return np.square(operator.visible(found - scene)).mean()
+
+    rounds = richardson_lucy(operator, recording, pedestal=0.1)
+    blurred = error(operator.guess(image))
+    assert error(solve_sparse(operator, recording, penalty=1, scale=3, iterations=60)) < blurred / 10
+    assert error(solve_linear(operator, recording, precision=0.3 * roughness(operator.scene))) < blurred / 2
+    assert error([next(rounds)[0] for _ in range(40)][-1]) < blurred / 2

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QApplication
+from scipy import ndimage
+
+import napari_blurkit as bk
+from napari_blurkit._cli.app import run
+
+
+@pytest.fixture
+def deblur(viewer):
+    return viewer.window.add_plugin_dock_widget("napari-blurkit", "Deblur")[1]
+
+
+@pytest.mark.window
+def test_a_model_a_preview_in_depth_and_a_script(viewer, deblur, finish, qtbot):
+    beads = bk.simulate.beads()[10:22, :64, :64]
+    viewer.add_image(beads, name="beads")
+    deblur.run_button.click()
+    assert "There is no PSF" in finish(deblur)
+    deblur.tasks.choice.native.setCurrentText("Model: widefield")
+    for name, value in {"numerical_aperture": 1.2, "wavelength": 500, "refractive_index": 1.33, "depth": 5}.items():
+        deblur.form.controls[name].value = value
+    deblur.run_button.click()
+    finish(deblur)
+    assert (deblur.entry.name, deblur.form.values()["psf"]) == ("deblur.deconvolve", viewer.layers[-1])
+    kernel = viewer.layers[-1].data
+    deblur.form.controls["iterations"].value = 3
+    deblur.preview_box.setChecked(True)
+    qtbot.waitUntil(lambda: "beads preview" in viewer.layers, timeout=120_000)
+    assert viewer.layers["beads preview"].data.shape[0] == 12
+    deblur.run_button.click()
+    assert finish(deblur) == "Done."
+    result = viewer.layers["beads deconvolved"]
+    assert np.allclose(result.data, bk.deblur.deconvolve(beads, kernel, iterations=3), atol=0.5)
+    deblur.script_button.click()
+    exec(QApplication.clipboard().text(), names := {})
+    assert names["layers"] == [result]
+
+
+def test_a_measured_grid_keeps_off_the_sliders_and_survives_a_file(model, tmp_path, monkeypatch):
+    centres = (np.arange(360) + 0.5) % 90 - 45
+    discs = 50 + 150 * np.clip(26.5 - np.hypot(centres, centres[:, None]), 0, 1)
+    strips = [
+        ndimage.gaussian_filter(discs, s)[:, 30 * n : 30 * n + 30] for n, s in enumerate(np.geomspace(1.2, 2.6, 12))
+    ]
+    source = model.add_image(image := np.hstack(strips))
+    grid = bk.plugin.apply(model, bk.psf.from_edges, source)[1]
+    assert model.dims.ndim == 2
+    expected = bk.deblur.deconvolve(image, bk.psf.from_edges(image).grid, iterations=2)
+    assert np.allclose(bk.plugin.apply(model, bk.deblur.deconvolve, source, psf=grid, iterations=2)[0].data, expected)
+    monkeypatch.chdir(tmp_path)
+    grid.save("grid.ome.tif", plugin="napari-blurkit")
+    bk.io.imwrite("image.ome.tif", image)
+    assert run(["deconvolve", "image.ome.tif", "out.ome.tif", "--psf", "grid.ome.tif", "--iterations", "2"]) == 0
+    assert np.allclose(bk.io.imread("out.ome.tif").values, expected)
+    assert run(["deconvolve", "image.ome.tif", "other.ome.tif"]) == 2
+
+
+def test_blind_shows_its_kernel_and_frames_become_one(model):
+    frames = np.stack([bk.simulate.shaken(seed=seed).blurred.values[100:228, 200:328] for seed in (0, 1)])
+    source = model.add_image(frames, axis_labels=tuple("TYX"))
+    image, kernel = bk.plugin.apply(model, bk.deblur.blind, source, size=19)
+    expected = bk.deblur.blind(frames, size=19)
+    assert np.array_equal(image.data[1].compute(), expected.image[1])
+    assert np.array_equal(kernel.data, expected.kernel)
+    image, kernels = bk.plugin.apply(model, bk.deblur.blind, source, size=19, joint=True)
+    assert (image.data.shape, kernels.data.shape) == ((128, 128), (2, 19, 19))
+
+
+def test_the_other_commands(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bk.io.imwrite("a.ome.tif", image := bk.simulate.defocused().blurred[:96, -96:])
+    for command in (
+        "deblur-defocus",
+        "deblur-selective",
+        "unsharp",
+        "sharpen --plot p.png",
+        "deblur-blind --size 9 --kernel k.tif",
+    ):
+        name, *flags = command.split()
+        assert run([name, "a.ome.tif", f"{name}.ome.tif", *flags]) == 0
+        result = bk.io.imread(f"{name}.ome.tif")
+        assert (result.dims, float(result.X[1] - result.X[0])) == (image.dims, 0.5)
+        assert float(result.mean()) == pytest.approx(float(image.mean()), rel=0.005)
