@@ -53,9 +53,7 @@ def test_frames_of_one_scene_help_one_another(noisy, shifted_psnr):
 
 
 @pytest.mark.parametrize("function", [bk.deblur.blind, bk.deblur.sharpen])
-@pytest.mark.parametrize(
-    "image", [data.camera()[CUT], data.text(), np.full((64, 64), 3)], ids=["camera", "text", "blank"]
-)
+@pytest.mark.parametrize("image", [data.camera()[CUT], data.text()], ids=["camera", "text"])
 def test_a_sharp_image_comes_back_unchanged_and_says_so(function, image):
     result = function(image)
     assert (result.already_sharp, "already sharp" in str(result)) == (True, True)
@@ -111,3 +109,31 @@ def test_only_what_looks_blurred_changes(function, noisy, psnr):
     assert structural_similarity(result[left], image[left], data_range=255) > 0.99
     assert psnr(result[right], sharp[right]) > psnr(image[right], sharp[right]) + 0.5
     assert function == "unsharp" or bk.metrics.cpbd(result[right]) > bk.metrics.cpbd(image[right]) + 0.05
+
+
+def test_blank_planes_and_sharp_frames(psnr):
+    sharp = SHARP[30:158, 60:188]
+    stack = np.stack([ndimage.gaussian_filter(sharp, 2), 0 * sharp, np.nan * sharp])
+    assert "No blur could be found" in str(bk.deblur.blind(stack, size=9, axes="TYX"))
+    assert bk.deblur.sharpen(stack[1]).image.max() == 0
+    for frames in (stack[:2], stack[::2]):
+        with pytest.raises(ValueError, match="Frame 1 is blank"):
+            bk.deblur.blind(frames, size=9, joint=True)
+    merged = bk.deblur.blind(np.stack([sharp, sharp]), size=19, joint=True)
+    assert merged.already_sharp
+    assert psnr(merged.image, sharp) > 38
+
+
+@pytest.mark.parametrize(
+    "restore",
+    [
+        lambda image: bk.deblur.sharpen(image).image,
+        lambda image: bk.deblur.deconvolve(image, bk.psf.gaussian(2), method="wiener"),
+    ],
+    ids=["sharpen", "wiener"],
+)
+def test_a_hole_does_no_harm_far_from_it(restore, noisy, psnr):
+    cut, far = np.s_[30:158, 60:188], np.s_[70:]
+    holed = (image := noisy(ndimage.gaussian_filter(SHARP, 2)[cut], 1)).copy()
+    holed[40:60, 40:60] = np.nan
+    assert psnr(restore(holed)[far], SHARP[cut][far]) > psnr(restore(image)[far], SHARP[cut][far]) - 0.3

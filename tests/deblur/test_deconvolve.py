@@ -88,11 +88,23 @@ def test_saturated_lights_do_not_ring():
         np.outer(*[np.exp(-0.5 * ((np.arange(16) - 7.5) / 1.8) ** 2)] * 2),
         np.random.default_rng(0).poisson(np.pad(2e5 * PSF, ((6, 3), (4, 8))) + 100).astype(np.uint16),
         PSF.tolist(),
+        np.dstack([PSF] * 3),
     ],
-    ids=["unnormalised", "off centre", "even", "cut from a bead", "list"],
+    ids=["unnormalised", "off centre", "even", "cut from a bead", "list", "RGB"],
 )
 def test_untidy_kernels_just_work(psf, restored, psnr):
     assert psnr(bk.deblur.deconvolve(IMAGE, psf), TRUTH) > psnr(restored, TRUTH) - 0.4
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (2, 2), (4, 4)])
+def test_a_narrow_even_kernel_is_not_widened(shape, psnr):
+    image = recorded(np.ones(shape) / np.prod(shape))
+    assert psnr(bk.deblur.deconvolve(image, np.ones(shape)), TRUTH) > psnr(image, TRUTH) + 3
+
+
+@pytest.mark.parametrize("method", METHODS[:2])
+def test_the_background_is_a_floor(method):
+    assert bk.deblur.deconvolve(IMAGE, PSF, method=method, background=500).min() == pytest.approx(500, abs=0.01)
 
 
 def test_a_lopsided_kernel_keeps_its_place(psnr):
@@ -121,6 +133,8 @@ def test_another_pixel_size_is_resampled(restored):
         (np.ones(5), "wrong number of axes"),
         (np.ones((3, 5, 5)), "has a Z axis"),
         (None, "no PSF"),
+        ("psf.tif", "must be an array"),
+        (2.0, "must be an array"),
     ],
 )
 def test_a_bad_psf_is_refused_by_name(psf, words):

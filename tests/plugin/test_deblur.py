@@ -83,3 +83,32 @@ def test_the_other_commands(tmp_path, monkeypatch):
         result = bk.io.imread(f"{name}.ome.tif")
         assert (result.dims, float(result.X[1] - result.X[0])) == (image.dims, 0.5)
         assert float(result.mean()) == pytest.approx(float(image.mean()), rel=0.005)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_a_picture_comes_back_as_a_picture(dtype, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    white = np.iinfo(dtype).max
+    image = (white * ndimage.gaussian_filter(np.pad(np.ones((20, 20)), 20), 2)).astype(dtype)
+    bk.io.imwrite("a.png", image)
+    bk.io.imwrite("k.tif", kernel := bk.psf.gaussian(2.3))
+    assert run(["deconvolve", "a.png", "b.png", "--psf", "k.tif"]) == 0
+    saved = bk.io.imread("b.png").values
+    assert saved.dtype == dtype
+    assert np.allclose(saved, bk.deblur.deconvolve(image, kernel).clip(0, white), atol=0.51)
+    bk.io.imwrite("a.mkv", np.stack([image] * 2), axes="TYX")
+    assert run(["deconvolve", "a.mkv", "b.mkv", "--psf", "k.tif"]) == 0
+    assert np.array_equal(bk.io.imread("b.mkv").values[1], saved)
+
+
+@pytest.mark.window
+def test_a_psf_opened_last_is_not_taken_for_the_image(viewer, deblur, finish, qtbot):
+    image = viewer.add_image(bk.simulate.chart().values[:96, :96], name="image")
+    kernel = deblur.form.controls["psf"].value = viewer.add_image(bk.psf.gaussian(2))
+    assert deblur.chooser.layer is image
+    deblur.preview_box.setChecked(True)
+    qtbot.waitUntil(lambda: "image preview" in viewer.layers, timeout=120_000)
+    deblur.form.controls["psf"].value = None
+    qtbot.waitUntil(lambda: "image preview" not in viewer.layers, timeout=20_000)
+    with pytest.raises(ValueError, match="both the image and the PSF"):
+        bk.plugin.apply(viewer, bk.deblur.deconvolve, kernel, psf=kernel)

@@ -50,7 +50,7 @@ def test_kept_planes_stay_where_they_were(model):
     stack = np.stack([ndimage.gaussian_filter(data.coins(), 0.5 + abs(z - 5)) for z in range(8)])
     source = model.add_image(stack, scale=(2, 1, 1), translate=(10, 0, 0))
     (layer,) = bk.plugin.apply(model, bk.focus.keep_in_focus, source, strictness=0.2)
-    assert np.array_equal(layer.data, stack[4:7])
+    assert np.array_equal(np.asarray(layer.data), stack[4:7])
     assert layer.translate[0] == 18
 
 
@@ -120,7 +120,7 @@ def test_the_best_plane_is_shown_and_a_denoiser_tuned(viewer, measure, finish, n
     measure.run_button.click()
     tuning = bk.metrics.tune_denoiser(stack)
     assert f"weight is {tuning.value:.3g}" in finish(measure)
-    assert np.array_equal(viewer.layers[-1].data, tuning.image)
+    assert np.array_equal(np.asarray(viewer.layers[-1].data), tuning.image)
     assert np.array_equal(measure.report.canvas.figure.axes[0].lines[0].get_ydata(), tuning.curve.qpro)
 
 

@@ -4,14 +4,18 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from pathlib import Path
 from pkgutil import resolve_name
+from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from napari_blurkit._core.labelled import label
 from napari_blurkit._core.options import LIKE
 from napari_blurkit._plots.plot import Plot
+from napari_blurkit.io.formats import holds_no_floats
 
 
 class Kind(Enum):
@@ -115,6 +119,7 @@ class Entry:
             for output in self.outputs
         )
         results.verdict = self.verdict(call)
+        results.depths = {out.field: array.dtype for out in self.outputs if out.kind is Kind.IMAGE}
         return results
 
 
@@ -122,8 +127,19 @@ class Results(dict[str, Any]):
     """DataArrays, DataFrames and plots, by field."""
 
     verdict = ""
+    depths: Mapping[str, Any] = MappingProxyType({})
+    """The source's dtype, for each field that is in its units."""
 
     def to_save(self, paths: Mapping[str, Any]) -> list[tuple[Any, Any]]:
         """Pair the path of each field with its content, as `write_all` takes them. What was not made is left out."""
-        made = [(path, self[field]) for field, path in paths.items() if path and self[field] is not None]
-        return [(path, content.picture() if isinstance(content, Plot) else content) for path, content in made]
+        return [(path, self._fit(field, path)) for field, path in paths.items() if path and self[field] is not None]
+
+    def _fit(self, field: str, path: Any) -> Any:
+        """Draw a plot, and round an image to its source's 8 or 16 bits for a format that holds no floats."""
+        content, depth = self[field], self.depths.get(field)
+        if isinstance(content, Plot):
+            return content.picture()
+        if depth is not None and depth.kind == "u" and content.dtype.kind == "f" and holds_no_floats(Path(path)):
+            rounded = np.nan_to_num(content.data).clip(0, np.iinfo(depth).max).round()
+            return content.copy(data=rounded.astype(depth))
+        return content

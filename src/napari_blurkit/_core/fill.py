@@ -30,6 +30,15 @@ def fill_holes(plane: Floats) -> Floats:
     return np.where(known, plane, smooth(np.where(known, plane, coarse)))
 
 
+def fill_seamlessly(plane: Floats) -> Floats:
+    """Fill holes, and leave no step at their rims, which in a blurred plane would pass for fine detail."""
+    filled, known = fill_holes(plane), np.isfinite(plane)
+    for sigma in () if known.all() else np.geomspace(3, 1, 12):
+        near, far = (cv2.GaussianBlur(filled, (0, 0), width) for width in (sigma, 2**0.5 * sigma))
+        filled = np.where(known, plane, 2 * near - far)
+    return filled
+
+
 def spread_far(pair: Floats, levels: int) -> Floats:
     """Spread in every direction alike, to about 5 * 2**levels pixels. Near measurements outweigh far ones."""
     return np.stack([_spread(plane, levels) for plane in pair])

@@ -38,12 +38,8 @@ def solve_sparse(
     shape, values, weights = operator.scene, recording.values, recording.weights
     sides = np.ones(3, np.float32)
     sides[3 - len(shape) :] = steps or 1
-    pull = f32(
-        _DATA_PULL * np.median(weights.ravel()[::7][weights.ravel()[::7] > 0]) if weights.ravel()[::7].any() else 1
-    )
-    pull = f32(
-        _DATA_PULL * np.median(weights.ravel()[::7][weights.ravel()[::7] > 0]) if weights.ravel()[::7].any() else 1
-    )
+    some = weights.ravel()[::7]
+    pull = f32(_DATA_PULL * np.median(some[some > 0]) if some.any() else 1)
     threshold = f32(_THRESHOLD * scale)
     ratio = f32(penalty / threshold / pull)
     lift = f32(0 if floor is None else _FLOOR_PULL)

@@ -1,6 +1,8 @@
 """From whatever a user gives as a PSF to kernels that have odd sides, a unit sum and their centre in the middle."""
 
 from dataclasses import dataclass
+from numbers import Number
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,8 @@ from napari_blurkit.psf.results import GRID, stacked, steps_of
 _AXES = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}
 _MOST_VOXELS = 1 << 26
 _SYMMETRIC, _FAR_OFF = 0.95, 1.5
+_NARROW = 2
+"""A variance. Moving a narrower kernel by part of a pixel would widen it too much, so the image moves instead."""
 _TRACE = 1e-4
 
 
@@ -65,11 +69,15 @@ def is_deep(psf: Any) -> bool:
 def _lettered(psf: Any) -> Labelled:
     if psf is None:
         raise InputError("There is no PSF. Choose its layer, make one from a model, or measure one in the PSF dock.")
+    if isinstance(psf, str | PathLike | Number):
+        raise InputError(f"The PSF must be an array, not {psf!r}. Read one with io.imread, or use psf.gaussian.")
     psf = psf if hasattr(psf, "shape") else np.asarray(psf)
     psf = psf.astype(float) if psf.dtype == bool else psf
     if isinstance(psf, xr.DataArray) and psf.ndim == 2 and (tiles := psf.attrs.get(kernels.TILES)):
         psf = _untiled(psf, *tiles)
-    axes = (letters_of(psf.dims) if isinstance(psf, xr.DataArray) else None) or _AXES.get(psf.ndim, "")
+    is_picture = psf.ndim == 3 and psf.shape[2] in (3, 4) and min(psf.shape[:2]) > 4
+    guessed = "YXS" if is_picture else _AXES.get(psf.ndim, "")
+    axes = (letters_of(psf.dims) if isinstance(psf, xr.DataArray) else None) or guessed
     axes = axes if "Z" in axes else axes.replace("I", "Z")
     if not psf.size:
         raise InputError(f"The PSF is empty: its shape is {psf.shape}.")
@@ -109,7 +117,9 @@ def _centred(kernel: Array, zooms: list[float]) -> Array:
     is_far_off = offset @ np.linalg.solve(covariance + np.eye(kernel.ndim) / 4, offset) > _FAR_OFF**2
     centre = mass if is_symmetric else np.rint(mass) if is_far_off else np.array(kernel.shape) // 2
     for axis, (at, zoom) in enumerate(zip(centre, zooms, strict=True)):
-        at, zoom = round(at) if abs(at - round(at)) < 0.1 else at, 1 if abs(zoom - 1) < 0.01 else zoom
+        zoom = 1 if abs(zoom - 1) < 0.01 else zoom
+        if abs(at - round(at)) < 0.1 or (zoom == 1 and covariance[axis, axis] < _NARROW):
+            at = np.floor(at + 0.501)
         side = kernel.shape[axis]
         half = int(np.ceil(max(at + 0.5, side - 0.5 - at) * zoom - 0.5))
         if half > 4096:

@@ -85,7 +85,7 @@ class Method:
     def _sparse(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
         penalty = _PENALTY * (survey.slope / survey.sigma) ** _PENALTY_POWER / survey.slope / self.strength
         penalty /= _IN_DEPTH if len(operator.scene) == 3 else 1
-        return solve_sparse(
+        scene = solve_sparse(
             operator,
             recording,
             penalty=penalty,
@@ -97,6 +97,8 @@ class Method:
             iterations=self.iterations or _SPARSE_ROUNDS * (1 + 2 * self.hot_pixels),
             steps=self.steps,
         )
+        # The solver only tends to its floor.
+        return scene if self.background is None else np.maximum(scene, np.float32(self._ground(survey)))
 
     def _wiener(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
         shape = roughness(operator.scene, self.steps)

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
-from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.fill import fill_seamlessly
 from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.shapes import Region, checked_shapes
 from napari_blurkit._core.tiles import Box
@@ -40,7 +40,7 @@ def greys_of(planes: Planes, box: Box, along: str = "") -> Array:
 
 def to_unit_range(grey: Array) -> Floats:
     """Stretch a plane to about 0 to 1, and fill its holes."""
-    return fill_holes(Tone.of(grey[..., np.newaxis]).levels(grey)) / np.float32(WHITE)
+    return fill_seamlessly(Tone.of(grey[..., np.newaxis]).levels(grey)) / np.float32(WHITE)
 
 
 def richest(unit: Floats, side: int) -> tuple[slice, slice]:

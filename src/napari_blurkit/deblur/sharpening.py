@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.fill import fill_seamlessly
 from napari_blurkit._core.noise import finest_noise
 from napari_blurkit._core.options import Given, Range
 from napari_blurkit._core.planes import Planes
@@ -160,7 +160,7 @@ def _best_filter(unit: Array, method: str) -> tuple[Response | None, float]:
 
 
 def _samples(picture: Picture) -> list[Array]:
-    return [fill_holes(picture.tone.levels(picture.pixels[..., k])) for k in range(picture.pixels.shape[2])]
+    return [fill_seamlessly(picture.tone.levels(picture.pixels[..., k])) for k in range(picture.pixels.shape[2])]
 
 
 def _changed(picture: Picture, changes: list[Array]) -> Array:

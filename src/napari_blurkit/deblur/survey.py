@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from napari_blurkit._core import kernels
-from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.fill import fill_holes, fill_seamlessly
 from napari_blurkit._core.noise import coarser_grain
 from napari_blurkit._core.tone import WHITE, Tone
 from napari_blurkit._core.typing import Array, Floats
@@ -47,7 +47,7 @@ class Survey:
             for n in np.unique(np.linspace(0, len(planes) - 1, _MOST_PLANES * len(samples)).round().astype(int))
         ]
         tone = Tone.of(*(plane[..., np.newaxis] for plane in planes))
-        greys = [fill_holes(tone.levels(plane)) for plane in planes]
+        greys = [fill_seamlessly(tone.levels(plane)) for plane in planes]
         grain = float(np.sqrt(coarser_grain(tone.noise, *greys)))
         tone = replace(tone, noise=replace(tone.noise, sigma=grain * tone.noise.sigma, slope=grain * tone.noise.slope))
         ceiling = _ceiling(samples, tone) if saturation is None else saturation

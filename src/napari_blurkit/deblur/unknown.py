@@ -47,7 +47,7 @@ class Restoration(Generic[A]):
     kernel
         The PSF that was found. With ``joint``, one for each frame, along a first axis.
     already_sharp
-        Whether the image has no blur to remove. Then, and if none could be found, it keeps its values.
+        Whether the image has no blur to remove. Then, and if none could be found, a single image keeps its values.
     """
 
     image: A
@@ -56,7 +56,8 @@ class Restoration(Generic[A]):
 
     def __str__(self) -> str:
         if self.already_sharp:
-            return "The image is already sharp, and was left as it is."
+            did = "The frames are already sharp, and were only merged."
+            return did if self.kernel.ndim == 3 else "The image is already sharp, and was left as it is."
         if np.max(np.asarray(self.kernel)) == 1 and self.kernel.ndim == 2:
             return "No blur could be found, and the image was left as it is. Try another size, or a box with edges."
         stack = np.reshape(np.asarray(self.kernel), (-1, *self.kernel.shape[-2:]))
@@ -117,17 +118,18 @@ def blind(
     units = [to_unit_range(grey) for grey in greys]
     window = richest(units[0], max(_LEAST_WINDOW, _WINDOW_IN_KERNELS * size))
     if joint:
+        if blank := [n for n, unit in enumerate(units) if not np.ptp(unit[window])]:
+            raise InputError(f"Frame {blank[0]} is blank where the blur is estimated. Leave it out.")
         return _from_frames(planes, along, greys, units, window, size, prior, Method(strength=strength))
 
     source, unit = planes.source, units[0][window]
     # Stripes and strokes pass for a streak, so what looks sharp beyond doubt is not even tried.
-    blurred = blur_probability(unit).mean() if unit.any() else 0
-    if blurred < _CRISP or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD:
+    blurred = blur_probability(unit).mean()
+    is_blank = not np.ptp(unit)
+    if is_blank or blurred < _CRISP or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD:
         unchanged = source.give_back(source.array.astype(np.float32))[0]
         return Restoration(
-            unchanged,
-            as_kernel(np.pad(np.ones((1, 1), np.float32), size // 2), "YX", source),
-            bool(blurred < _BLURRED),
+            unchanged, as_kernel(_no_blur(size), "YX", source), bool(blurred < _BLURRED and not is_blank)
         )
     psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z="")
     return Restoration(
@@ -149,11 +151,20 @@ def _from_frames(
         tone.levels(np.polyval(gain, one[window])) / np.float32(WHITE) for gain, one in zip(gains, moved, strict=True)
     ]
     found = estimate_kernels(alike, size, prior)
+    is_sharp = all(
+        spread_of(kernel) < SHARP_SPREAD or blur_probability(frame).mean() < _CRISP
+        for kernel, frame in zip(found, alike, strict=True)
+    )
+    found = np.stack([_no_blur(size)] * len(found)) if is_sharp else found
     # A frame's shift is part of its blur.
     placed = stacked([np.roll(np.pad(k, abs(s).max()), -s, (0, 1)) for k, s in zip(found, shifts, strict=True)])
     frames, halo = Volumes.of(planes.source, along), placed.shape[1] + 24
     image = frames.reduce(partial(_survey, placed, gains), partial(_merge, placed, gains, method), (halo, halo))
-    return Restoration(image, as_kernel(found, f"{along}YX", planes.source), False)
+    return Restoration(image, as_kernel(found, f"{along}YX", planes.source), is_sharp)
+
+
+def _no_blur(size: int) -> Array:
+    return np.pad(np.ones((1, 1), np.float32), size // 2)
 
 
 def _filled(grey: Array) -> Array:

@@ -100,3 +100,8 @@ def with_tag(path: Path, tag: str) -> Path:
     """Name a file beside `path`, such as ``cell_height.ome.tif`` beside ``cell.ome.tif``."""
     stem = stem_of(path)
     return path.with_name(f"{stem}_{tag}{path.name[len(stem) :]}")
+
+
+def holds_no_floats(path: Path) -> bool:
+    """Say whether a name is that of a picture or a video."""
+    return (kind := format_of(path)) is not None and (kind.name == "PNG" or kind.writer == _VIDEO_WRITER)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Shapes
 
+from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.shapes import outline
 from napari_blurkit.plugin.from_layers import array_of, axes_of, state_of
 from napari_blurkit.plugin.source import Source, unwrapped
@@ -12,6 +13,8 @@ from napari_blurkit.plugin.source import Source, unwrapped
 
 def with_layers_read(options: dict[str, Any], source: Source) -> dict[str, Any]:
     """Replace each layer among `options` with a snapshot of its data."""
+    if isinstance(psf := unwrapped(options.get("psf")), Image) and psf in source.layers:
+        raise InputError(f"The layer {psf.name!r} is both the image and the PSF. Choose another for one of them.")
     return {name: _read(unwrapped(value), source) for name, value in options.items()}
 
 

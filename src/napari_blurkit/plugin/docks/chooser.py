@@ -57,6 +57,12 @@ class SourceChooser(QWidget):
         layers = self.layers() if siblings or self.layer is None else [self.layer]
         return Source.of(self._viewer, layers, self.axes_edit.text().strip() or None, self._leading)
 
+    def avoid(self, layer: Image | None) -> None:
+        """Go back to the newest other image if `layer`, which has turned out to be something else, is chosen."""
+        others = [n for n, one in enumerate(self._layers) if one is not layer and _is_original(one)]
+        if layer is self.layer and others:
+            self.layer_box.setCurrentIndex(others[-1])
+
     def offer_siblings(self, offered: bool) -> None:
         """Grey out the box for all channels, for a function that takes only one."""
         self.all_channels.setEnabled(offered)
@@ -79,7 +85,7 @@ class SourceChooser(QWidget):
         chosen = self.layer if self.layer in self._layers else None
         # The newest stack is the likely choice, and a result is not.
         least = 2 if self._leading == "I" else 3
-        stacks = [one for one in self._layers if one.ndim >= least and "made_from" not in notes_in(one.metadata)]
+        stacks = [one for one in self._layers if one.ndim >= least and _is_original(one)]
         images = [one for one in self._layers if not any(map(notes_in(one.metadata).get, ("overlay", "kernel")))]
         new: Any = event.value if getattr(event, "type", None) == "inserted" else None
         if new in stacks and new.visible and chosen not in siblings_of(new, self._layers):
@@ -103,3 +109,7 @@ class SourceChooser(QWidget):
         self.all_channels.setText(f"All {count} channels")
         self._form.setRowVisible(self.all_channels, count > 1)
         self.changed.emit()
+
+
+def _is_original(layer: Image) -> bool:
+    return "made_from" not in notes_in(layer.metadata)

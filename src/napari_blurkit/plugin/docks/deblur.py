@@ -15,6 +15,8 @@ class DeblurDock(FunctionDock):
         """Build the dock."""
         super().__init__(viewer, *DEBLURS, *MODELS)
         self._prefiller = Prefiller(self)
+        psf = self.form.controls["psf"]
+        psf.changed.connect(lambda: self.chooser.avoid(psf.value))
 
     def on_result(self) -> None:
         """Go on to deconvolve with a model that has just been made."""

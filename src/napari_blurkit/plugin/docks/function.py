@@ -9,6 +9,7 @@ from napari.layers import Image, Layer
 from qtpy.QtWidgets import QApplication, QCheckBox, QGridLayout, QPushButton, QWidget
 
 from napari_blurkit._catalogue.entry import Entry, Kind, Results
+from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.tables import axes_in
 from napari_blurkit.io.writing import write_all
 from napari_blurkit.plugin.computing import Outcome, run
@@ -159,7 +160,8 @@ class FunctionDock(QWidget):
         return " ".join(filter(None, (outcome.verdict or "Done." * (not browsing), browsing, hint)))
 
     def _forget_report(self) -> None:
-        """After a failure, the last result's plot must not pass for this one's."""
+        """After a failure, the last result's plot or preview must not pass for this one's."""
+        self._replace_previews([])
         if self.report is not None:
             self.report.present({})
 
@@ -196,10 +198,14 @@ class FunctionDock(QWidget):
 
     def _preview(self) -> None:
         if self.preview_box.isChecked():
-            source = self.chooser.source()
-            source = source.in_view(
-                self.entry.consumes or self.entry.spans(with_layers_read(self.form.values(), source))
-            )
+            try:
+                source = self.chooser.source()
+                whole = self.entry.consumes or self.entry.spans(with_layers_read(self.form.values(), source))
+            except InputError:
+                self._previewed = None
+                self._replace_previews([])
+                raise
+            source = source.in_view(whole)
             if (
                 wanted := (self.entry, source.layers, source.axes, source.region, self.form.values())
             ) != self._previewed:
