@@ -5,6 +5,7 @@ from typing import Any
 
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
+from napari_blurkit._catalogue.psf import KERNEL_PLOT
 from napari_blurkit._plots import psf
 from napari_blurkit._plots.plot import Plot
 
@@ -29,7 +30,7 @@ DEBLURS = (
         outputs=(
             Output("image", "deblurred", Kind.IMAGE),
             Output("kernel", "estimated PSF", Kind.KERNEL),
-            Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result.kernel)),
+            KERNEL_PLOT,
         ),
         verdict=reports.in_words,
     ),

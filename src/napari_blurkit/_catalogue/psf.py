@@ -6,7 +6,7 @@ from napari_blurkit._plots import psf
 from napari_blurkit._plots.plot import Plot
 
 _KERNEL = Output("kernel", "PSF", Kind.KERNEL)
-_KERNEL_PLOT = Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result.kernel))
+KERNEL_PLOT = Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result.kernel))
 
 
 def _model(name: str, title: str) -> Entry:
@@ -79,7 +79,7 @@ PSFS = (
         title="From a corner",
         at_once=True,
         keeps="",
-        outputs=(_KERNEL, _KERNEL_PLOT),
+        outputs=(_KERNEL, KERNEL_PLOT),
         verdict=reports.in_words,
     ),
     Entry(
@@ -88,7 +88,7 @@ PSFS = (
         title="From beads or stars",
         at_once=True,
         keeps="ZI",
-        outputs=(_KERNEL, Output("points", "beads", Kind.TABLE, marked="fwhm X"), _KERNEL_PLOT),
+        outputs=(_KERNEL, Output("points", "beads", Kind.TABLE, marked="fwhm X"), KERNEL_PLOT),
         verdict=reports.in_words,
     ),
     *MODELS,

@@ -27,6 +27,11 @@ def gaussian(sigma: float) -> Floats:
     return unit_sum(np.outer(line, line))
 
 
+def defocus(model: str, radius: float) -> Floats:
+    """Return a "disc", or the "gaussian" of the same spread, whose sigma is half the radius."""
+    return disc(radius) if model == "disc" else gaussian(radius / 2)
+
+
 def line(length: float, angle: float) -> Floats:
     """Return the streak of a point that moves `length` pixels, at `angle` degrees counter-clockwise from +X."""
     count = 16 * int(length + 1)

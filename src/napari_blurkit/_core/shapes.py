@@ -65,7 +65,7 @@ class Region:
 
     def cut(self, data: da.Array) -> da.Array:
         """Cut the region out of (..., Y, X, samples). What is in its box but not in it becomes NaN."""
-        part = data[..., *self.box.within(Box.of((0, 0))), :]
+        part = data[..., *self.box.slices, :]
         if self.polygon is None:
             return part  # type: ignore[no-any-return]
         inside = da.map_blocks(self._inside, chunks=part.chunks[-3:-1], meta=np.empty((0, 0), bool))

@@ -38,6 +38,11 @@ class Box:
         """Add a margin on every side."""
         return Box(*(range(side.start - margin, side.stop + margin) for side in (self.rows, self.cols)))
 
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        """Its index in the whole plane."""
+        return self.within(Box.of((0, 0)))
+
     def moved(self, down: int, across: int) -> "Box":
         """Shift it."""
         return Box(*(range(side.start + by, side.stop + by) for side, by in ((self.rows, down), (self.cols, across))))

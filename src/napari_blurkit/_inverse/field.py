@@ -38,7 +38,7 @@ class Field(Operator):
         for box, mixture in self._patches:
             spectrum = fft.rfftn(wide[self._around(box)], self._grid)
             for n, share in mixture.items():
-                image[..., *box.within(Box.of((0, 0)))] += (
+                image[..., *box.slices] += (
                     share * fft.irfftn(spectrum * self._transfers[n], self._grid)[self._core(box)]
                 )
         return image
@@ -49,7 +49,7 @@ class Field(Operator):
         for box, mixture in self._patches:
             placed[:], spectrum = 0, np.zeros_like(next(iter(self._transfers.values())))
             for n, share in mixture.items():
-                placed[self._core(box)] = share * image[..., *box.within(Box.of((0, 0)))]
+                placed[self._core(box)] = share * image[..., *box.slices]
                 spectrum += fft.rfftn(placed) * self._transfers[n].conj()
             around = wide[self._around(box)]
             around += fft.irfftn(spectrum, self._grid)[..., : around.shape[-2], : around.shape[-1]]
@@ -80,7 +80,7 @@ def between(position: Array) -> Shares:
     """Mix the two kernels on either side of a fractional index, which is given for each pixel."""
 
     def shares(box: Box) -> dict[int, Floats]:
-        part = position[box.within(Box.of((0, 0)))]
+        part = position[box.slices]
         return _tents(part)
 
     return shares

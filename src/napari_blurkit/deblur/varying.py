@@ -79,7 +79,7 @@ def defocus(
     steps = [0.0]
     while steps[-1] < largest:
         steps.append(min(max(steps[-1] + _RADIUS_STEP, steps[-1] * _RADIUS_RATIO), largest))
-    bank = stacked([kernels.disc(r) if model == "disc" else kernels.gaussian(r / 2) for r in steps])
+    bank = stacked([kernels.defocus(model, radius) for radius in steps])
     halo = bank.shape[1] + 24
     survey, work = partial(_survey, np.array(steps), bank), partial(_refocus, np.array(steps), bank, strength)
     return Volumes.of(source).beside(radii).remake(survey, work, (0, halo, halo))  # type: ignore[no-any-return]

@@ -1,6 +1,5 @@
 """`defocus_radius`: from each place's likely radii to one coherent map."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Annotated, Any, Literal
 
@@ -90,9 +89,8 @@ def radius_of(picture: Picture, model: str) -> Floats:
 
 @lru_cache(8)
 def _modelled(model: str, largest: float) -> tuple[Array, Likelihood]:
-    shape: Callable[[float], Array] = kernels.disc if model == "disc" else lambda radius: kernels.gaussian(radius / 2)
     radii = np.linspace(0, largest, _RADII)
-    return radii, Likelihood.of(_spectra([shape(radius) for radius in radii], largest))
+    return radii, Likelihood.of(_spectra([kernels.defocus(model, radius) for radius in radii], largest))
 
 
 def _measured(psfs: Any) -> tuple[Array, Likelihood]:

@@ -93,7 +93,8 @@ def from_corner(
     planes = Planes.of(image, axes, _LEAST_SIDE)
     require_one(planes)
     pixels = cropped(planes, shapes, _LEAST_SIDE, "one corner")
-    grey = brightness(pixels.reshape(pixels.shape[-3:]))
+    pixels = pixels.reshape(pixels.shape[-3:])
+    grey = brightness(pixels)
     grey = (grey - grey.mean()) / (grey.std() or 1)
     apex, normals, sigma, ground, rise = _outline(grey)
     half = min(int(3 * sigma + 1.5), _LARGEST_KERNEL // 2) if size is None else size // 2
@@ -110,10 +111,9 @@ def from_corner(
     sharp = np.prod([np.clip(0.5 + n[0] * (rows - apex[0]) + n[1] * (cols - apex[1]), 0, 1) for n in normals], axis=0)
     blurring = sliding_window_view(sharp, (2 * half + 1,) * 2)[..., ::-1, ::-1].reshape(-1, (2 * half + 1) ** 2)
     seen = ((grey[np.ix_(*near)] - ground) / rise).ravel()
-    for k in range(min(pixels.shape[-1], 3)):
-        refuse_clipping(
-            pixels.reshape(pixels.shape[-3:])[..., k], np.abs((grey - ground) / rise - (rise < 0)), "corner"
-        )
+    shares = np.abs((grey - ground) / rise - (rise < 0))
+    for colour in np.moveaxis(pixels[..., :3], -1, 0):
+        refuse_clipping(colour, shares, "corner")
     kernel, misfit = _smoothest_kernel(blurring, seen, 2 * half + 1)
     width = float(np.sqrt(np.trace(kernels.moments(kernel)[1]) / 2))
     reliable = misfit < _POOR_MISFIT and kernel[1:-1, 1:-1].sum() > 0.95

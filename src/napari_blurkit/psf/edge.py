@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -141,5 +141,6 @@ class Surveyor:
         return bool(reached[0] < 1.6)
 
 
+@cache
 def _templates() -> Array:
     return np.stack([family.template for family in FAMILIES])

@@ -102,8 +102,9 @@ def slanted_edge(region: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, ax
     residue = np.std(channels["brightness"] - np.interp(distance, places, edge)) / np.ptp(edge)
     if residue > _WORST_RESIDUE or abs(edge[-1] - edge[0]) < 0.5 * np.ptp(edge):
         raise InputError(f"The region is not one step from dark to bright. {_ONE_EDGE}")
+    risen = np.interp(distance, places, (edge - edge.min()) / np.ptp(edge))
     for plane in channels.values():
-        refuse_clipping(plane, np.interp(distance, places, (edge - edge.min()) / np.ptp(edge)), "edge")
+        refuse_clipping(plane, risen, "edge")
     outer = len(edge) // 8
     drift = max(
         abs(np.diff(end.reshape(2, -1).mean(1))[0]) for end in (edge[: 2 * outer], edge[-2 * outer :])

@@ -6,6 +6,7 @@ import numpy as np
 from napari_blurkit._core.matting import shrunk
 from napari_blurkit._core.tone import Picture
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit.metrics.score import blocks_of
 
 _SMOOTHING, _NEIGHBOURHOOD = 1.2, 2.0
 _SLOPE_NOISE = 0.13
@@ -39,8 +40,8 @@ def _at_one_scale(grey: Floats, picture: Picture, factor: int) -> Array:
     down, across = slopes(grey, _SMOOTHING)
     energy = down * down + across * across
     # The steepest pixel of each cell is on an edge's crest, unless the crest lies in the next cell.
-    rows, cols = (side // _SPACING for side in grey.shape)
-    cells = energy[: rows * _SPACING, : cols * _SPACING].reshape(rows, _SPACING, cols, _SPACING).swapaxes(1, 2)
+    cells = blocks_of(energy, _SPACING)
+    rows, cols = cells.shape[:2]
     dy, dx = np.divmod(cells.reshape(rows, cols, _SPACING**2).argmax(-1), _SPACING)
     y, x = (np.arange(rows)[:, np.newaxis] * _SPACING + dy).ravel(), (np.arange(cols) * _SPACING + dx).ravel()
     angle, steepest = np.arctan2(down[y, x], across[y, x]), np.sqrt(energy[y, x])
