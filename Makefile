@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 BIN := $(VENV)/bin
 
 .PHONY: demo test check docs
@@ -8,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/python scripts/demo.py demo
 
 test: $(VENV)/.installed
-	sh scripts/with-screen $(BIN)/python -m pytest $(ARGS)
+	sh scripts/with-screen $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadgroup $(ARGS)
 
 check: $(VENV)/.installed
 	$(BIN)/ruff check .

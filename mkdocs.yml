@@ -6,6 +6,7 @@ nav:
   - measures.md
   - psf.md
   - deblur.md
+  - video.md
   - files.md
   - scripting.md
   - large-data.md

@@ -17,6 +17,9 @@ contributions:
     - id: napari-blurkit.deblur_dock
       title: Deblur
       python_name: napari_blurkit.plugin.docks.deblur:DeblurDock
+    - id: napari-blurkit.video_dock
+      title: Video
+      python_name: napari_blurkit.plugin.docks.video:VideoDock
     - id: napari-blurkit.batch_dock
       title: Batch
       python_name: napari_blurkit.plugin.docks.batch:BatchDock
@@ -50,6 +53,9 @@ contributions:
     - id: napari-blurkit.sample_shaken
       title: Shaken photograph
       python_name: napari_blurkit.plugin.samples:shaken
+    - id: napari-blurkit.sample_turbulent
+      title: Turbulent video
+      python_name: napari_blurkit.plugin.samples:turbulent
 
   widgets:
     - command: napari-blurkit.focus_dock
@@ -62,6 +68,8 @@ contributions:
       display_name: PSF
     - command: napari-blurkit.deblur_dock
       display_name: Deblur
+    - command: napari-blurkit.video_dock
+      display_name: Video
     - command: napari-blurkit.batch_dock
       display_name: Batch
 
@@ -70,6 +78,8 @@ contributions:
       - command: napari-blurkit.focus_dock
     napari/layers/filter:
       - command: napari-blurkit.deblur_dock
+    napari/layers/register:
+      - command: napari-blurkit.video_dock
     napari/layers/measure:
       - command: napari-blurkit.maps_dock
       - command: napari-blurkit.measure_dock
@@ -115,3 +125,6 @@ contributions:
     - key: shaken
       display_name: Shaken photograph
       command: napari-blurkit.sample_shaken
+    - key: turbulent
+      display_name: Turbulent video
+      command: napari-blurkit.sample_turbulent

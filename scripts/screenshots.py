@@ -16,6 +16,7 @@ SCENES = {
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
     "psf-dock": ("PSF", "chart", "", ["run_button"]),
     "deblur-dock": ("Deblur", "shaken", "Find the blur and undo it", ["run_button"]),
+    "video-dock": ("Video", "turbulent", "", ["run_button"]),
 }
 
 

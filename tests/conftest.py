@@ -16,8 +16,12 @@ settings.load_profile("quick")
 NO_WINDOW = bool(os.environ.get("BLURKIT_NO_WINDOW"))
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        # Windows share the screen's clipboard and focus, so one process opens them all.
+        if item.get_closest_marker("window"):
+            item.add_marker(pytest.mark.xdist_group("window"))
         if NO_WINDOW and item.get_closest_marker("window"):
             item.add_marker(pytest.mark.skip(reason="NO WINDOW CAN BE OPENED: system packages are missing"))
 

@@ -71,6 +71,19 @@ SIGNATURES = {
     "plugin.apply": "(viewer, function, layer, **options)",
     "simulate.FocusScene": "(stack, image, height)",
     "simulate.focus_stack": "(*, specimen='tissue', slices=15, seed=0)",
+    "simulate.VideoScene": "(frames, image)",
+    "simulate.turbulent": "(*, strength=1.5, noise=2.0, count=50, seed=0)",
+    "video.Footage": "(_studies, video)",
+    "video.Stages": "(_studies, image, registered, fused)",
+    "video.Still": "(_studies, image)",
+    "video.lucky_image": "(frames, *, first=0, last=None, shapes=None, percent=10.0, channel=None, axes=None)",
+    "video.remove_turbulence": "(frames, *, first=0, last=None, shapes=None, sigma=None, strength=1.0, "
+    "selectivity=1.0, registration='flow', channel=None, axes=None)",
+    "video.restore_frames": "(frames, *, first=0, last=None, shapes=None, window=17, sigma=None, strength=1.0, "
+    "channel=None, axes=None)",
+    "video.stabilize": "(frames, *, first=0, last=None, shapes=None, motion='rigid', channel=None, axes=None)",
+    "video.super_resolve": "(frames, factor=2, *, first=0, last=None, shapes=None, motion='shift', method='sparse', "
+    "sigma=0.0, strength=1.0, channel=None, axes=None)",
 }
 PUBLIC = {
     f"{part}.{name}": getattr(getattr(bk, part), name) for part in bk.__all__ for name in getattr(bk, part).__all__

@@ -1,3 +1,3 @@
-from . import deblur, focus, io, maps, metrics, plugin, psf, simulate
+from . import deblur, focus, io, maps, metrics, plugin, psf, simulate, video
 
-__all__ = ["deblur", "focus", "io", "maps", "metrics", "plugin", "psf", "simulate"]
+__all__ = ["deblur", "focus", "io", "maps", "metrics", "plugin", "psf", "simulate", "video"]

@@ -16,7 +16,7 @@ from napari_blurkit._batch.places import taken_at
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options
-from napari_blurkit._core.progress import Monitor, checkpoint, monitored, stage
+from napari_blurkit._core.progress import Monitor, checkpoint, monitored, noting, stage
 from napari_blurkit.io.reading import open_series, with_source
 from napari_blurkit.io.series import Series
 from napari_blurkit.io.table import read_table
@@ -116,15 +116,17 @@ class Batch:
         wanted = {part: file for part, file in files.items() if self.overwrite or not file.exists()}
         if not wanted:
             return Row(str(path), number, "skipped", str(files[main]))
-        start = time.perf_counter()
+        start, warnings = time.perf_counter(), list[str]()
         try:
-            results = self.entry.results(taken_at(with_source(series, path), self.places), **self._read_options)
-            write_all(results.to_save(wanted), overwrite=self.overwrite, also_read=given_files(self.options))
+            with noting(warnings):
+                results = self.entry.results(taken_at(with_source(series, path), self.places), **self._read_options)
+                write_all(results.to_save(wanted), overwrite=self.overwrite, also_read=given_files(self.options))
         except CancelledError:
             raise
         except Exception as error:
             return Row(str(path), number, "failed", message=explain(error))
-        return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2), results.verdict)
+        message = " ".join(filter(None, (results.verdict, *dict.fromkeys(warnings))))
+        return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2), message)
 
 
 def tally(rows: Sequence[Row]) -> str:

@@ -7,6 +7,7 @@ from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.deblur import DEBLURS
 from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
 from napari_blurkit._catalogue.psf import PSFS
+from napari_blurkit._catalogue.video import VIDEOS
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._plots import tables
 from napari_blurkit._plots.plot import Plot
@@ -18,8 +19,8 @@ FUSE = Entry(
     consumes="Z",
     outputs=(
         Output("image", "fused", Kind.IMAGE),
-        Output("height", "height", Kind.HEIGHT),
-        Output("confidence", "confidence", Kind.FRACTION),
+        Output("height", "height", Kind.HEIGHT, hidden=True),
+        Output("confidence", "confidence", Kind.FRACTION, hidden=True),
     ),
 )
 
@@ -96,6 +97,7 @@ MEASURES = (
         at_once=True,
         outputs=(Output("image", "planes in focus", Kind.IMAGE, whole_result),),
         verdict=reports.about_kept_slices,
+        grid=lambda call: {str(call.result["slice"].dims[0]): (int(call.result["slice"][0]), 1)},
     ),
     Entry(
         "metrics.tune_denoiser",
@@ -111,7 +113,7 @@ MEASURES = (
     ),
 )
 
-ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS)
+ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS)
 
 
 def entry_for(function: Callable[..., Any]) -> Entry:

@@ -17,6 +17,9 @@ from napari_blurkit._core.options import LIKE
 from napari_blurkit._plots.plot import Plot
 from napari_blurkit.io.formats import holds_no_floats
 
+Grid = dict[str, tuple[float, float]]
+"""For some axes, where a result's first pixel lies in the source, and its step, in the source's pixels."""
+
 
 class Kind(Enum):
     """What a result is, which decides how it is shown and saved."""
@@ -65,6 +68,8 @@ class Output:
     """The name and the colour of labels 1, 2 and so on."""
     marked: str = ""
     """For a table of places in the image, the column that colours a mark at each."""
+    hidden: bool = False
+    """Whether its layer starts out of sight."""
 
 
 def whole_result(call: Call) -> Any:
@@ -92,6 +97,8 @@ class Entry:
     """Given the options, the axes that it needs all of, though the results still have them."""
     verdict: Callable[[Call], str] = lambda call: ""
     """What to tell the user about a result."""
+    grid: Callable[[Call], Grid] = lambda call: {}
+    """Where the images lie, if not on the source's grid."""
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -118,7 +125,7 @@ class Entry:
             (output.field, output.pick(call) if output.pick else getattr(call.result, output.field))
             for output in self.outputs
         )
-        results.verdict = self.verdict(call)
+        results.verdict, results.grid = self.verdict(call), self.grid(call)
         results.depths = {out.field: array.dtype for out in self.outputs if out.kind is Kind.IMAGE}
         return results
 
@@ -127,6 +134,7 @@ class Results(dict[str, Any]):
     """DataArrays, DataFrames and plots, by field."""
 
     verdict = ""
+    grid: Mapping[str, tuple[float, float]] = MappingProxyType({})
     depths: Mapping[str, Any] = MappingProxyType({})
     """The source's dtype, for each field that is in its units."""
 

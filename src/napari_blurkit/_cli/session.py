@@ -22,7 +22,10 @@ def session(title: str, scheduler: str | None) -> Iterator[None]:
     )
     with nullcontext() if scheduler is None else _client(scheduler), bar:
         task = bar.add_task(title, total=1)
-        monitor = Monitor(lambda fraction: bar.update(task, completed=fraction))
+        monitor = Monitor(
+            lambda fraction: bar.update(task, completed=fraction),
+            on_stage=lambda stage: bar.update(task, description=stage),
+        )
         try:
             with monitored(monitor):
                 yield

@@ -1,6 +1,7 @@
 """Blur kernels. Each has odd sides, a unit sum and its centre in the middle."""
 
 import numpy as np
+import scipy
 from scipy import ndimage
 
 from napari_blurkit._core.typing import Array, Floats
@@ -46,6 +47,17 @@ def along_path(path: Array) -> Floats:
         np.maximum(1 - abs(np.arange(-(h := np.ceil(abs(p).max())), h + 1)[:, np.newaxis] - p), 0) for p in path
     )
     return unit_sum(rows @ cols.T)
+
+
+def spline_basis(side: int, spacing: float) -> Floats:
+    """Return cubic B-splines, `spacing` apart, along a line of `side` pixels, as (pixel, spline)."""
+    spans = int(np.ceil((side - 1) / spacing))
+    places = (np.arange(side) - (side - 1) / 2) / spacing + spans / 2
+    return (  # type: ignore[no-any-return]
+        scipy.interpolate.BSpline.design_matrix(places.clip(0, spans), np.arange(-3.0, spans + 4), 3)
+        .toarray()
+        .astype(np.float32)
+    )
 
 
 def unit_sum(kernel: Array) -> Floats:

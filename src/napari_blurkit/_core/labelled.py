@@ -44,6 +44,10 @@ class Labelled:
             arrays = compute(*arrays, local=True)
         return [self.in_kind(result, data) for result, data in zip(results, arrays, strict=True)]
 
+    def numbers(self, values: Array, axes: str) -> Any:
+        """Give back a float if there are no `axes`, or else an array, labelled if the input was."""
+        return self.in_kind(result := self.result(values, axes, {}), result.data) if axes else float(values)
+
     def in_kind(self, result: xr.DataArray, data: Any) -> Any:
         """Return `data` bare or, if a DataArray came in, labelled as `result` is and with the caller's names."""
         return data if self.own_dims is None else _renamed(result.copy(data=data), self.own_dims)
@@ -70,6 +74,24 @@ def depth_positions(array: xr.DataArray, axis: str) -> Array | None:
         return None
     unit, _ = standard_unit(array[axis].attrs.get("units")) or (None, 1)
     return None if unit == SECOND else array[axis].values
+
+
+def channel_index(array: xr.DataArray, channel: int | str) -> int:
+    """Find a channel of a lettered array by its index or its name."""
+    count = array.sizes.get("C", 1)
+    names = [str(name) for name in np.atleast_1d(array["C"].values)] if "C" in array.coords else []
+    if isinstance(channel, int | np.integer) and -count <= channel < count:
+        return int(channel % count)
+    # A number that is no index may still be a name, such as a wavelength typed in a shell.
+    if str(channel) in names:
+        return names.index(str(channel))
+    if "C" not in array.dims:
+        axes = "".join(map(str, array.dims))
+        raise InputError(
+            f"channel={channel!r} needs a C axis, but the axes are {axes}. The colours of RGB always go together."
+        )
+    named = f", or one of {names}" if names else ""
+    raise InputError(f"There is no channel {channel!r}. Give an index from 0 to {count - 1}{named}.")
 
 
 def as_dask(data: Any) -> da.Array:

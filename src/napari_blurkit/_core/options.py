@@ -29,6 +29,13 @@ class Range:
     high: float
 
 
+@dataclass(frozen=True)
+class Unset:
+    """In ``Annotated[...]``, what a dock calls None, if not "automatic"."""
+
+    text: str
+
+
 class Given(Enum):
     """In ``Annotated[...]``, marks data that a dock takes from a layer, and the shell from a file."""
 
@@ -47,6 +54,7 @@ class Option:
     advanced: bool = False
     range: Range | None = None
     given: Given | None = None
+    unset: str = "automatic"
 
     @property
     def optional(self) -> bool:
@@ -91,7 +99,8 @@ def options_of(function: Callable[..., Any]) -> dict[str, Option]:
         kind, *marks = get_args(hints[name]) if get_origin(hints[name]) is Annotated else (hints[name],)
         limits, given = (next((mark for mark in marks if isinstance(mark, of)), None) for of in (Range, Given))
         if (parameter.kind is parameter.KEYWORD_ONLY or given or limits) and name != LIKE:
-            options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks, limits, given)  # type: ignore[arg-type]
+            unset = next((mark.text for mark in marks if isinstance(mark, Unset)), Option.unset)
+            options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks, limits, given, unset)  # type: ignore[arg-type]
     return options
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 from dask.task_spec import TaskRef
 
 from napari_blurkit._core.errors import InputError
@@ -95,11 +94,7 @@ class Planes:
 
     def numbers(self, values: Array, axes: str | None = None) -> Any:
         """Give back a number for each plane: a float for one plane, or else an array, labelled if the input was."""
-        axes = self.mapped if axes is None else axes
-        if not axes:
-            return float(values)
-        result: xr.DataArray = self.source.result(values, axes, {})
-        return self.source.in_kind(result, result.data)
+        return self.source.numbers(values, self.mapped if axes is None else axes)
 
     def _gathered(
         self, work: Callable[[Picture, Box], Any], side: int, halo: int, combine: Callable[[Sequence[Any]], Any]

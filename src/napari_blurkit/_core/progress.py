@@ -1,9 +1,10 @@
-"""Progress and cancelling, for graph tasks and loops alike."""
+"""Progress, warnings and cancelling, for graph tasks and loops alike."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 from napari_blurkit._core.errors import CancelledError
@@ -15,6 +16,8 @@ class Monitor:
 
     on_progress: Callable[[float], object] = lambda fraction: None
     cancelled: Event = field(default_factory=Event)
+    on_stage: Callable[[str], object] = lambda title: None
+    on_warning: Callable[[str], object] = lambda text: warnings.warn(text, stacklevel=3)
 
 
 _monitor: ContextVar[Monitor | None] = ContextVar("monitor", default=None)
@@ -30,12 +33,27 @@ def monitored(monitor: Monitor) -> Iterator[None]:
         _monitor.reset(token)
 
 
-@contextmanager
-def stage(start: float, stop: float) -> Iterator[None]:
+def stage(start: float, stop: float, title: str = "") -> AbstractContextManager[None]:
     """Let the work in this block fill only a part of the progress bar."""
-    outer = _monitor.get() or Monitor()
-    with monitored(Monitor(lambda fraction: outer.on_progress(start + fraction * (stop - start)), outer.cancelled)):
-        yield
+    outer = _current()
+    if title:
+        outer.on_stage(title)
+    return monitored(replace(outer, on_progress=lambda fraction: outer.on_progress(start + fraction * (stop - start))))
+
+
+def quietly() -> AbstractContextManager[None]:
+    """Let the work in this block be cancelled, but not move the progress bar."""
+    return monitored(replace(_current(), on_progress=lambda fraction: None))
+
+
+def noting(texts: list[str]) -> AbstractContextManager[None]:
+    """Collect the warnings of the work in this block."""
+    return monitored(replace(_current(), on_warning=texts.append))
+
+
+def warn(text: str) -> None:
+    """Tell the user something: in the dock or the shell that waits, or else as a Python warning."""
+    _current().on_warning(text)
 
 
 def is_monitored() -> bool:
@@ -50,3 +68,7 @@ def checkpoint(fraction: float | None = None) -> None:
             raise CancelledError
         if fraction is not None:
             monitor.on_progress(fraction)
+
+
+def _current() -> Monitor:
+    return _monitor.get() or Monitor()

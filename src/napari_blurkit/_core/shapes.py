@@ -45,6 +45,17 @@ def checked_shapes(shapes: Any, name: str, areas: bool = False) -> list[Array]:
     return [shape[:, -2:] for shape in found]
 
 
+def last_box(shapes: Any, plane: Box, least: int) -> Box:
+    """Return the part of `plane` in the box around the last shape, or all of it if there are no shapes."""
+    if shapes is None:
+        return plane
+    box = Region.of(checked_shapes(shapes, "shapes", areas=True)[-1], plane).box
+    if min(box.shape) < least:
+        size = "{} x {} pixels".format(*box.shape) if box else "none"
+        raise InputError(f"The shape covers {size} of the image. Draw a box of at least {least} x {least}.")
+    return box
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """The inside of a shape."""

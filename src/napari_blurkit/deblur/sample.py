@@ -5,11 +5,10 @@ from typing import Any
 import cv2
 import numpy as np
 
-from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
 from napari_blurkit._core.fill import fill_seamlessly
 from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.shapes import Region, checked_shapes
+from napari_blurkit._core.shapes import Region, last_box
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.tone import WHITE, Tone, brightness
 from napari_blurkit._core.typing import Array, Floats
@@ -19,12 +18,7 @@ _SEARCHED_SIDE = 2048
 
 def region_of(planes: Planes, shapes: Any, least: int) -> Box:
     """Return the box around the last shape, or else the middle of the plane, as much as can be searched."""
-    box = plane = Box.of(planes.data.shape[-3:-1])
-    if shapes is not None:
-        box = Region.of(checked_shapes(shapes, "shapes", areas=True)[-1], plane).box
-        if min(box.shape) < least:
-            size = "{} x {} pixels".format(*box.shape) if box else "none"
-            raise InputError(f"The shape covers {size} of the image. Draw a box of at least {least} x {least}.")
+    box = last_box(shapes, Box.of(planes.data.shape[-3:-1]), least)
     return Box(*(side[max(0, (len(side) - _SEARCHED_SIDE) // 2) :][:_SEARCHED_SIDE] for side in (box.rows, box.cols)))
 
 

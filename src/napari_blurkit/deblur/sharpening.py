@@ -146,6 +146,11 @@ def unsharp(
     return Planes.of(image, axes, _LEAST_SIDE).remake(partial(_unsharp, amount, sigma), HALO)  # type: ignore[no-any-return]
 
 
+def blur_width(unit: Array) -> float:
+    """Return the sigma of the Gaussian that a plane from 0 to 1 looks blurred by, or 0 if it looks sharp."""
+    return _best_filter(unit[richest(unit, _WINDOW)], "gaussian")[1]
+
+
 def _best_filter(unit: Array, method: str) -> tuple[Response | None, float]:
     if blur_probability(unit).mean() < _CRISP:
         return None, 0.0

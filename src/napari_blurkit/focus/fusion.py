@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_blurkit._core.fold import fold_tiles, fold_tiling
 from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.options import Advanced
+from napari_blurkit._core.options import Advanced, Unset
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.tiles import Box, Window
 from napari_blurkit._core.typing import A, Array
@@ -50,7 +50,7 @@ def fuse(
     *,
     method: Literal["blend", "pyramid", "select"] = "blend",
     align: Literal["none", "shift", "similarity"] = "none",
-    channel: int | str | None = None,
+    channel: Annotated[int | str | None, Unset("each on its own")] = None,
     deflicker: Annotated[bool, Advanced] = False,
     axes: str | None = None,
 ) -> Fusion[A]:

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._core.axes import stack_axis
-from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled, depth_positions, label
+from napari_blurkit._core.labelled import Labelled, channel_index, depth_positions, label
 from napari_blurkit._core.record import origin_of
 from napari_blurkit._core.typing import Array
 
@@ -53,7 +52,7 @@ class FocusStack:
         source = label(stack, axes, leading="Z")
         array = source.array
         z = stack_axis(source.axes, array.shape, "Z")
-        lead = 0 if channel is None else _channel_index(array, channel)
+        lead = 0 if channel is None else channel_index(array, channel)
         joint = "".join(letter for letter in ("S" if channel is None else "CS") if letter in source.axes)
         mapped = "".join(letter for letter in source.axes if letter not in f"{z}YX{joint}")
         data = array.transpose(*mapped, z, "Y", "X", *joint).data
@@ -85,18 +84,3 @@ class FocusStack:
             source.result(height, plane, origin | ({"units": unit} if unit else {})),
             source.result(confidence, plane, origin),
         )
-
-
-def _channel_index(array: xr.DataArray, channel: int | str) -> int:
-    count = array.sizes.get("C", 1)
-    names = [str(name) for name in np.atleast_1d(array["C"].values)] if "C" in array.coords else []
-    if isinstance(channel, int | np.integer) and -count <= channel < count:
-        return int(channel % count)
-    # A number that is no index may still be a name, such as a wavelength typed in a shell.
-    if str(channel) in names:
-        return names.index(str(channel))
-    if "C" not in array.dims:
-        axes = "".join(map(str, array.dims))
-        raise InputError(f"channel={channel!r} needs a C axis, but the axes are {axes}. RGB is always fused together.")
-    named = f", or one of {names}" if names else ""
-    raise InputError(f"There is no channel {channel!r}. Give an index from 0 to {count - 1}{named}.")

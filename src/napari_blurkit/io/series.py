@@ -129,7 +129,9 @@ class Series:
 def files_behind(data: da.Array) -> list[Path]:
     """List the files that computing a lazy array would read: those from `imread`, and Zarr stores opened otherwise."""
     layers = data.dask.layers
-    wrapped = (getattr(v, "value", v) for name in layers if name.startswith("original-") for v in layers[name].values())
+    wrapped = (
+        getattr(v, "value", v) for name in layers if str(name).startswith("original-") for v in layers[name].values()
+    )
     opened = (getattr(array, "store", None) for array in wrapped)
     stores = [Path(root) for store in opened if (root := getattr(store, "root", None) or getattr(store, "path", None))]
     return stores + [file for name in layers for file in _FILES_BY_LAYER.get(name, ())]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._catalogue.entry import Entry, Kind
+from napari_blurkit._catalogue.entry import Entry, Grid, Kind
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
@@ -44,8 +44,8 @@ class Outcome:
     reports: dict[str, Any]
     """The tables and plots."""
     verdict: str
-    first_slice: dict[str, int]
-    """Where the main image starts in the source, along an axis that was cut."""
+    grid: Grid
+    """Where the images lie, on the axes that were cut or made finer."""
     tools: dict[str, Any] = field(default_factory=dict)
     """State that a dock's tools keep for as long as these results live."""
 
@@ -73,10 +73,6 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
     part = dict.fromkeys(sliders, 0) if on_demand and not entry.at_once else {}
     results = entry.results(array.isel(part, drop=True), **options)
     images = _images(entry, results)
-    first = images.get(main.field)
-    first_slice = (
-        {} if first is None or "slice" not in first.coords else {str(first["slice"].dims[0]): int(first["slice"][0])}
-    )
     if not on_demand:
         pixels = compute(*(as_dask(image.data) for image in images.values()), local=source.in_memory)
         levels = [{name: images[name].copy(data=data) for name, data in zip(images, pixels, strict=True)}]
@@ -97,7 +93,9 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
             levels = _thinned_levels(partial(_call, entry, options), array, sliders, source.in_memory)
         glimpse = _first_view(levels[-1][main.field], source.place, sliders, whole=bool(consumed))
     reports = {name: result for name, result in results.items() if name not in levels[0] and result is not None}
-    return Outcome(entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, first_slice)
+    return Outcome(
+        entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, dict(results.grid)
+    )
 
 
 def _is_mosaic(array: xr.DataArray) -> bool:

@@ -1,5 +1,6 @@
 """Results that are not on the source's grid: kernels, and marks for the rows of a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.kernels import TILES
 from napari_blurkit._core.units import MICRON
 from napari_blurkit.plugin.notes import KEY, Notes
-from napari_blurkit.plugin.source import Source
+from napari_blurkit.plugin.source import Source, transform_of
 from napari_blurkit.plugin.to_layers import plain_attrs
 
 
@@ -83,6 +84,27 @@ def marks_layer(table: pd.DataFrame, column: str, source: Source) -> tuple[type[
         np.stack([places - along / 2, along], 1),
         options | look | {"vector_style": "line", "edge_width": width, "opacity": 1},
     )
+
+
+def arrows_layer(table: pd.DataFrame, source: Source, corner: Sequence[float]) -> tuple[Any, dict[str, Any]]:
+    """Describe an arrow for each row of a displacement field, which was measured in a box at `corner`."""
+    parent = source.layers[0]
+    starts = table.assign(Y=table["row"] + corner[0], X=table["column"] + corner[1])
+    axes, steps = list(source.axes[: parent.ndim]), table.rename(columns={"down": "Y", "across": "X"})[["Y", "X"]]
+    # Channels share their motion.
+    data = np.stack([part.reindex(columns=axes, fill_value=0) for part in (starts, steps)], 1)
+    width = max(source.array.sizes[axis] for axis in "YX") / 400
+    # As they are, most would be too short to see.
+    length = max(1, round(10 * width / (float(np.hypot(steps["Y"], steps["X"]).mean()) + 0.1)))
+    look = {
+        "length": length,
+        "edge_color": "yellow",
+        "edge_width": width,
+        "vector_style": "arrow",
+        "opacity": 1,
+        "visible": True,
+    }
+    return data, transform_of(parent) | look | {"metadata": {KEY: Notes()}}
 
 
 def colour_limits(values: pd.Series) -> tuple[float, float]:

@@ -19,7 +19,12 @@ def look_of(output: Output, parent: Image, outcome: Outcome, covers: bool) -> di
         # An additive result would be summed with the source beneath it.
         blending = "translucent_no_depth" if covers and parent.blending == "additive" else parent.blending
         copied = {key: getattr(parent, key) for key in ("colormap", "contrast_limits", "gamma")}
-        return {"name": name, "blending": blending, "visible": covers or parent.visible, **copied}
+        return {
+            "name": name,
+            "blending": blending,
+            "visible": (covers or parent.visible) and not output.hidden,
+            **copied,
+        }
     if output.kind is Kind.HEIGHT:
         limits = _apart(outcome.positions.min(), outcome.positions.max())
         return {"name": name, "colormap": "turbo", "contrast_limits": limits, "visible": False}

@@ -41,6 +41,11 @@ def shaken() -> list[LayerData]:
     return image_layers([simulate.shaken().blurred], "shaken", "bk.simulate.shaken().blurred")
 
 
+def turbulent() -> list[LayerData]:
+    """Make a video shot through hot air."""
+    return image_layers([simulate.turbulent().frames], "turbulent", "bk.simulate.turbulent().frames")
+
+
 def _sample(specimen: Any) -> list[LayerData]:
     code = f"bk.simulate.focus_stack(specimen={specimen!r}).stack"
     return image_layers([simulate.focus_stack(specimen=specimen).stack], specimen, code)

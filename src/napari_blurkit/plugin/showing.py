@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
@@ -14,7 +15,7 @@ from napari_blurkit.plugin.looks import look_of
 from napari_blurkit.plugin.notes import KEY, Notes, notes_in, role_of
 from napari_blurkit.plugin.owning import add_or_update, remove_stale, show_colorbar
 from napari_blurkit.plugin.script import script_for
-from napari_blurkit.plugin.source import require_present
+from napari_blurkit.plugin.source import require_present, transform_of
 from napari_blurkit.plugin.to_layers import plain_attrs
 
 _OVERLAYS = (Kind.MAP, Kind.LABELS)
@@ -85,20 +86,6 @@ def _show_marks(viewer: ViewerModel, outcome: Outcome, output: Output, role: str
     return add_or_update(viewer, f"{role} {parent.unique_id}", make, data, options, renewed=renewed)
 
 
-def transform_of(layer: Layer, dropped: int = 0) -> dict[str, Any]:
-    """Return the options that put a new layer exactly on `layer`, without its first `dropped` axes."""
-    return {
-        "scale": layer.scale[dropped:],
-        "translate": layer.translate[dropped:],
-        "rotate": layer.rotate[dropped:, dropped:],
-        # The shear is the upper triangle of a matrix, row by row.
-        "shear": layer.shear[sum(layer.ndim - 1 - n for n in range(dropped)) :],
-        "affine": layer.affine.affine_matrix[dropped:, dropped:],
-        "units": layer.units[dropped:],
-        "axis_labels": layer.axis_labels[dropped:],
-    }
-
-
 def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
     """Shape a result like its parent. napari lines axes up from the right, so only leading ones can be left out."""
     source, present = outcome.source, levels[0].dims
@@ -110,9 +97,10 @@ def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tupl
     data = [level.expand_dims(repeated).transpose(*kept).data for level in levels]
 
     options = transform_of(parent, dropped)
-    if start := outcome.first_slice | {axis: part.start for axis, part in source.region.items()}:
-        corner = [start.get(axis, 0) for axis in source.axes[: parent.ndim]]
+    if grid := outcome.grid | {axis: (part.start, 1) for axis, part in source.region.items()}:
+        corner, steps = np.transpose([grid.get(axis, (0, 1)) for axis in source.axes[: parent.ndim]])
         options["translate"] = parent.affine.inverse(parent.data_to_world(corner))[dropped:]
+        options["scale"] = options["scale"] * steps[dropped:]
     notes = Notes(axes=kept, repeated="".join(repeated), attrs=plain_attrs(levels[0]))
     notes["positions"] = notes_in(parent.metadata).get("positions", {})
     options |= {"rgb": parent.rgb and axes == source.axes, "multiscale": len(data) > 1, "metadata": {KEY: notes}}

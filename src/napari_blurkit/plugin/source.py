@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.record import SOURCE
@@ -81,6 +81,20 @@ class Source:
             elif axis not in f"{spanned}CS" and axis in self.array.dims:
                 region[axis] = slice(self.place[axis], self.place[axis] + 1)
         return replace(self, levels=[self.array.isel(region)], region=region)
+
+
+def transform_of(layer: Layer, dropped: int = 0) -> dict[str, Any]:
+    """Return the options that put a new layer exactly on `layer`, without its first `dropped` axes."""
+    return {
+        "scale": layer.scale[dropped:],
+        "translate": layer.translate[dropped:],
+        "rotate": layer.rotate[dropped:, dropped:],
+        # The shear is the upper triangle of a matrix, row by row.
+        "shear": layer.shear[sum(layer.ndim - 1 - n for n in range(dropped)) :],
+        "affine": layer.affine.affine_matrix[dropped:, dropped:],
+        "units": layer.units[dropped:],
+        "axis_labels": layer.axis_labels[dropped:],
+    }
 
 
 def slider_place(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, int]:

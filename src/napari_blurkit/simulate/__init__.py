@@ -4,5 +4,17 @@ from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
 from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
+from napari_blurkit.simulate.turbulence import VideoScene, turbulent
 
-__all__ = ["DefocusScene", "FocusScene", "ShakeScene", "beads", "chart", "defocused", "focus_stack", "shaken"]
+__all__ = [
+    "DefocusScene",
+    "FocusScene",
+    "ShakeScene",
+    "VideoScene",
+    "beads",
+    "chart",
+    "defocused",
+    "focus_stack",
+    "shaken",
+    "turbulent",
+]

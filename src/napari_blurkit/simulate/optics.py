@@ -5,19 +5,19 @@ from collections.abc import Iterable
 import cv2
 import numpy as np
 
-from napari_blurkit._core.kernels import disc
+from napari_blurkit._core import kernels
 from napari_blurkit._core.typing import Array
 
 
-def defocus(image: Array, radius: float) -> Array:
-    """Blur a float32 image, grey or colour, by a disc."""
-    return cv2.filter2D(image, -1, disc(radius), borderType=cv2.BORDER_REFLECT)
+def defocus(image: Array, radius: float, model: str = "disc") -> Array:
+    """Blur a float32 image, grey or colour, by a disc or the Gaussian that is as wide."""
+    return cv2.filter2D(image, -1, kernels.defocus(model, radius), borderType=cv2.BORDER_REFLECT)
 
 
-def defocus_by_maps(image: Array, radii: Iterable[Array], largest: float) -> Array:
+def defocus_by_maps(image: Array, radii: Iterable[Array], largest: float, model: str = "disc") -> Array:
     """Blur `image` once for each map of radii, by interpolating between a few whole blurs."""
     steps = np.append(np.arange(0, 2, 0.5), np.geomspace(2, max(largest, 3), 12))
-    blurs = np.stack([defocus(image, radius) for radius in steps]).reshape(len(steps), *image.shape[:2], -1)
+    blurs = np.stack([defocus(image, radius, model) for radius in steps]).reshape(len(steps), *image.shape[:2], -1)
     rows, cols = np.ogrid[: image.shape[0], : image.shape[1]]
     results = []
     for radius in radii:

@@ -30,6 +30,6 @@ def blobs(rng: np.random.Generator, width: float, share: float) -> Array:
     return cv2.GaussianBlur((surface > np.quantile(surface, 1 - share)).astype(np.float32), (0, 0), 0.7)  # type: ignore[no-any-return]
 
 
-def eight_bits(rng: np.random.Generator, light: Array) -> Array:
-    """Record `light` with an 8-bit camera that has two grey levels of noise."""
-    return np.clip(np.rint(light + 2 * rng.standard_normal(light.shape, np.float32)), 0, 255).astype(np.uint8)
+def eight_bits(rng: np.random.Generator, light: Array, noise: float = 2) -> Array:
+    """Record `light` with an 8-bit camera that has so many grey levels of `noise`."""
+    return np.clip(np.rint(light + noise * rng.standard_normal(light.shape, np.float32)), 0, 255).astype(np.uint8)  # type: ignore[no-any-return]

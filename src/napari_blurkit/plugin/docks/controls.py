@@ -80,7 +80,7 @@ class Number(Control):
             self.native.setDecimals(4 if 0 < limits.low < 0.01 else 3 if limits.high <= 2 and limits.low else 2)
         self.native.setRange(self._kind(limits.low - step * self._optional), self._kind(limits.high))
         self.native.setSingleStep(step)
-        self.native.setSpecialValueText("automatic" * self._optional)
+        self.native.setSpecialValueText(option.unset * self._optional)
         self.native.setKeyboardTracking(False)
         self.native.valueChanged.connect(self._tell)
 
@@ -225,7 +225,7 @@ def control_for(option: Option, viewer: ViewerModel | None) -> Control:
         return FileChoice() if viewer is None else LayerChoice(viewer, kind, psf=option.name == "psf")
     control: Control
     if option.name == "channel":
-        control = Choice([("each on its own", None)])
+        control = Choice([(option.unset, None)])
     elif option.many:
         control = Choices(option.choices)
     elif option.choices:

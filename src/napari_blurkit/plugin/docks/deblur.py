@@ -14,6 +14,7 @@ class DeblurDock(FunctionDock):
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
         super().__init__(viewer, *DEBLURS, *MODELS)
+        self.add_drawing("region")
         self._prefiller = Prefiller(self)
         psf = self.form.controls["psf"]
         psf.changed.connect(lambda: self.chooser.avoid(psf.value))

@@ -51,7 +51,7 @@ class OptionsForm(QWidget):
         """List the channels that could lead the others."""
         if isinstance(control := self.controls.get("channel"), Choice):
             leads = [(f"led by {n}: {name}" if name else f"led by channel {n}", n) for n, name in enumerate(names)]
-            control.offer([("each on its own", None), *leads])
+            control.offer([(control.native.itemText(0), None), *leads])
             control.native.setEnabled(bool(leads))
 
 

@@ -20,7 +20,7 @@ from napari_blurkit.plugin.docks.saving import ask_path, paths_for
 from napari_blurkit.plugin.given import with_layers_read
 from napari_blurkit.plugin.script import script_for
 from napari_blurkit.plugin.showing import show
-from napari_blurkit.plugin.source import Source, move_sliders, unwrapped
+from napari_blurkit.plugin.source import Source, move_sliders, transform_of, unwrapped
 
 if TYPE_CHECKING:
     from napari_blurkit.plugin.docks.report import Report
@@ -102,6 +102,19 @@ class FunctionDock(QWidget):
         self._result_tools.append(tool)
         tool.setEnabled(False)
 
+    def add_drawing(self, name: str) -> None:
+        """Add a button that starts drawing on the task's Shapes layer, or on a new one of this `name`."""
+        self.draw_button = button(
+            "Draw", "Start drawing on a Shapes layer.", lambda: self.jobs.attempt(partial(self._draw, name))
+        )
+        self.add_tool(self.draw_button)
+        self.tasks.switched.connect(lambda: self.draw_button.setEnabled("shapes" in self.form.controls))
+        self.draw_button.setEnabled("shapes" in self.form.controls)
+
+    def drawing_tool(self) -> tuple[str, str]:
+        """Return the Shapes layer's mode for this task, and what to do with it."""
+        return "add_rectangle", "Drag a box around the part to work on."
+
     def run(self, quietly: bool = False) -> None:
         """Compute the result with the current settings. `quietly` leaves the selection and the message as they are."""
         self.preview_box.setChecked(False)
@@ -136,6 +149,16 @@ class FunctionDock(QWidget):
             place = table[axes_in(table)].iloc[number].dropna().to_dict()
             move_sliders(self.viewer, self.outcome.source.layers[0], self.outcome.source.axes, place)
 
+    def _draw(self, name: str) -> str:
+        if (image := self.chooser.layer) is None:
+            raise InputError("There is no image layer to draw on.")
+        shapes = self.form.controls["shapes"].value or self.viewer.add_shapes(
+            name=name, ndim=2, face_color="transparent", edge_color="yellow", **transform_of(image, image.ndim - 2)
+        )
+        self.viewer.layers.selection = {shapes}
+        shapes.mode, advice = self.drawing_tool()
+        return advice
+
     def _start(self, doing: str, source: Source, quietly: bool = False) -> None:
         self._working_on = source.layers
         options = with_layers_read(self.form.values(), source)
@@ -154,7 +177,7 @@ class FunctionDock(QWidget):
             return "This is a preview. Press Run for the whole image."
         self.outcome, self.results, self._script = outcome, layers, script_for(outcome)
         self.on_result()
-        hidden = " and ".join(out.title for out in outcome.entry.outputs if out.kind in (Kind.HEIGHT, Kind.FRACTION))
+        hidden = " and ".join(out.title for out in outcome.entry.outputs if out.hidden)
         browsing = "The rest is computed as you browse." * outcome.on_demand
         hint = hidden and f"For the {hidden}, click the eye beside each in the layer list."
         return " ".join(filter(None, (outcome.verdict or "Done." * (not browsing), browsing, hint)))

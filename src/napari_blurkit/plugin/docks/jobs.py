@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from threading import Thread
+from functools import partial
+from threading import Event, Thread
 from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, Qt, QTimer
@@ -23,11 +24,15 @@ class _Job:
     then: Callable[[Any], str | None]
     otherwise: Callable[[], object]
     fraction: float = 0.0
+    stage: str = ""
     result: Any = None
     error: Exception | None = None
 
     def __post_init__(self) -> None:
-        self.monitor = Monitor(lambda fraction: setattr(self, "fraction", fraction))
+        self.warnings: list[str] = []
+        self.monitor = Monitor(
+            partial(setattr, self, "fraction"), Event(), partial(setattr, self, "stage"), self.warnings.append
+        )
         self.thread = Thread(target=self._run, name="blurkit-job")
 
     def _run(self) -> None:
@@ -140,6 +145,8 @@ class JobPanel(QWidget):
         if (job := self._job) is None:
             return
         if job.thread.is_alive():
+            if job.stage:
+                self.say(f"{job.stage}…")
             if job.fraction:
                 self.bar.setRange(0, _BAR_STEPS)
                 self.bar.setValue(int(_BAR_STEPS * job.fraction))
@@ -147,7 +154,11 @@ class JobPanel(QWidget):
         self._set_job(None)
         if job.error is None:
             self.say("")
-            self.attempt(lambda: job.then(job.result))
+            self.attempt(
+                lambda: " ".join(
+                    filter(None, (job.then(job.result) or self.message.text(), *dict.fromkeys(job.warnings)))
+                )
+            )
         elif not isinstance(job.error, CancelledError):
             job.otherwise()
             self.say(explain(job.error), error=True)

@@ -8,13 +8,11 @@ from napari.layers import Shapes, Vectors
 from qtpy.QtWidgets import QWidget
 
 from napari_blurkit._catalogue.psf import PSFS
-from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.controls import Choice
-from napari_blurkit.plugin.docks.form import add_row, button, form_in, settling_timer
+from napari_blurkit.plugin.docks.form import add_row, form_in, settling_timer
 from napari_blurkit.plugin.docks.function import FunctionDock
 from napari_blurkit.plugin.docks.prefilling import Prefiller
 from napari_blurkit.plugin.extras import colour_limits
-from napari_blurkit.plugin.showing import transform_of
 
 _REFIT_MILLISECONDS = 120
 
@@ -28,16 +26,11 @@ class PsfDock(FunctionDock):
         self._shapes: Shapes | None = None
         self._fitted: object = None
         self._refit = settling_timer(self, _REFIT_MILLISECONDS, self._refit_if_moved)
-        self.draw_button = button(
-            "Draw",
-            "Start drawing on a Shapes layer. The fit follows as you drag.",
-            lambda: self.jobs.attempt(self._draw),
-        )
         self.colour = Choice([("sigma", "sigma"), ("Tukey's λ", "lambda"), ("length", "length"), ("misfit", "misfit")])
         self.colour.native.setToolTip("What the colour of each edge shows.")
         self._colour_row = QWidget()
         add_row(form_in(self._colour_row), "Colour by", self.colour.native)
-        self.add_tool(self.draw_button)
+        self.add_drawing("PSF shapes")
         self.add_row(self._colour_row)
         self._colour_row.hide()
         self.colour.changed.connect(self._colour_edges)
@@ -52,24 +45,14 @@ class PsfDock(FunctionDock):
         super().on_result()
         self._colour_edges()
 
-    def _draw(self) -> str:
-        if (image := self.chooser.layer) is None:
-            raise InputError("There is no image layer to draw on.")
-        shapes = self._shapes or self.viewer.add_shapes(
-            name="PSF shapes",
-            ndim=2,
-            face_color="transparent",
-            edge_color="yellow",
-            **transform_of(image, image.ndim - 2),
-        )
-        self.viewer.layers.selection = {shapes}
-        wants_lines = self.entry.name in ("psf.from_edges", "psf.by_frame")
-        shapes.mode = "add_line" if wants_lines else "add_rectangle"
-        return "Drag a line across an edge." if wants_lines else "Drag a box around what is to be measured."
+    def drawing_tool(self) -> tuple[str, str]:
+        """Edges are measured along lines, and all else in boxes."""
+        if self.entry.name in ("psf.from_edges", "psf.by_frame"):
+            return "add_line", "Drag a line across an edge."
+        return "add_rectangle", "Drag a box around what is to be measured. The fit follows as you drag."
 
     def _follow_shapes(self) -> None:
         control = self.form.controls.get("shapes")
-        self.draw_button.setEnabled(control is not None)
         chosen: Any = control and control.value
         if chosen is not self._shapes:
             for layer, action in ((self._shapes, "disconnect"), (chosen, "connect")):

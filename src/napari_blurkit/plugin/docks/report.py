@@ -84,7 +84,7 @@ class Report(QTabWidget):
 
 
 class _Model(QAbstractTableModel):
-    """Shows a DataFrame of any length, with outliers in red."""
+    """Shows a DataFrame of any length, with outliers and faults in red."""
 
     def __init__(self, table: pd.DataFrame, parent: Any) -> None:
         super().__init__(parent)
@@ -104,6 +104,7 @@ class _Model(QAbstractTableModel):
         if role == Qt.ItemDataRole.DisplayRole:
             cell = self._table.iat[index.row(), index.column()]
             return f"{cell:.5g}" if isinstance(cell, float | np.floating) else str(cell)
-        if role == Qt.ItemDataRole.ForegroundRole and "outlier" in self._table:
-            return QColor(MARKED) if self._table["outlier"].iat[index.row()] else None
+        if role == Qt.ItemDataRole.ForegroundRole:
+            is_odd = any(self._table[name].iat[index.row()] for name in ("outlier", "fault") if name in self._table)
+            return QColor(MARKED) if is_odd else None
         return None

@@ -15,8 +15,7 @@ from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.docks.form import settling_timer
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.notes import claim, notes_in, role_of
-from napari_blurkit.plugin.showing import transform_of
-from napari_blurkit.plugin.source import shown_index, slider_place
+from napari_blurkit.plugin.source import shown_index, slider_place, transform_of
 
 _SETTLE_MILLISECONDS = 40
 _SCRIPT_REMARK = "# The retouching by hand is not repeated here.\n"

@@ -1,0 +1,50 @@
+"""Work on a stream in threads, and work that several results share."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from threading import Lock
+from typing import Any, Generic, TypeVar
+
+from dask.system import CPU_COUNT
+
+from napari_blurkit._core.progress import checkpoint, quietly
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 8
+"""Each holds a few copies of a frame, and one thread reads for all."""
+
+
+def in_order(work: Callable[[T], R], items: Iterable[T], count: int) -> Iterator[R]:
+    """Yield `work` on each of `count` items. Only a few are taken ahead of the one that is due."""
+    threads, pending = min(CPU_COUNT, _MOST_THREADS), deque[Future[R]]()
+    with quietly():
+        context = copy_context()
+    with ThreadPoolExecutor(threads, "blurkit-stream") as pool:
+        for n, item in enumerate(items):
+            checkpoint((n - len(pending)) / count)
+            pending.append(pool.submit(context.copy().run, work, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+class Once(Generic[R]):
+    """A call that is made when its result is first wanted, and not again. It pickles, with the result if any."""
+
+    def __init__(self, work: Callable[[], R], done: tuple[R, ...] = ()) -> None:
+        """Hold `work`."""
+        self._work, self._done, self._lock = work, done, Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, (self._work, self._done)
+
+    def __call__(self) -> R:
+        """Return the result."""
+        with self._lock:
+            self._done = self._done or (self._work(),)
+        return self._done[0]

@@ -1,0 +1,109 @@
+"""The shift and the turn between two frames of a video, which may be noisy, nearly empty, or partly in motion."""
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._register.similarity import enlarged
+from napari_blurkit._register.warp import for_opencv
+
+_MOST_STEPS, _SETTLED_PIXELS, _LONGEST_STEP = 10, 0.01, 1.5
+_LEAST_TO_SHRINK = 120
+_WINDOW = (15, 15)
+_FAR = 0.5
+"""A repeating pattern matches in many places, so a match half a frame away counts for this share less."""
+
+
+def band_of(view: Array) -> Floats:
+    """Drop the noise, and the shading, which stays with the optics. The result has a deviation of 1."""
+    view = fill_holes(view)
+    band = cv2.GaussianBlur(view, (0, 0), 1) - cv2.blur(cv2.blur(view, (17, 17)), (17, 17))
+    return band / np.float32(band.std() or 1)
+
+
+def moved(view: Floats, motion: Array) -> Floats:
+    """Bring a view onto the grid that `motion` maps from. What it does not cover is NaN."""
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    if np.array_equal(motion, np.eye(3)):
+        return view.copy()
+    return cv2.warpAffine(view, for_opencv(motion), view.shape[::-1], flags=flags, borderValue=(np.nan,))  # type: ignore[return-value]
+
+
+def shift_by(offset: Array) -> Array:
+    """Return the 3 x 3 motion that adds a (row, column) offset."""
+    return np.array([[1, 0, offset[0]], [0, 1, offset[1]], [0, 0, 1]], float)
+
+
+def likeness(fixed: Floats, moving: Floats) -> float:
+    """Return the correlation of two aligned bands, where both are known."""
+    known = np.isfinite(fixed + moving)
+    a, b = fixed[known], moving[known]
+    return float((a * b).sum() / (np.sqrt(np.square(a).sum() * np.square(b).sum()) or 1))
+
+
+def searched(fixed: Floats, moving: Floats) -> Array:
+    """Find the shift between two bands, up to half the frame, at the peak of their correlation."""
+    reach = [side // 2 for side in fixed.shape]
+    grid = [fft.next_fast_len(side + side // 3, real=True) for side in fixed.shape]
+    first, second = (fft.rfft2(_zeroed(band), grid) for band in (fixed, moving))
+    scores = np.roll(fft.irfft2(first.conj() * second, grid), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
+    down, across = (1 - _FAR * np.abs(np.linspace(-1, 1, side, dtype=np.float32)) for side in scores.shape)
+    peak = np.add(
+        np.unravel_index((scores * down[:, np.newaxis] * across)[1:-1, 1:-1].argmax(), np.subtract(scores.shape, 2)), 1
+    )
+    lines = scores[peak[0] - 1 : peak[0] + 2, peak[1]], scores[peak[0], peak[1] - 1 : peak[1] + 2]
+    fine = [np.clip((c - a) / (2 * (2 * b - a - c)), -1, 1) if 2 * b > a + c else 0 for a, b, c in lines]
+    return shift_by(peak - reach + np.array(fine) if scores.any() else np.zeros(2))
+
+
+def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
+    """Improve a motion between two bands by Newton's method, where they agree.
+
+    The curvature comes from products of the two views' gradients, in which noise cancels. With one view's alone,
+    an empty sky would hold the motion where it started.
+    """
+    if turns and min(fixed.shape) >= _LEAST_TO_SHRINK:
+        # A turn of a few degrees moves the corners further than the band reaches.
+        small = (
+            band_of(cv2.resize(one, None, fx=1 / 3, fy=1 / 3, interpolation=cv2.INTER_AREA)) for one in (fixed, moving)
+        )
+        motion = enlarged(refined(next(small), next(small), enlarged(motion, 1 / 3), turns), 3)
+    centre, radius = (np.array(fixed.shape) - 1) / 2, max(fixed.shape) / 2
+    y, x = (((np.arange(side) - (side - 1) / 2) / radius).astype(np.float32) for side in fixed.shape)
+
+    def terms(band: Floats) -> Array:
+        gy, gx = (_zeroed(cv2.Sobel(band, cv2.CV_32F, dx, dy, ksize=1, scale=0.5)) for dx, dy in ((0, 1), (1, 0)))
+        return np.stack([gy, gx, gx * y[:, np.newaxis] - gy * x] if turns else [gy, gx]).reshape(2 + turns, -1)
+
+    own, plain = terms(fixed), _zeroed(fixed)
+    for _ in range(_MOST_STEPS):
+        other = moved(moving, motion)
+        weights = _agreement(plain, _zeroed(other)) * cv2.erode(
+            np.isfinite(fixed + other).astype(np.uint8), np.ones((7, 7), np.uint8), borderValue=(0,)
+        )
+        weighted, values = own * weights.ravel(), _zeroed(other)
+        # Fitting the contrast place by place keeps the border and the weights from pulling.
+        gain = cv2.blur(values * plain, _WINDOW) / (cv2.blur(plain * plain, _WINDOW) + np.float32(1e-6))
+        curvature = np.einsum("in,jn->ij", weighted, terms(other)).astype(float)
+        if not (scale := np.trace(curvature)) > 0:
+            break
+        pull = np.einsum("in,n->i", weighted, (gain * plain - values).ravel())
+        step = np.linalg.solve(curvature + 1e-3 * scale * np.eye(len(pull)), pull)
+        step *= min(1, _LONGEST_STEP / (np.abs(step).max() or 1))
+        angle = step[2] / radius if turns else 0.0
+        change = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
+        motion = motion @ shift_by(centre + step[:2]) @ change @ shift_by(-centre)
+        if np.abs(step).max() < _SETTLED_PIXELS:
+            break
+    return motion
+
+
+def _agreement(a: Floats, b: Floats) -> Array:
+    shared, first, second = (cv2.blur(product, _WINDOW) for product in (a * b, a * a, b * b))
+    return np.square(np.square(np.maximum(shared, 0)) / (np.abs(first * second) + np.float32(1e-8)))  # type: ignore[no-any-return]
+
+
+def _zeroed(view: Array) -> Floats:
+    return cv2.patchNaNs(view.copy(), 0)  # type: ignore[return-value]

@@ -1,0 +1,42 @@
+import cv2
+import numpy as np
+import pytest
+import skimage.data
+import xarray as xr
+from scipy import ndimage
+
+import napari_blurkit as bk
+
+TRUTH = skimage.data.camera()[60:240, 180:360].astype(float)
+
+
+def recorded(factor, offsets):
+    moved = (ndimage.map_coordinates(TRUTH, np.indices(TRUTH.shape) + offset, mode="reflect") for offset in offsets)
+    frames = np.array([one.reshape(180 // factor, factor, -1, factor).mean((1, 3)) for one in moved])
+    return np.random.default_rng(0).normal(frames, 2)
+
+
+def bicubic(frame):
+    return cv2.resize(frame, TRUTH.shape, interpolation=cv2.INTER_CUBIC)
+
+
+@pytest.mark.parametrize(("factor", "method"), [(2, "sparse"), (3, "sparse"), (3, "wiener"), (4, "edge_enhanced")])
+def test_it_beats_interpolation_on_the_first_frames_grid(psnr, factor, method):
+    frames = recorded(factor, np.vstack([(0, 0), np.random.default_rng(1).uniform(-5, 5, (13, 2))])[..., None, None])
+    image = bk.video.super_resolve(frames, factor, method=method)
+    assert psnr(image, TRUTH, border=12) > psnr(bicubic(frames[0]), TRUTH, border=12) + 3.5
+
+
+def test_it_follows_warps(psnr):
+    waves = 2.5 * np.sin(np.indices(TRUTH.shape)[::-1] / 25 + np.pi / 8 * np.arange(16).reshape(-1, 1, 1, 1))
+    image = bk.video.super_resolve(recorded(2, waves), motion="nonrigid")
+    assert psnr(image, TRUTH, border=12) > psnr(bicubic(recorded(2, [0])[0]), TRUTH, border=12) + 1
+
+
+@pytest.mark.parametrize("offsets", [[0] * 5, [0, 2, 4, -2, 6]])
+def test_no_subpixel_motion_is_warned_of_and_the_calibration_is_halved(offsets):
+    frames = xr.DataArray(recorded(2, offsets), {"X": ("X", np.arange(90.0), {"units": "µm"})}, tuple("TYX"))
+    with pytest.warns(UserWarning, match="nothing to work with"):
+        image = bk.video.super_resolve(frames)
+    assert image["X"][:3].values.tolist() == [-0.25, 0.25, 0.75]
+    assert image["X"].attrs["units"] == "µm"
