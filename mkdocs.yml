@@ -7,6 +7,7 @@ nav:
   - psf.md
   - deblur.md
   - video.md
+  - motion.md
   - files.md
   - scripting.md
   - large-data.md

@@ -20,6 +20,9 @@ contributions:
     - id: napari-blurkit.video_dock
       title: Video
       python_name: napari_blurkit.plugin.docks.video:VideoDock
+    - id: napari-blurkit.motion_dock
+      title: Motion
+      python_name: napari_blurkit.plugin.docks.motion:MotionDock
     - id: napari-blurkit.batch_dock
       title: Batch
       python_name: napari_blurkit.plugin.docks.batch:BatchDock
@@ -56,6 +59,30 @@ contributions:
     - id: napari-blurkit.sample_turbulent
       title: Turbulent video
       python_name: napari_blurkit.plugin.samples:turbulent
+    - id: napari-blurkit.sample_streak
+      title: Straight streak
+      python_name: napari_blurkit.plugin.samples:streak
+    - id: napari-blurkit.sample_spin
+      title: Turn of 6 degrees
+      python_name: napari_blurkit.plugin.samples:spin
+    - id: napari-blurkit.sample_rolled
+      title: Shake with a roll
+      python_name: napari_blurkit.plugin.samples:rolled
+    - id: napari-blurkit.sample_pan
+      title: Blurred pan
+      python_name: napari_blurkit.plugin.samples:pan
+    - id: napari-blurkit.sample_hybrid
+      title: Blurred picture and fast video
+      python_name: napari_blurkit.plugin.samples:hybrid
+    - id: napari-blurkit.sample_objects
+      title: Moving objects
+      python_name: napari_blurkit.plugin.samples:objects
+    - id: napari-blurkit.sample_bracket
+      title: Exposure bracket (times 1 4 16)
+      python_name: napari_blurkit.plugin.samples:bracket
+    - id: napari-blurkit.sample_pair
+      title: Blurred and noisy pair
+      python_name: napari_blurkit.plugin.samples:pair
 
   widgets:
     - command: napari-blurkit.focus_dock
@@ -70,6 +97,8 @@ contributions:
       display_name: Deblur
     - command: napari-blurkit.video_dock
       display_name: Video
+    - command: napari-blurkit.motion_dock
+      display_name: Motion
     - command: napari-blurkit.batch_dock
       display_name: Batch
 
@@ -78,6 +107,7 @@ contributions:
       - command: napari-blurkit.focus_dock
     napari/layers/filter:
       - command: napari-blurkit.deblur_dock
+      - command: napari-blurkit.motion_dock
     napari/layers/register:
       - command: napari-blurkit.video_dock
     napari/layers/measure:
@@ -128,3 +158,27 @@ contributions:
     - key: turbulent
       display_name: Turbulent video
       command: napari-blurkit.sample_turbulent
+    - key: streak
+      display_name: "Motion: straight streak"
+      command: napari-blurkit.sample_streak
+    - key: spin
+      display_name: "Motion: turn of 6 degrees"
+      command: napari-blurkit.sample_spin
+    - key: rolled
+      display_name: "Motion: shake with a roll"
+      command: napari-blurkit.sample_rolled
+    - key: pan
+      display_name: "Motion: blurred pan"
+      command: napari-blurkit.sample_pan
+    - key: hybrid
+      display_name: "Motion: blurred picture and fast video"
+      command: napari-blurkit.sample_hybrid
+    - key: objects
+      display_name: "Motion: moving objects"
+      command: napari-blurkit.sample_objects
+    - key: bracket
+      display_name: "Motion: exposure bracket (times 1 4 16)"
+      command: napari-blurkit.sample_bracket
+    - key: pair
+      display_name: "Motion: blurred and noisy pair"
+      command: napari-blurkit.sample_pair

@@ -17,6 +17,7 @@ SCENES = {
     "psf-dock": ("PSF", "chart", "", ["run_button"]),
     "deblur-dock": ("Deblur", "shaken", "Find the blur and undo it", ["run_button"]),
     "video-dock": ("Video", "turbulent", "", ["run_button"]),
+    "motion-dock": ("Motion", "rolled", "Nothing: the camera shook", ["run_button"]),
 }
 
 

@@ -1,3 +1,3 @@
-from . import deblur, focus, io, maps, metrics, plugin, psf, simulate, video
+from . import deblur, focus, io, maps, metrics, motion, plugin, psf, simulate, video
 
-__all__ = ["deblur", "focus", "io", "maps", "metrics", "plugin", "psf", "simulate", "video"]
+__all__ = ["deblur", "focus", "io", "maps", "metrics", "motion", "plugin", "psf", "simulate", "video"]

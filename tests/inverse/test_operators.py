@@ -2,13 +2,17 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from napari_blurkit._core.poses import turns
+from napari_blurkit._core.tiles import Box
 from napari_blurkit._inverse.convolution import Convolution, Together
 from napari_blurkit._inverse.field import Field, between, on_grid
 from napari_blurkit._inverse.linear import solve_linear
 from napari_blurkit._inverse.operator import Recording, from_spectrum, roughness, to_spectrum
+from napari_blurkit._inverse.patchwise import Patchwise
 from napari_blurkit._inverse.poisson import richardson_lucy
 from napari_blurkit._inverse.separable import Separable, convolution
 from napari_blurkit._inverse.sparse import solve_sparse
+from napari_blurkit.motion.path import Poses
 
 RNG = np.random.default_rng(0)
 
@@ -27,12 +31,16 @@ def product(*sides):
 
 BANK = np.stack([kernel(5, 7) for _ in range(6)])
 POSITION = 5 * RNG.random((130, 201)) * np.linspace(0, 1, 201)
+SPIN = Poses.of(turns(np.linspace(-5, 5, 9), (5, 9)))
 OPERATORS = {
     "plane": Convolution(kernel(5, 9), (31, 40)),
     "volume": Convolution(kernel(3, 5, 7), (6, 20, 21), spare=0),
     "separable plane": convolution(product(7, 3), (31, 40)),
     "separable volume": convolution(product(5, 3, 7), (6, 20, 21), spare=0),
     "frames": Together([Convolution(k, (31, 40)) for k in BANK[:2]]),
+    "patches": Patchwise(np.stack([BANK[:4], BANK[2:], BANK[1:5]]), 16, (31, 40)),
+    "turn in patches": SPIN.operator(Box.of((60, 70))),
+    "turn": SPIN.operator(Box.of((31, 40)), exact=True),
     "map": Field(BANK, between(POSITION), POSITION.shape),
     "grid of volumes": Field(
         np.stack([kernel(3, 5, 5) for _ in range(6)]), on_grid((2, 3), (150, 150), (9, 0)), (4, 100, 120)

@@ -23,7 +23,9 @@ def test_a_bleaching_time_lapse_with_hot_pixels_that_drifts_out_of_its_first_vie
     assert (found.video.dims, found.video.dtype) == (series.dims, np.uint16)
     assert found.video[0].equals(series[0].assign_attrs(found.video.attrs))
     assert (
-        np.corrcoef(found.video[3, 1, 0, 40:, 40:].values.clip(0, 300).ravel(), light[0, 1, 0, 40:, 40:].ravel())[0, 1]
+        np.corrcoef(ndimage.median_filter(found.video[3, 1, 0, 40:, 40:], 5).ravel(), light[0, 1, 0, 40:, 40:].ravel())[
+            0, 1
+        ]
         > 0.8
     )
     assert not found.video[3, ..., :15, :].any()

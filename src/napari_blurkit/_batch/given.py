@@ -6,9 +6,16 @@ from typing import Any
 
 from napari_blurkit._core.options import Given, options_of
 from napari_blurkit.io.reading import imread
-from napari_blurkit.io.shapes import read_shapes
+from napari_blurkit.io.shapes import read_points, read_shapes, read_tracks
 
-_READERS: dict[Given, Callable[[Path], Any]] = {Given.IMAGE: imread, Given.SHAPES: read_shapes}
+_READERS: dict[Given, Callable[[Path], Any]] = {
+    Given.IMAGE: imread,
+    Given.LABELS: imread,
+    Given.SHAPES: read_shapes,
+    Given.POINTS: read_points,
+    Given.TRACKS: read_tracks,
+    Given.TABLE: Path,
+}
 
 
 def given_files(options: dict[str, Any]) -> list[Path]:

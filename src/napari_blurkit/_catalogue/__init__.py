@@ -6,6 +6,7 @@ from typing import Any
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.deblur import DEBLURS
 from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
+from napari_blurkit._catalogue.motion import MOTIONS
 from napari_blurkit._catalogue.psf import PSFS
 from napari_blurkit._catalogue.video import VIDEOS
 from napari_blurkit._core.errors import InputError
@@ -113,7 +114,7 @@ MEASURES = (
     ),
 )
 
-ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS)
+ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS)
 
 
 def entry_for(function: Callable[..., Any]) -> Entry:

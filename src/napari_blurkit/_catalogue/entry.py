@@ -68,6 +68,8 @@ class Output:
     """The name and the colour of labels 1, 2 and so on."""
     marked: str = ""
     """For a table of places in the image, the column that colours a mark at each."""
+    drawn: bool = False
+    """Whether a grid of kernels, or a table of traces, is drawn over the source."""
     hidden: bool = False
     """Whether its layer starts out of sight."""
 

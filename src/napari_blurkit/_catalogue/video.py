@@ -10,13 +10,14 @@ from napari_blurkit._core.tiles import Box
 from napari_blurkit._plots import video
 from napari_blurkit._plots.plot import Plot
 
-_REPORTS = (
+FRAME_REPORTS = (
     Output("frames", "table of frames", Kind.TABLE),
     Output("plot", "plot", Kind.PLOT, lambda call: Plot(video.frames, call.result.frames)),
 )
 
 
-def _from_first(call: Call) -> Grid:
+def from_first(call: Call) -> Grid:
+    """Place a new video at the first frame that was used."""
     axes = label(call.image, call.options.get("axes"), "T").axes
     return {"T" if "T" in axes else "I": (call.options.get("first", 0), 1)}
 
@@ -37,7 +38,7 @@ TURBULENCE = _entry(
         Output("image", "restored", Kind.IMAGE),
         Output("registered", "registered mean", Kind.IMAGE, hidden=True),
         Output("fused", "sharpest patches", Kind.IMAGE, hidden=True),
-        *_REPORTS,
+        *FRAME_REPORTS,
         Output("displacement", "displacement field", Kind.TABLE),
     ),
     consumes="T",
@@ -50,7 +51,7 @@ VIDEOS = (
         "video.lucky_image",
         "lucky-image",
         "Lucky imaging",
-        (Output("image", "lucky image", Kind.IMAGE), *_REPORTS),
+        (Output("image", "lucky image", Kind.IMAGE), *FRAME_REPORTS),
         consumes="T",
         grid=_in_box,
     ),
@@ -58,15 +59,15 @@ VIDEOS = (
         "video.restore_frames",
         "restore-frames",
         "Restore every frame",
-        (Output("video", "restored video", Kind.IMAGE), *_REPORTS),
-        grid=lambda call: _from_first(call) | _in_box(call),
+        (Output("video", "restored video", Kind.IMAGE), *FRAME_REPORTS),
+        grid=lambda call: from_first(call) | _in_box(call),
     ),
     _entry(
         "video.stabilize",
         "stabilize",
         "Stabilize",
-        (Output("video", "stabilized", Kind.IMAGE), *_REPORTS),
-        grid=_from_first,
+        (Output("video", "stabilized", Kind.IMAGE), *FRAME_REPORTS),
+        grid=from_first,
     ),
     Entry(
         "video.super_resolve",

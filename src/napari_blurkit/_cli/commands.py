@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 from cyclopts import Parameter
 
@@ -98,7 +98,10 @@ def _flag(name: str, kind: Any, default: Any, text: str, many: bool = False) -> 
 
 def _option_flag(option: Option) -> inspect.Parameter:
     if option.given:
-        source = "An image file." if option.given is Given.IMAGE else "A Shapes layer that napari saved as CSV."
+        saved = f"A {option.given.name.title()} layer that napari saved as CSV."
+        source = {Given.IMAGE: "An image file.", Given.LABELS: "An image file.", Given.TABLE: "A CSV file."}.get(
+            option.given, saved
+        )
         return _flag(
             option.name,
             Path if option.default is inspect.Parameter.empty else Path | None,
@@ -106,7 +109,13 @@ def _option_flag(option: Option) -> inspect.Parameter:
             f"{option.help} {source}",
         )
     limits = f" From {option.range.low:g} to {option.range.high:g}." if option.range else ""
-    return _flag(option.name, option.type, option.default, option.help + limits, option.many)
+    return _flag(
+        option.name,
+        option.type,
+        option.default,
+        option.help + limits,
+        option.many or ... in get_args(option.plain_type),
+    )
 
 
 def _with_flags(command: Callable[..., R], entry: Entry, outputs: list[inspect.Parameter]) -> Callable[..., R]:

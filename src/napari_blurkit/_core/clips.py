@@ -1,6 +1,5 @@
 """Videos: reading their frames as a stream, and making lazy results of what is found in them."""
 
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +15,7 @@ from dask.delayed import delayed
 
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import compute
+from napari_blurkit._core.execute import read
 from napari_blurkit._core.graph import StackGraph
 from napari_blurkit._core.labelled import Labelled, channel_index, label
 from napari_blurkit._core.parallel import Once, in_order
@@ -78,11 +77,9 @@ class Clip:
         while (start := stops[-1]) < len(self):
             whole = ends[(start < ends) & (ends <= start + most)]
             stops.append(whole[-1] if len(whole) else start + most)
-        is_on_cluster = "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(self.data))
         for _, group in groupby(numbers, lambda n: np.searchsorted(stops, n, "right")):
             slab = list(group)
-            with quietly():
-                frames = compute(self.data[slab[0] : slab[-1] + 1], local=not is_on_cluster)[0]
+            frames = read(self.data[slab[0] : slab[-1] + 1])
             yield from ((n, frames[n - slab[0]]) for n in slab)
 
 
@@ -101,10 +98,16 @@ class Clips:
     first: int
 
     @classmethod
-    def of(
+    def of(cls, frames: Any, axes: str | None, least: int, *options: Any, **more: Any) -> "Clips":
+        """Check a video that must have at `least` so many frames. The other options are those of `along`."""
+        source = label(frames, axes, "T")
+        return cls.along(source, stack_axis(source.axes, source.array.shape, "T"), least, *options, **more)
+
+    @classmethod
+    def along(
         cls,
-        frames: Any,
-        axes: str | None,
+        source: Labelled,
+        t: str,
         least: int,
         first: int = 0,
         last: int | None = None,
@@ -112,9 +115,8 @@ class Clips:
         channel: int | str | None = None,
         together: str = "CS",
     ) -> "Clips":
-        """Check a video that must have at `least` so many frames, and cut out the part that is wanted."""
-        source = label(frames, axes, "T")
-        t, sizes = stack_axis(source.axes, source.array.shape, "T"), source.array.sizes
+        """Take the axis `t` for time, and cut out the part that is wanted."""
+        sizes = source.array.sizes
         if first >= sizes[t] or (last is not None and last < first):
             raise InputError(
                 f"first={first} and last={last} leave no frames. The video has frames 0 to {sizes[t] - 1}."
@@ -146,11 +148,11 @@ class Clips:
         """Return the video at an index on the mapped axes."""
         return Clip(self.data[item], self.shares, self.first)
 
-    def labelled(self, data: da.Array, t: str = "", factor: int = 1) -> xr.DataArray:
-        """Label (..., Y, X, samples), whose pixels are `factor` times finer, with a `t` axis before Y or none."""
+    def labelled(self, data: da.Array, t: str = "", places: Sequence[Any] | None = None) -> xr.DataArray:
+        """Label (..., Y, X, samples), with a `t` axis before Y or none. It may have other rows and columns."""
         array = self.source.array
         data = data.reshape(*data.shape[:-1], *(array.sizes[axis] for axis in self.together))
-        source = self.source if factor == 1 else replace(self.source, array=_finer(array, factor))
+        source = self.source if places is None else self.source.regridded(dict(zip("YX", places, strict=True)))
         return source.result(data, f"{self.mapped}{t}YX{self.together}", array.attrs)
 
 
@@ -173,12 +175,13 @@ class Studies(Generic[R]):
         """Give back the float32 (Y, X, samples) in these fields of the findings, as the kind of array that came in."""
         clips, (*items, _, rows, cols, samples) = self.clips, self.clips.data.shape
         shape, results = (factor * rows, factor * cols, samples), []
+        places = None if factor == 1 else [(np.arange(side) + 0.5) / factor - 0.5 for side in shape[:2]]
         tasks = [
             delayed(job, f"{self.name}-job-{n}")(dask_key_name=f"{self.name}-{n}") for n, job in enumerate(self.jobs)
         ]
         for field in fields:
             data = da.stack([da.from_delayed(delayed(getattr)(task, field), shape, np.float32) for task in tasks])
-            results.append(clips.labelled(data.reshape(*items, *shape), factor=factor))
+            results.append(clips.labelled(data.reshape(*items, *shape), places=places))
         if clips.source.in_memory:
             self.found()
         return clips.source.give_back(*results)
@@ -238,15 +241,3 @@ def _shares(sizes: Mapping[str, int], channel: int | None) -> Array:
     if sizes.get("S") in (2, 4):
         shares[{"S": -1}] = 0
     return np.ravel(shares / shares.sum())
-
-
-def _finer(array: xr.DataArray, factor: int) -> xr.DataArray:
-    """Split each pixel, so that the calibration is that of the parts."""
-    finer = array.isel({axis: np.arange(factor * array.sizes[axis]) // factor for axis in "YX"})
-    for axis in "YX":
-        if axis in array.coords and array[axis].dtype.kind in "uif":
-            old = array[axis].values.astype(float)
-            steps = (np.arange(factor) + 0.5) / factor - 0.5
-            new = (old[:, np.newaxis] + np.outer(np.gradient(old), steps)).ravel()
-            finer = finer.assign_coords({axis: (axis, new, array[axis].attrs)})
-    return finer

@@ -18,7 +18,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 from napari_blurkit._core.graph import nothing
-from napari_blurkit._core.progress import checkpoint, is_monitored
+from napari_blurkit._core.progress import checkpoint, is_monitored, quietly
 from napari_blurkit._core.typing import Array
 
 _POLL_SECONDS = 0.1
@@ -29,6 +29,13 @@ def compute(*arrays: da.Array, local: bool = False) -> list[Array]:
     results = [_Whole() if array.npartitions == 1 else np.empty(array.shape, array.dtype) for array in arrays]
     store(arrays, results, local=local)
     return [result.chunk if isinstance(result, _Whole) else result for result in results]
+
+
+def read(array: da.Array) -> Array:
+    """Compute a small part of a source in this process, which may be a cluster's worker, and report no progress."""
+    is_on_cluster = "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(array))
+    with quietly():
+        return compute(array, local=not is_on_cluster)[0]
 
 
 class _Whole:

@@ -1,11 +1,13 @@
 """The way in and out of every function: any array becomes a lazy one with lettered axes, and results go back."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+import scipy
 import xarray as xr
 from dask.task_spec import DataNode
 
@@ -36,6 +38,21 @@ class Labelled:
         result = xr.DataArray(data, dims=tuple(axes), coords=coords, attrs=attrs)
         result.name = self.array.name
         return result.transpose(*(letter for letter in self.axes if letter in axes))
+
+    def regridded(self, places: Mapping[str, Any]) -> "Labelled":
+        """Put the calibration on other pixels, at fractional indices of these that may lie beyond them."""
+        array, coords = self.array, {}
+        for axis, at in places.items():
+            if axis in array.coords and array[axis].dtype.kind in "uif" and array.sizes[axis] > 1:
+                line = scipy.interpolate.make_interp_spline(np.arange(array.sizes[axis]), array[axis].values, k=1)
+                coords[axis] = (axis, line(at), array[axis].attrs)
+        stale = [name for name, coord in array.coords.items() if set(coord.dims) & set(places)]
+        blank = (
+            array.drop_vars(stale)
+            .isel(dict.fromkeys(places, 0))
+            .expand_dims({axis: len(at) for axis, at in places.items()})
+        )
+        return replace(self, array=blank.transpose(*array.dims).assign_coords(coords))
 
     def give_back(self, *results: xr.DataArray) -> list[Any]:
         """Turn lazy results into the kind of array that came in."""

@@ -40,7 +40,12 @@ class Given(Enum):
     """In ``Annotated[...]``, marks data that a dock takes from a layer, and the shell from a file."""
 
     IMAGE = auto()
+    LABELS = auto()
     SHAPES = auto()
+    POINTS = auto()
+    TRACKS = auto()
+    TABLE = auto()
+    """A file in a dock too. The function reads it."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable, Mapping
 from functools import wraps
 from importlib.metadata import version
+from os import PathLike
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -73,7 +74,9 @@ def capability(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _noted(option: Option, value: Any) -> Any:
-    """Stand in for an image, which a record cannot hold, with its file or else its shape."""
-    if option.given is not Given.IMAGE or value is None:
+    """Stand in for an image or a table, which a record cannot hold, with its file or else its shape."""
+    if option.given in (None, Given.SHAPES) or value is None or isinstance(value, str | PathLike):
+        return value
+    if option.given is Given.POINTS:
         return value
     return getattr(value, "attrs", {}).get(SOURCE) or f"an array of shape {np.shape(value)}"

@@ -72,7 +72,7 @@ class Region:
         on_corners = (np.isclose(vertices, low) | np.isclose(vertices, high)).all()
         upright = np.isclose(vertices, np.roll(vertices, 1, axis=0)).any(1).all()
         is_box = len(vertices) == 2 or (len(vertices) == 4 and on_corners and upright)
-        return cls(box, None if is_box else vertices - (box.rows.start, box.cols.start))
+        return cls(box, None if is_box else vertices - box.corner)
 
     def cut(self, data: da.Array) -> da.Array:
         """Cut the region out of (..., Y, X, samples). What is in its box but not in it becomes NaN."""

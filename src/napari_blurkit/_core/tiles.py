@@ -34,6 +34,11 @@ class Box:
         """The number of pixels."""
         return len(self.rows) * len(self.cols)
 
+    @property
+    def corner(self) -> tuple[int, int]:
+        """Its first row and column."""
+        return self.rows.start, self.cols.start
+
     def grown(self, margin: int) -> "Box":
         """Add a margin on every side."""
         return Box(*(range(side.start - margin, side.stop + margin) for side in (self.rows, self.cols)))

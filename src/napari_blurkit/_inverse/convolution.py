@@ -68,30 +68,36 @@ class Convolution(Operator):
 class Together(Operator):
     """Several operators on one scene. Their images are stacked along a new first axis."""
 
-    def __init__(self, parts: Sequence[Operator]) -> None:
-        """Join `parts`, whose scenes and images have one shape each."""
+    def __init__(self, parts: Sequence[Operator], gains: Array | None = None, start: Array | None = None) -> None:
+        """Join `parts`, whose scenes and images have one shape each, and multiply each by its gain.
+
+        Solvers begin at the image `start`, or else at the mean of those recorded.
+        """
         self._parts, self.scene, self.image = parts, parts[0].scene, (len(parts), *parts[0].image)
+        self._gains, self._start = np.ones((len(parts), 1, 1), np.float32) if gains is None else gains, start
 
     def forward(self, scene: Floats) -> Floats:
         """Record the scene in each way."""
-        return np.stack([part.forward(scene) for part in self._parts])
+        return self._gains * np.stack([part.forward(scene) for part in self._parts])
 
     def forward_spectrum(self, spectrum: Array, scene: Floats) -> Floats:
         """Do the same from its spectrum."""
-        return np.stack([part.forward_spectrum(spectrum, scene) for part in self._parts])
+        return self._gains * np.stack([part.forward_spectrum(spectrum, scene) for part in self._parts])
 
     def adjoint(self, image: Floats) -> Floats:
         """Add up what each image says."""
-        return np.sum([part.adjoint(one) for part, one in zip(self._parts, image, strict=True)], axis=0)  # type: ignore[no-any-return]
+        return np.sum([part.adjoint(one) for part, one in zip(self._parts, self._gains * image, strict=True)], axis=0)  # type: ignore[no-any-return]
 
     def adjoint_spectrum(self, image: Floats) -> Array:
         """Do the same as a spectrum."""
-        return np.sum([part.adjoint_spectrum(one) for part, one in zip(self._parts, image, strict=True)], axis=0)  # type: ignore[no-any-return]
+        return np.sum(  # type: ignore[no-any-return]
+            [part.adjoint_spectrum(one) for part, one in zip(self._parts, self._gains * image, strict=True)], 0
+        )
 
     def bound(self) -> Floats | float:
         """Add up the parts' bounds."""
-        return sum(part.bound() for part in self._parts)
+        return sum(float(gain) ** 2 * part.bound() for gain, part in zip(self._gains.flat, self._parts, strict=True))
 
     def guess(self, image: Array) -> Floats:
-        """Start from the images' mean."""
-        return self._parts[0].guess(image.mean(0))
+        """Make a first scene."""
+        return self._parts[0].guess(image.mean(0) if self._start is None else self._start)

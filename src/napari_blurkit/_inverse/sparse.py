@@ -27,19 +27,20 @@ def solve_sparse(
     floor: float | None = None,
     robust: bool = False,
     iterations: int = 30,
+    eagerness: float = 1.0,
     steps: Sequence[float] | None = None,
 ) -> Floats:
     """Minimise half the weighted squared error plus ``penalty * |gradient|``, and return the whole scene.
 
     `scale` is a typical gradient. With an `exponent` under 1, the penalty falls for gradients that are larger.
     `stiffness` adds half of itself times the squared Laplacian, for scenes that have no sharp edges. The scene
-    is kept from going below `floor`.
+    is kept from going below `floor`. More `eagerness` suits an operator whose bound is loose.
     """
     shape, values, weights = operator.scene, recording.values, recording.weights
     sides = np.ones(3, np.float32)
     sides[3 - len(shape) :] = steps or 1
     some = weights.ravel()[::7]
-    pull = f32(_DATA_PULL * np.median(some[some > 0]) if some.any() else 1)
+    pull = f32(_DATA_PULL / eagerness * np.median(some[some > 0]) if some.any() else 1)
     threshold = f32(_THRESHOLD * scale)
     ratio = f32(penalty / threshold / pull)
     lift = f32(0 if floor is None else _FLOOR_PULL)

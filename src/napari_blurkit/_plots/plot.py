@@ -10,6 +10,7 @@ import xarray as xr
 from napari_blurkit._core.typing import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Rows = dict[Any, Array]
@@ -41,3 +42,9 @@ class Plot:
         self.onto(canvas.figure)
         canvas.draw()
         return xr.DataArray(np.asarray(canvas.buffer_rgba())[..., :3], dims=tuple("YXS"))
+
+
+def name_panel(panel: "Axes", title: str, unit: str) -> None:
+    """Give a panel its title, and the label of its horizontal axis."""
+    panel.set_title(title, loc="left", fontsize="medium", pad=3)
+    panel.set_xlabel(unit, labelpad=1)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from napari_blurkit._plots.plot import name_panel
 from napari_blurkit._plots.tables import MARKED
 
 if TYPE_CHECKING:
@@ -17,12 +18,12 @@ def edges(figure: "Figure", fit: Any) -> None:
     curves, table = fit.profile, fit.edges[fit.edges["used"]]
     profile.plot(curves["distance"], curves["measured"], ".", markersize=3)
     profile.plot(curves["distance"], curves["fitted"], color=MARKED, linewidth=1)
-    _name(profile, f"edge, {fit.family} fit", "px")
+    name_panel(profile, f"edge, {fit.family} fit", "px")
 
     correlation.plot(fit.correlation["lambda"], fit.correlation["correlation"], linewidth=1)
     best = fit.correlation["lambda"][fit.correlation["correlation"].idxmax()]
     correlation.axvline(best, color=MARKED, linewidth=1)
-    _name(correlation, "correlation", "Tukey's λ")
+    name_panel(correlation, "correlation", "Tukey's λ")
 
     known = curves.dropna()
     probability.plot(known["distance"], known["quantile"], ".", markersize=3)
@@ -30,18 +31,18 @@ def edges(figure: "Figure", fit: Any) -> None:
         ends = known["distance"].to_numpy()[[0, -1]]
         line = np.polyval(np.polyfit(known["distance"], known["quantile"], 1), ends)
         probability.plot(ends, line, color=MARKED, linewidth=1)
-    _name(probability, f"quantiles, λ = {best:.2f}", "px")
+    name_panel(probability, f"quantiles, λ = {best:.2f}", "px")
 
     turn, (wide, narrow) = np.linspace(0, 180, 61), fit.sigmas
     direction.plot(table["direction"] % 180, table["sigma"], ".", markersize=3)
     offset = np.radians(turn - fit.angle)
     direction.plot(turn, np.hypot(wide * np.cos(offset), narrow * np.sin(offset)), color=MARKED, linewidth=1)
     direction.set(xticks=[0, 90, 180], ylim=(0, 1.3 * max(wide, table["sigma"].max())))
-    _name(direction, "sigma, px", "direction, °")
+    name_panel(direction, "sigma, px", "direction, °")
 
     figure.colorbar(field.scatter(table["column"], table["row"], 9, table["sigma"], cmap="turbo"), ax=field)
     field.invert_yaxis()
-    _name(field, "sigma by place", "px")
+    name_panel(field, "sigma by place", "px")
     _picture(image, np.asarray(fit.kernel), "kernel")
 
 
@@ -54,11 +55,11 @@ def mtf(figure: "Figure", measured: Any) -> None:
     panels["a"].plot([measured.mtf50, measured.mtf10], [0.5, 0.1], "o", color=MARKED, fillstyle="none")
     panels["a"].axvline(0.5, color="gray", linestyle=":", linewidth=1)
     panels["a"].legend(fontsize="small", frameon=False)
-    _name(panels["a"], "MTF", "cycles/px")
+    name_panel(panels["a"], "MTF", "cycles/px")
     near = measured.spread[measured.spread["distance"].abs() < np.fmax(2 / measured.mtf50, 4)]
     for panel, name in ((panels["b"], "edge"), (panels["c"], "line")):
         panel.plot(near["distance"], near[name], linewidth=1)
-        _name(panel, f"{name} spread", "px")
+        name_panel(panel, f"{name} spread", "px")
 
 
 def kernel(figure: "Figure", psf: Any) -> None:
@@ -78,15 +79,10 @@ def filter_profile(figure: "Figure", sharpening: Any) -> None:
     panel = figure.subplots()
     panel.plot(sharpening.profile["frequency"], sharpening.profile["gain"])
     panel.axhline(1, color="gray", linestyle=":", linewidth=1)
-    _name(panel, "gain", "cycles/px")
+    name_panel(panel, "gain", "cycles/px")
 
 
 def _picture(panel: "Axes", values: Any, title: str) -> None:
     rows, cols = np.array(values.shape) / 2
     panel.imshow(values, "magma", extent=(-cols, cols, rows, -rows), interpolation="nearest", vmin=0)
-    _name(panel, title, "px")
-
-
-def _name(panel: "Axes", title: str, unit: str) -> None:
-    panel.set_title(title, loc="left", fontsize="medium", pad=3)
-    panel.set_xlabel(unit, labelpad=1)
+    name_panel(panel, title, "px")

@@ -5,6 +5,7 @@ import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._register.similarity import enlarged
 from napari_blurkit._register.warp import for_opencv
@@ -31,11 +32,6 @@ def moved(view: Floats, motion: Array) -> Floats:
     return cv2.warpAffine(view, for_opencv(motion), view.shape[::-1], flags=flags, borderValue=(np.nan,))  # type: ignore[return-value]
 
 
-def shift_by(offset: Array) -> Array:
-    """Return the 3 x 3 motion that adds a (row, column) offset."""
-    return np.array([[1, 0, offset[0]], [0, 1, offset[1]], [0, 0, 1]], float)
-
-
 def likeness(fixed: Floats, moving: Floats) -> float:
     """Return the correlation of two aligned bands, where both are known."""
     known = np.isfinite(fixed + moving)
@@ -50,12 +46,16 @@ def searched(fixed: Floats, moving: Floats) -> Array:
     first, second = (fft.rfft2(_zeroed(band), grid) for band in (fixed, moving))
     scores = np.roll(fft.irfft2(first.conj() * second, grid), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
     down, across = (1 - _FAR * np.abs(np.linspace(-1, 1, side, dtype=np.float32)) for side in scores.shape)
-    peak = np.add(
-        np.unravel_index((scores * down[:, np.newaxis] * across)[1:-1, 1:-1].argmax(), np.subtract(scores.shape, 2)), 1
+    return shifts(vertex(scores, scores * down[:, np.newaxis] * across) - reach if scores.any() else np.zeros(2))
+
+
+def vertex(scores: Array, favoured: Array) -> Array:
+    """Return the top of the parabolas through `scores`, around the highest of `favoured` that is not on the rim."""
+    y, x = np.add(np.unravel_index(favoured[1:-1, 1:-1].argmax(), np.subtract(scores.shape, 2)), 1)
+    lines = scores[y - 1 : y + 2, x], scores[y, x - 1 : x + 2]
+    return np.add(
+        (y, x), [np.clip((c - a) / (2 * (2 * b - a - c)), -1, 1) if 2 * b > a + c else 0 for a, b, c in lines]
     )
-    lines = scores[peak[0] - 1 : peak[0] + 2, peak[1]], scores[peak[0], peak[1] - 1 : peak[1] + 2]
-    fine = [np.clip((c - a) / (2 * (2 * b - a - c)), -1, 1) if 2 * b > a + c else 0 for a, b, c in lines]
-    return shift_by(peak - reach + np.array(fine) if scores.any() else np.zeros(2))
 
 
 def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
@@ -94,7 +94,7 @@ def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
         step *= min(1, _LONGEST_STEP / (np.abs(step).max() or 1))
         angle = step[2] / radius if turns else 0.0
         change = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
-        motion = motion @ shift_by(centre + step[:2]) @ change @ shift_by(-centre)
+        motion = motion @ shifts(centre + step[:2]) @ change @ shifts(-centre)
         if np.abs(step).max() < _SETTLED_PIXELS:
             break
     return motion

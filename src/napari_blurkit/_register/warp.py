@@ -35,7 +35,7 @@ def warp_tile(
         np.clip([axis.min(), axis.max()], 0, side - 1).astype(int) for axis, side in zip(at, plane.shape, strict=True)
     ]
     needed = Box(*(range(low, high + 1) for low, high in ends)).grown(_KERNEL_RADIUS) & plane
-    source, corner = read(needed), (needed.rows.start, needed.cols.start)
+    source, corner = read(needed), needed.corner
 
     if not interpolate:
         y, x = (np.clip(np.rint(a).astype(int) - c, 0, n - 1) for a, c, n in zip(at, corner, needed.shape, strict=True))

@@ -25,8 +25,8 @@ _LEAST_ISLAND = 0.05
 
 def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", usable: Mask | None = None) -> Array:
     """Return a kernel of the odd `size` for each of some frames of one scene, which span about 0 to 1."""
-    sigmas = np.array([np.sqrt(finest_noise(frame).variance(frame.mean()) + _LEAST_SIGMA**2) for frame in frames])
-    zooms = _SHRINK ** np.arange(max(0, np.ceil(np.log(_SMALLEST_SIDE / size) / np.log(_SHRINK))), -1, -1)
+    sigmas = sigmas_of(frames)
+    zooms = zooms_for(size)
     kernels = np.ones((len(frames), 1, 1), np.float32)
     slowness = int(prior == "marginal")
     for n, zoom in enumerate(zooms):
@@ -48,9 +48,31 @@ def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", 
     return _centred(_supported(kernels, _LAST_CORE, 0))
 
 
+def polished(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:
+    """Improve the first of some kernels that are nearly right, within `support`."""
+    level = Level(frames, sigmas_of(frames), 1, kernels.shape[1])
+    guess = Marginal(level, Edges(level)(kernels, 1)[0])
+    for k in range(_LAST_ROUNDS):
+        checkpoint(k / _LAST_ROUNDS)
+        slopes, ridge = guess(kernels, 1)
+        kernels = level.fit(slopes, kernels, ridge)
+        kernels = np.stack([unit_sum(kernels[0] * support), *map(unit_sum, kernels[1:])])
+    return _supported(kernels[:1], _LAST_CORE, 0)[0]  # type: ignore[no-any-return]
+
+
+def zooms_for(size: int) -> Array:
+    """Return the scales to work at, from one at which a kernel of `size` is tiny up to 1."""
+    return _SHRINK ** np.arange(max(0, np.ceil(np.log(_SMALLEST_SIDE / size) / np.log(_SHRINK))), -1, -1)  # type: ignore[no-any-return]
+
+
 def spread_of(kernel: Array) -> float:
     """Return a kernel's standard deviation along the direction in which it is longest."""
     return float(np.sqrt(max(np.linalg.eigvalsh(moments(kernel)[1])[-1], 0)))
+
+
+def sigmas_of(frames: Sequence[Floats]) -> Array:
+    """Return the noise of frames that span about 0 to 1. None is taken to be perfect."""
+    return np.array([np.sqrt(finest_noise(frame).variance(frame.mean()) + _LEAST_SIGMA**2) for frame in frames])
 
 
 def _enlarged(kernels: Array, side: int) -> Array:

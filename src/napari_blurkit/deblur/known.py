@@ -147,5 +147,5 @@ def _operator(psf: Psf, plane: tuple[int, int], block: Block, method: Method) ->
     if grid.shape[:2] == (1, 1):
         # Only a penalty on gradients minds the seam.
         return convolution(grid[0, 0], block.pixels.shape, 0 if method.name == "richardson_lucy" else SPARE)
-    shares = on_grid((len(grid), grid.shape[1]), plane, (block.box.rows.start, block.box.cols.start))
+    shares = on_grid((len(grid), grid.shape[1]), plane, block.box.corner)
     return Field(grid.reshape(-1, *grid.shape[2:]), shares, block.pixels.shape)

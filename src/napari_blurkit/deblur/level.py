@@ -53,8 +53,8 @@ class Level:
         """Return the spectra of each frame's gradients, continued beyond its border as those of `sharp` predict."""
         return fft.rfft2(self.slopes + (1 - self.seen) * self.back(sharp * transfers[:, np.newaxis]))  # type: ignore[no-any-return]
 
-    def fit(self, edges: Floats, kernels: Array, ridge: float) -> Floats:
-        """Improve `kernels`, by least squares without negative values, so that they blur `edges` into the frames."""
+    def equations(self, edges: Floats, kernels: Array, ridge: float) -> tuple[Array, Array]:
+        """Return the normal equations for kernels that blur `edges` into the frames: a spectrum, and the right side."""
         side, sharp = self.side, fft.rfft2(edges)
         lags, near = np.arange(1 - side, side), np.arange(side) - side // 2
         # Only lags within a kernel matter, so the rest of the work is on a grid of that size.
@@ -63,6 +63,12 @@ class Level:
         wanted = self.back((sharp.conj() * self.completed(sharp, self.transfers(kernels))).sum(1))[
             :, near[:, None], near
         ]
+        return power, wanted
+
+    def fit(self, edges: Floats, kernels: Array, ridge: float) -> Floats:
+        """Improve `kernels`, by least squares without negative values."""
+        power, wanted = self.equations(edges, kernels, ridge)
+        side, grid = self.side, (len(power),) * 2
         fitted = ahead = kernels
         for n in range(_FITTING_STEPS):
             excess = fft.irfft2(fft.rfft2(ahead, grid) * power, grid)[:, :side, :side] - wanted

@@ -47,6 +47,7 @@ class Method:
     background: float | None = None
     steps: tuple[float, ...] | None = None
     """The voxel's relative sides."""
+    eagerness: float = 1.0
 
     def __post_init__(self) -> None:
         if self.prior not in (offered := ("auto", *_PRIORS[self.name])):
@@ -95,6 +96,7 @@ class Method:
             floor=self._ground(survey) if survey.median < _DARK or self.background is not None else None,
             robust=self.hot_pixels,
             iterations=self.iterations or _SPARSE_ROUNDS * (1 + 2 * self.hot_pixels),
+            eagerness=self.eagerness,
             steps=self.steps,
         )
         # The solver only tends to its floor.

@@ -1,11 +1,12 @@
 """The part of an image that a blind method learns from."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cv2
 import numpy as np
 
-from napari_blurkit._core.execute import compute
+from napari_blurkit._core.execute import read
 from napari_blurkit._core.fill import fill_seamlessly
 from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.shapes import Region, last_box
@@ -22,13 +23,17 @@ def region_of(planes: Planes, shapes: Any, least: int) -> Box:
     return Box(*(side[max(0, (len(side) - _SEARCHED_SIDE) // 2) :][:_SEARCHED_SIDE] for side in (box.rows, box.cols)))
 
 
-def greys_of(planes: Planes, box: Box, along: str = "") -> Array:
-    """Read the brightness in `box` of the middle plane, or of each on the axis `along`, averaged over channels."""
+def greys_of(planes: Planes, box: Box, along: str = "", place: Mapping[str, int] | None = None) -> Array:
+    """Read the brightness in `box` of a plane, or of each on the axis `along`, averaged over channels.
+
+    On the axes that `place` does not name, it is the middle plane.
+    """
     kept = [axis for axis in planes.mapped if axis in (along, "C")]
     index = [
-        slice(None) if axis in kept else (n - 1) // 2 for axis, n in zip(planes.mapped, planes.data.shape, strict=False)
+        slice(None) if axis in kept else (place or {}).get(axis, (n - 1) // 2)
+        for axis, n in zip(planes.mapped, planes.data.shape, strict=False)
     ]
-    greys = brightness(compute(Region(box, None).cut(planes.data[*index]), local=planes.source.in_memory)[0])
+    greys = brightness(read(Region(box, None).cut(planes.data[*index])))
     return (greys.mean(kept.index("C")) if "C" in kept else greys).reshape(-1, *box.shape)
 
 

@@ -33,7 +33,7 @@ SHARP_SPREAD = 1.0
 MISFIT = 0.022
 _LEAST_WINDOW, _WINDOW_IN_KERNELS = 384, 10
 _MOST_FRAMES = 16
-_CRISP, _BLURRED = 0.15, 0.7
+CRISP, _BLURRED = 0.15, 0.7
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def blind(
     # Stripes and strokes pass for a streak, so what looks sharp beyond doubt is not even tried.
     blurred = blur_probability(unit).mean()
     is_blank = not np.ptp(unit)
-    if is_blank or blurred < _CRISP or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD:
+    if is_blank or blurred < CRISP or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD:
         unchanged = source.give_back(source.array.astype(np.float32))[0]
         return Restoration(
             unchanged, as_kernel(_no_blur(size), "YX", source), bool(blurred < _BLURRED and not is_blank)
@@ -152,7 +152,7 @@ def _from_frames(
     ]
     found = estimate_kernels(alike, size, prior)
     is_sharp = all(
-        spread_of(kernel) < SHARP_SPREAD or blur_probability(frame).mean() < _CRISP
+        spread_of(kernel) < SHARP_SPREAD or blur_probability(frame).mean() < CRISP
         for kernel, frame in zip(found, alike, strict=True)
     )
     found = np.stack([_no_blur(size)] * len(found)) if is_sharp else found

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from napari.layers import Layer, Points, Vectors
+from napari.utils.colormaps import ensure_colormap
 
 from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.kernels import TILES
@@ -14,6 +15,8 @@ from napari_blurkit._core.units import MICRON
 from napari_blurkit.plugin.notes import KEY, Notes
 from napari_blurkit.plugin.source import Source, transform_of
 from napari_blurkit.plugin.to_layers import plain_attrs
+
+_FAINT = 0.08
 
 
 def kernel_layer(kernel: xr.DataArray, source: Source) -> tuple[Any, dict[str, Any]]:
@@ -55,19 +58,9 @@ def kernel_layer(kernel: xr.DataArray, source: Source) -> tuple[Any, dict[str, A
 
 def marks_layer(table: pd.DataFrame, column: str, source: Source) -> tuple[type[Layer], Any, dict[str, Any]]:
     """Describe a stroke along each edge that was used, or a ring around each bead, coloured by `column`."""
-    parent, used = source.layers[0], table[table["used"]].reset_index(drop=True)
-    plane = [source.axes.index(axis) for axis in "YX"]
+    used = table[table["used"]].reset_index(drop=True)
     places, limits = used[["row", "column"]].to_numpy(), colour_limits(used[column])
-    options = {
-        "scale": parent.scale[plane],
-        "translate": parent.translate[plane],
-        "rotate": parent.rotate[np.ix_(plane, plane)],
-        "affine": parent.affine.affine_matrix[np.ix_([*plane, -1], [*plane, -1])],
-        "units": [parent.units[n] for n in plane],
-        "features": used,
-        "visible": True,
-        "metadata": {KEY: Notes()},
-    }
+    options = _on_plane(source) | {"features": used}
     if "direction" not in used:
         look = {
             "border_color": column,
@@ -84,6 +77,34 @@ def marks_layer(table: pd.DataFrame, column: str, source: Source) -> tuple[type[
         np.stack([places - along / 2, along], 1),
         options | look | {"vector_style": "line", "edge_width": width, "opacity": 1},
     )
+
+
+def dots_layer(grid: xr.DataArray, source: Source) -> tuple[type[Layer], Any, dict[str, Any]]:
+    """Describe the pixels of a grid of kernels as dots, each kernel at the centre of its cell."""
+    weights, plane = grid.values / grid.values.max((2, 3), keepdims=True), [source.array.sizes[axis] for axis in "YX"]
+    at = np.argwhere(weights > _FAINT)
+    places = (at[:, :2] + 0.5) * plane / grid.shape[:2] - 0.5 + at[:, 2:] - np.array(grid.shape[2:]) // 2
+    look = {
+        "face_color": ensure_colormap("autumn").map(weights[*at.T]),
+        "size": 1,
+        "symbol": "square",
+        "border_width": 0,
+        "antialiasing": 0,
+    }
+    return Points, places, _on_plane(source) | look
+
+
+def traces_layer(table: pd.DataFrame, source: Source) -> tuple[type[Layer], Any, dict[str, Any]]:
+    """Describe each trace as a line, whose colour goes from blue to red over the exposure."""
+    places, goes_on = table[["row", "column"]].to_numpy(), table["trace"].diff(-1).eq(0).to_numpy()
+    steps = np.stack([places[:-1], np.diff(places, axis=0)], 1)[goes_on[:-1]]
+    look = {
+        "edge_color": ensure_colormap("turbo").map(table["time"][goes_on].to_numpy()),
+        "edge_width": 0.5,
+        "vector_style": "line",
+        "opacity": 1,
+    }
+    return Vectors, steps, _on_plane(source) | look
 
 
 def arrows_layer(table: pd.DataFrame, source: Source, corner: Sequence[float]) -> tuple[Any, dict[str, Any]]:
@@ -111,3 +132,16 @@ def colour_limits(values: pd.Series) -> tuple[float, float]:
     """Span the values, but by at least a fifth of them, so that marks that agree also look alike."""
     margin = max(0.1 * values.abs().max() - (values.max() - values.min()) / 2, 1e-6)
     return values.min() - margin, values.max() + margin
+
+
+def _on_plane(source: Source) -> dict[str, Any]:
+    parent, plane = source.layers[0], [source.axes.index(axis) for axis in "YX"]
+    return {
+        "scale": parent.scale[plane],
+        "translate": parent.translate[plane],
+        "rotate": parent.rotate[np.ix_(plane, plane)],
+        "affine": parent.affine.affine_matrix[np.ix_([*plane, -1], [*plane, -1])],
+        "units": [parent.units[n] for n in plane],
+        "visible": True,
+        "metadata": {KEY: Notes()},
+    }

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Shapes
+from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.shapes import outline
@@ -13,13 +13,15 @@ from napari_blurkit.plugin.source import Source, unwrapped
 
 def with_layers_read(options: dict[str, Any], source: Source) -> dict[str, Any]:
     """Replace each layer among `options` with a snapshot of its data."""
-    if isinstance(psf := unwrapped(options.get("psf")), Image) and psf in source.layers:
-        raise InputError(f"The layer {psf.name!r} is both the image and the PSF. Choose another for one of them.")
+    for name, value in options.items():
+        if isinstance(layer := unwrapped(value), Image) and layer in source.layers and name != "reference":
+            role = "the PSF" if name == "psf" else repr(name)
+            raise InputError(f"The layer {layer.name!r} is both the image and {role}. Choose another for one of them.")
     return {name: _read(unwrapped(value), source) for name, value in options.items()}
 
 
 def _read(value: Any, source: Source) -> Any:
-    if isinstance(value, Image):
+    if isinstance(value, Image | Labels):
         state = state_of(value)
         alike = value.data.shape == source.layers[0].data.shape
         return array_of(value.data, state, source.axes if alike else axes_of(value.data, state, "I"))
@@ -28,10 +30,14 @@ def _read(value: Any, source: Source) -> Any:
         return [
             outline(kind, [_in_pixels(p, value, source) for p in points]).round(3).tolist() for kind, points in shapes
         ] or None
+    if isinstance(value, Points):
+        return np.round([_in_pixels(point, value, source) for point in value.data], 3).tolist() or None
+    if isinstance(value, Tracks):
+        return np.round([[*row[:2], *_in_pixels(row[1:], value, source)] for row in value.data], 3).tolist() or None
     return value
 
 
-def _in_pixels(point: Any, shapes: Shapes, source: Source) -> list[float]:
-    image, world = source.layers[0], np.asarray(shapes.data_to_world(point))
+def _in_pixels(point: Any, layer: Layer, source: Source) -> list[float]:
+    image, world = source.layers[0], np.asarray(layer.data_to_world(point))
     index = image.world_to_data(np.concatenate([np.zeros(image.ndim), world])[-image.ndim :])
     return [index[source.axes.index(axis)] for axis in "YX"]

@@ -36,7 +36,9 @@ def look_of(output: Output, parent: Image, outcome: Outcome, covers: bool) -> di
         names, colors = zip(("", "transparent"), *output.classes, strict=True)
         colormap = DirectLabelColormap(color_dict=dict([(None, "transparent"), *enumerate(colors)]))
         return overlay | {"colormap": colormap, "features": {"class": names}}
-    limits = output.limits(outcome.options) or _apart(0, np.percentile(np.asarray(outcome.glimpse), 99.5))
+    limits = output.limits(outcome.options) or _apart(
+        *np.percentile(np.nan_to_num(np.asarray(outcome.glimpse)), (0, 99.5))
+    )
     return overlay | {"colormap": "turbo", "contrast_limits": limits}
 
 

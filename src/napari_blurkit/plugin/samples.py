@@ -1,6 +1,9 @@
 """The images under File > Open Sample."""
 
+from functools import partial
 from typing import Any
+
+import xarray as xr
 
 from napari_blurkit import simulate
 from napari_blurkit.plugin.to_layers import LayerData, image_layers
@@ -44,6 +47,25 @@ def shaken() -> list[LayerData]:
 def turbulent() -> list[LayerData]:
     """Make a video shot through hot air."""
     return image_layers([simulate.turbulent().frames], "turbulent", "bk.simulate.turbulent().frames")
+
+
+def _moving(system: Any) -> list[LayerData]:
+    """Make a blurred picture, on top of the images that were recorded with it."""
+    made, code = simulate.moving(system=system), f"bk.simulate.moving(system={system!r})"
+    layers = []
+    for name, other in made.given.items():
+        if isinstance(other, xr.DataArray):
+            layers += image_layers([other], f"{system} {name}", f"{code}.given[{name!r}]")
+    layers += image_layers([made.blurred], system, f"{code}.blurred")
+    if "mask" in made.given:
+        placing = {key: layers[-1][1][key] for key in ("scale", "units")}
+        layers.append((made.given["mask"], placing | {"name": f"{system} mask", "opacity": 0.2}, "labels"))
+    return layers
+
+
+streak, spin, rolled, pan, hybrid, objects, bracket, pair = (
+    partial(_moving, system) for system in ("streak", "spin", "shake", "video", "hybrid", "objects", "bracket", "pair")
+)
 
 
 def _sample(specimen: Any) -> list[LayerData]:

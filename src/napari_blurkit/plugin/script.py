@@ -1,5 +1,6 @@
 """Python that repeats a run. Every name and path goes in through `repr`, so text stays text."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ def script_for(outcome: Outcome) -> str:
 def _code(value: Any, as_layer: bool) -> str:
     if isinstance(value, xr.DataArray) and value.name:
         return f"viewer.layers[{value.name!r}]" + ("" if as_layer else ".data")
+    if isinstance(value, Path):
+        return repr(str(value))
     if isinstance(value, list | tuple):
         return f"[{', '.join(_code(item, as_layer) for item in value)}]"
     if np.size(value) > _MOST_NUMBERS:

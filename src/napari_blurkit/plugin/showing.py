@@ -10,7 +10,7 @@ from napari.layers import Image, Labels, Layer
 
 from napari_blurkit._catalogue.entry import Kind, Output
 from napari_blurkit.plugin.computing import Outcome
-from napari_blurkit.plugin.extras import kernel_layer, marks_layer
+from napari_blurkit.plugin.extras import dots_layer, kernel_layer, marks_layer, traces_layer
 from napari_blurkit.plugin.looks import look_of
 from napari_blurkit.plugin.notes import KEY, Notes, notes_in, role_of
 from napari_blurkit.plugin.owning import add_or_update, remove_stale, show_colorbar
@@ -25,11 +25,11 @@ def show(viewer: ViewerModel, outcome: Outcome, *, select: bool = True) -> list[
     """Show an outcome, and return its layers with the main result first. A preview shows only that."""
     source, entry = outcome.source, outcome.entry
     require_present(viewer, source.layers)
-    selection, shown = set(viewer.layers.selection), []
+    selection, shown = set(viewer.layers.selection), list[Layer]()
     for output in entry.outputs[:1] if source.region else entry.outputs:
         role = f"{entry.name} {'preview' if source.region else output.field}"
-        if output.marked:
-            shown.append(_show_marks(viewer, outcome, output, role))
+        if output.marked or output.drawn:
+            shown += _show_marks(viewer, outcome, output, role)
         elif output.kind is Kind.KERNEL and output.field in outcome.levels[0]:
             shown.append(_show_kernel(viewer, outcome, output, role))
         elif output.field in outcome.levels[0]:
@@ -78,12 +78,17 @@ def _show_kernel(viewer: ViewerModel, outcome: Outcome, output: Output, role: st
     return add_or_update(viewer, f"{role} {parent.unique_id}", Image, data, options, renewed=("contrast_limits",))
 
 
-def _show_marks(viewer: ViewerModel, outcome: Outcome, output: Output, role: str) -> Layer:
-    parent = outcome.source.layers[0]
-    make, data, options = marks_layer(outcome.reports[output.field], output.marked, outcome.source)
+def _show_marks(viewer: ViewerModel, outcome: Outcome, output: Output, role: str) -> Iterator[Layer]:
+    source, parent = outcome.source, outcome.source.layers[0]
+    if (content := (outcome.reports | outcome.levels[0]).get(output.field)) is None:
+        return
+    if output.marked:
+        make, data, options = marks_layer(content, output.marked, source)
+    else:
+        make, data, options = (dots_layer if output.kind is Kind.KERNEL else traces_layer)(content, source)
     renewed = tuple(key for key in options if key.endswith(("features", "limits", "color", "size")))
     options["name"] = f"{parent.name} {output.title}"
-    return add_or_update(viewer, f"{role} {parent.unique_id}", make, data, options, renewed=renewed)
+    yield add_or_update(viewer, f"{role} {parent.unique_id}", make, data, options, renewed=renewed)
 
 
 def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tuple[Any, dict[str, Any]]:

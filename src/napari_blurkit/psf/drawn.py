@@ -68,7 +68,7 @@ def _inside(points: Array, shape: tuple[int, ...]) -> Array:
 
 def _across(line: Array, picture: Picture, tile: Box) -> Finding:
     """Measure the steepest edge that a line crosses, along the edge's own normal."""
-    points = _inside(_points_on(line) - (picture.box.rows.start, picture.box.cols.start), picture.grey.shape)
+    points = _inside(_points_on(line) - picture.box.corner, picture.grey.shape)
     if len(points) < _SHORTEST:
         return f"is too short. Draw it {_ACROSS}"
     way = (points[-1] - points[0]) / (length := np.hypot(*(points[-1] - points[0])))

@@ -139,7 +139,7 @@ def _located(volume: da.Array, shapes: Any, local: bool) -> tuple[Array, Array, 
     known = np.isfinite(projection)
     ground = np.median(projection[known]) if known.any() else 0
     peaks, fwhm = find_spots(fill_holes((projection - ground).astype(np.float32)), _MOST_FOUND)
-    peaks = peaks + np.array([box.rows.start, box.cols.start])
+    peaks = peaks + box.corner
     inside = (
         np.any([points_in_poly(peaks, outline) for outline in outlines], axis=0) if outlines else np.ones(len(peaks))
     )

@@ -2,6 +2,8 @@
 
 from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
+from napari_blurkit.simulate.motion import moving
+from napari_blurkit.simulate.parts import Recording
 from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
 from napari_blurkit.simulate.turbulence import VideoScene, turbulent
@@ -9,12 +11,14 @@ from napari_blurkit.simulate.turbulence import VideoScene, turbulent
 __all__ = [
     "DefocusScene",
     "FocusScene",
+    "Recording",
     "ShakeScene",
     "VideoScene",
     "beads",
     "chart",
     "defocused",
     "focus_stack",
+    "moving",
     "shaken",
     "turbulent",
 ]

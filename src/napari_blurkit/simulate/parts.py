@@ -1,5 +1,8 @@
 """What the scenes are made of: random shapes, and a camera."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import cv2
 import numpy as np
 import xarray as xr
@@ -10,9 +13,35 @@ from napari_blurkit._core.units import MICRON
 PIXEL_SIZE = 0.5
 
 
-def calibrated(pixels: Array, axes: str, name: str | None = None) -> xr.DataArray:
+@dataclass(frozen=True)
+class Recording:
+    """What `moving` returns.
+
+    Attributes
+    ----------
+    blurred
+        What the camera records.
+    image
+        The sharp, noiseless truth, as float32.
+    given
+        What else is recorded or known, as keyword arguments for the function that restores it.
+    """
+
+    blurred: xr.DataArray
+    image: xr.DataArray
+    given: dict[str, Any]
+
+
+def calibrated(pixels: Array, axes: str, name: str | None = None, binning: int = 1) -> xr.DataArray:
     """Label an image, with its Y and X in µm."""
-    coords = {axis: (axis, PIXEL_SIZE * np.arange(pixels.shape[axes.index(axis)]), {"units": MICRON}) for axis in "YX"}
+    coords = {
+        axis: (
+            axis,
+            PIXEL_SIZE * (binning * np.arange(pixels.shape[axes.index(axis)]) + (binning - 1) / 2),
+            {"units": MICRON},
+        )
+        for axis in "YX"
+    }
     return xr.DataArray(pixels, dims=tuple(axes), coords=coords, name=name)
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 from napari_blurkit._core.clips import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.rigid import band_of, shift_by
+from napari_blurkit._register.rigid import band_of
 from napari_blurkit._register.similarity import enlarged
 from napari_blurkit._register.tracking import Tracker
 from napari_blurkit.video.faults import INTRUDER, Glance, faults_of, later_scenes, runs_of
@@ -95,7 +96,7 @@ class Overview:
     def centred(self) -> "Overview":
         """Put the result's grid where the scene is on average."""
         mean = np.average(self.drift[self.usable], 0, self.shares_of(self.usable))
-        return replace(self, motions=self.motions @ shift_by(-mean))
+        return replace(self, motions=self.motions @ shifts(-mean))
 
     def best_spread(self, count: int) -> Array:
         """Choose the sharpest frame in each of up to `count` equal stretches."""

@@ -10,13 +10,13 @@ import numpy as np
 
 from napari_blurkit._core.clips import LEAST_SIDE, Clip, Clips
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.shapes import last_box
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._register.flow import covered, field_of, pulled
-from napari_blurkit._register.rigid import shift_by
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import Registration, settled
@@ -86,7 +86,7 @@ def _tracked(motion: str, box: Box, clip: Clip) -> _Found:
     with stage(0, 1 if is_rigid else 0.3, "Tracking"):
         overview = Overview.of(clip.within(box), motion if is_rigid else "rough", _LEAST_FRAMES, is_film=is_rigid)
     if is_rigid:
-        corner = shift_by(np.array([box.rows.start, box.cols.start]))
+        corner = shifts(box.corner)
         return _Found(
             replace(overview, shape=clip.shape, motions=corner @ overview.motions @ np.linalg.inv(corner)), None
         )

@@ -7,7 +7,7 @@ from typing import Any, get_origin
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer, Shapes
+from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 from qtpy.QtCore import QObject, QSignalBlocker, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import (
     QCheckBox,
@@ -25,9 +25,16 @@ from qtpy.QtWidgets import (
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Option, Range
-from napari_blurkit.plugin.notes import notes_in
+from napari_blurkit.plugin.notes import KEY, notes_in
 
 _ANY_NUMBER = Range(0, 1e6)
+_LAYERS: dict[Given | None, type[Layer]] = {
+    Given.IMAGE: Image,
+    Given.LABELS: Labels,
+    Given.SHAPES: Shapes,
+    Given.POINTS: Points,
+    Given.TRACKS: Tracks,
+}
 
 
 class Control(QObject):
@@ -77,7 +84,15 @@ class Number(Control):
         step = 1 if whole else 0.05 if limits.high <= 2 else 0.25 if limits.low < 0.1 else 0.5
         self.native = QSpinBox() if whole else QDoubleSpinBox()
         if not whole:
-            self.native.setDecimals(4 if 0 < limits.low < 0.01 else 3 if limits.high <= 2 and limits.low else 2)
+            self.native.setDecimals(
+                6
+                if 0 < limits.low < 1e-4
+                else 4
+                if 0 < limits.low < 0.01
+                else 3
+                if limits.high <= 2 and limits.low
+                else 2
+            )
         self.native.setRange(self._kind(limits.low - step * self._optional), self._kind(limits.high))
         self.native.setSingleStep(step)
         self.native.setSpecialValueText(option.unset * self._optional)
@@ -173,21 +188,27 @@ class Choices(Control):
 class LayerChoice(Choice):
     """One of the viewer's layers of a type, or none."""
 
-    def __init__(self, viewer: ViewerModel, kind: type[Layer], psf: bool = False) -> None:
-        """Follow the layers of `viewer`. New shapes are chosen, or for a `psf` the newest kernel that was made."""
+    def __init__(self, viewer: ViewerModel, option: Option) -> None:
+        """Follow the layers of `viewer`, and choose a new one that is meant for `option`."""
         super().__init__([("none", None)])
-        self._viewer, self._kind, self._psf = viewer, kind, psf
+        self._viewer, self._option, self.kind = viewer, option, _LAYERS[option.given]
         for event in ("inserted", "removed", "reordered", "renamed"):
             getattr(viewer.layers.events, event).connect(self._list_layers)
         self._list_layers()
 
     def _list_layers(self, event: Any = None) -> None:
-        offered = [one for one in self._viewer.layers if isinstance(one, self._kind)]
+        offered = [one for one in self._viewer.layers if isinstance(one, self.kind)]
         self.offer([("none", None), *((layer.name, layer) for layer in offered)])
-        new = [event.value] if getattr(event, "type", None) == "inserted" else offered * (event is None and self._psf)
-        for layer in new:
-            if layer in offered and (self._kind is Shapes or (self._psf and notes_in(layer.metadata).get("is_psf"))):
+        takes_old = event is None and (self._option.default is not None or self.kind is Image)
+        for layer in [event.value] if getattr(event, "type", None) == "inserted" else offered * takes_old:
+            if layer in offered and self._is_meant(layer):
                 self.value = layer
+
+    def _is_meant(self, layer: Layer) -> bool:
+        """Say whether it is a kernel for a PSF, an image that is named after the option, or drawn by the user."""
+        if self._option.name == "psf":
+            return bool(notes_in(layer.metadata).get("is_psf"))
+        return layer.name.lower().endswith(self._option.name) if self.kind is Image else KEY not in layer.metadata
 
 
 class FileChoice(Control):
@@ -221,8 +242,7 @@ class FileChoice(Control):
 def control_for(option: Option, viewer: ViewerModel | None) -> Control:
     """Make an option's control, set to its default. With no viewer, images and shapes come from files."""
     if option.given:
-        kind = Image if option.given is Given.IMAGE else Shapes
-        return FileChoice() if viewer is None else LayerChoice(viewer, kind, psf=option.name == "psf")
+        return LayerChoice(viewer, option) if viewer is not None and option.given in _LAYERS else FileChoice()
     control: Control
     if option.name == "channel":
         control = Choice([(option.unset, None)])

@@ -14,6 +14,11 @@ from napari_blurkit._core.options import options_of
 from napari_blurkit.plugin.docks.controls import Choice, Control, control_for
 
 _DOCK_WIDTH, _LABEL_WIDTH = 320, 64
+_UNITS = {"wavelength": "nm", "distance": "m", "angle": "°"} | {
+    name: unit
+    for unit, names in {"µm": "pixel_size z_step", "px": "focal_length length", "s": "exposure start readout"}.items()
+    for name in names.split()
+}
 
 
 class OptionsForm(QWidget):
@@ -60,13 +65,15 @@ class Tasks(QWidget):
 
     switched, changed = Signal(), Signal()
 
-    def __init__(self, entries: Sequence[Entry], viewer: ViewerModel | None) -> None:
+    def __init__(self, entries: Sequence[Entry], viewer: ViewerModel | None, question: str = "") -> None:
         """Make a form for each of `entries`, and show the first."""
         super().__init__()
         self.choice = Choice([(entry.title, entry) for entry in entries])
         self.forms = {entry.name: OptionsForm(entry.function, viewer) for entry in entries}
         header, layout = QWidget(), QVBoxLayout(self)
-        add_row(form_in(header), "Task", self.choice.native)
+        add_row(rows := form_in(header), question or "Task", self.choice.native)
+        if question:
+            rows.setRowWrapPolicy(QFormLayout.RowWrapPolicy.WrapAllRows)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(header)
         header.setVisible(len(entries) > 1)
@@ -99,8 +106,7 @@ class Tasks(QWidget):
 
 
 def _label(name: str) -> str:
-    unit = {"wavelength": ", nm", "pixel_size": ", µm", "z_step": ", µm"}.get(name, "")
-    return name.replace("_", " ").capitalize().replace("Psf", "PSF") + unit
+    return name.replace("_", " ").capitalize().replace("Psf", "PSF") + (f", {_UNITS[name]}" if name in _UNITS else "")
 
 
 def column_in(dock: QWidget) -> QVBoxLayout:

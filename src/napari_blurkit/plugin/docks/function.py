@@ -14,13 +14,15 @@ from napari_blurkit._core.tables import axes_in
 from napari_blurkit.io.writing import write_all
 from napari_blurkit.plugin.computing import Outcome, run
 from napari_blurkit.plugin.docks.chooser import SourceChooser
+from napari_blurkit.plugin.docks.controls import LayerChoice
+from napari_blurkit.plugin.docks.drawing import TOOLS, new_layer
 from napari_blurkit.plugin.docks.form import OptionsForm, Tasks, button, column_in, settling_timer
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.docks.saving import ask_path, paths_for
 from napari_blurkit.plugin.given import with_layers_read
 from napari_blurkit.plugin.script import script_for
 from napari_blurkit.plugin.showing import show
-from napari_blurkit.plugin.source import Source, move_sliders, transform_of, unwrapped
+from napari_blurkit.plugin.source import Source, move_sliders, unwrapped
 
 if TYPE_CHECKING:
     from napari_blurkit.plugin.docks.report import Report
@@ -31,8 +33,8 @@ _SETTLE_MILLISECONDS = 250
 class FunctionDock(QWidget):
     """Runs one of a few functions on a layer."""
 
-    def __init__(self, viewer: ViewerModel, *entries: Entry) -> None:
-        """Build the dock for `entries`."""
+    def __init__(self, viewer: ViewerModel, *entries: Entry, question: str = "") -> None:
+        """Build the dock for `entries`, whose titles may be the answers to a `question`."""
         super().__init__()
         self.viewer: ViewerModel = unwrapped(viewer)
         self.outcome: Outcome | None = None
@@ -43,7 +45,7 @@ class FunctionDock(QWidget):
         self._previews: list[Layer] = []
         self._previewed: object = None
 
-        self.chooser, self.tasks = SourceChooser(self.viewer, entries[0].leading), Tasks(entries, self.viewer)
+        self.chooser, self.tasks = SourceChooser(self.viewer, entries[0].leading), Tasks(entries, self.viewer, question)
         self.jobs = JobPanel()
         self.preview_box = QCheckBox("Preview the visible region")
         self.preview_box.setToolTip("Try settings quickly on what is on screen, up to 1024 × 1024 pixels of it.")
@@ -103,17 +105,17 @@ class FunctionDock(QWidget):
         tool.setEnabled(False)
 
     def add_drawing(self, name: str) -> None:
-        """Add a button that starts drawing on the task's Shapes layer, or on a new one of this `name`."""
+        """Add a button that starts drawing on the layer that the task takes. A new Shapes layer gets this `name`."""
         self.draw_button = button(
-            "Draw", "Start drawing on a Shapes layer.", lambda: self.jobs.attempt(partial(self._draw, name))
+            "Draw", "Start drawing what this task takes.", lambda: self.jobs.attempt(partial(self._draw, name))
         )
         self.add_tool(self.draw_button)
-        self.tasks.switched.connect(lambda: self.draw_button.setEnabled("shapes" in self.form.controls))
-        self.draw_button.setEnabled("shapes" in self.form.controls)
+        self.tasks.switched.connect(lambda: self.draw_button.setEnabled(bool(self._drawables())))
+        self.draw_button.setEnabled(bool(self._drawables()))
 
-    def drawing_tool(self) -> tuple[str, str]:
-        """Return the Shapes layer's mode for this task, and what to do with it."""
-        return "add_rectangle", "Drag a box around the part to work on."
+    def drawing_tool(self, kind: type[Layer]) -> tuple[str, str]:
+        """Return the layer's mode for this task, and what to do with it."""
+        return TOOLS[kind]
 
     def run(self, quietly: bool = False) -> None:
         """Compute the result with the current settings. `quietly` leaves the selection and the message as they are."""
@@ -149,14 +151,16 @@ class FunctionDock(QWidget):
             place = table[axes_in(table)].iloc[number].dropna().to_dict()
             move_sliders(self.viewer, self.outcome.source.layers[0], self.outcome.source.axes, place)
 
+    def _drawables(self) -> list[LayerChoice]:
+        return [one for one in self.form.controls.values() if isinstance(one, LayerChoice) and one.kind in TOOLS]
+
     def _draw(self, name: str) -> str:
         if (image := self.chooser.layer) is None:
             raise InputError("There is no image layer to draw on.")
-        shapes = self.form.controls["shapes"].value or self.viewer.add_shapes(
-            name=name, ndim=2, face_color="transparent", edge_color="yellow", **transform_of(image, image.ndim - 2)
-        )
-        self.viewer.layers.selection = {shapes}
-        shapes.mode, advice = self.drawing_tool()
+        control = self._drawables()[0]
+        layer = control.value or new_layer(self.viewer, control.kind, image, name)
+        self.viewer.layers.selection = {layer}
+        layer.mode, advice = self.drawing_tool(control.kind)
         return advice
 
     def _start(self, doing: str, source: Source, quietly: bool = False) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Shapes, Vectors
+from napari.layers import Layer, Shapes, Vectors
 from qtpy.QtWidgets import QWidget
 
 from napari_blurkit._catalogue.psf import PSFS
@@ -45,7 +45,7 @@ class PsfDock(FunctionDock):
         super().on_result()
         self._colour_edges()
 
-    def drawing_tool(self) -> tuple[str, str]:
+    def drawing_tool(self, kind: type[Layer]) -> tuple[str, str]:
         """Edges are measured along lines, and all else in boxes."""
         if self.entry.name in ("psf.from_edges", "psf.by_frame"):
             return "add_line", "Drag a line across an edge."

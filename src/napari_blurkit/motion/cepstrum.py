@@ -1,0 +1,119 @@
+"""Finding a blur along a straight line by the ripples that it leaves in the spectrum (the book's section 11.2.2).
+
+The book projects the spectrum along each direction. A line through the cepstrum holds the same, and all of them
+come from one transform.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_blurkit._core.matting import shrunk
+from napari_blurkit._core.poses import heading
+from napari_blurkit._core.progress import checkpoint
+from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._inverse.operator import frequencies
+
+SHORTEST = 4.0
+_WINDOW, _MOST_WINDOWS = 256, 36
+_FINE = 2
+"""Samples of the cepstrum to a pixel."""
+_DIP = 0.004
+"""No zero of a real blur is deeper than this share of the power around it."""
+_SCENE, _LEAST_SCATTER = 0.09, 0.003
+"""A sharp scene's own cepstrum is about the first over the distance, plus the second."""
+_CLEAR = 6.0
+_SHALLOWEST, _SHALLOWEST_BINNED = 0.28, 0.4
+"""The least depth of the ripples, as a share of a blur's that has no noise."""
+
+
+@dataclass(frozen=True)
+class Match:
+    """The candidate that fits best."""
+
+    index: int
+    angle: float
+    score: float
+    """In standard deviations of what sharp scenes give."""
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether there is such a blur at all."""
+        return self.score > _CLEAR
+
+
+def best_line(unit: Floats, lengths: Array, gain: Callable[..., Array], near: float | None = None) -> Match:
+    """Find the length and the angle. A smooth scene, whose fine detail is only noise, is tried again binned."""
+    match = Cepstrum(unit, lengths[-1]).best(lengths, gain, near)
+    if match.is_clear or not (long := np.flatnonzero(lengths >= 3 * SHORTEST)).size or min(unit.shape) < 128:
+        return match
+    binned = Cepstrum(shrunk(unit, 2), lengths[-1] / 2, _SHALLOWEST_BINNED).best(lengths[long] / 2, gain, near)
+    # Binned, a regular pattern can pass for a blur. But a blur leaves less detail along itself than across.
+    slopes = np.array(np.gradient(cv2.GaussianBlur(unit, (0, 0), 1.5)))
+    along, across = (np.tensordot(heading(binned.angle + turn), slopes, 1).std() for turn in (0, 90))
+    is_sure = binned.score > 2 * _CLEAR and along < across
+    return Match(int(long[binned.index]), binned.angle, binned.score) if is_sure else match
+
+
+class Cepstrum:
+    """The transform of an image's log spectrum, by direction and distance."""
+
+    def __init__(self, unit: Floats, longest: float, shallowest: float = _SHALLOWEST) -> None:
+        """Analyse a plane, for blurs up to `longest`."""
+        self._shallowest = shallowest
+        shape = tuple(min(side, max(_WINDOW, fft.next_fast_len(int(3 * longest)))) for side in unit.shape)
+        power, radius = _mean_power(unit, shape), np.hypot(*frequencies(shape))
+        noise = np.quantile(power[radius > 0.4], 0.3) + 1e-9 * power.mean() + 1e-30
+        around = np.exp(ndimage.uniform_filter(np.log(power + noise), 15, mode=("wrap", "mirror")))
+        weights = np.maximum(1 - 2 * noise / around, 0) * np.clip(10 * (0.5 - radius), 0, 1) + 1e-6
+        rings, ripples = np.rint(radius * min(shape)).astype(int), np.log(power + noise)
+        ripples -= (np.bincount(rings.ravel(), ripples.ravel()) / np.maximum(np.bincount(rings.ravel()), 1))[rings]
+        wide = np.zeros((_FINE * shape[0], shape[1] // 2 + 1), np.float32)
+        wide[np.rint(fft.fftfreq(shape[0]) * shape[0]).astype(int)] = weights * ripples / weights.mean()
+        cepstrum = _FINE**2 * fft.irfft2(wide, np.multiply(_FINE, shape))
+
+        self._distances = np.arange(3 * _FINE, int(min(1.1 * longest + 2, min(shape) / 2) * _FINE)) / _FINE
+        self._angles = np.linspace(0, 180, max(360, int(8 * longest)), endpoint=False)
+        turn = np.radians(self._angles)[:, np.newaxis]
+        places = _FINE * self._distances * np.array([-np.sin(turn), np.cos(turn)])
+        lines = ndimage.map_coordinates(cepstrum, places, order=1, mode="grid-wrap")
+        lines -= np.median(lines, 0)
+        self._scatter = np.hypot(
+            1.48 * np.median(np.abs(lines[:, -len(self._distances) // 2 :])), _SCENE / self._distances + _LEAST_SCATTER
+        )
+        self._lines = lines / self._scatter
+        self._frequencies = (np.arange(2 * min(shape)) + 0.5) / (4 * min(shape))
+        self._cosines = np.cos(2 * np.pi * np.outer(self._frequencies, self._distances)).astype(np.float32)
+        self._cosines *= np.cos(np.pi * self._frequencies)[:, np.newaxis] ** 2 / min(shape)
+
+    def best(
+        self, candidates: Sequence[object] | Array, gain: Callable[..., Array], near: float | None = None
+    ) -> Match:
+        """Try candidates, whose squared `gain` follows from them and the frequencies, at all angles or `near` one."""
+        checkpoint()
+        powers = np.array([gain(candidate, self._frequencies) for candidate in candidates], np.float32)
+        floor = _DIP * powers + 5 * _DIP * cv2.blur(powers, (len(self._frequencies) // 8, 1))
+        models = np.log(powers + floor) @ self._cosines / self._scatter
+        size, shared = np.square(models).sum(1, keepdims=True) + 1e-9, models @ self._lines.T
+        # Lines and patterns in the scene leave ripples too, but far shallower ones than a blur's.
+        depth = np.clip(shared / size, self._shallowest, 1)
+        # Neighbouring samples of the cepstrum are not independent.
+        scores = (2 * depth * shared - depth**2 * size) / (1.5 * _FINE)
+        if near is not None:
+            scores[:, np.abs((self._angles - near + 90) % 180 - 90) > 3] = -np.inf
+        index, angle = np.unravel_index(scores.argmax(), scores.shape)
+        return Match(int(index), float(self._angles[angle]), float(np.sqrt(max(scores[index, angle], 0))))
+
+
+def _mean_power(unit: Floats, shape: tuple[int, ...]) -> Array:
+    most = int(_MOST_WINDOWS**0.5)
+    rows, cols = (
+        np.linspace(0, n - side, min(most, -(-3 * (n - side) // side) + 1)).astype(int)
+        for n, side in zip(unit.shape, shape, strict=True)
+    )
+    taper = np.outer(*(np.hanning(side + 2)[1:-1] for side in shape)).astype(np.float32)
+    windows = (unit[y : y + shape[0], x : x + shape[1]] for y in rows for x in cols)
+    return np.mean([np.square(np.abs(fft.rfft2((one - one.mean()) * taper))) for one in windows], 0)  # type: ignore[no-any-return]

@@ -1,0 +1,178 @@
+"""Things that moved over a still background (the book's sections 3.6 and 6.3)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, signal
+
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.execute import read
+from napari_blurkit._core.fill import fill_seamlessly
+from napari_blurkit._core.labelled import Labelled
+from napari_blurkit._core.options import Advanced, Given
+from napari_blurkit._core.planes import Planes
+from napari_blurkit._core.progress import warn
+from napari_blurkit._core.record import capability
+from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.typing import A, Array, Mask
+from napari_blurkit._core.volumes import Block, Volumes
+from napari_blurkit._inverse.convolution import Convolution
+from napari_blurkit.deblur.known import Strength
+from napari_blurkit.deblur.restore import Method
+from napari_blurkit.deblur.sample import greys_of
+from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place, length_of, trace_table
+from napari_blurkit.motion.following import Rig, body_of
+from napari_blurkit.motion.given import Image, Table, beside, required
+from napari_blurkit.motion.linear import LEAST_SIDE, Angle, Length, streak_in
+from napari_blurkit.motion.path import LONGEST, Poses
+
+_MARGIN = 12
+_SURE = 12
+"""The least score of a streak. An outline leaves ripples of its own in a small window."""
+
+
+@capability
+def deblur_objects(
+    image: A,
+    mask: Annotated[Any, Given.LABELS],
+    *,
+    background: Image = None,
+    length: Length = None,
+    angle: Angle = None,
+    fast: Image = None,
+    second: Annotated[Image, Advanced] = None,
+    cameras: Annotated[Table, Advanced] = None,
+    strength: Strength = 1.0,
+    axes: str | None = None,
+) -> Deblurred[A]:
+    """Deblur moving objects, each within its label, and put them back on their background.
+
+    Parameters
+    ----------
+    image
+        Grey or RGB. What is outside the labels stays as it is.
+    mask
+        A label over the whole smear of each object, and little more.
+    background
+        The same view without the objects. By default, a smooth continuation of their surroundings.
+    length
+        Of a straight streak, in pixels. By default it is measured in each label, which must then be large.
+    angle
+        Of that streak, in degrees counter-clockwise from +X.
+    fast
+        Instead of a streak, a fast video of the same view and time, in which each object is followed.
+    second
+        A second fast video. With cameras, both may see the scene from elsewhere.
+    cameras
+        The 3 x 4 matrices from a place in the scene to the (row, column, 1) of the image, of fast and of second.
+    strength
+        Above 1 is sharper and noisier, and below it smoother.
+    axes
+        One letter for each axis, where there are no labels and more than one axis before the plane.
+
+    Returns
+    -------
+    Deblurred
+        The image shows each object where it was on average.
+    """
+    planes = Planes.of(image, axes, 16)
+    source = planes.source
+    labels = beside(required(mask, "a mask", "Paint each smear on a Labels layer."), source, "mask")
+    if fast is not None and (length is not None or angle is not None):
+        raise InputError("Give either a fast video, or a length and an angle, but not both.")
+    rig = Rig.of(planes, fast, second, cameras)
+    blur, volumes = _Objects(source, partial(_found, planes, labels, rig, length, angle)), Volumes.of(source)
+    if background is not None:
+        volumes = volumes.beside(beside(background, source, "background").array)
+    return Deblurred(blur, volumes.remake(partial(_survey, blur), partial(_composed, strength), (0, LONGEST, LONGEST)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Object:
+    number: int
+    box: Box
+    smear: Mask
+    body: Mask
+    """Where it was on average."""
+    path: Poses
+    kernel: Array
+
+
+class _Objects(Blur):
+    """Each plane has a list of objects in the place of one path."""
+
+    def psfs(self) -> None:
+        return None
+
+    def traces(self) -> pd.DataFrame | None:
+        return trace_table(
+            [(one.path, np.add(ndimage.center_of_mass(one.body), one.box.corner)) for one in self.middle]
+        )
+
+    def summary(self) -> str:
+        moves = [f"label {one.number} by {length_of(one.kernel):.0f} px" for one in self.middle]
+        return f"Moved: {', '.join(moves)}." if moves else "Nothing was deblurred in the middle plane."
+
+
+def _found(
+    planes: Planes, mask: Labelled, rig: Rig | None, length: float | None, angle: float | None, place: Place
+) -> list[_Object]:
+    others = {axis: place[axis] for axis in mask.axes if axis in place}
+    labels = read(mask.array.isel(others).transpose(..., "Y", "X").data)
+    labels = np.nan_to_num(labels.reshape(-1, *labels.shape[-2:]).max(0))
+    numbers, dense = np.unique(np.append(0, labels.clip(0)), return_inverse=True)
+    if len(numbers) == 1 and not others:
+        raise InputError("The mask is empty. Paint over the whole smear of each object.")
+    if len(numbers) > 1000:
+        raise InputError(f"The mask has {len(numbers)} values, so it is an image. Choose a Labels layer.")
+    objects, dense = [], dense[1:].reshape(labels.shape)
+    for n, sides in enumerate(ndimage.find_objects(dense), 1):
+        box = Box(*(range(side.start, side.stop) for side in sides)).grown(_MARGIN) & Box.of(labels.shape)
+        smear, number = dense[box.slices] == n, int(numbers[n])
+        if rig is not None:
+            path = rig.follow(place, box, smear)
+        elif length is not None and angle is not None:
+            path = Poses.straight(length, angle)
+        elif (
+            min(box.shape) < LEAST_SIDE
+            or (streak := streak_in(greys_of(planes, box, place=place)[0], length, angle, 0.35))[2] < _SURE
+        ):
+            warn(f"No streak can be measured in label {number}, so it was left as it is. Give its length and angle.")
+            continue
+        else:
+            path = Poses.straight(*streak[:2])
+        kernel = path.kernels(np.zeros(2), path.reach(box))
+        if not (body := body_of(smear, kernel)).any():
+            raise InputError(
+                f"Label {number} is too small for a streak of {length_of(kernel):.0f} px. Paint over all of the smear."
+            )
+        objects.append(_Object(number, box, smear, body, path, kernel))
+    return objects
+
+
+def _survey(blur: Blur, blocks: Sequence[Block]) -> list[_Object]:
+    return blur.at(blocks[0].place)  # type: ignore[no-any-return]
+
+
+def _composed(strength: float, block: Block, objects: list[_Object]) -> Array:
+    result = block.pixels.astype(np.float32)
+    for one in objects:
+        if not (box := one.box & block.box):
+            continue
+        here, smear, body = box.within(block.box), one.smear[box.within(one.box)], one.body[box.within(one.box)]
+        pixels = block.pixels[here].astype(np.float32)
+        ground = fill_seamlessly(
+            np.where(smear, np.nan, pixels) if block.companion is None else block.companion[here].astype(np.float32)
+        )
+        # With the background that showed through swapped for one level, only the object is left to be sharpened.
+        level, cover = np.median(ground), signal.fftconvolve(body.astype(np.float32), one.kernel, "same")
+        alone = np.where(smear, pixels - (1 - cover) * (ground - level), level).astype(np.float32)
+        survey = Survey.of([pixels], one.kernel.clip(0)).doubting(MEASURED)
+        sharp = Method(strength=strength, iterations=40).restore(Convolution(one.kernel, box.shape), alone, survey)
+        result[here] = np.where(body, sharp, np.where(smear, ground, result[here]))
+    return result
