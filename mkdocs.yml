@@ -8,6 +8,7 @@ nav:
   - deblur.md
   - video.md
   - motion.md
+  - coded.md
   - files.md
   - scripting.md
   - large-data.md

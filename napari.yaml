@@ -23,6 +23,9 @@ contributions:
     - id: napari-blurkit.motion_dock
       title: Motion
       python_name: napari_blurkit.plugin.docks.motion:MotionDock
+    - id: napari-blurkit.coded_dock
+      title: Coded exposure
+      python_name: napari_blurkit.plugin.docks.coded:CodedDock
     - id: napari-blurkit.batch_dock
       title: Batch
       python_name: napari_blurkit.plugin.docks.batch:BatchDock
@@ -83,6 +86,18 @@ contributions:
     - id: napari-blurkit.sample_pair
       title: Blurred and noisy pair
       python_name: napari_blurkit.plugin.samples:pair
+    - id: napari-blurkit.sample_smear
+      title: Smeared object
+      python_name: napari_blurkit.plugin.samples:smear
+    - id: napari-blurkit.sample_swept
+      title: Parabolic sweep
+      python_name: napari_blurkit.plugin.samples:swept
+    - id: napari-blurkit.sample_masked
+      title: Masked video
+      python_name: napari_blurkit.plugin.samples:masked
+    - id: napari-blurkit.sample_crops
+      title: Blurred crops and their gallery
+      python_name: napari_blurkit.plugin.samples:crops
 
   widgets:
     - command: napari-blurkit.focus_dock
@@ -99,6 +114,8 @@ contributions:
       display_name: Video
     - command: napari-blurkit.motion_dock
       display_name: Motion
+    - command: napari-blurkit.coded_dock
+      display_name: Coded exposure
     - command: napari-blurkit.batch_dock
       display_name: Batch
 
@@ -108,6 +125,7 @@ contributions:
     napari/layers/filter:
       - command: napari-blurkit.deblur_dock
       - command: napari-blurkit.motion_dock
+      - command: napari-blurkit.coded_dock
     napari/layers/register:
       - command: napari-blurkit.video_dock
     napari/layers/measure:
@@ -182,3 +200,15 @@ contributions:
     - key: pair
       display_name: "Motion: blurred and noisy pair"
       command: napari-blurkit.sample_pair
+    - key: smear
+      display_name: "Coded: smeared object"
+      command: napari-blurkit.sample_smear
+    - key: swept
+      display_name: "Coded: parabolic sweep"
+      command: napari-blurkit.sample_swept
+    - key: masked
+      display_name: "Coded: masked video"
+      command: napari-blurkit.sample_masked
+    - key: crops
+      display_name: "Coded: blurred crops and their gallery"
+      command: napari-blurkit.sample_crops

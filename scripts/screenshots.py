@@ -18,6 +18,7 @@ SCENES = {
     "deblur-dock": ("Deblur", "shaken", "Find the blur and undo it", ["run_button"]),
     "video-dock": ("Video", "turbulent", "", ["run_button"]),
     "motion-dock": ("Motion", "rolled", "Nothing: the camera shook", ["run_button"]),
+    "coded-dock": ("Coded exposure", "smear", "", ["run_button"]),
 }
 
 

@@ -13,6 +13,23 @@ import napari_blurkit as bk
 
 ROOT = Path(__file__).parents[1]
 SIGNATURES = {
+    "coded.CodedMotion": "(length, angle, course, kernel)",
+    "coded.Design": "(code, length, noise_gain, pulses, tried, exhaustive)",
+    "coded.Plan": "(table, curves, electrons, recommendation)",
+    "coded.decode": "(smear, code='1010000111000001010000110011110111010111001001100111', *, length=None, angle=0.0, "
+    "shapes=None, ground='level', prior='none', background=None, factor=1, strength=1.0, axes=None)",
+    "coded.decode_sweep": "(image, *, extent=26.0, angle=0.0, strength=1.0, axes=None)",
+    "coded.decode_video": "(frames, masks, *, flow=True, strength=1.0, axes=None)",
+    "coded.estimate_motion": "(image, code='1010000111000001010000110011110111010111001001100111', *, "
+    "method='spectrum', motion='constant', angle=None, shapes=None, axes=None)",
+    "coded.find_code": "(*, chops=52, open_chops=None, goal='invertible', chop=0.001, speed=None, limit=20.1, "
+    "budget=200000, seed=0)",
+    "coded.label_crops": "(crops, gallery, *, labels=None, longest=15, axes=None)",
+    "coded.noise_gain": "(code='1010000111000001010000110011110111010111001001100111', *, length=None, extent=300)",
+    "coded.plan_exposure": "(*, signal=30000.0, read_noise=4.0, speed=1000.0, "
+    "code='1010000111000001010000110011110111010111001001100111')",
+    "coded.pulse_times": "(code='1010000111000001010000110011110111010111001001100111', *, chop=0.001)",
+    "coded.sweep_psf": "(extent=26.0, *, angle=0.0, travel=0.0, like=None)",
     "deblur.Restoration": "(image, kernel, already_sharp)",
     "deblur.Sharpening": "(image, kernel, profile, sigma, already_sharp)",
     "deblur.blind": "(image, *, size=31, shapes=None, strength=1.0, joint=False, prior='edges', axes=None)",
@@ -98,6 +115,7 @@ SIGNATURES = {
     "simulate.focus_stack": "(*, specimen='tissue', slices=15, seed=0)",
     "simulate.moving": "(*, system='streak', seed=0)",
     "simulate.shaken": "(*, seed=0)",
+    "simulate.strobed": "(*, system='object', electrons=30000.0, read_noise=4.0, seed=0)",
     "simulate.turbulent": "(*, strength=1.5, noise=2.0, count=50, seed=0)",
     "video.Footage": "(_studies, video)",
     "video.Stages": "(_studies, image, registered, fused)",
@@ -108,7 +126,7 @@ SIGNATURES = {
     "video.restore_frames": "(frames, *, first=0, last=None, shapes=None, window=17, sigma=None, strength=1.0, "
     "channel=None, axes=None)",
     "video.stabilize": "(frames, *, first=0, last=None, shapes=None, motion='rigid', channel=None, axes=None)",
-    "video.super_resolve": "(frames, factor=2, *, first=0, last=None, shapes=None, motion='shift', method='sparse', "
+    "video.super_resolve": "(frames, factor=2, *, first=0, last=None, shapes=None, motion='rigid', method='sparse', "
     "sigma=0.0, strength=1.0, channel=None, axes=None)",
 }
 PUBLIC = {

@@ -1,3 +1,3 @@
-from . import deblur, focus, io, maps, metrics, motion, plugin, psf, simulate, video
+from . import coded, deblur, focus, io, maps, metrics, motion, plugin, psf, simulate, video
 
-__all__ = ["deblur", "focus", "io", "maps", "metrics", "motion", "plugin", "psf", "simulate", "video"]
+__all__ = ["coded", "deblur", "focus", "io", "maps", "metrics", "motion", "plugin", "psf", "simulate", "video"]

@@ -66,3 +66,12 @@ def test_a_grey_noisy_exposure_sharpens_a_colour_one(exposed, psnr):
 def test_refusals(options, words):
     with pytest.raises(ValueError, match=words):
         bk.motion.merge_exposures(np.array([LIGHT, 4 * LIGHT])[:, :100, :100], **options)
+
+
+def test_saturation_is_found_despite_a_hot_pixel_and_a_flat_field():
+    light, gains = 250 * LIGHT, np.random.default_rng(0).normal(1, 0.01, LIGHT.shape)
+    frames = np.array([(time * light).clip(0, 255) for time in (1, 4, 16)]) * gains
+    frames[:, 5, 5] = 4000
+    for times in ((1, 4, 16), None):
+        ratios = bk.motion.merge_exposures(frames, times=times).image / light
+        assert np.percentile(ratios, (5, 95)) == pytest.approx((1, 1), abs=0.05)

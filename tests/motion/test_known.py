@@ -2,6 +2,7 @@ import tracemalloc
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import skimage.data
 import xarray as xr
@@ -127,3 +128,9 @@ def test_patterns_defocus_and_blanks_have_no_streak(name):
     picture = getattr(skimage.data, name)().astype(float)
     for image in (picture, ndimage.gaussian_filter(picture, 2).round(), 0 * picture):
         assert "no streak" in str(bk.motion.estimate_linear(image))
+
+
+def test_a_table_of_tracks_is_read_by_its_names(sharp):
+    table = pd.DataFrame({"X": [10, 19], "Y": [10, 12], "frame": [0, 1], "track_id": [0, 0]})
+    trace = bk.motion.deblur_tracks(da.from_array(sharp), table).path.query("trace == 0")
+    assert np.ptp(trace[["row", "column"]].to_numpy(), axis=0) == pytest.approx((2, 9), abs=0.1)

@@ -98,3 +98,20 @@ def test_a_coarse_map_follows_the_guides_edges_and_loses_its_holes():
     plain = ndimage.zoom(coarse, 5, order=1, grid_mode=True, mode="nearest")
     coarse[10:13, 12:15] = np.nan
     assert (bk.motion.upsample_map(guide, coarse) - depth).std() < 0.3 * (plain - depth).std()
+
+
+def test_a_scan_in_steps_of_half_a_frame(noisy):
+    truth = skimage.data.gravel()[:100, :360]
+    frames = noisy(np.array([truth[:, start : start + 120] for start in range(0, 241, 60)]), 1)
+    assert np.abs(bk.motion.panorama(frames, duty_cycle=0.01) - truth).mean() < 4
+    with pytest.warns(UserWarning, match=r"5 \(black\)"):
+        bk.motion.panorama(np.concatenate([frames, 0 * frames[:1]]), duty_cycle=0.01)
+
+
+def test_a_loosely_painted_label_on_a_sharp_background(sharp, noisy, gain):
+    inside, texture = np.pad(np.ones((40, 40)), ((50, 50), (60, 60))), skimage.data.gravel()[:140, :160]
+    views = [np.where(np.roll(inside, by, 1), np.roll(texture, by, 1), sharp) for by in range(-6, 7)]
+    blurred, mask = noisy(np.mean(views, 0), 0.7), np.pad(np.ones((48, 60), int), ((46, 46), (50, 50)))
+    for background, least in ((sharp, 3), (None, -1)):
+        found = bk.motion.deblur_objects(blurred, mask, length=13, angle=0, background=background)
+        assert gain(found.image, blurred, views[6]) > least

@@ -40,3 +40,10 @@ def test_no_subpixel_motion_is_warned_of_and_the_calibration_is_halved(offsets):
         image = bk.video.super_resolve(frames)
     assert image["X"][:3].values.tolist() == [-0.25, 0.25, 0.75]
     assert image["X"].attrs["units"] == "µm"
+
+
+def test_something_that_moves_leaves_no_pattern():
+    frames = recorded(2, np.random.default_rng(1).uniform(-3, 3, (6, 2, 1, 1)))
+    for n, frame in enumerate(frames):
+        frame[60:70, 10 * n : 10 * n + 10] = 255
+    assert np.abs(bk.video.super_resolve(frames) - 128).max() < 170

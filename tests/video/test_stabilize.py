@@ -54,3 +54,8 @@ def test_a_scene_cut(air):
         bk.video.remove_turbulence(frames)
     with pytest.warns(UserWarning, match="scene cut at frame 8"):
         assert bk.video.stabilize(frames).frames["used"].all()
+
+
+def test_a_pause_is_no_duplicate(noisy):
+    frames = noisy(np.array([skimage.data.camera()[100:200, at : at + 120] for at in (200, 204, 208, *[212] * 6)]), 1)
+    assert bk.video.stabilize(frames).frames["used"].all()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from napari_blurkit._catalogue import reports
+from napari_blurkit._catalogue.coded import CODED
 from napari_blurkit._catalogue.deblur import DEBLURS
 from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
 from napari_blurkit._catalogue.motion import MOTIONS
@@ -114,13 +115,14 @@ MEASURES = (
     ),
 )
 
-ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS)
+ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS, *CODED)
+ON_IMAGES = tuple(entry for entry in ENTRIES if entry.takes_image)
 
 
 def entry_for(function: Callable[..., Any]) -> Entry:
     """Find a function's entry."""
-    for entry in ENTRIES:
+    for entry in ON_IMAGES:
         if entry.function is function:
             return entry
-    offered = ", ".join(entry.name for entry in ENTRIES)
+    offered = ", ".join(entry.name for entry in ON_IMAGES)
     raise InputError(f"{getattr(function, '__name__', function)} cannot be applied to a layer. These can: {offered}.")

@@ -70,6 +70,8 @@ class Output:
     """For a table of places in the image, the column that colours a mark at each."""
     drawn: bool = False
     """Whether a grid of kernels, or a table of traces, is drawn over the source."""
+    stretched: bool = False
+    """Whether an image is so much brighter or darker than its source that it needs its own contrast."""
     hidden: bool = False
     """Whether its layer starts out of sight."""
 
@@ -101,6 +103,8 @@ class Entry:
     """What to tell the user about a result."""
     grid: Callable[[Call], Grid] = lambda call: {}
     """Where the images lie, if not on the source's grid."""
+    takes_image: bool = True
+    """Whether it works on an image at all, and not only on numbers."""
 
     @property
     def function(self) -> Callable[..., Any]:
@@ -121,13 +125,16 @@ class Entry:
         """Call the function, and return its outputs by field."""
         if self.is_model and (axes := options.pop("axes", None)):
             array = label(array, axes, "Z").array
-        result = self.function(**options, like=array) if self.is_model else self.function(array, **options)
+        if self.is_model:
+            result = self.function(**options, like=array)
+        else:
+            result = self.function(*[array] * self.takes_image, **options)
         call = Call(array, options, result)
         results = Results(
             (output.field, output.pick(call) if output.pick else getattr(call.result, output.field))
             for output in self.outputs
         )
-        results.verdict, results.grid = self.verdict(call), self.grid(call)
+        results.whole, results.verdict, results.grid = result, self.verdict(call), self.grid(call)
         results.depths = {out.field: array.dtype for out in self.outputs if out.kind is Kind.IMAGE}
         return results
 
@@ -135,6 +142,8 @@ class Entry:
 class Results(dict[str, Any]):
     """DataArrays, DataFrames and plots, by field."""
 
+    whole: Any = None
+    """What the function returned."""
     verdict = ""
     grid: Mapping[str, tuple[float, float]] = MappingProxyType({})
     depths: Mapping[str, Any] = MappingProxyType({})

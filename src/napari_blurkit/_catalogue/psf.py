@@ -9,10 +9,11 @@ _KERNEL = Output("kernel", "PSF", Kind.KERNEL)
 KERNEL_PLOT = Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result.kernel))
 
 
-def _model(name: str, title: str) -> Entry:
+def model_entry(name: str, command: str, title: str) -> Entry:
+    """Describe a function that makes a PSF, and takes an image only for its pixel size."""
     return Entry(
-        f"psf.{name}",
-        command=f"psf-{name}",
+        name,
+        command=command,
         title=f"Model: {title}",
         at_once=True,
         keeps="Z",
@@ -22,6 +23,10 @@ def _model(name: str, title: str) -> Entry:
         ),
         verdict=reports.about_kernel,
     )
+
+
+def _model(name: str, title: str) -> Entry:
+    return model_entry(f"psf.{name}", f"psf-{name}", title)
 
 
 WIDEFIELD = _model("widefield", "widefield")

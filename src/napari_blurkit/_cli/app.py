@@ -10,7 +10,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError
 
 from napari_blurkit._catalogue import ENTRIES
-from napari_blurkit._cli.commands import batch_command, file_command
+from napari_blurkit._cli.commands import batch_command, file_command, plain_command
 from napari_blurkit._cli.info import info
 from napari_blurkit._core.errors import explain
 
@@ -49,8 +49,9 @@ def _app(arguments: Sequence[str]) -> App:
     # Describing a command imports its function, so describe only the one that is asked for.
     asked = [entry for entry in ENTRIES if entry.command in arguments[:2]]
     for entry in asked or ENTRIES * (list(arguments[:1]) != ["info"]):
-        app.command(file_command(entry), name=entry.command)
-        batch.command(batch_command(entry), name=entry.command)
+        app.command((file_command if entry.takes_image else plain_command)(entry), name=entry.command)
+        if entry.takes_image:
+            batch.command(batch_command(entry), name=entry.command)
     app.command(batch)
     app.command(info)
     return app

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 from napari_blurkit._batch.given import given_files, with_files_read
 from napari_blurkit._batch.places import taken_at
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
-from napari_blurkit._catalogue.entry import Entry, Kind
+from napari_blurkit._catalogue.entry import Entry, Kind, Output
 from napari_blurkit._cli.session import session
 from napari_blurkit._core.options import Given, Option, options_of
 from napari_blurkit.io.reading import imread
@@ -49,10 +49,29 @@ def file_command(entry: Entry) -> Callable[..., None]:
         if results.verdict:
             print(results.verdict)
 
-    outputs = [
-        _flag(output.field, Path | None, None, f"Also write the {output.title} to this file.") for output in others
-    ]
-    return _with_flags(command, entry, outputs)
+    return _with_flags(command, entry, _file_flags(others))
+
+
+def plain_command(entry: Entry) -> Callable[..., None]:
+    """Make ``blurkit COMMAND [OUT]``, for a function that takes no image."""
+    main, *others = entry.outputs
+
+    def command(
+        target: Annotated[Path | None, Parameter(name="OUT", help=f"A CSV file for the {main.title}.")] = None,
+        /,
+        *,
+        overwrite: Annotated[bool, Parameter(negative=(), help="Replace files that exist.")] = False,
+        **options: Any,
+    ) -> None:
+        targets = {main.field: target} | {output.field: options.pop(output.field, None) for output in others}
+        with session(entry.title, None):
+            results = entry.results(None, **options)
+            write_all(results.to_save(targets), overwrite=overwrite)
+        if target is None:
+            print(results[main.field].to_string(index=False))
+        print(results.verdict)
+
+    return _with_flags(command, entry, _file_flags(others))
 
 
 def batch_command(entry: Entry) -> Callable[..., int]:
@@ -84,6 +103,12 @@ def batch_command(entry: Entry) -> Callable[..., int]:
 
     outputs = [_flag(output.field, bool, False, f"Also write each {output.title}.") for output in others]
     return _with_flags(command, entry, outputs)
+
+
+def _file_flags(outputs: list[Output]) -> list[inspect.Parameter]:
+    return [
+        _flag(output.field, Path | None, None, f"Also write the {output.title} to this file.") for output in outputs
+    ]
 
 
 def _report(row: Row) -> None:
@@ -122,7 +147,8 @@ def _with_flags(command: Callable[..., R], entry: Entry, outputs: list[inspect.P
     """Spell out the ``**options`` of `command`, which is how cyclopts learns of them."""
     own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
     options = [_option_flag(option) for option in options_of(entry.function).values()]
-    parameters = [*own[:2], *outputs, *options, *own[2:]]
+    count = sum(parameter.kind is parameter.POSITIONAL_ONLY for parameter in own)
+    parameters = [*own[:count], *outputs, *options, *own[count:]]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     command.__doc__ = (entry.function.__doc__ or "").splitlines()[0]

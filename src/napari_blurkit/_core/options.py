@@ -21,6 +21,10 @@ class Advanced:
     """In ``Annotated[...]``, marks an option that a dock folds away."""
 
 
+class Text:
+    """In ``Annotated[...]``, marks an option that is typed."""
+
+
 @dataclass(frozen=True)
 class Range:
     """In ``Annotated[...]``, the least and the greatest value of a number."""
@@ -95,7 +99,7 @@ class Option:
 
 @cache
 def options_of(function: Callable[..., Any]) -> dict[str, Option]:
-    """Describe each parameter of `function` that is keyword-only, or marked with a `Range` or as `Given`."""
+    """Describe each parameter of `function` that is keyword-only, or marked with a `Range`, as `Given` or as `Text`."""
     hints = get_type_hints(function, include_extras=True)
     docstring = docstring_parser.parse(inspect.getdoc(function) or "", docstring_parser.Style.NUMPYDOC)
     helps = {entry.arg_name: " ".join((entry.description or "").replace("`", "").split()) for entry in docstring.params}
@@ -103,7 +107,7 @@ def options_of(function: Callable[..., Any]) -> dict[str, Option]:
     for name, parameter in inspect.signature(function).parameters.items():
         kind, *marks = get_args(hints[name]) if get_origin(hints[name]) is Annotated else (hints[name],)
         limits, given = (next((mark for mark in marks if isinstance(mark, of)), None) for of in (Range, Given))
-        if (parameter.kind is parameter.KEYWORD_ONLY or given or limits) and name != LIKE:
+        if (parameter.kind is parameter.KEYWORD_ONLY or given or limits or Text in marks) and name != LIKE:
             unset = next((mark.text for mark in marks if isinstance(mark, Unset)), Option.unset)
             options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks, limits, given, unset)  # type: ignore[arg-type]
     return options

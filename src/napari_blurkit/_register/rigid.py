@@ -2,7 +2,7 @@
 
 import cv2
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 
 from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.poses import shifts
@@ -12,6 +12,7 @@ from napari_blurkit._register.warp import for_opencv
 
 _MOST_STEPS, _SETTLED_PIXELS, _LONGEST_STEP = 10, 0.01, 1.5
 _LEAST_TO_SHRINK = 120
+_LEAST_OVERLAP = 0.24
 _WINDOW = (15, 15)
 _FAR = 0.5
 """A repeating pattern matches in many places, so a match half a frame away counts for this share less."""
@@ -47,6 +48,15 @@ def searched(fixed: Floats, moving: Floats) -> Array:
     scores = np.roll(fft.irfft2(first.conj() * second, grid), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
     down, across = (1 - _FAR * np.abs(np.linspace(-1, 1, side, dtype=np.float32)) for side in scores.shape)
     return shifts(vertex(scores, scores * down[:, np.newaxis] * across) - reach if scores.any() else np.zeros(2))
+
+
+def searched_far(fixed: Floats, moving: Floats) -> Array:
+    """Find any shift that leaves a quarter of the frame in common, by the correlation within that part."""
+    first, second, ones = _zeroed(fixed)[::-1, ::-1], _zeroed(moving), np.ones(fixed.shape, np.float32)
+    shared, own, other = (signal.fftconvolve(a, b) for a, b in ((first, second), (first**2, ones), (ones, second**2)))
+    overlap = np.outer(*(1 - np.abs(np.arange(1 - side, side)) / side for side in fixed.shape))
+    scores = shared / np.sqrt(np.maximum(own * other, 1e-3 * own.max() * other.max() + 1e-12))
+    return shifts(vertex(scores, scores * (overlap > _LEAST_OVERLAP) * overlap**0.1) - np.subtract(fixed.shape, 1))
 
 
 def vertex(scores: Array, favoured: Array) -> Array:

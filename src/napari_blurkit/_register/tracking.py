@@ -3,12 +3,14 @@
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._register.rigid import likeness, moved, refined, searched
+from napari_blurkit._register.rigid import likeness, moved, refined, searched, searched_far
 
 _MEMORY = 10
 """In frames. Against their running mean, errors add up this many times more slowly than from frame to frame."""
 _LOST = 0.45
 """A frame shows something else if it is less like the running mean than this share of what is usual."""
+_DOUBTFUL = 0.7
+"""Under this share of the usual likeness, a long jump is looked for, which must itself be this alike."""
 _CHANCE = 25
 """Over the root of the number of pixels, a likeness that noise does not reach."""
 _REMEMBERED_SCENES = 3
@@ -20,11 +22,12 @@ class _Scene:
         self._anchor, self._motion = np.eye(3), np.eye(3)
 
     def follow(self, band: Floats, model: str) -> Array | None:
-        motion = self._motion @ searched(self._mean, moved(band, self._motion))
-        if model != "rough":
-            motion = refined(self._mean, band, motion, turns=model == "rigid")
+        alike, motion = self._fitted(band, self._motion @ searched(self._mean, moved(band, self._motion)), model)
+        if alike < (self._usual or 1) * _DOUBTFUL:
+            far_alike, far = self._fitted(band, searched_far(self._mean, band), model)
+            alike, motion = (far_alike, far) if far_alike > max(alike + 0.1, _DOUBTFUL) else (alike, motion)
         here = moved(band, motion)
-        if (alike := likeness(self._mean, here)) < max(_LOST * self._usual, min(_CHANCE / np.sqrt(band.size), 0.5)):
+        if alike < max(_LOST * self._usual, min(_CHANCE / np.sqrt(band.size), 0.5)):
             return None
         self._usual += (alike - self._usual) / min(self._count, _MEMORY / 2)
         self._count += 1
@@ -32,8 +35,13 @@ class _Scene:
         self._mean, self._motion = np.where(np.isnan(mixed), np.fmax(self._mean, here), mixed), motion
         whole = motion @ self._anchor
         if np.isnan(here).mean() > 0.12:
-            self._mean, self._motion, self._anchor = moved(self._mean, np.linalg.inv(motion)), np.eye(3), whole
+            kept = moved(self._mean, np.linalg.inv(motion))
+            self._mean, self._motion, self._anchor = np.where(np.isnan(kept), band, kept), np.eye(3), whole
         return whole
+
+    def _fitted(self, band: Floats, motion: Array, model: str) -> tuple[float, Array]:
+        motion = motion if model == "rough" else refined(self._mean, band, motion, turns=model == "rigid")
+        return likeness(self._mean, moved(band, motion)), motion
 
 
 class Tracker:

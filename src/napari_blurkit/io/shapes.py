@@ -9,6 +9,9 @@ from napari_blurkit._core.shapes import outline
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.sheet import Sheet
 
+TRACK, TIME = ("track_id", "track id", "track", "id", "particle"), ("t", "time", "frame")
+ROW, COLUMN = ("y", "row"), ("x", "column")
+
 
 def read_shapes(path: Path) -> list[Array]:
     """Return each shape's (row, column) vertices."""
@@ -32,10 +35,7 @@ def read_points(path: Path) -> Array:
 def read_tracks(path: Path) -> Array:
     """Return each vertex's (track, time, row, column)."""
     sheet, names = _opened(path)
-    track, time = (
-        next((n for n, name in enumerate(names) if name in words), None)
-        for words in (("track_id", "track id", "track", "id", "particle"), ("t", "time", "frame"))
-    )
+    track, time = (next((n for n, name in enumerate(names) if name in words), None) for words in (TRACK, TIME))
     if time is None:
         raise FileError(f"{path} holds no tracks. It needs the columns track_id, t, y and x, and has {sheet.header}.")
     times = sheet.numbers(time)
@@ -48,7 +48,7 @@ def _opened(path: Path) -> tuple[Sheet, list[str]]:
 
 
 def _places(sheet: Sheet, names: list[str]) -> Array:
-    for pair in (sorted(name for name in names if name.startswith("axis-"))[-2:], ("y", "x"), ("row", "column")):
+    for pair in (sorted(name for name in names if name.startswith("axis-"))[-2:], *zip(ROW, COLUMN, strict=True)):
         if len(pair) == 2 and set(pair) <= set(names):
             return np.column_stack([sheet.numbers(names.index(name)) for name in pair])
     raise FileError(f"{sheet.path} needs the columns axis-0 and axis-1, or y and x, in pixels. It has {sheet.header}.")

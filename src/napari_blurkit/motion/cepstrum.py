@@ -4,7 +4,7 @@ The book projects the spectrum along each direction. A line through the cepstrum
 come from one transform.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cv2
@@ -21,7 +21,7 @@ SHORTEST = 4.0
 _WINDOW, _MOST_WINDOWS = 256, 36
 _FINE = 2
 """Samples of the cepstrum to a pixel."""
-_DIP = 0.004
+_DIP = 0.02
 """No zero of a real blur is deeper than this share of the power around it."""
 _SCENE, _LEAST_SCATTER = 0.09, 0.003
 """A sharp scene's own cepstrum is about the first over the distance, plus the second."""
@@ -45,12 +45,21 @@ class Match:
         return self.score > _CLEAR
 
 
-def best_line(unit: Floats, lengths: Array, gain: Callable[..., Array], near: float | None = None) -> Match:
-    """Find the length and the angle. A smooth scene, whose fine detail is only noise, is tried again binned."""
-    match = Cepstrum(unit, lengths[-1]).best(lengths, gain, near)
+def best_line(
+    unit: Floats, lengths: Array, gain: Callable[..., Array], near: float | None = None, shallowest: float = _SHALLOWEST
+) -> Match:
+    """Find the length and the angle of a blur whose squared `gain` follows from its length and the frequencies.
+
+    A smooth scene, whose fine detail is only noise, is tried again binned.
+    """
+
+    def best(cepstrum: Cepstrum, tried: Array) -> Match:
+        return cepstrum.best(np.array([gain(length, cepstrum.frequencies) for length in tried]), near)
+
+    match = best(Cepstrum(unit, lengths[-1], shallowest), lengths)
     if match.is_clear or not (long := np.flatnonzero(lengths >= 3 * SHORTEST)).size or min(unit.shape) < 128:
         return match
-    binned = Cepstrum(shrunk(unit, 2), lengths[-1] / 2, _SHALLOWEST_BINNED).best(lengths[long] / 2, gain, near)
+    binned = best(Cepstrum(shrunk(unit, 2), lengths[-1] / 2, max(shallowest, _SHALLOWEST_BINNED)), lengths[long] / 2)
     # Binned, a regular pattern can pass for a blur. But a blur leaves less detail along itself than across.
     slopes = np.array(np.gradient(cv2.GaussianBlur(unit, (0, 0), 1.5)))
     along, across = (np.tensordot(heading(binned.angle + turn), slopes, 1).std() for turn in (0, 90))
@@ -85,18 +94,16 @@ class Cepstrum:
             1.48 * np.median(np.abs(lines[:, -len(self._distances) // 2 :])), _SCENE / self._distances + _LEAST_SCATTER
         )
         self._lines = lines / self._scatter
-        self._frequencies = (np.arange(2 * min(shape)) + 0.5) / (4 * min(shape))
-        self._cosines = np.cos(2 * np.pi * np.outer(self._frequencies, self._distances)).astype(np.float32)
-        self._cosines *= np.cos(np.pi * self._frequencies)[:, np.newaxis] ** 2 / min(shape)
+        self.frequencies = np.arange(2 * min(shape)) / (4 * min(shape))
+        taper = np.cos(np.pi * self.frequencies[:, np.newaxis]) ** 2 / min(shape)
+        self._cosines = (taper * np.cos(2 * np.pi * np.outer(self.frequencies, self._distances))).astype(np.float32)
 
-    def best(
-        self, candidates: Sequence[object] | Array, gain: Callable[..., Array], near: float | None = None
-    ) -> Match:
-        """Try candidates, whose squared `gain` follows from them and the frequencies, at all angles or `near` one."""
+    def scores(self, powers: Array, near: float | None = None) -> Array:
+        """Score blurs, whose squared gains at `frequencies` are `powers`, by angle. Only those `near` one may win."""
         checkpoint()
-        powers = np.array([gain(candidate, self._frequencies) for candidate in candidates], np.float32)
-        floor = _DIP * powers + 5 * _DIP * cv2.blur(powers, (len(self._frequencies) // 8, 1))
-        models = np.log(powers + floor) @ self._cosines / self._scatter
+        powers = powers.astype(np.float32)
+        logs = np.log(powers + _DIP * cv2.blur(powers, (len(self.frequencies) // 8, 1)))
+        models = (logs - logs.mean(1, keepdims=True)) @ self._cosines / self._scatter
         size, shared = np.square(models).sum(1, keepdims=True) + 1e-9, models @ self._lines.T
         # Lines and patterns in the scene leave ripples too, but far shallower ones than a blur's.
         depth = np.clip(shared / size, self._shallowest, 1)
@@ -104,7 +111,11 @@ class Cepstrum:
         scores = (2 * depth * shared - depth**2 * size) / (1.5 * _FINE)
         if near is not None:
             scores[:, np.abs((self._angles - near + 90) % 180 - 90) > 3] = -np.inf
-        index, angle = np.unravel_index(scores.argmax(), scores.shape)
+        return scores  # type: ignore[no-any-return]
+
+    def best(self, powers: Array, near: float | None = None) -> Match:
+        """Choose among them."""
+        index, angle = np.unravel_index((scores := self.scores(powers, near)).argmax(), scores.shape)
         return Match(int(index), float(self._angles[angle]), float(np.sqrt(max(scores[index, angle], 0))))
 
 

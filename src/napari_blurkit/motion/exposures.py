@@ -15,7 +15,7 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.labelled import label
 from napari_blurkit._core.options import Range
-from napari_blurkit._core.progress import stage
+from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit.deblur.known import Strength
@@ -24,7 +24,7 @@ from napari_blurkit.motion.merging import Exposure, merged
 from napari_blurkit.motion.response import CLIPPED, Response, tone_mapped
 
 Size = Annotated[int, Range(5, 101)]
-_MOST_FRAMES = 16
+_MOST_FRAMES, _POOR = 16, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,9 +183,12 @@ def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: flo
         frames = frames[order]
         # One colour, since a mean of colours is not on the curve. Green is the least noisy.
         colour = int(np.flatnonzero(shares)[np.count_nonzero(shares) // 2])
-        response = Response.of(
-            frames[..., colour], None if times is None else times[order], kind, np.nanmin(frames), np.nanmax(frames)
+        # A hot or a dead pixel is not the camera's range.
+        calm = np.array(
+            [cv2.medianBlur(fill_holes(one[..., k].copy()), 3) for one in frames for k in np.flatnonzero(shares)]
         )
+        ends = max(np.nanmin(frames), calm.min() - 0.02 * np.ptp(calm)), calm.max()
+        response = Response.of(frames[..., colour], None if times is None else times[order], kind, *ends)
     black, white = response.values[[0, -1]]
     exposures = [
         Exposure(response.linear(one) / np.float32(time), one > black + CLIPPED * (white - black))
@@ -195,7 +198,12 @@ def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: flo
         result = merged(exposures, shares, blur, size, strength)
     columns = {"frame": order, "time": response.times, "blur (px)": result.lengths, "error": result.errors}
     columns = {name: np.asarray(values)[np.argsort(order)] for name, values in columns.items()}
-    return _Found(result.image, tone_mapped(result.image, shares, black, white), response, columns)
+    if np.fmax.reduce(result.errors) > _POOR:
+        warn("The frames do not agree. Check the times and the blur, and that nothing in the scene moved.")
+    light, shown = (
+        np.where(shares > 0, one, frames[0]) for one in (result.image, tone_mapped(result.image, shares, black, white))
+    )
+    return _Found(light, shown, response, columns)
 
 
 def _pair(is_grey: bool, blur: str, size: int, strength: float, clip: Clip) -> _Found:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.labelled import Labelled, label
@@ -34,6 +35,16 @@ def numbers_in(value: Any, name: str) -> Array:
     if not found.size or not np.isfinite(found).all():
         raise InputError(f"{name} must be finite numbers, and not empty.")
     return found
+
+
+def by_name(table: Any, *wanted: tuple[str, ...]) -> Any:
+    """Put a DataFrame's columns in order, each by any of its names. Anything else is taken to be in order."""
+    if not isinstance(table, pd.DataFrame) or not all(isinstance(name, str) for name in table):
+        return table
+    names = [name.strip().lower() for name in table]
+    if missing := [words[0] for words in wanted if not set(words) & set(names)]:
+        raise InputError(f"The table has no column {missing[0]!r}. It has {names}.")
+    return table.iloc[:, [next(names.index(word) for word in words if word in names) for words in wanted]]
 
 
 def matrices_in(value: Any, name: str, columns: int) -> Array:

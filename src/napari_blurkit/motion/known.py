@@ -14,8 +14,9 @@ from napari_blurkit._core.record import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit.deblur.known import Strength
 from napari_blurkit.deblur.restore import Method
+from napari_blurkit.io.shapes import COLUMN, ROW, TIME, TRACK
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Solver
-from napari_blurkit.motion.given import Table, matrices_in, numbers_in, required
+from napari_blurkit.motion.given import Table, by_name, matrices_in, numbers_in, required
 from napari_blurkit.motion.path import POSES, Poses
 
 _WORST_CONDITION = 1e6
@@ -187,7 +188,9 @@ def deblur_tracks(
     Deblurred
         The image shows each mark where it was on average.
     """
-    tracks = numbers_in(required(tracks, "tracks", "Choose a Tracks layer."), "tracks")
+    tracks = numbers_in(
+        by_name(required(tracks, "tracks", "Choose a Tracks layer."), TRACK, TIME, ROW, COLUMN), "tracks"
+    )
     if tracks.ndim != 2 or tracks.shape[1] < 4:
         raise InputError(f"tracks must be rows of (track, time, row, column), but have the shape {tracks.shape}.")
     each = [
@@ -223,7 +226,7 @@ def along_path(source: Labelled, homographies: Any, weights: Any) -> Blur:
 
 
 def _points(points: Any, name: str) -> Array:
-    found = np.atleast_2d(numbers_in(points, name))
+    found = np.atleast_2d(numbers_in(by_name(points, ROW, COLUMN), name))
     if found.ndim != 2 or found.shape[1] < 2:
         raise InputError(f"{name} must be (row, column) points, but have the shape {found.shape}.")
     return found[:, -2:]

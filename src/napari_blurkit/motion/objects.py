@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, signal
 
+from napari_blurkit._core import kernels
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import read
-from napari_blurkit._core.fill import fill_seamlessly
+from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.labelled import Labelled
 from napari_blurkit._core.options import Advanced, Given
 from napari_blurkit._core.planes import Planes
@@ -21,6 +22,7 @@ from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import A, Array, Mask
 from napari_blurkit._core.volumes import Block, Volumes
 from napari_blurkit._inverse.convolution import Convolution
+from napari_blurkit._inverse.operator import Recording
 from napari_blurkit.deblur.known import Strength
 from napari_blurkit.deblur.restore import Method
 from napari_blurkit.deblur.sample import greys_of
@@ -31,7 +33,8 @@ from napari_blurkit.motion.given import Image, Table, beside, required
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle, Length, streak_in
 from napari_blurkit.motion.path import LONGEST, Poses
 
-_MARGIN = 12
+_MARGIN, _SLACK, _TIGHT = 12, 4, 0.5
+"""In pixels. The last two are how far off a label's rim is, without a background and with one."""
 _SURE = 12
 """The least score of a streak. An outline leaves ripples of its own in a small window."""
 
@@ -85,10 +88,13 @@ def deblur_objects(
     labels = beside(required(mask, "a mask", "Paint each smear on a Labels layer."), source, "mask")
     if fast is not None and (length is not None or angle is not None):
         raise InputError("Give either a fast video, or a length and an angle, but not both.")
-    rig = Rig.of(planes, fast, second, cameras)
-    blur, volumes = _Objects(source, partial(_found, planes, labels, rig, length, angle)), Volumes.of(source)
-    if background is not None:
-        volumes = volumes.beside(beside(background, source, "background").array)
+    rig, ground = (
+        Rig.of(planes, fast, second, cameras),
+        None if background is None else beside(background, source, "background"),
+    )
+    blur, volumes = _Objects(source, partial(_found, planes, labels, ground, rig, length, angle)), Volumes.of(source)
+    if ground is not None:
+        volumes = volumes.beside(ground.array)
     return Deblurred(blur, volumes.remake(partial(_survey, blur), partial(_composed, strength), (0, LONGEST, LONGEST)))
 
 
@@ -120,7 +126,13 @@ class _Objects(Blur):
 
 
 def _found(
-    planes: Planes, mask: Labelled, rig: Rig | None, length: float | None, angle: float | None, place: Place
+    planes: Planes,
+    mask: Labelled,
+    ground: Labelled | None,
+    rig: Rig | None,
+    length: float | None,
+    angle: float | None,
+    place: Place,
 ) -> list[_Object]:
     others = {axis: place[axis] for axis in mask.axes if axis in place}
     labels = read(mask.array.isel(others).transpose(..., "Y", "X").data)
@@ -133,7 +145,13 @@ def _found(
     objects, dense = [], dense[1:].reshape(labels.shape)
     for n, sides in enumerate(ndimage.find_objects(dense), 1):
         box = Box(*(range(side.start, side.stop) for side in sides)).grown(_MARGIN) & Box.of(labels.shape)
-        smear, number = dense[box.slices] == n, int(numbers[n])
+        smear = painted = dense[box.slices] == n
+        number = int(numbers[n])
+        if ground is not None:
+            smear = _tightened(
+                smear,
+                *(greys_of(Planes.of(one.array, None, 1), box, place=place)[0] for one in (planes.source, ground)),
+            )
         if rig is not None:
             path = rig.follow(place, box, smear)
         elif length is not None and angle is not None:
@@ -147,12 +165,29 @@ def _found(
         else:
             path = Poses.straight(*streak[:2])
         kernel = path.kernels(np.zeros(2), path.reach(box))
+        # The very ends of a smear are too faint to tell from the background.
+        smear = painted & ndimage.binary_dilation(smear, _lengthwise(kernel))
         if not (body := body_of(smear, kernel)).any():
             raise InputError(
                 f"Label {number} is too small for a streak of {length_of(kernel):.0f} px. Paint over all of the smear."
             )
         objects.append(_Object(number, box, smear, body, path, kernel))
     return objects
+
+
+def _tightened(smear: Mask, image: Array, background: Array) -> Mask:
+    """Leave out the label's slack, where the image is only its background."""
+    change = np.nan_to_num(np.abs(image - background))
+    differs = change > 4 * np.median(change[~smear]) if not smear.all() else smear
+    tight = smear & ndimage.binary_fill_holes(
+        ndimage.binary_closing(ndimage.binary_opening(differs, np.ones((2, 2))), np.ones((7, 7)))
+    )
+    return tight if tight.sum() > 0.3 * smear.sum() else smear
+
+
+def _lengthwise(kernel: Array) -> Mask:
+    down, across = np.linalg.eigh(kernels.moments(kernel)[1])[1][:, -1]
+    return (line := kernels.line(3, np.degrees(np.arctan2(-down, across)))) > 0.3 * line.max()  # type: ignore[no-any-return]
 
 
 def _survey(blur: Blur, blocks: Sequence[Block]) -> list[_Object]:
@@ -164,15 +199,35 @@ def _composed(strength: float, block: Block, objects: list[_Object]) -> Array:
     for one in objects:
         if not (box := one.box & block.box):
             continue
-        here, smear, body = box.within(block.box), one.smear[box.within(one.box)], one.body[box.within(one.box)]
-        pixels = block.pixels[here].astype(np.float32)
-        ground = fill_seamlessly(
-            np.where(smear, np.nan, pixels) if block.companion is None else block.companion[here].astype(np.float32)
+        here, own = box.within(block.box), box.within(one.box)
+        background = None if block.companion is None else block.companion[here].astype(np.float32)
+        sharp = _restored(
+            block.pixels[here].astype(np.float32), background, one.smear[own], one.body[own], one.kernel, strength
         )
-        # With the background that showed through swapped for one level, only the object is left to be sharpened.
-        level, cover = np.median(ground), signal.fftconvolve(body.astype(np.float32), one.kernel, "same")
-        alone = np.where(smear, pixels - (1 - cover) * (ground - level), level).astype(np.float32)
-        survey = Survey.of([pixels], one.kernel.clip(0)).doubting(MEASURED)
-        sharp = Method(strength=strength, iterations=40).restore(Convolution(one.kernel, box.shape), alone, survey)
-        result[here] = np.where(body, sharp, np.where(smear, ground, result[here]))
+        result[here] = np.where(one.smear[own], sharp, result[here])
     return result
+
+
+def _restored(
+    pixels: Array, background: Array | None, smear: Mask, body: Mask, kernel: Array, strength: float
+) -> Array:
+    survey = Survey.of([pixels], kernel.clip(0)).doubting(MEASURED)
+    values = survey.tone.levels(pixels)
+    ground = fill_holes(np.where(smear, np.nan, values) if background is None else survey.tone.levels(background))
+    # With the background that showed through swapped for one level, only the object is left to be sharpened.
+    level, cover = np.median(ground), signal.fftconvolve(body.astype(np.float32), kernel, "same").clip(0, 1)
+    alone = np.where(smear, values - (1 - cover) * (ground - level), level).astype(np.float32)
+    # No label is exact, so near its rim, and where an unknown background shows, some of what is seen stood still.
+    seen = ~smear | (background is not None)
+    texture = fill_holes(
+        np.where(seen, np.square(ground - ndimage.gaussian_filter(ground, 3)), np.nan).astype(np.float32)
+    )
+    rim = np.exp(-ndimage.distance_transform_edt(smear) / (_SLACK if background is None else _TIGHT))
+    doubt = smear * ndimage.gaussian_filter(texture, 6) * (rim + (background is None) * np.square(1 - cover))
+    weights = np.isfinite(values) / (survey.sigma**2 + doubt)
+    operator = Convolution(kernel, pixels.shape)
+    scene = Method(strength=strength, iterations=40).solve(
+        operator, Recording(fill_holes(alone), weights.astype(np.float32)), survey
+    )
+    still = (alone - operator.forward(scene)) * doubt * weights
+    return survey.in_units(np.where(body, operator.visible(scene), ground) + still, pixels)

@@ -65,6 +65,7 @@ def panorama(
     clip = clips.clip((0,) * len(clips.mapped))
     with stage(0, 0.2):
         pan = Pan.of(duty_cycle, False, clip)
+    pan.overview.warn_of_faults(clip.first)
     with stage(0.2, 1, "Deblurring and joining"):
         image, canvas = _joined(clip, pan, strength)
     result = clips.labelled(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._catalogue.entry import Entry, Grid, Kind
+from napari_blurkit._catalogue.entry import Entry, Grid, Kind, Results
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
@@ -54,6 +54,20 @@ class Outcome:
         """What the height is at each slice."""
         known = depth_positions(self.source.array, self.consumed)
         return np.arange(self.source.array.sizes[self.consumed]) if known is None else known
+
+
+@dataclass(frozen=True, eq=False)
+class Calculation:
+    """A finished run of a function that takes no image."""
+
+    entry: Entry
+    options: dict[str, Any]
+    results: Results
+
+    @classmethod
+    def of(cls, entry: Entry, options: dict[str, Any]) -> "Calculation":
+        """Run it."""
+        return cls(entry, options, entry.results(None, **options))
 
 
 def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:

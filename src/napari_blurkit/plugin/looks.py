@@ -19,6 +19,8 @@ def look_of(output: Output, parent: Image, outcome: Outcome, covers: bool) -> di
         # An additive result would be summed with the source beneath it.
         blending = "translucent_no_depth" if covers and parent.blending == "additive" else parent.blending
         copied = {key: getattr(parent, key) for key in ("colormap", "contrast_limits", "gamma")}
+        if output.stretched:
+            copied["contrast_limits"] = _span(outcome.glimpse)
         return {
             "name": name,
             "blending": blending,
@@ -36,10 +38,12 @@ def look_of(output: Output, parent: Image, outcome: Outcome, covers: bool) -> di
         names, colors = zip(("", "transparent"), *output.classes, strict=True)
         colormap = DirectLabelColormap(color_dict=dict([(None, "transparent"), *enumerate(colors)]))
         return overlay | {"colormap": colormap, "features": {"class": names}}
-    limits = output.limits(outcome.options) or _apart(
-        *np.percentile(np.nan_to_num(np.asarray(outcome.glimpse)), (0, 99.5))
-    )
+    limits = output.limits(outcome.options) or _span(outcome.glimpse)
     return overlay | {"colormap": "turbo", "contrast_limits": limits}
+
+
+def _span(values: Any) -> tuple[float, float]:
+    return _apart(*np.percentile(np.nan_to_num(values), (0, 99.5)))
 
 
 def _apart(low: Any, high: Any) -> tuple[float, float]:

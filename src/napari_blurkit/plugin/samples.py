@@ -49,9 +49,9 @@ def turbulent() -> list[LayerData]:
     return image_layers([simulate.turbulent().frames], "turbulent", "bk.simulate.turbulent().frames")
 
 
-def _moving(system: Any) -> list[LayerData]:
+def _recorded(simulator: str, system: str) -> list[LayerData]:
     """Make a blurred picture, on top of the images that were recorded with it."""
-    made, code = simulate.moving(system=system), f"bk.simulate.moving(system={system!r})"
+    made, code = getattr(simulate, simulator)(system=system), f"bk.simulate.{simulator}(system={system!r})"
     layers = []
     for name, other in made.given.items():
         if isinstance(other, xr.DataArray):
@@ -64,7 +64,11 @@ def _moving(system: Any) -> list[LayerData]:
 
 
 streak, spin, rolled, pan, hybrid, objects, bracket, pair = (
-    partial(_moving, system) for system in ("streak", "spin", "shake", "video", "hybrid", "objects", "bracket", "pair")
+    partial(_recorded, "moving", system)
+    for system in ("streak", "spin", "shake", "video", "hybrid", "objects", "bracket", "pair")
+)
+smear, swept, masked, crops = (
+    partial(_recorded, "strobed", system) for system in ("object", "sweep", "compressive", "crops")
 )
 
 

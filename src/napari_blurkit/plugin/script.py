@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from napari.layers import Image
 
-from napari_blurkit.plugin.computing import Outcome
+from napari_blurkit.plugin.computing import Calculation, Outcome
 from napari_blurkit.plugin.notes import fingerprint, notes_in
 
 _MOST_NUMBERS = 10_000
@@ -47,6 +47,12 @@ def script_for(outcome: Outcome) -> str:
         axes = "".join(axis for axis in axes if axis not in source.picked)
     imports = "import dask.array as da\n" * (len(data) > 1)
     return f"{imports}{start}stack = {stack}\nresult = bk.{entry.name}(stack{arguments}, axes={axes!r})\n"
+
+
+def script_without_image(done: Calculation) -> str:
+    """Write the one call."""
+    arguments = ", ".join(f"{name}={_code(value, False)}" for name, value in done.options.items())
+    return f"import napari_blurkit as bk\n\nresult = bk.{done.entry.name}({arguments})\n"
 
 
 def _code(value: Any, as_layer: bool) -> str:

@@ -1,5 +1,6 @@
 """Scenes with a known truth, made offline from the pictures that scikit-image bundles."""
 
+from napari_blurkit.simulate.coded import strobed
 from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
 from napari_blurkit.simulate.motion import moving
@@ -20,5 +21,6 @@ __all__ = [
     "focus_stack",
     "moving",
     "shaken",
+    "strobed",
     "turbulent",
 ]

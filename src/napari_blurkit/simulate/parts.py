@@ -15,7 +15,7 @@ PIXEL_SIZE = 0.5
 
 @dataclass(frozen=True)
 class Recording:
-    """What `moving` returns.
+    """What `moving` and `strobed` return.
 
     Attributes
     ----------

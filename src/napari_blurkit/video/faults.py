@@ -16,8 +16,8 @@ INTRUDER = "intruder"
 _FAINT = 0.2
 """A lost frame with less than this share of the usual contrast is blank."""
 _LEAST_SCENE = 5
-_REPEATED = 0.05
-"""A frame that changes less than this share of what others do is a compressed copy of the one before."""
+_REPEATED = 0.1
+"""A frame whose grain changes less than this share of what others' does is a compressed copy of the one before."""
 _CUT = 0.1
 _COMPARED, _LEAST_COMPARED = 48, 7
 _SWAY, _VISIBLE = 0.5, 0.06
@@ -66,7 +66,7 @@ def faults_of(glances: Sequence[Glance], scenes: Array, motions: Array, shape: t
     faults[is_cut & (is_odd | ~followed)] = "cut"
     faults[is_faint & ~followed] = np.where(level > np.median(level[main]), "white", "black")[is_faint & ~followed]
     is_copy = ~np.isin(np.arange(len(digest)), np.unique(digest, return_index=True)[1])
-    is_copy |= change < _REPEATED * np.quantile(change[1:][followed[1:]], 0.75)
+    is_copy |= change < _REPEATED * np.quantile(np.nan_to_num(change[1:][followed[1:]]), 0.75)
     faults[is_copy & (faults == "")] = "duplicate"
     return faults
 

@@ -49,12 +49,12 @@ class Overview:
         binning = max(1, min(round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE), min(clip.shape) // 32))
         track, glances, scenes, motions = Tracker(model), list[Glance](), list[int](), list[Array]()
         previous = None
-        for glance, band in clip.each(partial(_glance, clip, binning)):
+        for glance, band, grain in clip.each(partial(_glance, clip, binning)):
             scene, motion = track(band) if band.any() else (-1, np.eye(3))
-            glances.append(glance if previous is None else replace(glance, change=float((band - previous).std())))
+            glances.append(glance if previous is None else replace(glance, change=_change(grain, previous)))
             scenes.append(scene)
             motions.append(enlarged(motion, binning))
-            previous = band
+            previous = grain
         faults = faults_of(glances, np.array(scenes), np.array(motions), clip.shape)
         faults[faults == INTRUDER * is_film] = ""
         is_lost = ~np.isin(faults, ("", INTRUDER, "duplicate"))
@@ -103,6 +103,11 @@ class Overview:
         stretches = np.array_split(self.usable, min(count, len(self.usable)))
         return np.array([stretch[self.quality[stretch].argmax()] for stretch in stretches])
 
+    def warn_of_faults(self, first: int) -> None:
+        """List the spoilt frames in a warning, for a result that has no table. They count from `first`."""
+        if spoilt := listed(first + np.arange(len(self.faults)), self.faults):
+            warn(f"Spoilt frames were left out: {spoilt}.")
+
     def columns(self) -> dict[str, Array]:
         """List all this for a table."""
         (down, across), turn = self.drift.T, np.degrees(np.arctan2(self.motions[:, 1, 0], self.motions[:, 0, 0]))
@@ -130,7 +135,7 @@ def without_hot_pixels(grey: Floats) -> Floats:
     return np.where(grey - high > 3 * (high - low), high, grey)
 
 
-def _glance(clip: Clip, binning: int, number: int, pixels: Array) -> tuple[Glance, Floats]:
+def _glance(clip: Clip, binning: int, number: int, pixels: Array) -> tuple[Glance, Floats, Array]:
     grey, level, spread = clip.grey(pixels)
     margin, grey = _blank_margin(np.nan_to_num(grey)), without_hot_pixels(grey)
     rows, cols = (side // binning for side in grey.shape)
@@ -138,7 +143,12 @@ def _glance(clip: Clip, binning: int, number: int, pixels: Array) -> tuple[Glanc
     size = [max(4, round(side * min(_THUMBNAIL_SIDE / max(grey.shape), 0.25))) for side in grey.shape[::-1]]
     thumbnail = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
     glance = Glance(thumbnail, level, spread, _sharpness(grey), margin, hash(np.ascontiguousarray(pixels).tobytes()))
-    return glance, band_of(view)
+    return glance, band_of(view), cv2.Laplacian(view, -1)[::2, ::2]
+
+
+def _change(grain: Array, before: Array) -> float:
+    """Say how much of the finest detail, most of which is noise, is new."""
+    return float(np.median(np.abs(grain - before)) / (np.median(np.abs(grain)) or np.nan))
 
 
 def _sharpness(grey: Floats) -> float:

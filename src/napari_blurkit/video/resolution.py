@@ -19,7 +19,7 @@ from napari_blurkit._register.flow import field_of, inverted
 from napari_blurkit.deblur.known import Strength
 from napari_blurkit.video.deblurring import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
-from napari_blurkit.video.overview import Overview, listed
+from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import settled
 from napari_blurkit.video.scatter import Inversion, Scatter
 
@@ -38,7 +38,7 @@ def super_resolve(
     first: First = 0,
     last: Last = None,
     shapes: Shapes = None,
-    motion: Literal["rigid", "shift", "nonrigid"] = "shift",
+    motion: Literal["rigid", "shift", "nonrigid"] = "rigid",
     method: Annotated[Literal["sparse", "wiener", "edge_enhanced"], Advanced] = "sparse",
     sigma: Annotated[float, Range(0, 5), Advanced] = 0.0,
     strength: Annotated[Strength, Advanced] = 1.0,
@@ -60,7 +60,7 @@ def super_resolve(
     shapes
         A box to crop the video to. Of several, the last counts.
     motion
-        "shift", or "rigid" with a turn too, give the image on the first frame's grid. "nonrigid" follows
+        "rigid", or "shift" with no turn, give the image on the first frame's grid. "nonrigid" follows
         turbulence, and gives the mean geometry.
     method
         "sparse" keeps edges sharp and flat parts clean. "wiener" is the adaptive Wiener filter, and "edge_enhanced"
@@ -102,8 +102,8 @@ def _resolved(factor: int, motion: str, method: str, sigma: float, strength: flo
         scatter = _scattered(clip, overview, motion, factor)
     if scatter.spread < _LEAST_SCATTER:
         warn("The frames have no sub-pixel motion, so super-resolution has nothing to work with. It only interpolates.")
-    elif spoilt := listed(clip.first + np.arange(len(clip)), overview.faults):
-        warn(f"Spoilt frames were left out: {spoilt}.")
+    else:
+        overview.warn_of_faults(clip.first)
 
     kernel, plane = _footprint(factor, sigma), Box.of(scatter.counts.shape)
     image, tiles = np.empty(scatter.sums.shape, np.float32), Tiling(plane.shape, TILE_SIDE).touching().values()

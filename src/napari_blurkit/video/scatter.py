@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from napari_blurkit._core.fill import fill_holes
@@ -15,6 +16,8 @@ from napari_blurkit._inverse.sparse import solve_sparse
 from napari_blurkit.video.wiener import adaptive_wiener, stationary_wiener
 
 _PENALTY, _ROUNDS = 0.45, 40
+_USUAL, _UNRESOLVED, _DISTRUST = 2, 0.1, 12
+"""A first estimate may miss these shares of the noise and of its squared slope. The rest counts so many times."""
 _PILOT = 60
 """The scene's variance over the noise's, for a first estimate that is only used for its slopes."""
 _SURVEYED_SIDE, _HELD_OUT = 384, 0.1
@@ -82,7 +85,7 @@ class Inversion:
         box = Box(
             *(range(side)[max(0, (side - _SURVEYED_SIDE) // 2) :][:_SURVEYED_SIDE] for side in scatter.counts.shape)
         )
-        operator, values, counts = cls(scatter, colour, kernel, method, strength, tone)._centred(box)
+        operator, values, counts, _ = cls(scatter, colour, kernel, method, strength, tone)._centred(box)
         held = (np.random.default_rng(0).random(box.shape) < _HELD_OUT) & (counts > 0)
         scene = stationary_wiener(operator, Recording(values, counts * ~held), _PILOT, rounds=8)
         errors = ((operator.forward(scene) - values) * np.sqrt(counts))[held]
@@ -103,8 +106,10 @@ class Inversion:
 
     def __call__(self, box: Box) -> Array:
         """Return a part of the scene, in the image's units."""
-        operator, values, counts = self._centred(box)
-        recording = Recording(values, counts * np.float32(self.strength / self.noise**2))
+        operator, values, counts, unexplained = self._centred(box)
+        # Where the frames disagree, as on something that moved, sharpening would only print their pattern.
+        discord = np.maximum(unexplained - _USUAL * self.noise**2, 0)
+        recording = Recording(values, counts * np.float32(self.strength) / (self.noise**2 + _DISTRUST * discord))
         if self.method == "sparse":
             penalty = _PENALTY * np.sqrt(self.slope / self.noise) / self.slope
             scene = operator.visible(
@@ -114,11 +119,18 @@ class Inversion:
             scene = adaptive_wiener(operator, recording, self.scatter.factor, self.method == "edge_enhanced")
         return scene * self.tone.step + self.tone.black
 
-    def _centred(self, box: Box) -> tuple[Convolution, Floats, Floats]:
-        """Return what each fine pixel's samples would have been in its very middle, by a first estimate's slopes."""
+    def _centred(self, box: Box) -> tuple[Convolution, Floats, Floats, Array]:
+        """Return what each fine pixel's samples would have been in its very middle, by a first estimate's slopes.
+
+        Also return their number, and the variance that this estimate leaves around there.
+        """
         counts, operator = self.scatter.counts[box.slices], Convolution(self.kernel, box.shape)
         values = self.tone.levels(self.scatter.sums[*box.slices, self.colour] / np.where(counts, counts, np.nan))
         values = fill_holes(values)
-        slopes = np.gradient(operator.forward(stationary_wiener(operator, Recording(values, counts), _PILOT, rounds=5)))
+        pilot = operator.forward(stationary_wiener(operator, Recording(values, counts), _PILOT, rounds=5))
+        slopes = np.gradient(pilot)
         moved = sum(slope * self.scatter.offsets[*box.slices, n] for n, slope in enumerate(slopes))
-        return operator, values - moved / np.maximum(counts, 1), counts
+        values -= moved / np.maximum(counts, 1)
+        left = counts * (np.square(values - pilot) - _UNRESOLVED * np.square(slopes).sum(0))
+        sums = (cv2.GaussianBlur(one, (0, 0), self.scatter.factor) for one in (left, np.sign(counts)))
+        return operator, values, counts, next(sums) / (next(sums) + np.float32(1e-6))

@@ -8,7 +8,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QTreeWidget, QTreeWidgetItem, QWidget
 
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
-from napari_blurkit._catalogue import ENTRIES
+from napari_blurkit._catalogue import ON_IMAGES
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.controls import FileChoice
 from napari_blurkit.plugin.docks.form import Tasks, add_row, button, column_in, form_in
@@ -38,7 +38,7 @@ class BatchDock(QWidget):
         self.all_outputs.setToolTip("Besides the main result, write the others, such as the height.")
         self.all_outputs.setChecked(True)
         self.overwrite.setToolTip("Replace results that exist, instead of skipping their inputs.")
-        self.tasks = Tasks(ENTRIES, viewer=None)
+        self.tasks = Tasks(ON_IMAGES, viewer=None)
         self.run_button = button("Run", "Work through the files. A bad one does not stop the rest.", self.run)
         self.jobs, self.table = JobPanel(), QTreeWidget()
         self.table.setHeaderLabels(["Status", "File", "Message"])

@@ -128,6 +128,25 @@ class Numbers(Control):
         self.native.setText(" ".join(f"{number:g}" for number in np.ravel(() if value is None else value)))
 
 
+class Words(Control):
+    """A line of text or, if `many`, a list with commas."""
+
+    def __init__(self, option: Option, many: bool = False) -> None:
+        """Start empty."""
+        super().__init__()
+        self._many, self.native = many, QLineEdit()
+        self.native.setPlaceholderText(option.unset * option.optional)
+        self.native.textEdited.connect(self._tell)
+
+    def _get(self) -> Any:
+        text = self.native.text().strip()
+        return (tuple(word.strip() for word in text.split(",")) if text else None) if self._many else text
+
+    def _set(self, value: Any) -> None:
+        if value != self._get():
+            self.native.setText(", ".join(value or ()) if self._many else value)
+
+
 class Choice(Control):
     """One of a list."""
 
@@ -250,6 +269,8 @@ def control_for(option: Option, viewer: ViewerModel | None) -> Control:
         control = Choices(option.choices)
     elif option.choices:
         control = Choice([(choice.replace("_", " "), choice) for choice in option.choices])
+    elif option.plain_type in (str, tuple[str, ...]):
+        control = Words(option, many=option.plain_type is not str)
     elif get_origin(option.plain_type) is tuple:
         control = Numbers(option.name)
     elif option.plain_type is float and option.range is None:

@@ -14,9 +14,21 @@ from napari_blurkit._core.options import options_of
 from napari_blurkit.plugin.docks.controls import Choice, Control, control_for
 
 _DOCK_WIDTH, _LABEL_WIDTH = 320, 64
-_UNITS = {"wavelength": "nm", "distance": "m", "angle": "°"} | {
+_UNITS = {
+    "wavelength": "nm",
+    "distance": "m",
+    "angle": "°",
+    "speed": "px/s",
+    "signal": "e⁻/s",
+    "read_noise": "e⁻",
+    "limit": "dB",
+} | {
     name: unit
-    for unit, names in {"µm": "pixel_size z_step", "px": "focal_length length", "s": "exposure start readout"}.items()
+    for unit, names in {
+        "µm": "pixel_size z_step",
+        "px": "focal_length length extent travel longest",
+        "s": "exposure start readout chop",
+    }.items()
     for name in names.split()
 }
 

@@ -12,7 +12,7 @@ from napari_blurkit._catalogue.entry import Entry, Kind, Results
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.tables import axes_in
 from napari_blurkit.io.writing import write_all
-from napari_blurkit.plugin.computing import Outcome, run
+from napari_blurkit.plugin.computing import Calculation, Outcome, run
 from napari_blurkit.plugin.docks.chooser import SourceChooser
 from napari_blurkit.plugin.docks.controls import LayerChoice
 from napari_blurkit.plugin.docks.drawing import TOOLS, new_layer
@@ -20,7 +20,7 @@ from napari_blurkit.plugin.docks.form import OptionsForm, Tasks, button, column_
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.docks.saving import ask_path, paths_for
 from napari_blurkit.plugin.given import with_layers_read
-from napari_blurkit.plugin.script import script_for
+from napari_blurkit.plugin.script import script_for, script_without_image
 from napari_blurkit.plugin.showing import show
 from napari_blurkit.plugin.source import Source, move_sliders, unwrapped
 
@@ -38,6 +38,7 @@ class FunctionDock(QWidget):
         super().__init__()
         self.viewer: ViewerModel = unwrapped(viewer)
         self.outcome: Outcome | None = None
+        self.calculation: Calculation | None = None
         self.results: list[Layer] = []
         self.report: Report | None = None
         self._script = ""
@@ -120,11 +121,13 @@ class FunctionDock(QWidget):
     def run(self, quietly: bool = False) -> None:
         """Compute the result with the current settings. `quietly` leaves the selection and the message as they are."""
         self.preview_box.setChecked(False)
-        self.jobs.attempt(
-            lambda: self._start(
-                self.jobs.message.text() if quietly else "Working…", self.source_for(self.entry), quietly
-            )
-        )
+        if not quietly:
+            self._forget_report()
+        doing = self.jobs.message.text() if quietly else "Working…"
+        if self.entry.takes_image:
+            self.jobs.attempt(lambda: self._start(doing, self.source_for(self.entry), quietly))
+        else:
+            self.jobs.attempt(self._calculate)
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         """Write the whole result into `path`, and the other outputs beside it."""
@@ -134,8 +137,8 @@ class FunctionDock(QWidget):
     def on_result(self) -> None:
         """React to a new result, or to the loss of the old one."""
         for tool in self._result_tools:
-            tool.setEnabled(self.outcome is not None)
-        reports = {} if self.outcome is None else self.outcome.reports
+            tool.setEnabled(bool(self.outcome or self.calculation))
+        reports = self.outcome.reports if self.outcome else self.calculation.results if self.calculation else {}
         if reports and self.report is None:
             from napari_blurkit.plugin.docks.report import Report  # matplotlib takes half a second to import.
 
@@ -179,12 +182,24 @@ class FunctionDock(QWidget):
         if outcome.source.region:
             self._replace_previews(layers)
             return "This is a preview. Press Run for the whole image."
+        self.calculation = None
         self.outcome, self.results, self._script = outcome, layers, script_for(outcome)
         self.on_result()
         hidden = " and ".join(out.title for out in outcome.entry.outputs if out.hidden)
         browsing = "The rest is computed as you browse." * outcome.on_demand
         hint = hidden and f"For the {hidden}, click the eye beside each in the layer list."
         return " ".join(filter(None, (outcome.verdict or "Done." * (not browsing), browsing, hint)))
+
+    def _calculate(self) -> None:
+        def present(done: Calculation) -> str:
+            self.calculation, self.outcome, self.results, self._script = done, None, [], script_without_image(done)
+            self.on_result()
+            return done.results.verdict
+
+        self._working_on = []
+        self.jobs.start(
+            "Working…", partial(Calculation.of, self.entry, self.form.values()), present, self._forget_report
+        )
 
     def _forget_report(self) -> None:
         """After a failure, the last result's plot or preview must not pass for this one's."""
@@ -193,6 +208,7 @@ class FunctionDock(QWidget):
             self.report.present({})
 
     def _on_task_switched(self) -> None:
+        self.chooser.setEnabled(self.entry.takes_image)
         self.chooser.offer_siblings(_takes_channels(self.entry))
         self.preview_box.setChecked(self.preview_box.isChecked() and not self.entry.at_once)
         self.preview_box.setVisible(not self.entry.at_once)
@@ -255,8 +271,10 @@ class FunctionDock(QWidget):
             self.save(*answer)
 
     def _start_saving(self, path: Path, overwrite: bool) -> None:
-        entry, source, paths = self.entry, self.source_for(self.entry), paths_for(self.entry, path)
-        options = with_layers_read(self.form.values(), source)
+        entry, paths, options, array = self.entry, paths_for(self.entry, path), self.form.values(), None
+        if entry.takes_image:
+            source = self.source_for(entry)
+            options, array, self._working_on = with_layers_read(options, source), source.array, source.layers
 
         # A table or a kernel is saved as it is shown, whatever has been set since.
         is_shown = self.outcome and self.outcome.entry is entry and self.report and not self.report.isHidden()
@@ -265,11 +283,10 @@ class FunctionDock(QWidget):
             shown = dict.fromkeys(paths) | self.outcome.reports | self.outcome.levels[0]
 
         def work() -> list[Path]:
-            outputs = (Results(shown) if shown else entry.results(source.array, **options)).to_save(paths)
+            outputs = (Results(shown) if shown else entry.results(array, **options)).to_save(paths)
             write_all(outputs, overwrite=overwrite)
             return [file for file, _ in outputs]
 
-        self._working_on = source.layers
         self.jobs.start("Saving…", work, lambda files: f"Saved {', '.join(file.name for file in files)}.")
 
 

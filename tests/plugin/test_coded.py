@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+from qtpy.QtWidgets import QApplication
+
+import napari_blurkit as bk
+from napari_blurkit._cli.app import run
+
+
+@pytest.mark.window
+def test_decoding_and_then_designing_with_no_image(viewer, finish, tmp_path):
+    dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Coded exposure")[1]
+    (source,) = viewer.open_sample("napari-blurkit", "smear")
+    dock.run_button.click()
+    finish(dock)
+    assert dock.results[0].data.shape == (240, 260)
+    assert dock.results[0].extent.world.mean(0) == pytest.approx(source.extent.world.mean(0))
+    dock.tasks.choice.native.setCurrentText("Find a code")
+    dock.form.controls["chops"].value = 12
+    dock.run_button.click()
+    found = bk.coded.find_code(chops=12)
+    assert finish(dock) == str(found)
+    assert dock.tasks.forms["coded.decode"].values()["code"] == found.code
+    dock.script_button.click()
+    exec(QApplication.clipboard().text(), names := {})
+    assert names["result"].code == found.code
+    dock.save(tmp_path / "pulses.csv")
+    finish(dock)
+    assert pd.read_csv(tmp_path / "pulses.csv").equals(found.pulses)
+
+
+def test_the_shell(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run(["pulse-times", "pulses.csv", "--code", "0011", "--plot", "code.png"]) == 0
+    assert pd.read_csv("pulses.csv").to_numpy().tolist() == [[0.002, 0.002]]
+    assert run(["plan-exposure", "--signal", "31250"]) == 0
+    assert "1.229634" in capsys.readouterr().out
+    assert run(["noise-gain", "--code", "12"]) == 1
+    bk.io.imwrite("smear.ome.tif", smear := bk.simulate.strobed().blurred[:40])
+    assert run(["batch", "decode", "smear.*", "out", "--length", "52"]) == 0
+    assert np.array_equal(bk.io.imread("out/smear.ome.tif").values, bk.coded.decode(smear, length=52))
+    made = bk.simulate.strobed(system="crops")
+    bk.io.imwrite("crops.tif", made.blurred[:2])
+    bk.io.imwrite("gallery.tif", made.given["gallery"][:2])
+    assert run(["label-crops", "crops.tif", "labels.csv", "--gallery", "gallery.tif", "--labels", "=A1", "b"]) == 0
+    assert pd.read_csv("labels.csv")["label"].tolist() == ["'=A1", "b"]
