@@ -21,7 +21,8 @@ def stack(small, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.command)
 def test_every_command_has_help(entry, capsys):
-    assert run([entry.command, "--help"]) == run(["batch", entry.command, "--help"]) == 0
+    assert run([entry.command, "--help"]) == 0
+    assert not entry.takes_image or run(["batch", entry.command, "--help"]) == 0
     assert "--overwrite" in capsys.readouterr().out
 
 

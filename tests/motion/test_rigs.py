@@ -112,6 +112,7 @@ def test_a_loosely_painted_label_on_a_sharp_background(sharp, noisy, gain):
     inside, texture = np.pad(np.ones((40, 40)), ((50, 50), (60, 60))), skimage.data.gravel()[:140, :160]
     views = [np.where(np.roll(inside, by, 1), np.roll(texture, by, 1), sharp) for by in range(-6, 7)]
     blurred, mask = noisy(np.mean(views, 0), 0.7), np.pad(np.ones((48, 60), int), ((46, 46), (50, 50)))
-    for background, least in ((sharp, 3), (None, -1)):
-        found = bk.motion.deblur_objects(blurred, mask, length=13, angle=0, background=background)
-        assert gain(found.image, blurred, views[6]) > least
+    found = bk.motion.deblur_objects(blurred, mask, length=13, angle=0, background=sharp)
+    assert gain(found.image, blurred, views[6]) > 3
+    with pytest.warns(UserWarning, match="textured background"):
+        bk.motion.deblur_objects(blurred, mask, length=13, angle=0)

@@ -25,7 +25,7 @@ _DIP = 0.02
 """No zero of a real blur is deeper than this share of the power around it."""
 _SCENE, _LEAST_SCATTER = 0.09, 0.003
 """A sharp scene's own cepstrum is about the first over the distance, plus the second."""
-_CLEAR = 6.0
+_CLEAR = 8.0
 _SHALLOWEST, _SHALLOWEST_BINNED = 0.28, 0.4
 """The least depth of the ripples, as a share of a blur's that has no noise."""
 
@@ -63,7 +63,7 @@ def best_line(
     # Binned, a regular pattern can pass for a blur. But a blur leaves less detail along itself than across.
     slopes = np.array(np.gradient(cv2.GaussianBlur(unit, (0, 0), 1.5)))
     along, across = (np.tensordot(heading(binned.angle + turn), slopes, 1).std() for turn in (0, 90))
-    is_sure = binned.score > 2 * _CLEAR and along < across
+    is_sure = binned.score > 1.5 * _CLEAR and along < across
     return Match(int(long[binned.index]), binned.angle, binned.score) if is_sure else match
 
 

@@ -43,7 +43,7 @@ class Streak:
     speed
         In µm/s, if the image is calibrated and the exposure is given. Otherwise None.
     table
-        A row for each plane, with these and the ``score``, which is over 6 for a streak.
+        A row for each plane, with these and the ``score``, which is over 8 for a streak.
     """
 
     length: Any

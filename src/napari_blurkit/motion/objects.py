@@ -25,7 +25,7 @@ from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Recording
 from napari_blurkit.deblur.known import Strength
 from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import greys_of
+from napari_blurkit.deblur.sample import greys_of, to_unit_range
 from napari_blurkit.deblur.survey import Survey
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place, length_of, trace_table
 from napari_blurkit.motion.following import Rig, body_of
@@ -35,6 +35,7 @@ from napari_blurkit.motion.path import LONGEST, Poses
 
 _MARGIN, _SLACK, _TIGHT = 12, 4, 0.5
 """In pixels. The last two are how far off a label's rim is, without a background and with one."""
+_TEXTURED = 0.07
 _SURE = 12
 """The least score of a streak. An outline leaves ripples of its own in a small window."""
 
@@ -152,6 +153,10 @@ def _found(
                 smear,
                 *(greys_of(Planes.of(one.array, None, 1), box, place=place)[0] for one in (planes.source, ground)),
             )
+        elif _is_textured(greys_of(planes, box, place=place)[0], smear):
+            warn(
+                f"Label {number} lies on a textured background, so its outline will be rough. Give the background too."
+            )
         if rig is not None:
             path = rig.follow(place, box, smear)
         elif length is not None and angle is not None:
@@ -183,6 +188,11 @@ def _tightened(smear: Mask, image: Array, background: Array) -> Mask:
         ndimage.binary_closing(ndimage.binary_opening(differs, np.ones((2, 2))), np.ones((7, 7)))
     )
     return tight if tight.sum() > 0.3 * smear.sum() else smear
+
+
+def _is_textured(grey: Array, smear: Mask) -> bool:
+    unit = to_unit_range(grey)
+    return not smear.all() and bool((unit - ndimage.gaussian_filter(unit, 3))[~smear].std() > _TEXTURED)
 
 
 def _lengthwise(kernel: Array) -> Mask:
