@@ -50,7 +50,7 @@ OPERATORS = {
 
 @pytest.fixture
 def rng():
-    return np.random.default_rng(1)
+    return np.random.default_rng(2)
 
 
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
@@ -111,6 +111,6 @@ def test_every_solver_takes_any_operator(name, rng):
 
     rounds = richardson_lucy(operator, recording, pedestal=0.1)
     blurred = error(operator.guess(image))
-    assert error(solve_sparse(operator, recording, penalty=1, scale=3, iterations=60)) < blurred / 6
+    assert error(solve_sparse(operator, recording, penalty=1, scale=3, iterations=60)) < blurred / 10
     assert error(solve_linear(operator, recording, precision=0.3 * roughness(operator.scene))) < blurred / 2
     assert error([next(rounds)[0] for _ in range(40)][-1]) < blurred / 2
