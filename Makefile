@@ -3,7 +3,7 @@ VENV ?= .venv
 JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test check docs
+.PHONY: demo test check docs installs
 
 demo: $(VENV)/.installed
 	$(BIN)/python scripts/demo.py demo
@@ -20,6 +20,9 @@ check: $(VENV)/.installed
 
 docs: $(VENV)/.installed
 	$(BIN)/mkdocs build --strict
+
+installs:
+	PYTHON=$(PYTHON) sh scripts/check-install
 
 # Debian's own Python comes without the part of venv that installs pip.
 $(VENV)/.installed: pyproject.toml napari.yaml

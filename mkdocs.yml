@@ -1,6 +1,8 @@
 site_name: napari-blurkit
+hooks: [scripts/reference.py]
 nav:
   - index.md
+  - which.md
   - focus.md
   - maps.md
   - measures.md
@@ -11,6 +13,7 @@ nav:
   - coded.md
   - files.md
   - scripting.md
+  - reference.md
   - large-data.md
   - benchmarks.md
   - architecture.md

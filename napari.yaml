@@ -1,5 +1,7 @@
 name: napari-blurkit
 display_name: Blurkit
+visibility: public
+categories: ["Image Processing", "Measurement", "Transformations", "IO"]
 contributions:
   commands:
     - id: napari-blurkit.focus_dock
