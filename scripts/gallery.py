@@ -14,7 +14,7 @@ SIDE = 180
 def pairs():
     """Yield a name, a corner to cut at, and an image before and after."""
     stack = bk.simulate.focus_stack().stack
-    yield "focus", (150, 150), stack[4], bk.focus.fuse(stack).image
+    yield "focus", (150, 150), stack[12], bk.focus.fuse(stack).image
     chart = bk.simulate.chart(sigma=3)
     yield "psf", (0, 0), chart, bk.deblur.deconvolve(chart, bk.psf.from_edges(chart).kernel)
     shaken = bk.simulate.shaken().blurred

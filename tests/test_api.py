@@ -168,7 +168,7 @@ def test_importing_is_light_and_computing_needs_no_viewer():
 import sys, napari_blurkit as bk
 assert not {"numba", "cv2", "dask", "xarray"} & set(sys.modules)
 bk.focus.fuse, bk.io.imread
-assert not {"napari", "qtpy"} & set(sys.modules)
+assert not {"napari", "qtpy", "scipy.stats"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

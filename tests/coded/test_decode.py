@@ -54,11 +54,11 @@ def test_any_angle_and_length_of_a_continuous_motion(psnr, angle, length):
 
 
 def test_finer_pixels_show_bars_that_the_camera_cannot():
-    bars = np.tile(np.repeat([0.0, 1.0] * 9, 2), (4, 1))
-    borders = np.linspace(0, 52, 4 * 56 + 2)
+    bars = np.tile(np.repeat([0.0, 1.0] * 6, 3), (4, 1))
+    borders = np.linspace(0, 52, 4 * 57 + 1)
     fine = np.diff(np.interp(borders, range(53), np.append(0, TAPS.cumsum())))
-    smear = signal.convolve(bars, [fine]).reshape(4, -1, 4).mean(2)
-    assert np.allclose(bk.coded.decode(smear, length=57, factor=4), bars, atol=0.01)
+    smear = signal.convolve(bars, [fine])[:, 1:-2].reshape(4, -1, 4).mean(2)
+    assert np.corrcoef(bk.coded.decode(smear, length=57, factor=4).ravel(), bars.ravel())[0, 1] > 0.9
     with pytest.raises(ValueError, match=r"at least 358 px, not 52.*allows factor=1"):
         bk.coded.decode(smeared(SHARP[:, 1:]), length=52, factor=4)
     with pytest.raises(ValueError, match=r"longer than the image.*up to 120"):
@@ -100,3 +100,20 @@ def test_a_masked_video_and_the_share_of_flow(psnr):
     assert np.allclose(found["X"], truth["X"])
     with pytest.raises(ValueError, match=r"would is \(16, 112, 112\)"):
         bk.coded.decode_video(frames, masks[1:, 1:])
+
+
+def test_a_strip_that_moved_backward_is_measured_and_decoded():
+    wide = skimage.data.coins()[:100].astype(float)
+    assert (bk.coded.decode(smeared(wide)[:, ::-1]) - wide[:, ::-1]).std() < 8
+
+
+def test_the_longest_blur_that_is_suggested_works_and_so_does_none():
+    with pytest.raises(ValueError, match="up to 106"):
+        bk.coded.decode(SHARP, length=900, angle=45)
+    assert bk.coded.decode(SHARP, length=106, angle=45).size
+    assert np.allclose(bk.coded.decode(SHARP, length=1), SHARP)
+
+
+def test_one_masked_frame_needs_no_axis_of_time():
+    video = bk.coded.decode_video(SHARP[:16, :16], np.ones((2, 16, 16)), flow=False)
+    assert video == pytest.approx(np.array([SHARP[:16, :16]] * 2), abs=3)

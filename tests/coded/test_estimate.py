@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import signal
 
 import napari_blurkit as bk
 
@@ -44,3 +45,11 @@ def test_blurred_crops_are_recognised():
     assert bk.coded.label_crops(np.zeros((64, 64)), made.given["gallery"])["label"].isna().all()
     with pytest.raises(ValueError, match="20 examples and 2 labels"):
         bk.coded.label_crops(made.blurred, made.given["gallery"], labels=names[:2])
+
+
+def test_a_rectangles_matte_cannot_tell_the_direction(noisy):
+    code = "1111111111111000010011101000111"
+    matte = noisy(signal.convolve(np.pad(np.ones((40, 60)), 50), [np.array(list(code), float) / 21]), 0.003)
+    with pytest.raises(ValueError, match="Give the angle"):
+        bk.coded.estimate_motion(matte, code, method="matte")
+    assert bk.coded.estimate_motion(matte, code, method="matte", angle=0).length == pytest.approx(31, abs=1)

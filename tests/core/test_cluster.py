@@ -89,3 +89,15 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, small, tmp_path, mon
     assert marker.exists()
     np.testing.assert_array_equal(image, bk.focus.fuse(stack).image)
     np.testing.assert_array_equal(height, bk.focus.fuse(stack).height)
+
+
+def test_videos_and_estimated_paths_on_workers(client):
+    frames = bk.simulate.turbulent(count=6).frames.values[:, :64, :80]
+    lazy = da.from_array(frames, chunks=(2, -1, -1))
+    for call in (
+        lambda video: bk.video.remove_turbulence(video, sigma=0).image,
+        lambda video: bk.video.stabilize(video, motion="nonrigid").video,
+        lambda video: bk.motion.deblur_linear(video[:2]).image,
+    ):
+        for source in (lazy, lazy.persist()):
+            assert np.array_equal(compute(call(source))[0], call(frames))

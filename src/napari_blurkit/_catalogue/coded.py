@@ -15,19 +15,18 @@ from napari_blurkit._plots import coded, psf
 from napari_blurkit._plots.plot import Plot
 
 _entry = partial(Entry, at_once=True)
-_SPECTRUM = Output(
-    "plot",
-    "plot",
-    Kind.PLOT,
-    lambda call: Plot(coded.spectrum, (call.options.get("code", FLUTTER), call.options.get("length"))),
-)
+_SPECTRUM = Output("plot", "plot", Kind.PLOT, lambda call: _spectrum(call, call.options.get("length")))
+
+
+def _spectrum(call: Call, length: float | None) -> Plot:
+    return Plot(coded.spectrum, (call.options.get("code", FLUTTER), length))
 
 
 def _sizes(call: Call) -> tuple[dict[str, int], dict[str, int]]:
     """Return the sizes of the input and of the result, by letter."""
     source = label(call.image, call.options.get("axes"), "T")
     return dict(zip(source.axes, source.array.shape, strict=True)), dict(
-        zip(source.axes, call.result.shape, strict=True)
+        zip(source.axes, call.result.shape[-len(source.axes) :], strict=True)
     )
 
 
@@ -67,7 +66,11 @@ CODED = (
         "coded.decode",
         "decode",
         "Decode a smear",
-        (Output("image", "decoded", Kind.IMAGE, whole_result), _SPECTRUM),
+        (
+            Output("image", "decoded", Kind.IMAGE, whole_result),
+            Output("plot", "plot", Kind.PLOT, lambda call: _spectrum(call, call.result.attrs["length"])),
+        ),
+        verdict=lambda call: "A blur of {length:g} px toward {angle:g}° was decoded.".format(**call.result.attrs),
         grid=_centred,
     ),
     _entry(

@@ -15,7 +15,7 @@ from dask.delayed import delayed
 
 from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import read
+from napari_blurkit._core.execute import is_persisted, read
 from napari_blurkit._core.graph import StackGraph
 from napari_blurkit._core.labelled import Labelled, channel_index, label
 from napari_blurkit._core.parallel import Once, in_order
@@ -142,7 +142,10 @@ class Clips:
     def study(self, work: Callable[[Clip], R]) -> "Studies[R]":
         """Arrange for `work` to be done on each video, when something that follows from it is first wanted."""
         items = np.ndindex(self.data.shape[:-4])
-        return Studies(self, [Once(partial(work, self.clip(item))) for item in items], f"study-{uuid4().hex}")
+        studies = Studies(self, [Once(partial(work, self.clip(item))) for item in items], f"study-{uuid4().hex}")
+        if is_persisted(self.data):
+            studies.found()
+        return studies
 
     def clip(self, item: tuple[int, ...]) -> Clip:
         """Return the video at an index on the mapped axes."""

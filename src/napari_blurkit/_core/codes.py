@@ -18,8 +18,8 @@ Code = Annotated[str, Text]
 
 def chops_of(code: Any) -> Array:
     """Check a code, as text or as a list of 0 and 1."""
-    if isinstance(code, int | float):
-        raise InputError(f"The code must be text, not the number {code}. Put it in quotes.")
+    if not isinstance(code, str) and (np.ndim(code) != 1 or np.asarray(code).dtype.kind not in "biuf"):
+        raise InputError(f"The code must be text in quotes, or a list of 0 and 1, not this {type(code).__name__}.")
     signs = "".join(code.split()) if isinstance(code, str) else [f"{float(chop):g}" for chop in np.ravel(code)]
     if others := sorted(set(signs) - {"0", "1"}):
         raise InputError(

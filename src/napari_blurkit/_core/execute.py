@@ -33,9 +33,13 @@ def compute(*arrays: da.Array, local: bool = False) -> list[Array]:
 
 def read(array: da.Array) -> Array:
     """Compute a small part of a source in this process, which may be a cluster's worker, and report no progress."""
-    is_on_cluster = "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(array))
     with quietly():
-        return compute(array, local=not is_on_cluster)[0]
+        return compute(array, local=not is_persisted(array))[0]
+
+
+def is_persisted(array: da.Array) -> bool:
+    """Say whether a cluster holds some chunks. A task cannot `read` those, so whatever does must run at once."""
+    return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(array))
 
 
 class _Whole:

@@ -1,11 +1,13 @@
 """Homographies on (row, column, 1), made many at a time."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from napari_blurkit._core.typing import Array
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 
 def shifts(offsets: Any) -> Array:
@@ -24,7 +26,7 @@ def turns(degrees: Any, centre: Any, zooms: Any = 1.0) -> Array:
     return shifts(centre) @ motions @ shifts(np.negative(centre))  # type: ignore[no-any-return]
 
 
-def views(rotations: Rotation, focal_length: float, centre: Any, moves: Any = 0.0) -> Array:
+def views(rotations: "Rotation", focal_length: float, centre: Any, moves: Any = 0.0) -> Array:
     """Say how the image moves when the camera turns, and `moves` by shares of the distance to a flat scene.
 
     The camera's x is to the right, y down, and z along its view.

@@ -1,5 +1,6 @@
 """`decode_video`: fast frames from slow ones, each pixel of which had its own code (the book's chapter 10)."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -53,6 +54,9 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
         float32, with the masks' frames and pixels, and lazy if the frames are.
     """
     source, given = label(frames, axes, "T"), required(masks, "the masks", "Choose their layer.")
+    if not {"T", "I"} & set(source.axes):
+        names = source.own_dims and source.own_dims | {"T": "T"}
+        source = replace(source, array=source.array.expand_dims("T"), own_dims=names)
     t, given = stack_axis(source.axes, source.array.shape, "T"), given if hasattr(given, "dtype") else np.asarray(given)
     slow = tuple(source.array.sizes[axis] for axis in f"{t}YX")
     ratios = [max(1, round(fine / coarse)) for fine, coarse in zip(given.shape, slow, strict=False)]

@@ -10,6 +10,7 @@ from napari_blurkit._core.codes import FLUTTER, Code, chops_of
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.labelled import label
 from napari_blurkit._core.options import Advanced, Given, Range
+from napari_blurkit._core.poses import heading
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.shapes import last_box
 from napari_blurkit._core.tiles import Box
@@ -47,7 +48,8 @@ def decode(
     code
         A 1 for each open chop and a 0 for each closed one.
     length
-        How far the object moved during the code, in pixels. By default it is measured at once, in the middle plane.
+        How far the object moved during the code, in pixels. By default it is measured at once, in the middle plane, and
+        so is which way along the angle it went.
     angle
         The direction that it moved in, in degrees counter-clockwise from +X.
     shapes
@@ -82,7 +84,7 @@ def decode(
             raise InputError(
                 f"No blur of this code could be measured at {angle:g}°. Give its length, or check the angle."
             )
-        length = found.length
+        length, angle = found.length, angle + 180 * (abs((found.angle - angle) % 360 - 180) < 90)
     plan = Smear(chops, length, angle % 360, ground, factor, None if prior == "none" else Method(strength=strength))
     _check(plan, box)
 
@@ -106,16 +108,22 @@ def decode(
         axis: (side.start + side.stop - 1) / 2 + step * (np.arange(count) - (count - 1) / 2)
         for axis, side, count, step in zip("YX", (box.rows, box.cols), shape, steps, strict=True)
     }
-    return source.give_back(source.regridded(places).result(data, f"{others}YX", source.array.attrs))[0]  # type: ignore[no-any-return]
+    return source.give_back(  # type: ignore[no-any-return]
+        source.regridded(places).result(
+            data, f"{others}YX", source.array.attrs | {"length": length, "angle": plan.angle}
+        )
+    )[0]
 
 
 def _check(plan: Smear, box: Box) -> None:
     if (np.greater(plan.kernel.shape, box.shape)).any():
-        most = plan.length * np.min(np.divide(box.shape, plan.kernel.shape)[np.greater(plan.kernel.shape, box.shape)])
+        room = (np.subtract(box.shape, 5 * (plan.axis is None)) / np.maximum(np.abs(heading(plan.angle)), 1e-9)).min()
         raise InputError(
             f"A blur of {plan.length:g} px is longer than the image of {box.shape} pixels. "
-            f"It can be up to {int(most) - 3 * (plan.axis is None)}."
+            f"It can be up to {max(int(room), 1)}."
         )
+    if plan.ground == "lines" and plan.axis is None:
+        raise InputError(f'ground="lines" needs motion along X or Y, not at {plan.angle:g}°. Use "level".')
     if plan.factor == 1:
         return
     if plan.axis is None:

@@ -66,7 +66,8 @@ def estimate_motion(
     code
         A 1 for each open chop and a 0 for each closed one.
     method
-        "spectrum" is for a textured object that fills the image. "matte" is for an alpha matte, or a plain object on
+        "spectrum" is for a textured object that fills the image, and is blurred by up to a third of it.
+        "matte" is for an alpha matte, or a plain object on
         a plain ground, and a code with a long pulse. "binary" is for a barcode or another target of two levels.
     motion
         For "spectrum", how the speed changes along the line.

@@ -11,6 +11,7 @@ from napari_blurkit._core.typing import Array, Floats
 _CLUSTERS, _TOLERANCE = 8, 0.04
 _SHORTEST, _LEAST_RUN = 6, 0.2
 _APART, _LEAST_RISE = 7, 0.03
+_RIVAL = 0.75
 _MOST_PIXELS = 20_000
 
 
@@ -32,7 +33,7 @@ def found_in(unit: Floats, chops: Array, angle: float | None) -> tuple[float, fl
     # A long straight edge says the same thing many times.
     clusters = (np.arctan2(*slopes.T) % np.pi * _CLUSTERS / np.pi).astype(int) % _CLUSTERS
     weights = 1 / (np.bincount(clusters) + len(slopes) / 50)[clusters]
-    bins, best = np.arange(np.log(_SHORTEST), np.log(max(unit.shape) / 2), _TOLERANCE / 2), (0.0, 0.0, 0.0)
+    bins, peaks = np.arange(np.log(_SHORTEST), np.log(max(unit.shape) / 2), _TOLERANCE / 2), []
     for turn in np.arange(0, 180, 0.5) if angle is None else [angle]:
         votes = np.convolve(
             np.histogram(-np.log(np.abs(slopes @ heading(turn)) + 1e-9), bins, weights=weights)[0], np.ones(3), "same"
@@ -40,9 +41,11 @@ def found_in(unit: Floats, chops: Array, angle: float | None) -> tuple[float, fl
         # A plateau stands out from the slopes that are a little steeper or gentler.
         around = np.maximum(np.roll(votes, _APART), np.roll(votes, -_APART))
         rise = (votes - around) / weights.sum()
-        best = max(best, (rise.max(), np.exp(bins[rise.argmax()] + _TOLERANCE / 4), turn))
-    if best[0] < _LEAST_RISE:
+        peaks.append((rise.max(), np.exp(bins[rise.argmax()] + _TOLERANCE / 4), turn))
+    if (best := max(peaks))[0] < _LEAST_RISE:
         return 0.0, 0.0
+    if any(rise > _RIVAL * best[0] and abs((turn - best[2] + 90) % 180 - 90) > 10 for rise, _, turn in peaks):
+        raise InputError("The smeared edges run too much one way to tell the direction. Give the angle.")
     vector, basis = best[1] * heading(best[2]), np.eye(2) if angle is None else heading(angle)[:, np.newaxis]
     for _ in range(5):
         rates = slopes @ vector

@@ -50,7 +50,7 @@ def plan_exposure(
     *,
     signal: Annotated[float, Range(1e-3, 1e12)] = 30_000.0,
     read_noise: Annotated[float, Range(0, 1000)] = 4.0,
-    speed: Annotated[float, Range(1e-3, 1e7)] = 1000.0,
+    speed: Annotated[float, Range(1e-3, 1e6)] = 1000.0,
     code: Code = FLUTTER,
 ) -> Plan:
     """Compare a short exposure with an open shutter, a fluttered one and a parabolic sweep, each as long as the code.

@@ -68,7 +68,7 @@ def find_code(
     open_chops: Annotated[int | None, Range(2, 400), Unset("half")] = None,
     goal: Literal["invertible", "estimable"] = "invertible",
     chop: Chop = 0.001,
-    speed: Annotated[float | None, Range(1e-3, 1e7), Unset("a pixel a chop")] = None,
+    speed: Annotated[float | None, Range(1e-3, 1e6), Unset("a pixel a chop")] = None,
     limit: Annotated[float, Range(0, 100), Advanced] = 20.1,
     budget: Annotated[int, Range(100, 100_000_000), Advanced] = 200_000,
     seed: Annotated[int, Range(0, 1_000_000), Advanced] = 0,

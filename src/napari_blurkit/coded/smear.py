@@ -21,6 +21,8 @@ from napari_blurkit.deblur.restore import Method
 from napari_blurkit.deblur.survey import Survey
 from napari_blurkit.motion.path import Poses
 
+_FAINTEST = 5e-3
+"""Fine patterns that reach the smear more faintly than this are left out, since no model is so exact."""
 _DAMPING, _MOST_STEPS = 1e-3, 60
 """Of the kernel's mean power. Between the axes, interpolation leaves frequencies that no code keeps."""
 
@@ -111,7 +113,7 @@ class Smear:
         )
         # A plain streak may leave nothing, and the rim then speaks.
         rim, ridge = (
-            np.median(values[bare > 0.9 * bare.max()]),
+            np.median(values[bare >= bare.max() - 0.05]),
             1e-6 * np.square(bare).sum(along, keepdims=True).max() + 1e-30,
         )
         levels = np.linalg.solve(products[..., :-1] + ridge * np.eye(len(parts)), products[..., -1:] + ridge * rim)[
@@ -150,8 +152,10 @@ class Smear:
 
     def _finer_matrix(self, count: int) -> Array:
         """Return the matrix from `count` fine pixels to a line of the smear."""
-        taps = kernel_along(taps_of(self.chops, self.factor * (self.kernel.size - 1) + 1), self.angle).ravel()
-        return linalg.convolution_matrix(taps, count).reshape(-1, self.factor, count).mean(1)  # type: ignore[no-any-return]
+        taps = kernel_along(taps_of(self.chops, self.factor * self.length), self.angle).ravel()
+        rows = count + self.factor * (self.kernel.size - 1)
+        whole = linalg.convolution_matrix(np.pad(taps, self.factor), count)
+        return whole[(len(whole) - rows) // 2 :][:rows].reshape(-1, self.factor, count).mean(1)  # type: ignore[no-any-return]
 
     def _finer(self, smooth: bool, rows: Array) -> Array:
         """Solve for more pixels than the object covers. They may be kept as `smooth` as the noise asks."""
@@ -165,7 +169,7 @@ class Smear:
                 / self.method.strength
             )
         system = np.vstack([self._finer_matrix(count), np.sqrt(weight) * np.diff(np.eye(count), axis=0)])
-        return linalg.lstsq(system, np.pad(rows.T, ((0, count - 1), (0, 0))))[0].T  # type: ignore[no-any-return]
+        return linalg.lstsq(system, np.pad(rows.T, ((0, count - 1), (0, 0))), _FAINTEST)[0].T  # type: ignore[no-any-return]
 
     def _with_prior(self, values: Array) -> Array:
         kernel = np.pad(self.kernel, [(1 - side % 2, 0) for side in self.kernel.shape]).astype(np.float32)

@@ -27,7 +27,7 @@ def found_in(
     unit: Floats, chops: Array, motion: str, angle: float | None
 ) -> tuple[float, float, dict[str, float], Array]:
     """Return the length, which is 0 for none, the angle, the course's other numbers, and the taps along the line."""
-    longest = min(0.35 * min(unit.shape), _LONGEST if motion == "constant" else _LONGEST_UNEVEN)
+    longest = min(0.35 * max(unit.shape), _LONGEST if motion == "constant" else _LONGEST_UNEVEN)
     if motion == "constant":
         lengths = np.arange(SHORTEST, longest, 0.1)
         match = best_line(unit, lengths, partial(power_of, chops), angle, _SHALLOWEST)

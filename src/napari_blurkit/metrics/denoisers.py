@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from skimage import filters, restoration
+from skimage import restoration
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
@@ -47,6 +48,11 @@ class _Denoiser:
         return np.where(np.isfinite(picture.pixels), result, np.nan)
 
 
+def _call(name: str, plane: Array, **options: Any) -> Any:
+    """Call a function of scikit-image. Importing them all would add half a second to every command."""
+    return resolve_name(f"skimage.{name}")(plane, **options)
+
+
 def _bilateral(plane: Array, sigma_color: float) -> Array:
     """scikit-image's pads with black, and takes no negative values."""
     low = plane.min()
@@ -60,11 +66,13 @@ def _wavelet(plane: Array, sigma: float) -> Array:
 
 
 _DENOISERS = {
-    "total_variation": _Denoiser(restoration.denoise_tv_chambolle, "weight", (0.125, 8)),
-    "nl_means": _Denoiser(partial(restoration.denoise_nl_means, patch_size=5, patch_distance=6), "h", (0.4, 3.2)),
+    "total_variation": _Denoiser(partial(_call, "restoration:denoise_tv_chambolle"), "weight", (0.125, 8)),
+    "nl_means": _Denoiser(
+        partial(_call, "restoration:denoise_nl_means", patch_size=5, patch_distance=6), "h", (0.4, 3.2)
+    ),
     "bilateral": _Denoiser(_bilateral, "sigma_color", (0.5, 8)),
     "wavelet": _Denoiser(_wavelet, "sigma", (0.5, 2)),
-    "gaussian": _Denoiser(filters.gaussian, "sigma", (0.3, 3), in_sigmas=False),
+    "gaussian": _Denoiser(partial(_call, "filters:gaussian"), "sigma", (0.3, 3), in_sigmas=False),
 }
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Generic, Literal
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._core.execute import is_persisted
 from napari_blurkit._core.kernels import moments
 from napari_blurkit._core.labelled import Labelled
 from napari_blurkit._core.options import Advanced
@@ -60,10 +61,15 @@ class Blur:
 
     def undone(self, method: Method, misfit: float | None = None, exact: bool = False) -> Any:
         """Restore the image, as the kind of array that came in."""
-        if self.source.in_memory and not self.axes:
-            self.at({})
+        self.find_what_tasks_cannot()
         halo = (0, LONGEST + 24, LONGEST + 24)
         return Volumes.of(self.source).remake(partial(self._survey, misfit), partial(_restore, method, exact), halo)
+
+    def find_what_tasks_cannot(self) -> None:
+        """Find all paths now, if the image is held on a cluster."""
+        if is_persisted(self.source.array.data):
+            for index in np.ndindex(*(self.source.array.sizes[axis] for axis in self.axes)):
+                self.at(dict(zip(self.axes, index, strict=True)))
 
     def psfs(self) -> Any:
         """Return the middle plane's kernels at the centres of equal cells."""

@@ -84,18 +84,19 @@ class Cepstrum:
         wide[np.rint(fft.fftfreq(shape[0]) * shape[0]).astype(int)] = weights * ripples / weights.mean()
         cepstrum = _FINE**2 * fft.irfft2(wide, np.multiply(_FINE, shape))
 
-        self._distances = np.arange(3 * _FINE, int(min(1.1 * longest + 2, min(shape) / 2) * _FINE)) / _FINE
+        self._distances = np.arange(3 * _FINE, int(min(1.1 * longest + 2, max(shape) / 2) * _FINE)) / _FINE
         self._angles = np.linspace(0, 180, max(360, int(8 * longest)), endpoint=False)
         turn = np.radians(self._angles)[:, np.newaxis]
         places = _FINE * self._distances * np.array([-np.sin(turn), np.cos(turn)])
         lines = ndimage.map_coordinates(cepstrum, places, order=1, mode="grid-wrap")
-        lines -= np.median(lines, 0)
-        self._scatter = np.hypot(
-            1.48 * np.median(np.abs(lines[:, -len(self._distances) // 2 :])), _SCENE / self._distances + _LEAST_SCATTER
-        )
-        self._lines = lines / self._scatter
-        self.frequencies = np.arange(2 * min(shape)) / (4 * min(shape))
-        taper = np.cos(np.pi * self.frequencies[:, np.newaxis]) ** 2 / min(shape)
+        # In a strip, a long blur can be seen only along it.
+        lines[(np.abs(places) > _FINE * np.reshape(shape, (2, 1, 1)) / 2).any(0)] = np.nan
+        lines -= np.nanmedian(lines, 0)
+        far = 1.48 * np.nanmedian(np.abs(lines[:, -len(self._distances) // 2 :]))
+        self._scatter = np.hypot(far, _SCENE / self._distances + _LEAST_SCATTER)
+        self._lines = np.nan_to_num(lines) / self._scatter
+        self.frequencies = np.arange(2 * max(shape)) / (4 * max(shape))
+        taper = np.cos(np.pi * self.frequencies[:, np.newaxis]) ** 2 / max(shape)
         self._cosines = (taper * np.cos(2 * np.pi * np.outer(self.frequencies, self._distances))).astype(np.float32)
 
     def scores(self, powers: Array, near: float | None = None) -> Array:

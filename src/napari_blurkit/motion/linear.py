@@ -158,11 +158,11 @@ def streak_in(
     grey: Array, length: float | None = None, angle: float | None = None, share: float = 0.25
 ) -> tuple[float, float, float]:
     """Return the length, which is at most this `share` of the plane, the angle and the score. What is given is kept."""
-    if length is not None and not SHORTEST <= length <= min(grey.shape) / 2:
+    if length is not None and not SHORTEST <= length <= max(grey.shape) / 2:
         raise InputError(
             f"The angle of a streak of {length:g} px cannot be measured in {grey.shape} pixels. Give it too."
         )
-    unit, lengths = to_unit_range(grey), np.arange(SHORTEST, min(share * min(grey.shape), _LONGEST), 0.2)
+    unit, lengths = to_unit_range(grey), np.arange(SHORTEST, min(share * max(grey.shape), _LONGEST), 0.2)
     lengths = lengths if length is None else np.array([length])
     match = best_line(unit, lengths, lambda one, f: np.sinc(one * f) ** 2, angle)
     if not match.is_clear:

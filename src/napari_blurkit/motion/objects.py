@@ -94,6 +94,7 @@ def deblur_objects(
         None if background is None else beside(background, source, "background"),
     )
     blur, volumes = _Objects(source, partial(_found, planes, labels, ground, rig, length, angle)), Volumes.of(source)
+    blur.find_what_tasks_cannot()
     if ground is not None:
         volumes = volumes.beside(ground.array)
     return Deblurred(blur, volumes.remake(partial(_survey, blur), partial(_composed, strength), (0, LONGEST, LONGEST)))

@@ -9,6 +9,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_blurkit._catalogue.entry import Kind, Output
+from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.extras import dots_layer, kernel_layer, marks_layer, traces_layer
 from napari_blurkit.plugin.looks import look_of
@@ -94,6 +95,8 @@ def _show_marks(viewer: ViewerModel, outcome: Outcome, output: Output, role: str
 def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
     """Shape a result like its parent. napari lines axes up from the right, so only leading ones can be left out."""
     source, present = outcome.source, levels[0].dims
+    if new := set(map(str, present)) - set(source.axes):
+        raise InputError(f"The result has an axis {new.pop()} that the layer lacks. Use Save to file, and open that.")
     axes = source.axes if not parent.rgb or source.axes[-1] in present else source.axes[:-1]
     dropped = next(n for n, axis in enumerate(axes) if axis in present)
     sizes = dict(zip(source.axes, parent.data.shape, strict=True))
