@@ -134,3 +134,11 @@ def test_a_table_of_tracks_is_read_by_its_names(sharp):
     table = pd.DataFrame({"X": [10, 19], "Y": [10, 12], "frame": [0, 1], "track_id": [0, 0]})
     trace = bk.motion.deblur_tracks(da.from_array(sharp), table).path.query("trace == 0")
     assert np.ptp(trace[["row", "column"]].to_numpy(), axis=0) == pytest.approx((2, 9), abs=0.1)
+
+
+def test_long_kernels_cost_a_bounded_multiple_of_the_image():
+    tracemalloc.start()
+    Poses.of(turns(25 * moments_in(64), (300, 300))).operator(Box.of((600, 600)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 120 * 4 * 600**2

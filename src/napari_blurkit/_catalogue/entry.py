@@ -112,6 +112,11 @@ class Entry:
         return resolve_name(f"napari_blurkit:{self.name}")  # type: ignore[no-any-return]
 
     @property
+    def full_title(self) -> str:
+        """The title after its group, for a list of all functions."""
+        return f"{self.name.split('.')[0].capitalize().replace('Psf', 'PSF')}: {self.title}"
+
+    @property
     def is_model(self) -> bool:
         """Whether it takes an image only for its calibration."""
         return LIKE in inspect.signature(self.function).parameters

@@ -5,7 +5,7 @@ from typing import Any
 
 import cv2
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.planes import Planes
@@ -17,10 +17,10 @@ from napari_blurkit._register.rigid import likeness, vertex
 from napari_blurkit.motion.blur import Place
 from napari_blurkit.motion.given import matrices_in
 from napari_blurkit.motion.hybrid import Stream, through
+from napari_blurkit.motion.layer import body_of
 from napari_blurkit.motion.path import Poses, projected
 
 _FARTHEST, _DEPTHS = 100, 301
-_INSIDE = 0.995
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +62,6 @@ class Rig:
             slow = self.cameras[0] @ cv2.triangulatePoints(*self.cameras[1:], *seen)
             places = (slow[:2] / slow[2]).T
         return _path_through(places)
-
-
-def body_of(smear: Mask, kernel: Array) -> Mask:
-    """Return the largest shape that `kernel` spreads no further than `smear`."""
-    weights = np.where(kernel > 0.1 * kernel.max(), kernel, 0)
-    return smear & (signal.fftconvolve(smear, weights[::-1, ::-1] / weights.sum(), "same") > _INSIDE)  # type: ignore[no-any-return]
 
 
 def _path_through(places: Array) -> Poses:

@@ -7,12 +7,10 @@ from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, signal
+from scipy import ndimage
 
-from napari_blurkit._core import kernels
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import read
-from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.labelled import Labelled
 from napari_blurkit._core.options import Advanced, Given
 from napari_blurkit._core.planes import Planes
@@ -21,21 +19,16 @@ from napari_blurkit._core.record import capability
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import A, Array, Mask
 from napari_blurkit._core.volumes import Block, Volumes
-from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit._inverse.operator import Recording
 from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import greys_of, to_unit_range
-from napari_blurkit.deblur.survey import Survey
-from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place, length_of, trace_table
-from napari_blurkit.motion.following import Rig, body_of
+from napari_blurkit.deblur.sample import greys_of
+from napari_blurkit.motion.blur import Blur, Deblurred, Place, length_of, trace_table
+from napari_blurkit.motion.following import Rig
 from napari_blurkit.motion.given import Image, Table, beside, required
+from napari_blurkit.motion.layer import body_of, is_textured, lengthened, restored, tightened
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle, Length, streak_in
 from napari_blurkit.motion.path import LONGEST, Poses
 
-_MARGIN, _SLACK, _TIGHT = 12, 4, 0.5
-"""In pixels. The last two are how far off a label's rim is, without a background and with one."""
-_TEXTURED = 0.07
+_MARGIN = 12
 _SURE = 12
 """The least score of a streak. An outline leaves ripples of its own in a small window."""
 
@@ -148,13 +141,10 @@ def _found(
     for n, sides in enumerate(ndimage.find_objects(dense), 1):
         box = Box(*(range(side.start, side.stop) for side in sides)).grown(_MARGIN) & Box.of(labels.shape)
         smear = painted = dense[box.slices] == n
-        number = int(numbers[n])
+        number, grey = int(numbers[n]), greys_of(planes, box, place=place)[0]
         if ground is not None:
-            smear = _tightened(
-                smear,
-                *(greys_of(Planes.of(one.array, None, 1), box, place=place)[0] for one in (planes.source, ground)),
-            )
-        elif _is_textured(greys_of(planes, box, place=place)[0], smear):
+            smear = tightened(smear, grey, greys_of(Planes.of(ground.array, None, 1), box, place=place)[0])
+        elif is_textured(grey, smear):
             warn(
                 f"Label {number} lies on a textured background, so its outline will be rough. Give the background too."
             )
@@ -162,43 +152,19 @@ def _found(
             path = rig.follow(place, box, smear)
         elif length is not None and angle is not None:
             path = Poses.straight(length, angle)
-        elif (
-            min(box.shape) < LEAST_SIDE
-            or (streak := streak_in(greys_of(planes, box, place=place)[0], length, angle, 0.35))[2] < _SURE
-        ):
+        elif min(box.shape) < LEAST_SIDE or (streak := streak_in(grey, length, angle, 0.35))[2] < _SURE:
             warn(f"No streak can be measured in label {number}, so it was left as it is. Give its length and angle.")
             continue
         else:
             path = Poses.straight(*streak[:2])
         kernel = path.kernels(np.zeros(2), path.reach(box))
-        # The very ends of a smear are too faint to tell from the background.
-        smear = painted & ndimage.binary_dilation(smear, _lengthwise(kernel))
+        smear = painted & lengthened(smear, kernel)
         if not (body := body_of(smear, kernel)).any():
             raise InputError(
                 f"Label {number} is too small for a streak of {length_of(kernel):.0f} px. Paint over all of the smear."
             )
         objects.append(_Object(number, box, smear, body, path, kernel))
     return objects
-
-
-def _tightened(smear: Mask, image: Array, background: Array) -> Mask:
-    """Leave out the label's slack, where the image is only its background."""
-    change = np.nan_to_num(np.abs(image - background))
-    differs = change > 4 * np.median(change[~smear]) if not smear.all() else smear
-    tight = smear & ndimage.binary_fill_holes(
-        ndimage.binary_closing(ndimage.binary_opening(differs, np.ones((2, 2))), np.ones((7, 7)))
-    )
-    return tight if tight.sum() > 0.3 * smear.sum() else smear
-
-
-def _is_textured(grey: Array, smear: Mask) -> bool:
-    unit = to_unit_range(grey)
-    return not smear.all() and bool((unit - ndimage.gaussian_filter(unit, 3))[~smear].std() > _TEXTURED)
-
-
-def _lengthwise(kernel: Array) -> Mask:
-    down, across = np.linalg.eigh(kernels.moments(kernel)[1])[1][:, -1]
-    return (line := kernels.line(3, np.degrees(np.arctan2(-down, across)))) > 0.3 * line.max()  # type: ignore[no-any-return]
 
 
 def _survey(blur: Blur, blocks: Sequence[Block]) -> list[_Object]:
@@ -212,33 +178,8 @@ def _composed(strength: float, block: Block, objects: list[_Object]) -> Array:
             continue
         here, own = box.within(block.box), box.within(one.box)
         background = None if block.companion is None else block.companion[here].astype(np.float32)
-        sharp = _restored(
+        sharp = restored(
             block.pixels[here].astype(np.float32), background, one.smear[own], one.body[own], one.kernel, strength
         )
         result[here] = np.where(one.smear[own], sharp, result[here])
     return result
-
-
-def _restored(
-    pixels: Array, background: Array | None, smear: Mask, body: Mask, kernel: Array, strength: float
-) -> Array:
-    survey = Survey.of([pixels], kernel.clip(0)).doubting(MEASURED)
-    values = survey.tone.levels(pixels)
-    ground = fill_holes(np.where(smear, np.nan, values) if background is None else survey.tone.levels(background))
-    # With the background that showed through swapped for one level, only the object is left to be sharpened.
-    level, cover = np.median(ground), signal.fftconvolve(body.astype(np.float32), kernel, "same").clip(0, 1)
-    alone = np.where(smear, values - (1 - cover) * (ground - level), level).astype(np.float32)
-    # No label is exact, so near its rim, and where an unknown background shows, some of what is seen stood still.
-    seen = ~smear | (background is not None)
-    texture = fill_holes(
-        np.where(seen, np.square(ground - ndimage.gaussian_filter(ground, 3)), np.nan).astype(np.float32)
-    )
-    rim = np.exp(-ndimage.distance_transform_edt(smear) / (_SLACK if background is None else _TIGHT))
-    doubt = smear * ndimage.gaussian_filter(texture, 6) * (rim + (background is None) * np.square(1 - cover))
-    weights = np.isfinite(values) / (survey.sigma**2 + doubt)
-    operator = Convolution(kernel, pixels.shape)
-    scene = Method(strength=strength, iterations=40).solve(
-        operator, Recording(fill_holes(alone), weights.astype(np.float32)), survey
-    )
-    still = (alone - operator.forward(scene)) * doubt * weights
-    return survey.in_units(np.where(body, operator.visible(scene), ground) + still, pixels)

@@ -68,7 +68,8 @@ class Path(ABC):
             return Warps(partial(self.steps, corner=corner), reach, box.shape, self.timed)
         if (rate := self._rate(box)) * max(box.shape) < 0.1:
             return Convolution(self.kernels(np.add(corner, np.divide(box.shape, 2)), reach), box.shape)
-        spacing = int(np.clip(_DIFFERENCE / rate, *_SPACINGS))
+        # Patches far smaller than their kernels would cost many times the image, in time and in memory.
+        spacing = max(int(np.clip(_DIFFERENCE / rate, *_SPACINGS)), max(reach) // 3)
         return Patchwise(self.kernels(nodes_of(box.shape, spacing) + corner, reach), spacing, box.shape)
 
     def _rate(self, box: Box) -> float:

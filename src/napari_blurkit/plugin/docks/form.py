@@ -80,7 +80,7 @@ class Tasks(QWidget):
     def __init__(self, entries: Sequence[Entry], viewer: ViewerModel | None, question: str = "") -> None:
         """Make a form for each of `entries`, and show the first."""
         super().__init__()
-        self.choice = Choice([(entry.title, entry) for entry in entries])
+        self.choice = Choice([(entry.title if viewer else entry.full_title, entry) for entry in entries])
         self.forms = {entry.name: OptionsForm(entry.function, viewer) for entry in entries}
         header, layout = QWidget(), QVBoxLayout(self)
         add_row(rows := form_in(header), question or "Task", self.choice.native)
