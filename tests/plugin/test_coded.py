@@ -29,6 +29,18 @@ def test_decoding_and_then_designing_with_no_image(viewer, finish, tmp_path):
     assert pd.read_csv(tmp_path / "pulses.csv").equals(found.pulses)
 
 
+@pytest.mark.window
+def test_a_small_masked_video_is_decoded_once_and_kept(viewer, finish):
+    dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Coded exposure")[1]
+    viewer.open_sample("napari-blurkit", "masked")
+    dock.tasks.choice.native.setCurrentText("Decode a masked video")
+    dock.run_button.click()
+    finish(dock)
+    fast = dock.results[0].data
+    assert isinstance(fast, np.ndarray)
+    assert fast.std(axis=(1, 2)).min() > 0
+
+
 def test_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert run(["pulse-times", "pulses.csv", "--code", "0011", "--plot", "code.png"]) == 0

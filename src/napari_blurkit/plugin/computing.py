@@ -87,6 +87,8 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
     part = dict.fromkeys(sliders, 0) if on_demand and not entry.at_once else {}
     results = entry.results(array.isel(part, drop=True), **options)
     images = _images(entry, results)
+    if on_demand and entry.at_once and _is_better_whole(images[main.field], sliders):
+        on_demand = False
     if not on_demand:
         pixels = compute(*(as_dask(image.data) for image in images.values()), local=source.in_memory)
         levels = [{name: images[name].copy(data=data) for name, data in zip(images, pixels, strict=True)}]
@@ -114,6 +116,12 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
 
 def _is_mosaic(array: xr.DataArray) -> bool:
     return array.sizes["Y"] * array.sizes["X"] > LARGEST_PLANE
+
+
+def _is_better_whole(image: xr.DataArray, sliders: str) -> bool:
+    """Say whether it is small and its frames come in blocks, which browsing would compute anew for each frame."""
+    in_blocks = any(max(image.chunksizes.get(axis, (1,))) > 1 for axis in sliders)
+    return in_blocks and image.nbytes <= _SERIES_BYTES and not _is_mosaic(image)
 
 
 def _images(entry: Entry, results: dict[str, Any]) -> Images:
