@@ -109,7 +109,9 @@ def _run_here(graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Ar
 
     # Callbacks are passed, not entered: dask's global ones are shared with every other thread, the viewer's too.
     callbacks = [(None, None, None, after_task, None)] if is_monitored() else None
-    get = dask.local.get_sync if get_scheduler() is dask.local.get_sync else dask.threaded.get
+    # Unless a scheduler was named, asking for it would only import dask.distributed, which is slow.
+    is_serial = dask.config.get("scheduler", None) and get_scheduler() is dask.local.get_sync
+    get = dask.local.get_sync if is_serial else dask.threaded.get
     get({**graph.cull(set(keys)), **sinks}, [link.key for link in chain], callbacks=callbacks)
 
 

@@ -7,11 +7,11 @@ forms let a kernel do many steps on a row while it is in the cache.
 import cv2
 import numpy as np
 
-from napari_blurkit._core.jit import f32, kernel
+from napari_blurkit._core.jit import f32, kernel, on_rows
 from napari_blurkit._core.typing import Array, Floats
 
 
-@kernel
+@on_rows
 def smooth_row(above: Floats, row: Floats, below: Floats, out: Floats, spare: Floats) -> None:
     """Compute one row of `smooth`. `spare` is scratch space, two longer than the row."""
     cols = len(row)
@@ -32,7 +32,7 @@ def smooth(plane: Floats) -> Floats:
     return out
 
 
-@kernel
+@on_rows
 def halve_row(upper: Floats, lower: Floats, out: Floats) -> None:
     """Compute one row of `halve`."""
     for x in range(len(out)):
@@ -48,7 +48,7 @@ def halve(plane: Floats) -> Floats:
     return out
 
 
-@kernel
+@on_rows
 def double_row(plane: Floats, y: int, out: Floats, spare: Floats) -> None:
     """Compute row `y` of `double`. `spare` is scratch space, two longer than a row of `plane`."""
     rows, cols = plane.shape
@@ -91,12 +91,12 @@ def box_mean(plane: Array, radius: int) -> Array:
     return cv2.blur(plane, (2 * radius + 1,) * 2, borderType=cv2.BORDER_REPLICATE)
 
 
-def pad_to_multiple(plane: Array, multiple: int) -> Array:
-    """Mirror the last rows and columns until the first two sides can be divided by `multiple`."""
-    extra = [(0, -side % multiple) for side in plane.shape[:2]]
+def pad_to_multiple(planes: Array, multiple: int) -> Array:
+    """Mirror the last rows and columns of (..., Y, X) until both sides can be divided by `multiple`."""
+    extra = [(0, -side % multiple) for side in planes.shape[-2:]]
     if not any(after for _, after in extra):
-        return plane
-    return np.pad(plane, extra + [(0, 0)] * (plane.ndim - 2), mode="symmetric")
+        return planes
+    return np.pad(planes, [(0, 0)] * (planes.ndim - 2) + extra, mode="symmetric")
 
 
 def close_holes(plane: Floats) -> Floats:

@@ -1,10 +1,13 @@
 """Compiling hot loops, and a logarithm and an exponential that the compiler can vectorise."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime.nrt import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,9 +18,41 @@ f32 = np.float32
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
 
 
-def kernel(function: F) -> F:
+class _Cache(FunctionCache):
+    """Loads compiled code without first importing all that numba needs to compile, which takes a third of a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        return super().load_overload(sig, _Ready(target_context))  # type: ignore[no-untyped-call]
+
+
+@dataclass(frozen=True)
+class _Ready:
+    context: Any
+
+    def refresh(self) -> None:
+        """Leave that to the compiler, which does it anyway."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.context, name)
+
+
+def kernel(function: F, **options: Any) -> F:
     """Compile a loop on first use, and keep it on disk for the next run."""
-    return cast("F", numba.njit(cache=True, **_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS | options)(function)
+    compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
+    return cast("F", compiled)
+
+
+def summing(function: F) -> F:
+    """Compile a `kernel` that may add in any order, which lets its sums be vectorised."""
+    return kernel(function, fastmath=_OPTIONS["fastmath"] | {"reassoc"})
+
+
+def on_rows(function: F) -> F:
+    """Compile a step that kernels take on each row. It cannot make arrays, and so need not count references."""
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
+    return cast("F", numba.njit(**options)(function))
 
 
 def inline(function: F) -> F:

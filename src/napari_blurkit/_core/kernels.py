@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy
-from scipy import ndimage
 
 from napari_blurkit._core.typing import Array, Floats
 
@@ -85,8 +84,8 @@ def without_background(kernel: Array) -> Array:
     if max(abs(np.median(inner) - level), abs(np.median(kernel[..., [0, -1], :][..., [0, -1]]) - level) / 2) > slack:
         return np.maximum(kernel, 0)
     # Noise that is merely clipped at 0 would add up to a ground of its own.
-    spot = ndimage.uniform_filter(kernel - level, 3) > scatter if scatter else True
-    islands, _ = ndimage.label(spot & (kernel > level), np.ones((3,) * kernel.ndim))
+    spot = scipy.ndimage.uniform_filter(kernel - level, 3) > scatter if scatter else True
+    islands, _ = scipy.ndimage.label(spot & (kernel > level), np.ones((3,) * kernel.ndim))
     return np.where(islands == islands.flat[kernel.argmax()] if scatter else spot, np.maximum(kernel - level, 0), 0)
 
 

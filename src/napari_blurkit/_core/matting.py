@@ -14,10 +14,9 @@ def shrunk(plane: Array, factor: int) -> Floats:
     if factor == 1:
         return plane
     rows, cols = (-(-side // factor) for side in plane.shape)
-    whole = cv2.copyMakeBorder(
-        plane, 0, rows * factor - plane.shape[0], 0, cols * factor - plane.shape[1], cv2.BORDER_REPLICATE
-    )
-    return cv2.resize(whole, (cols, rows), interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
+    if plane.shape != (rows * factor, cols * factor):
+        plane = np.pad(plane, [(0, -side % factor) for side in plane.shape], "edge")
+    return cv2.resize(plane, (cols, rows), interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
 
 
 def enlarged(plane: Floats, factor: int, shape: tuple[int, ...]) -> Floats:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import dct
 
 from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.jit import kernel
@@ -24,7 +23,8 @@ _LEAST_NOISE = 3e-4
 """As a share of the contrast. Rendered and compressed images can have flat areas with no noise at all."""
 
 BLOCK = 8
-_COSINES = dct(np.eye(BLOCK), norm="ortho", axis=0)
+_COSINES = np.cos(np.pi / BLOCK * np.outer(range(BLOCK), np.arange(BLOCK) + 0.5))
+_COSINES /= np.linalg.norm(_COSINES, axis=1, keepdims=True)
 _ORDER = np.add.outer(range(BLOCK), range(BLOCK)).ravel()
 _COARSE, _FINEST = (_ORDER > 0) & (_ORDER < 9), _ORDER >= 9
 _TRANSFORM = np.kron(_COSINES, _COSINES).T.astype(np.float32)

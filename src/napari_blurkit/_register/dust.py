@@ -16,14 +16,15 @@ _MOST_DUST = 0.15
 def standardised(view: Array) -> Floats:
     """Give a view a mean of 0 and a deviation of 1. Missing pixels become 0."""
     known = np.isfinite(view)
-    if not known.any() or not (spread := view[known].std()):
+    values = view if known.all() else view[known]
+    if not values.size or values.min() == values.max():
         return np.zeros(view.shape, np.float32)
-    return np.where(known, (view - view[known].mean()) / spread, 0).astype(np.float32)
+    return np.where(known, (view - values.mean()) / values.std(), 0).astype(np.float32, copy=False)
 
 
 def find_dust(*views: Array) -> Mask:
     """Mark the sharp spots that do not change between views, in which the scene moves or goes out of focus."""
-    details = [view - cv2.GaussianBlur(view, (0, 0), 3) for view in map(standardised, views)]
+    details = np.stack([view - cv2.GaussianBlur(view, (0, 0), 3) for view in map(standardised, views)])
     shared = cv2.GaussianBlur(np.square(np.mean(details, axis=0)), (0, 0), 2)
     total = cv2.GaussianBlur(np.mean(np.square(details), axis=0), (0, 0), 2)
     dust = (shared > _STILL * total) & (shared > _ABOVE_TYPICAL * np.median(total))

@@ -4,38 +4,45 @@ It is Gauss-Newton on a pyramid. A view that is more blurred looks like one that
 image gets its own terms for blur and contrast. Blocks that still fit badly count for little.
 """
 
+from typing import Any
+
 import cv2
 import numpy as np
 
+from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.jit import f32, inline, summing
+from napari_blurkit._core.matting import shrunk
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.dust import standardised
 from napari_blurkit._register.warp import for_opencv
 
-_BLOCK = 16
+_BLOCK, _TERMS = 16, 7
 _COARSEST_SIDE = 64
 _MOST_STEPS, _SETTLED_PIXELS = 12, 0.01
 _LEAST_LIKENESS = 0.3
 """Views that correlate less than this at some scale share only noise there."""
 
 
-def register(fixed: Array, moving: Array, dust: Mask, model: str) -> Array:
+def pyramid_of(view: Array, dust: Mask) -> list[Floats]:
+    """Prepare a view for `register`: its bands from full size down, with dust and missing pixels painted over."""
+    levels = [fill_holes(np.where(dust | ~np.isfinite(view), f32(np.nan), standardised(view)))]
+    while min(levels[-1].shape) >= 2 * _COARSEST_SIDE:
+        rows, cols = (side // 2 for side in levels[-1].shape)
+        levels.append(shrunk(levels[-1][: 2 * rows, : 2 * cols], 2))
+    return [_band(level) for level in levels]
+
+
+def register(fixed: list[Floats], moving: list[Floats], model: str) -> Array:
     """Return the 3 x 3 matrix that maps (row, column) in `fixed` to the same spot of the scene in `moving`.
 
     `model` is "shift" or "similarity". Views with nothing in common give no motion.
     """
-    if min(fixed.shape) < 2 * _BLOCK:
+    if min(fixed[0].shape) < 2 * _BLOCK:
         return np.eye(3)
-    missing = dust | ~np.isfinite(fixed) | ~np.isfinite(moving)
-    levels = [np.stack([_painted_over(standardised(view), missing) for view in (fixed, moving)])]
-    while min(levels[-1].shape[1:]) >= 2 * _COARSEST_SIDE:
-        rows, cols = (side // 2 for side in levels[-1].shape[1:])
-        cropped = levels[-1][:, : 2 * rows, : 2 * cols]
-        levels.append(np.stack([cv2.resize(view, (cols, rows), interpolation=cv2.INTER_AREA) for view in cropped]))
-
-    motion = enlarged(_best_shift(*map(_band, levels[-1])), 0.5)
-    for pair in reversed(levels):
-        motion = _refined(_band(pair[0]), _band(pair[1]), enlarged(motion, 2), 2 if model == "shift" else 4)
+    motion = enlarged(_best_shift(fixed[-1], moving[-1]), 0.5)
+    for pair in zip(reversed(fixed), reversed(moving), strict=True):
+        motion = _refined(*pair, enlarged(motion, 2), 2 if model == "shift" else 4)
     return motion if not np.allclose(motion, np.eye(3), atol=1e-9) else np.eye(3)
 
 
@@ -43,16 +50,6 @@ def enlarged(motion: Array, factor: float) -> Array:
     """Express a motion that was found on binned views in the pixels of the unbinned ones."""
     grid = np.array([[factor, 0, (factor - 1) / 2], [0, factor, (factor - 1) / 2], [0, 0, 1]])
     return grid @ motion @ np.linalg.inv(grid)  # type: ignore[no-any-return]
-
-
-def _painted_over(view: Floats, missing: Mask) -> Floats:
-    """Replace missing pixels by their surroundings, taken from further and further away."""
-    known, sigma = ~missing, 2
-    while not known.all() and sigma <= 16:
-        weight = cv2.GaussianBlur(known.astype(np.float32), (0, 0), sigma)
-        around = cv2.GaussianBlur(view * known, (0, 0), sigma) / np.maximum(weight, 1e-6)
-        view, known, sigma = np.where(known, view, around), known | (weight > 0.2), 2 * sigma
-    return view
 
 
 def _band(view: Floats) -> Array:
@@ -76,18 +73,13 @@ def _refined(fixed: Floats, moving: Floats, start: Array, unknowns: int) -> Arra
     """Improve a motion on one level, unless the views have too little in common there."""
     motion, size = start, fixed.shape[::-1]
     centre, radius = (np.array(fixed.shape) - 1) / 2, max(fixed.shape) / 2
-    y, x = (
-        ((axis - middle) / radius).astype(np.float32)
-        for axis, middle in zip(np.ogrid[: size[1], : size[0]], centre, strict=True)
-    )
+    used = [*range(unknowns), -3, -2, -1]
     for _ in range(_MOST_STEPS):
         checkpoint()
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
         moved = cv2.warpAffine(moving, for_opencv(motion), size, flags=flags, borderValue=(np.nan,))
-        mean = (fixed + moved) / 2
-        gy, gx = (cv2.Sobel(mean, cv2.CV_32F, dx, dy, ksize=1, scale=0.5) for dx, dy in ((0, 1), (1, 0)))
-        terms = [gy, gx, gy * y + gx * x, gx * y - gy * x][:unknowns]
-        products = _block_products([*terms, fixed - moved, cv2.Laplacian(mean, cv2.CV_32F), mean])
+        products = _block_products(fixed, moved)[:, used][:, :, used]
+        products = products[np.isfinite(products[:, -2, -2])]
         difference, common = products[:, -3, -3].sum() / 4, products[:, -1, -1].sum()
         if not common > 0:
             return start
@@ -101,18 +93,40 @@ def _refined(fixed: Floats, moving: Floats, start: Array, unknowns: int) -> Arra
     return motion if (common - difference) / (common + difference) > _LEAST_LIKENESS else start
 
 
-def _block_products(planes: list[Array]) -> Array:
-    """Return the planes' matrix of inner products in each block that has no missing pixel."""
-    rows, cols = ((side - _BLOCK // 2) // _BLOCK for side in planes[0].shape)
-    top, left = ((side - count * _BLOCK) // 2 for side, count in zip(planes[0].shape, (rows, cols), strict=True))
-    blocks = np.empty((rows, cols, len(planes), _BLOCK, _BLOCK), np.float32)
-    for n, plane in enumerate(planes):
-        inner = plane[top : top + rows * _BLOCK, left : left + cols * _BLOCK]
-        blocks[:, :, n] = inner.reshape(rows, _BLOCK, cols, _BLOCK).swapaxes(1, 2)
-    flat = blocks.reshape(rows * cols, len(planes), -1)
-    with np.errstate(invalid="ignore"):
-        products = (flat @ flat.swapaxes(1, 2)).astype(float)
-    return products[np.isfinite(products).all((1, 2))]  # type: ignore[no-any-return]
+@summing
+def _block_products(fixed: Floats, moved: Array) -> Array:
+    """Return each block's matrix of inner products of the terms for shift, zoom, turn, residual, blur and contrast."""
+    rows, cols = fixed.shape
+    down, across = (rows - _BLOCK // 2) // _BLOCK, (cols - _BLOCK // 2) // _BLOCK
+    radius, products = f32(max(rows, cols) / 2), np.empty((down * across, _TERMS, _TERMS))
+    terms = np.empty((_TERMS, _BLOCK**2), np.float32)
+    for block in range(len(products)):
+        top = (rows - down * _BLOCK) // 2 + block // across * _BLOCK
+        left = (cols - across * _BLOCK) // 2 + block % across * _BLOCK
+        for row in range(_BLOCK):
+            for col in range(_BLOCK):
+                y, x, n = top + row, left + col, row * _BLOCK + col
+                mean = _mean_at(fixed, moved, y, x)
+                above, below = _mean_at(fixed, moved, y - 1, x), _mean_at(fixed, moved, y + 1, x)
+                before, after = _mean_at(fixed, moved, y, x - 1), _mean_at(fixed, moved, y, x + 1)
+                gy, gx = (below - above) / f32(2), (after - before) / f32(2)
+                lever_y, lever_x = f32(y - (rows - 1) / 2) / radius, f32(x - (cols - 1) / 2) / radius
+                terms[0, n], terms[1, n] = gy, gx
+                terms[2, n], terms[3, n] = gy * lever_y + gx * lever_x, gx * lever_y - gy * lever_x
+                terms[4, n] = fixed[y, x] - moved[y, x]
+                terms[5, n], terms[6, n] = above + below + before + after - f32(4) * mean, mean
+        for i in range(_TERMS):
+            for j in range(i + 1):
+                total = f32(0)
+                for n in range(_BLOCK**2):
+                    total += terms[i, n] * terms[j, n]
+                products[block, i, j] = products[block, j, i] = total
+    return products
+
+
+@inline
+def _mean_at(first: Floats, second: Floats, y: int, x: int) -> Any:
+    return (first[np.uintp(y), np.uintp(x)] + second[np.uintp(y), np.uintp(x)]) / f32(2)
 
 
 def _solve(products: Array) -> Array:

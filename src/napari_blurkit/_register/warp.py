@@ -7,8 +7,7 @@ import numpy as np
 
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Mask
-
-_KERNEL_RADIUS = 5
+from napari_blurkit._register.lanczos import RADIUS, resampled
 
 
 def for_opencv(motion: Array) -> Array:
@@ -17,34 +16,43 @@ def for_opencv(motion: Array) -> Array:
 
 
 def warp_tile(
-    read: Callable[[Box], Array], plane: Box, tile: Box, motion: Array, interpolate: bool, level: float
+    read: Callable[[Box], Array], plane: Box, tile: Box, motion: Array, interpolate: bool
 ) -> tuple[Array, Mask]:
-    """Return `tile` as (Y, X, samples), and where it falls inside the plane.
+    """Return `tile` as (samples, Y, X) in the plane's dtype, and where it falls inside the plane.
 
-    `motion` maps the tile's coordinates to the plane's, and `read` gives a part of the plane. Without
-    `interpolate`, each pixel is a copy of the nearest one. `level` is any typical intensity: it is taken off
-    meanwhile, because the interpolation's weights do not sum to 1 exactly enough for a large offset.
+    `motion` maps the tile's coordinates to the plane's, and `read` gives a part of the plane as (samples, Y, X).
+    Without `interpolate`, each pixel is a copy of the nearest one.
     """
     if np.array_equal(motion, np.eye(3)):
         return read(tile), np.ones(tile.shape, bool)
-    rows, cols = np.array(tile.rows)[:, np.newaxis], np.array(tile.cols)
-    at = [line[0] * rows + (line[1] * cols + line[2]) for line in motion[:2]]
-    inside = (at[0] > -0.5) & (at[0] < plane.shape[0] - 0.5) & (at[1] > -0.5) & (at[1] < plane.shape[1] - 0.5)
+    ends = [(y, x, 1) for y in (tile.rows[0], tile.rows[-1]) for x in (tile.cols[0], tile.cols[-1])]
+    corners = motion[:2] @ np.transpose(ends)
     # Clipped, not intersected: a tile that falls outside altogether still gets the nearest edge.
-    ends = [
-        np.clip([axis.min(), axis.max()], 0, side - 1).astype(int) for axis, side in zip(at, plane.shape, strict=True)
-    ]
-    needed = Box(*(range(low, high + 1) for low, high in ends)).grown(_KERNEL_RADIUS) & plane
-    source, corner = read(needed), needed.corner
-
-    if not interpolate:
-        y, x = (np.clip(np.rint(a).astype(int) - c, 0, n - 1) for a, c, n in zip(at, corner, needed.shape, strict=True))
-        return source[y, x], inside
+    reached = np.clip(corners, 0, np.subtract(plane.shape, 1)[:, np.newaxis]).astype(int)
+    needed = Box(*(range(axis.min(), axis.max() + 1) for axis in reached)).grown(RADIUS + 1) & plane
     local = motion.copy()
-    local[:2, 2] = at[0][0, 0] - corner[0], at[1][0, 0] - corner[1]
-    dtype, flags = np.result_type(source, np.float32), cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP
-    planes = [
-        cv2.warpAffine(sample, for_opencv(local), tile.shape[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE)
-        for sample in np.subtract(np.moveaxis(source, -1, 0), level, dtype=dtype, order="C")
-    ]
-    return np.stack(planes, axis=-1) + level, inside
+    local[:2, 2] = corners[:, 0] - needed.corner
+    move = resampled if interpolate else _nearest
+    return move(read(needed), local, tile.shape), _covered(local, tile.shape, needed.shape)
+
+
+def _nearest(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
+    places = np.arange(planes[0].size, dtype=np.int32).reshape(planes.shape[1:])
+    flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+    chosen: Array = cv2.warpAffine(
+        places, for_opencv(motion), shape[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE
+    )
+    return planes.reshape(len(planes), -1).take(chosen, axis=1)
+
+
+def _covered(motion: Array, shape: tuple[int, int], source: tuple[int, int]) -> Mask:
+    rows, cols = np.arange(shape[0], dtype=np.float32)[:, np.newaxis], np.arange(shape[1], dtype=np.float32)
+    inside = np.ones(shape, bool)
+    for (down, across, first), side in zip(motion[:2].astype(np.float32), source, strict=True):
+        for low, high in (
+            (-0.5 - first - down * rows, across * cols),
+            (across * cols, side - 0.5 - first - down * rows),
+        ):
+            if low.max() >= high.min():
+                inside &= low < high
+    return inside

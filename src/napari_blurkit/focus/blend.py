@@ -16,7 +16,7 @@ from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.evidence import HALO, Evidence, over_noise
 from napari_blurkit.focus.running import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
-from napari_blurkit.focus.samples import Samples, convert_row
+from napari_blurkit.focus.samples import Samples
 from napari_blurkit.focus.slices import Slice, Slicer
 
 # The score for tones: the middle octave's votes, and the coarse one's both close and wide, ...
@@ -50,7 +50,7 @@ class Blend:
         rows, cols = self._kept.within(slicer.padded)
         _blend(
             (self._tones.state, self._detail.state),
-            piece.samples,
+            piece.samples.planes,
             piece.brightness,
             (coarse, nearby[0], smooth(evidence.planes[1])),
             votes[0],
@@ -59,10 +59,11 @@ class Blend:
             f32(slicer.noise.slope),
         )
         self._extremes.add(piece)
+        self._units = piece.samples[1:]
 
     def finish(self) -> Array:
         """Swap the blend's own finest detail for the one chosen on its own. All colours get the same change."""
-        slicer, image = self._slicer, self._tones.mean()
+        slicer, image = self._slicer, Samples(self._tones.mean(), *self._units).converted()
         for channel, detail in enumerate(self._detail.mean()):
             colours = image[slicer.channels.colours(channel)]
             brightness = colours.mean(0)
@@ -73,7 +74,7 @@ class Blend:
 @kernel
 def _blend(
     states: tuple[Floats, Floats],
-    samples: Samples,
+    planes: Array,
     brightness: Floats,
     halves: tuple[Floats, Floats, Floats],
     fine: Floats,
@@ -86,7 +87,7 @@ def _blend(
     cols, (channels, rows, width) = tones.shape[2], brightness.shape
     doubled, spare = np.empty((3, width), np.float32), np.empty((2, width + 2), np.float32)
     tone_scores, detail_scores = np.empty(cols, np.float32), np.empty(cols, np.float32)
-    details, colours = np.empty((channels, 1, width), np.float32), np.empty((len(samples.planes), 1, cols), np.float32)
+    details = np.empty((channels, 1, width), np.float32)
     for row in range(len(tones)):
         y = top + row
         for n in range(3):
@@ -103,14 +104,11 @@ def _blend(
         for x in range(cols):
             far = values[x] - surround[x]
             contrast = (near[x] * near[x] / f32(FINE_GAIN) + far * far) / _CONTRAST_THRESHOLD
-            tone_scores[x] = over_noise(contrast, values[x] - near[x], slope)
-        for x in range(cols):
-            tone_scores[x] = coarse[x] + _CONTRAST * votes[x] * log1p(tone_scores[x])
+            score = coarse[x] + _CONTRAST * votes[x] * log1p(over_noise(contrast, values[x] - near[x], slope))
             own = votes[x] * (_FINE + _FINE_SQUARED * votes[x])
-            detail_scores[x] = _TONES * tone_scores[x] + _FINE_NEARBY * nearby[x] + own
+            tone_scores[x], detail_scores[x] = score, _TONES * score + _FINE_NEARBY * nearby[x] + own
 
         rule_out(tone_scores, valid, y, left)
         rule_out(detail_scores, valid, y, left)
-        convert_row(samples, y, left, colours)
-        accumulate_row(tones[row], tone_scores, colours, 0, 0, spare)
+        accumulate_row(tones[row], tone_scores, planes, y, left, spare)
         accumulate_row(detail[row], detail_scores, details, 0, left, spare)

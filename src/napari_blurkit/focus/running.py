@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_blurkit._core.jit import decay, f32, kernel
+from napari_blurkit._core.jit import decay, f32, kernel, on_rows
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.slices import Slice
 
@@ -44,7 +44,7 @@ class SoftMean:
 
 
 class Extremes:
-    """The lowest and the highest value of each pixel over Z. They are NaN where no slice was valid."""
+    """The lowest and the highest value of each pixel over Z. Floats are NaN where no slice was valid."""
 
     def __init__(self, part: tuple[slice, slice]) -> None:
         """Watch only the `part` that is indexed."""
@@ -53,34 +53,31 @@ class Extremes:
 
     def add(self, piece: Slice) -> None:
         """Take in one slice."""
-        planes = piece.planes if piece.valid is None else np.where(piece.valid, piece.planes, f32(np.nan))
-        lowest, highest = self.bounds or (planes[:, *self._part].copy(), planes[:, *self._part].copy())
-        dtype = np.result_type(lowest, planes)
-        self.bounds = lowest.astype(dtype, copy=False), highest.astype(dtype, copy=False)
-        _widen(
-            self.bounds[0], self.bounds[1], planes.astype(dtype, copy=False), self._part[0].start, self._part[1].start
-        )
+        if not self.bounds:
+            shape, dtype = piece.planes[:, *self._part].shape, piece.planes.dtype
+            ends = (np.nan, np.nan) if dtype.kind == "f" else (np.iinfo(dtype).max, np.iinfo(dtype).min)
+            self.bounds = np.full(shape, ends[0], dtype), np.full(shape, ends[1], dtype)
+        valid = EVERYWHERE if piece.valid is None else piece.valid
+        _widen(*self.bounds, piece.planes, valid, self._part[0].start, self._part[1].start)
 
 
-@kernel
-def accumulate_row(state: Floats, scores: Floats, planes: Floats, y: int, left: int, spare: Floats) -> None:
+@on_rows
+def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: int, spare: Floats) -> None:
     """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftMean`'s state. `spare` is two scratch rows."""
     cols = state.shape[1]
     best, total, old, new = state[0], state[1], spare[0], spare[1]
     for x in range(cols):
         lead = scores[x] - best[x]
         ratio = decay(abs(lead))
-        old[x], new[x] = (ratio, f32(1)) if lead > 0 else (f32(1), ratio)
-    for x in range(cols):
-        best[x] = scores[x] if scores[x] > best[x] else best[x]
-        total[x] = total[x] * old[x] + new[x]
+        best[x], kept, added = (scores[x], ratio, f32(1)) if lead > 0 else (best[x], f32(1), ratio)
+        total[x], old[x], new[x] = total[x] * kept + added, kept, added
     for k in range(len(planes)):
         values, sums = planes[k, y, left:], state[2 + k]
         for x in range(cols):
-            sums[x] = sums[x] * old[x] + values[x] * new[x]
+            sums[x] = sums[x] * old[x] + f32(values[x]) * new[x]
 
 
-@kernel
+@on_rows
 def rule_out(scores: Floats, valid: Mask, y: int, left: int) -> None:
     """Give no weight where ``valid[y, left:]`` is false. An empty `valid` is true everywhere."""
     if len(valid):
@@ -97,11 +94,14 @@ def _accumulate(state: Floats, score: Floats, planes: Floats) -> None:
 
 
 @kernel
-def _widen(lowest: Array, highest: Array, planes: Array, top: int, left: int) -> None:
+def _widen(lowest: Array, highest: Array, planes: Array, valid: Mask, top: int, left: int) -> None:
+    everywhere = np.ones(lowest.shape[2], np.bool_)
     for k in range(len(lowest)):
         for y in range(lowest.shape[1]):
             low, high, values = lowest[k, y], highest[k, y], planes[k, top + y, left:]
+            known = valid[top + y, left:] if len(valid) else everywhere
             for x in range(len(low)):
-                # Written so that NaN, in either, loses.
-                low[x] = values[x] if values[x] < low[x] or low[x] != low[x] else low[x]
-                high[x] = values[x] if values[x] > high[x] or high[x] != high[x] else high[x]
+                # Written so that a NaN bound loses.
+                value, least, most = values[x], low[x], high[x]
+                low[x] = value if known[x] & (not value >= least) else least
+                high[x] = value if known[x] & (not value <= most) else most

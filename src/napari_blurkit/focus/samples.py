@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 
+from napari_blurkit._core.dtypes import as_dtype
 from napari_blurkit._core.jit import f32, kernel
 from napari_blurkit._core.noise import Noise
 from napari_blurkit._core.typing import Array, Floats
@@ -28,34 +28,34 @@ class Samples(NamedTuple):
 
     def converted(self) -> Floats:
         """Return (samples, Y, X) in noise units."""
-        return (self.planes - self.zero) * self.scale
-
-
-def for_kernels(pixels: Array) -> Array:
-    """Compiled code takes neither a foreign byte order nor float16."""
-    native = pixels.dtype.newbyteorder("=")
-    return pixels.astype(np.float32 if native == np.float16 else native, copy=False)
+        planes: Floats = self.planes - self.zero
+        planes *= self.scale
+        return planes
 
 
 def to_planes(pixels: Array) -> Array:
-    """Turn (Y, X, samples) into (samples, Y, X), laid out as kernels want it."""
-    pixels = for_kernels(pixels)
-    if pixels.shape[2] != 3 or pixels.itemsize > 2:
+    """Turn (Y, X, samples) into (samples, Y, X), as kernels want it: in the native byte order, and not float16."""
+    native = pixels.dtype.newbyteorder("=")
+    pixels = pixels.astype(np.float32 if native == np.float16 else native, copy=False)
+    if pixels.shape[2] != 3:
         return np.require(np.moveaxis(pixels, 2, 0), requirements=["C", "W"])
-    # OpenCV is several times as fast at this.
-    planes = np.empty((3, *pixels.shape[:2]), pixels.dtype)
-    cv2.split(pixels, list(planes))
+    return _split_colours(np.broadcast_to(pixels, pixels.shape))  # Read-only, so that all sources are of one type.
+
+
+@kernel
+def _split_colours(pixels: Array) -> Array:
+    rows, cols, _ = pixels.shape
+    planes = np.empty((3, rows, cols), pixels.dtype)
+    for y in range(rows):
+        line = np.ascontiguousarray(pixels[y]).reshape(-1)
+        for x in range(cols):
+            planes[0, y, x], planes[1, y, x], planes[2, y, x] = line[3 * x], line[3 * x + 1], line[3 * x + 2]
     return planes
 
 
 def to_pixels(planes: Array, dtype: np.dtype[Any]) -> Array:
-    """Turn (samples, Y, X) into (Y, X, samples), rounding and clipping where floats become integers."""
-    if planes.dtype.kind == "f" and dtype.kind != "f":
-        limits, real = np.iinfo(dtype), planes.dtype.type
-        planes = np.rint(planes)
-        # The largest integer may round up as a float, and would wrap around.
-        planes.clip(real(limits.min), np.nextafter(real(limits.max + 1), real(0)), out=planes)
-    return np.stack(list(planes.astype(dtype, copy=False)), axis=-1, dtype=dtype)
+    """Turn (samples, Y, X), which may be overwritten, into (Y, X, samples) of `dtype`."""
+    return np.stack(list(as_dtype(planes, dtype)), axis=-1, dtype=dtype)
 
 
 def from_noise_units(planes: Floats, noise: Noise, bounds: tuple[Array, ...], dtype: np.dtype[Any]) -> Array:
@@ -64,15 +64,6 @@ def from_noise_units(planes: Floats, noise: Noise, bounds: tuple[Array, ...], dt
     values = planes * wide(noise.sigma)
     values += wide(noise.dark)
     return to_pixels(np.minimum(np.maximum(values, bounds[0], out=values), bounds[1], out=values), dtype)
-
-
-@kernel
-def convert_row(samples: Samples, y: int, left: int, out: Floats) -> None:
-    """Convert row `y`, from column `left` on, into ``out[:, 0]``."""
-    for k in range(len(out)):
-        values, line = samples.planes[k, y, left:], out[k, 0]
-        for x in range(len(line)):
-            line[x] = (f32(values[x]) - samples.zero) * samples.scale
 
 
 @kernel

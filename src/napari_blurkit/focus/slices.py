@@ -10,7 +10,7 @@ from napari_blurkit._core.jit import f32
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.warp import warp_tile
-from napari_blurkit.focus.samples import Samples, brightness_of, for_kernels, from_noise_units, to_planes
+from napari_blurkit.focus.samples import Samples, brightness_of, from_noise_units, to_planes
 from napari_blurkit.focus.survey import Survey
 
 _MULTIPLE = 16
@@ -48,12 +48,12 @@ class Slicer:
         """Cut slice `z`, of which `read` gives any part."""
         survey, valid = self.survey, None
         if survey.motions is None:
-            pixels = read(z, self.padded)
+            planes = to_planes(read(z, self.padded))
         else:
-            read_box, motion = lambda box: for_kernels(read(z, box)), survey.motions[z]
-            pixels, valid = warp_tile(read_box, survey.plane, self.padded, motion, self._resample, self.noise.dark)
+            read_planes, motion = lambda box: to_planes(read(z, box)), survey.motions[z]
+            planes, valid = warp_tile(read_planes, survey.plane, self.padded, motion, self._resample)
             valid = None if valid.all() else pad_to_multiple(valid, _MULTIPLE)
-        exposed = planes = to_planes(pad_to_multiple(pixels, _MULTIPLE))
+        exposed = planes = pad_to_multiple(planes, _MULTIPLE)
         if survey.gains is not None:
             exposed = planes * np.float32(survey.gains[z])
 

@@ -11,6 +11,7 @@ from napari_blurkit._core.axes import stack_axis
 from napari_blurkit._core.labelled import Labelled, channel_index, depth_positions, label
 from napari_blurkit._core.record import origin_of
 from napari_blurkit._core.typing import Array
+from napari_blurkit.focus.samples import to_planes
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,14 @@ class Channels:
         first = channel * self.samples
         return slice(first, first + {2: 1, 4: 3}.get(self.samples, self.samples))
 
-    def brightness(self, plane: Array) -> Array:
-        """Return the lead channel's brightness in a (Y, X, samples) plane, as float64."""
-        colours = np.moveaxis(plane[..., self.colours(self.lead)], -1, 0)
-        with np.errstate(invalid="ignore"):
-            return sum(colours[1:], colours[0].astype(float)) / len(colours)  # type: ignore[no-any-return]
+    def brightness(self, plane: Array, dtype: Any) -> Array:
+        """Return the lead channel's brightness in a (Y, X, samples) plane."""
+        first, *others = to_planes(plane)[self.colours(self.lead)]
+        total = first.astype(dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for colour in others:
+                total += colour
+        return np.divide(total, 1 + len(others), out=total)  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)

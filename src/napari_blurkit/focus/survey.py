@@ -9,6 +9,7 @@ from dask.task_spec import List, TaskRef
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.graph import Item, Reading, StackGraph
+from napari_blurkit._core.matting import shrunk
 from napari_blurkit._core.noise import Noise, fit_noise, patch_statistics, sample_boxes
 from napari_blurkit._core.tiles import Box, Tiling, Window
 from napari_blurkit._core.typing import Array
@@ -69,7 +70,8 @@ def add_survey_tasks(
                 gains = graph.add("gains", _gains, *(graph.add("exposure", _exposure, view) for view in small))
             if align != "none":
                 dust = graph.add("dust", find_dust, *(small[z] for z in sampled))
-                steps = [graph.add("align", similarity.register, *pair, dust, align) for pair in pairwise(small)]
+                pyramids = [graph.add("pyramid", similarity.pyramid_of, view, dust) for view in small]
+                steps = [graph.add("align", similarity.register, *pair, align) for pair in pairwise(pyramids)]
                 limit = greatest_drift(graph.plane, align)
                 motions = graph.add("motions", _motions, List(*steps), factor, graph.plane, limit)
         surveys[item] = graph.add("survey", Survey, graph.plane, channels, graph.stack.dtype, noise, motions, gains)
@@ -77,7 +79,7 @@ def add_survey_tasks(
 
 
 def _patches(channels: Channels, z: int, boxes: list[Box], *windows: Window) -> Array:
-    planes = (channels.brightness(window.read(z, box)) for box, window in zip(boxes, windows, strict=True))
+    planes = (channels.brightness(window.read(z, box), np.float64) for box, window in zip(boxes, windows, strict=True))
     return np.concatenate([patch_statistics(plane) for plane in planes], axis=1)
 
 
@@ -94,9 +96,8 @@ def _add_thumbnail_tasks(
 
 
 def _binned(channels: Channels, window: Window, z: int, box: Box, factor: int) -> Array:
-    plane, (rows, cols) = channels.brightness(window.read(z, box)), box.binned(factor).shape
-    with np.errstate(invalid="ignore"):
-        return plane.reshape(rows, factor, -1).mean(1).reshape(rows, cols, factor).mean(2)  # type: ignore[no-any-return]
+    pixels = window.read(z, box)
+    return shrunk(channels.brightness(pixels, np.result_type(pixels, np.float32)), factor)
 
 
 def _joined(per_row: int, *parts: Array) -> Array:

@@ -4,8 +4,7 @@ from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
-from scipy import fft
-from scipy.special import log_ndtr
+import scipy
 
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import checkpoint
@@ -86,7 +85,7 @@ def coherence_score(trials: int = TRIALS, seed: int = 0) -> Score:
 
 def improbability(shortfall: Array, variance: Array) -> Array:
     """Return -log10 of the chance that scrambling leaves the total variation as low as it is. Blank scores 0."""
-    return np.where(variance > 0, -log_ndtr(-ratio(shortfall, np.sqrt(variance))) / np.log(10), 0)
+    return np.where(variance > 0, -scipy.special.log_ndtr(-ratio(shortfall, np.sqrt(variance))) / np.log(10), 0)
 
 
 def fair_spectrum(grey: Array) -> Array:
@@ -96,20 +95,22 @@ def fair_spectrum(grey: Array) -> Array:
     """
     grey = grey - grey.mean()
     down, across = (np.exp(2j * np.pi * f).astype(np.complex64) for f in _frequencies(grey.shape))
-    jumps = fft.rfft(grey[-1] - grey[0]) * (1 - down) + fft.fft(grey[:, -1] - grey[:, 0])[:, np.newaxis] * (1 - across)
+    jumps = scipy.fft.rfft(grey[-1] - grey[0]) * (1 - down) + scipy.fft.fft(grey[:, -1] - grey[:, 0])[:, np.newaxis] * (
+        1 - across
+    )
     laplacian = 2 * (down.real + across.real - 2)
     laplacian[0, 0] = 1
     # A wave of two pixels' length, moved by half a pixel, is sampled at its zeros.
     shifts = [np.where(abs(f) < 0.5, np.exp(-1j * np.pi * f), 0).astype(np.complex64) for f in _frequencies(grey.shape)]
-    return (fft.rfft2(grey) - jumps / laplacian) * shifts[0] * shifts[1]  # type: ignore[no-any-return]
+    return (scipy.fft.rfft2(grey) - jumps / laplacian) * shifts[0] * shifts[1]  # type: ignore[no-any-return]
 
 
 def _frequencies(shape: Shape) -> tuple[Array, Array]:
-    return fft.fftfreq(shape[0])[:, np.newaxis], fft.rfftfreq(shape[1])
+    return scipy.fft.fftfreq(shape[0])[:, np.newaxis], scipy.fft.rfftfreq(shape[1])
 
 
 def _total_variation(spectrum: Array, shape: Shape) -> float:
-    plane = fft.irfft2(spectrum, shape)
+    plane = scipy.fft.irfft2(spectrum, shape)
     return float(sum(np.abs(plane - np.roll(plane, 1, axis)).sum(dtype=float) for axis in (0, 1)))
 
 
@@ -127,7 +128,7 @@ def _tally_index(exact: bool, picture: Picture) -> tuple[float, float]:
         if scale := norms[a] * norms[b]:
             both = differences[a].conj() * differences[b]
             if exact:
-                t = (fft.irfft2(power * both, shape) / scale).clip(-1, 1)
+                t = (scipy.fft.irfft2(power * both, shape) / scale).clip(-1, 1)
                 variance += times * 2 / np.pi * scale * (t * np.arcsin(t) + np.sqrt(1 - t * t) - 1).sum()
             else:
                 variance += times / np.pi / scale * (squared * (abs(both) ** 2 * counted)).sum()
@@ -140,6 +141,6 @@ def _tally_trials(trials: int, seed: int, picture: Picture) -> tuple[float, floa
     for _ in range(trials):
         checkpoint()
         # The phases of real noise have the symmetry that keeps the result real.
-        phases = np.sign(fft.rfft2(rng.standard_normal(shape, np.float32)))
+        phases = np.sign(scipy.fft.rfft2(rng.standard_normal(shape, np.float32)))
         variations.append(_total_variation(spectrum * phases, shape))
     return float(np.mean(variations)) - _total_variation(spectrum, shape), float(np.var(variations, ddof=1))

@@ -94,15 +94,15 @@ def _joined(clip: Clip, pan: Pan, strength: float) -> tuple[Array, Box]:
                 near = dict(clip.each(lambda *frame: frame, pan.near(n, range(n - 1, n + 2))))
             sharp = restored_frame(strength, clip, pan, near, n)
         known, tile = np.isfinite(sharp).all(2), _around(corners[n])
-        both = np.dstack([np.nan_to_num(sharp), known * feather / feather.max()]).astype(np.float32)
-        moved, inside = warp_tile(partial(_part, both), plane, tile, overview.motions[n], True, 0.0)
-        weight = (inside * np.maximum(moved[..., -1], 1e-12))[..., np.newaxis]
-        total[tile.within(canvas)] += weight * np.dstack([moved[..., :-1], inside])
+        both = np.stack([*np.moveaxis(np.nan_to_num(sharp), 2, 0), known * feather / feather.max()], dtype=np.float32)
+        moved, inside = warp_tile(partial(_part, both), plane, tile, overview.motions[n], interpolate=True)
+        weight = (inside * np.maximum(moved[-1], 1e-12))[..., np.newaxis]
+        total[tile.within(canvas)] += weight * np.dstack([*moved[:-1], inside])
     return total[..., :-1] / np.maximum(total[..., -1:], 1e-30), canvas
 
 
-def _part(frame: Array, box: Box) -> Array:
-    return frame[box.slices]
+def _part(planes: Array, box: Box) -> Array:
+    return planes[:, *box.slices]
 
 
 def _around(points: Array) -> Box:

@@ -1,0 +1,16 @@
+"""Putting computed values back into an image's own dtype."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_blurkit._core.typing import Array
+
+
+def as_dtype(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Convert, rounding and clipping where floats become integers. `values` may be overwritten."""
+    if values.dtype.kind == "f" and dtype.kind != "f":
+        limits, real = np.iinfo(dtype), values.dtype.type
+        # The largest integer may round up as a float, and would wrap around.
+        np.rint(values, out=values).clip(real(limits.min), np.nextafter(real(limits.max + 1), real(0)), out=values)
+    return values.astype(dtype, copy=False)
