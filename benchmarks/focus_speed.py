@@ -3,7 +3,10 @@
 Install the peer first: ``pip install --no-deps focusweave==2.0.0`` (its own OpenCV pin clashes with Qt).
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
+from dask.system import CPU_COUNT
 from focusweave import FocusStackConfig, run
 from timing import compare
 
@@ -15,6 +18,8 @@ def main() -> None:
     calls = {"focusweave": lambda: run(FocusStackConfig(images=list(stack), no_align=True))}
     for method in ("blend", "pyramid", "select"):
         calls[method] = lambda method=method: bk.focus.fuse(stack, method=method)
+    # The least that any method must do, on as many threads.
+    calls["reading it once"] = lambda: list(ThreadPoolExecutor(CPU_COUNT).map(np.max, stack))
     compare(calls)
 
 

@@ -12,7 +12,7 @@ from video_quality import psnr, row
 import napari_blurkit as bk
 from napari_blurkit._core.poses import moments_in, turns
 from napari_blurkit._core.tiles import Box
-from napari_blurkit._register.similarity import register
+from napari_blurkit._register.similarity import pyramid_of, register
 from napari_blurkit.motion.path import Poses
 
 SEEDS = range(3)
@@ -61,7 +61,8 @@ def systems() -> None:
 
 def shakes() -> None:
     def aligned(image, truth):
-        motion = register(truth.values, image.values, np.zeros(truth.shape, bool), "similarity")
+        pyramids = (pyramid_of(view.values, np.zeros(truth.shape, bool)) for view in (truth, image))
+        motion = register(*pyramids, "similarity")
         return psnr(ndimage.affine_transform(image.values.astype(float), motion, mode="reflect"), truth)
 
     row("Seed", "Blurred", "`deblur.blind`", "`deblur_shake`")

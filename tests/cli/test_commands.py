@@ -44,6 +44,15 @@ def test_fuse_writes_what_the_function_gives(stack_file, tmp_path, small):
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "h.ome.zarr"), expected.height)
 
 
+def test_a_second_run_imports_neither_scipy_nor_the_compiler(stack_file, tmp_path):
+    command = [sys.executable, "-X", "importtime", BLURKIT, "fuse", stack_file, tmp_path / "a.png", "--overwrite"]
+    for _ in range(2):
+        imports = subprocess.run([*command, "--align", "shift"], check=True, capture_output=True, text=True).stderr
+    assert "napari_blurkit.focus.blend" in imports
+    for slow in ("scipy.sparse._base", "scipy.linalg", "scipy.fft.", "distributed.client", "numba.np.arraymath"):
+        assert slow not in imports
+
+
 @pytest.mark.parametrize("channel", ["1", "fibres"])
 def test_a_channel_by_index_or_name(scene, tmp_path, channel):
     bk.io.imwrite(tmp_path / "in.tif", stack := scene("fluorescence").stack[..., :80, :80])

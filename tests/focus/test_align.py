@@ -3,6 +3,9 @@ import pytest
 from scipy import ndimage
 
 import napari_blurkit as bk
+from napari_blurkit._core.poses import shifts, turns
+from napari_blurkit._core.tiles import Box
+from napari_blurkit._register.warp import warp_tile
 
 
 def shaken(stack, zoom, jitter, turn=0.0):
@@ -53,3 +56,20 @@ def test_a_large_plane_is_aligned_through_its_thumbnails(grey, psnr):
 def test_select_moves_pixels_without_changing_them(grey):
     stack = np.rint(shaken(grey[0], 0.004, 2) / 8).astype(np.uint16) * 8
     assert not (bk.focus.fuse(stack, method="select", align="similarity", deflicker=True).image % 8).any()
+
+
+@pytest.mark.parametrize("degrees", [0, 0.3, -4, 88, 180])
+@pytest.mark.parametrize(("dtype", "offset"), [("u2", 60_000), ("f4", 0), ("f8", 1e9)])
+def test_a_warped_tile_agrees_with_scipy(grey, degrees, dtype, offset):
+    plane, tile = ndimage.gaussian_filter(grey[1].astype(float), 0.7).round(), Box(range(-20, 130), range(400, 520))
+    planes, motion = (plane + offset).astype(dtype)[np.newaxis], turns(degrees, (90, 420), 1.02) @ shifts((0.3, 2.6))
+
+    def theirs(image, order, mode):
+        return ndimage.affine_transform(image, motion @ shifts(tile.corner), 0, tile.shape, order=order, mode=mode)
+
+    for interpolate in (True, False):
+        moved, inside = warp_tile(lambda box: planes[:, *box.slices], Box.of(plane.shape), tile, motion, interpolate)
+        assert moved.dtype == dtype
+        assert np.mean(inside != theirs(np.ones(plane.shape), 0, "grid-constant")) < 0.002
+        error = np.abs(moved[0] - float(offset) - theirs(plane, 5 * interpolate, "nearest"))[inside]
+        assert np.quantile(error, 0.99) <= 0.7 * interpolate

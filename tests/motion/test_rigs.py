@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._core.poses import moments_in, shifts, turns
-from napari_blurkit._register.similarity import register
+from napari_blurkit._register.similarity import pyramid_of, register
 
 TIMES = moments_in(48)
 CURVE = np.column_stack([5 * np.sin(4 * TIMES), 24 * TIMES**2 + 9 * TIMES - 2])
@@ -71,7 +71,7 @@ def test_a_rolled_shake_beats_one_kernel(exposed, psnr, focal_length):
     blurred = exposed(shifts(CURVE / 2) @ turns(3.5 * TIMES, (127.5, 127.5)), truth)
 
     def score(image):
-        motion = register(truth, image, np.zeros(truth.shape, bool), "similarity")
+        motion = register(*(pyramid_of(view, np.zeros(truth.shape, bool)) for view in (truth, image)), "similarity")
         return psnr(ndimage.affine_transform(image, motion, mode="reflect"), truth, border=15)
 
     found = bk.motion.deblur_shake(blurred, size=19, focal_length=focal_length)

@@ -6,8 +6,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite.ir import FunctionType
 from numba.core.caching import FunctionCache
 from numba.core.runtime.nrt import rtsys
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,6 +60,29 @@ def on_rows(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a scalar function into the kernels that call it."""
     return cast("F", numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def _extreme(end: str) -> Any:
+    """Make a `min` or `max` of two numbers of one type, in which NaN loses.
+
+    Python's own, stored over one of its operands, is compiled to a masked store, which is very slow on AMD.
+    """
+
+    def typed(context: Any, a: Any, b: Any) -> Any:
+        name = f"llvm.{end}num" if isinstance(a, numba.types.Float) else f"llvm.{'s' if a.signed else 'u'}{end}"
+
+        def emit(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+            kind = operands[0].type
+            return builder.call(
+                builder.module.declare_intrinsic(name, [kind], FunctionType(kind, [kind] * 2)), operands
+            )
+
+        return a(a, a), emit
+
+    return intrinsic(typed)
+
+
+smaller, larger = _extreme("min"), _extreme("max")
 
 
 @inline

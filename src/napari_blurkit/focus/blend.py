@@ -16,7 +16,6 @@ from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.evidence import HALO, Evidence, over_noise
 from napari_blurkit.focus.running import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
-from napari_blurkit.focus.samples import Samples
 from napari_blurkit.focus.slices import Slice, Slicer
 
 # The score for tones: the middle octave's votes, and the coarse one's both close and wide, ...
@@ -59,15 +58,17 @@ class Blend:
             f32(slicer.noise.slope),
         )
         self._extremes.add(piece)
-        self._units = piece.samples[1:]
+        self._units = piece.samples.zero, piece.samples.scale
 
     def finish(self) -> Array:
         """Swap the blend's own finest detail for the one chosen on its own. All colours get the same change."""
-        slicer, image = self._slicer, Samples(self._tones.mean(), *self._units).converted()
+        slicer, image = self._slicer, self._tones.mean(*self._units)
         for channel, detail in enumerate(self._detail.mean()):
             colours = image[slicer.channels.colours(channel)]
             brightness = colours.mean(0)
-            colours += smooth(brightness) + detail - brightness
+            detail += smooth(brightness)
+            detail -= brightness
+            colours += detail
         return slicer.pixels(image[:, *slicer.tile.within(self._kept)], self._extremes.bounds)
 
 
@@ -97,7 +98,8 @@ def _blend(
             values = plane[y]
             smooth_row(plane[max(y - 1, 0)], values, plane[min(y + 1, rows - 1)], line, spare[0])
             for x in range(width):
-                line[x] = values[x] - line[x] if line[x] == line[x] else f32(0)
+                change = values[x] - line[x]
+                line[x] = change if change == change else f32(0)
 
         coarse, nearby, surround = doubled[0, left:], doubled[1, left:], doubled[2, left:]
         values, near, votes = brightness[lead, y, left:], details[lead, 0, left:], fine[y, left:]

@@ -1,13 +1,15 @@
 """Fusion in a Laplacian pyramid. Each scale picks its own slice, so structures at two depths can share a pixel."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import cv2
 import numpy as np
 
 from napari_blurkit._core.filters import smooth
+from napari_blurkit._core.jit import f32, kernel, log1p
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit.focus.evidence import Evidence
+from napari_blurkit.focus.evidence import Evidence, over_noise
 from napari_blurkit.focus.running import Extremes, SoftMean
 from napari_blurkit.focus.slices import Slice, Slicer
 
@@ -36,14 +38,13 @@ class Pyramid:
             # A hole would look like an edge. Its filled brightness is the best guess for each of its samples.
             filled = np.repeat(piece.brightness, slicer.channels.samples, axis=0)
             planes = np.where(piece.valid | (planes != 0), planes, filled)
-        bands, scores, lead = [], [], slicer.channels.colours(slicer.channels.lead)
+        bands, scores, lead = [], list[Array](), slicer.channels.colours(slicer.channels.lead)
         for gain in _NOISE_GAINS:
-            smaller = np.stack([cv2.pyrDown(plane) for plane in planes])
-            tones = _expand(smaller)
-            bands.append(planes - tones)
-            detail, level = (part[lead].mean(0) for part in (bands[-1], tones))
-            energy = np.fmax(detail * detail / (gain * (1 + slicer.noise.slope * np.maximum(level, 0))), 0)
-            scores.append(_STEEPNESS * np.log(_THRESHOLD + smooth(smooth(energy))))
+            smaller = _resized(cv2.pyrDown, planes, 1 / 2)
+            band = _resized(cv2.pyrUp, smaller, 2)
+            energy = _take_off(band, planes, (lead.start, lead.stop), f32(gain * _THRESHOLD), f32(slicer.noise.slope))
+            bands.append(band)
+            scores.append(_score(smooth(smooth(energy))))
             planes = smaller
         # What is left has no detail to judge by, and follows the level above it.
         bands.append(planes)
@@ -61,10 +62,44 @@ class Pyramid:
         """Collapse the pyramid. Its overshoot is cut back to each pixel's own range."""
         *bands, image = (level.mean() for level in self._levels)
         for band in reversed(bands):
-            image = _expand(image) + band
+            image = _resized(cv2.pyrUp, image, 2) + band
         core = self._slicer.tile.within(self._slicer.padded)
         return self._slicer.pixels(image[:, *core], self._extremes.bounds)
 
 
-def _expand(planes: Floats) -> Floats:
-    return np.stack([cv2.pyrUp(plane) for plane in planes])
+def _resized(step: Callable[..., Any], planes: Floats, factor: float) -> Floats:
+    out = np.empty((len(planes), int(planes.shape[1] * factor), int(planes.shape[2] * factor)), np.float32)
+    for plane, result in zip(planes, out, strict=True):
+        step(plane, result)
+    return out
+
+
+@kernel
+def _take_off(tones: Floats, planes: Floats, lead: tuple[int, int], threshold: np.float32, slope: np.float32) -> Floats:
+    """Turn `tones` into what `planes` have more. Return its energy in the samples `lead`, over the threshold's."""
+    count, rows, cols = planes.shape
+    energy, sums, share = (
+        np.empty((rows, cols), np.float32),
+        np.empty((2, cols), np.float32),
+        f32(1 / (lead[1] - lead[0])),
+    )
+    for y in range(rows):
+        sums[:] = 0
+        for k in range(count):
+            for x in range(cols):
+                level = tones[k, y, x]
+                tones[k, y, x] = planes[k, y, x] - level
+                if lead[0] <= k < lead[1]:
+                    sums[0, x] += share * (planes[k, y, x] - level)
+                    sums[1, x] += share * level
+        for x in range(cols):
+            energy[y, x] = over_noise(sums[0, x] * sums[0, x] / threshold, sums[1, x], slope)
+    return energy
+
+
+@kernel
+def _score(energy: Floats) -> Floats:
+    for y in range(len(energy)):
+        for x in range(energy.shape[1]):
+            energy[y, x] = f32(_STEEPNESS) * log1p(energy[y, x])
+    return energy

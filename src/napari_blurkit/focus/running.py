@@ -1,10 +1,11 @@
 """Statistics over Z that are kept up to date one slice at a time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from napari_blurkit._core.jit import decay, f32, kernel, on_rows
+from napari_blurkit._core.jit import decay, f32, kernel, larger, on_rows, smaller
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.slices import Slice
 
@@ -34,13 +35,9 @@ class SoftMean:
         """Return the best score."""
         return self.state[:, 0]
 
-    def mean(self) -> Floats:
-        """Return the weighted means as (count, Y, X). Where no slice was valid, they are plain means."""
-        sums = self.state[:, 2:].swapaxes(0, 1)
-        out = np.empty(sums.shape, np.float32)
-        for plane, mean in zip(sums, out, strict=True):
-            np.divide(plane, self.state[:, 1], out=mean)
-        return out
+    def mean(self, zero: Any = 0, scale: Any = 1) -> Floats:
+        """Return ``(means - zero) * scale`` as (count, Y, X). Where no slice was valid, they are plain means."""
+        return _means(self.state, f32(zero), f32(scale))
 
 
 class Extremes:
@@ -53,12 +50,12 @@ class Extremes:
 
     def add(self, piece: Slice) -> None:
         """Take in one slice."""
-        if not self.bounds:
-            shape, dtype = piece.planes[:, *self._part].shape, piece.planes.dtype
-            ends = (np.nan, np.nan) if dtype.kind == "f" else (np.iinfo(dtype).max, np.iinfo(dtype).min)
-            self.bounds = np.full(shape, ends[0], dtype), np.full(shape, ends[1], dtype)
+        planes, dtype = piece.planes, piece.planes.dtype
+        ends = np.array((np.nan, np.nan) if dtype.kind == "f" else (np.iinfo(dtype).max, np.iinfo(dtype).min), dtype)
+        lowest, highest = self.bounds or (np.full(planes[:, *self._part].shape, end) for end in ends)
+        self.bounds = lowest, highest
         valid = EVERYWHERE if piece.valid is None else piece.valid
-        _widen(*self.bounds, piece.planes, valid, self._part[0].start, self._part[1].start)
+        _widen(lowest, highest, planes, ends, valid, self._part[0].start, self._part[1].start)
 
 
 @on_rows
@@ -69,8 +66,8 @@ def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: i
     for x in range(cols):
         lead = scores[x] - best[x]
         ratio = decay(abs(lead))
-        best[x], kept, added = (scores[x], ratio, f32(1)) if lead > 0 else (best[x], f32(1), ratio)
-        total[x], old[x], new[x] = total[x] * kept + added, kept, added
+        kept, added = (ratio, f32(1)) if lead > 0 else (f32(1), ratio)
+        best[x], total[x], old[x], new[x] = larger(best[x], scores[x]), total[x] * kept + added, kept, added
     for k in range(len(planes)):
         values, sums = planes[k, y, left:], state[2 + k]
         for x in range(cols):
@@ -83,7 +80,7 @@ def rule_out(scores: Floats, valid: Mask, y: int, left: int) -> None:
     if len(valid):
         known = valid[y, left:]
         for x in range(len(scores)):
-            scores[x] = scores[x] if known[x] else _ABSENT
+            scores[x] = smaller(scores[x], f32(np.inf) if known[x] else _ABSENT)
 
 
 @kernel
@@ -94,14 +91,24 @@ def _accumulate(state: Floats, score: Floats, planes: Floats) -> None:
 
 
 @kernel
-def _widen(lowest: Array, highest: Array, planes: Array, valid: Mask, top: int, left: int) -> None:
-    everywhere = np.ones(lowest.shape[2], np.bool_)
+def _means(state: Floats, zero: np.float32, scale: np.float32) -> Floats:
+    rows, parts, cols = state.shape
+    means = np.empty((parts - 2, rows, cols), np.float32)
+    for y in range(rows):
+        for k in range(parts - 2):
+            for x in range(cols):
+                means[k, y, x] = (state[y, 2 + k, x] / state[y, 1, x] - zero) * scale
+    return means
+
+
+@kernel
+def _widen(lowest: Array, highest: Array, planes: Array, ends: Array, valid: Mask, top: int, left: int) -> None:
+    everywhere, no_low, no_high = np.ones(lowest.shape[2], np.bool_), ends[0], ends[1]
     for k in range(len(lowest)):
         for y in range(lowest.shape[1]):
             low, high, values = lowest[k, y], highest[k, y], planes[k, top + y, left:]
             known = valid[top + y, left:] if len(valid) else everywhere
             for x in range(len(low)):
-                # Written so that a NaN bound loses.
-                value, least, most = values[x], low[x], high[x]
-                low[x] = value if known[x] & (not value >= least) else least
-                high[x] = value if known[x] & (not value <= most) else most
+                value = values[x]
+                low[x] = smaller(low[x], value if known[x] else no_low)
+                high[x] = larger(high[x], value if known[x] else no_high)

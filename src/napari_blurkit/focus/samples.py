@@ -28,7 +28,8 @@ class Samples(NamedTuple):
 
     def converted(self) -> Floats:
         """Return (samples, Y, X) in noise units."""
-        planes: Floats = self.planes - self.zero
+        planes: Floats = self.planes.astype(np.float32)
+        planes -= self.zero
         planes *= self.scale
         return planes
 
