@@ -183,6 +183,18 @@ def test_a_volume_in_blocks_has_no_seams(method, monkeypatch, counted, psnr):
     assert errors.mean() < 0.15 * abs(whole - truth).mean()
 
 
+@pytest.mark.parametrize("method", ["sparse", "richardson_lucy", "wiener"])
+def test_a_plane_in_parts_has_no_seams(method, monkeypatch):
+    truth, kernel = data.camera()[100:300, 50:450].astype(float), bk.psf.disc(4)
+    image = np.random.default_rng(0).normal(ndimage.convolve(truth, kernel), 1)
+    whole = bk.deblur.deconvolve(image, kernel, method=method)
+    monkeypatch.setattr("napari_blurkit._core.volumes._QUICK_SIDE", 200)
+    monkeypatch.setattr("napari_blurkit._core.volumes._QUICK_HALOS", 1)
+    parts, seam = bk.deblur.deconvolve(da.from_array(image), kernel, method=method), np.s_[10:-10, 195:205]
+    assert parts.chunks == ((200,), (200, 200))
+    assert (parts.compute() - whole)[seam].std() < 0.1 * (whole - truth)[seam].std()
+
+
 def test_progress_by_iteration_and_cancel():
     fractions = []
 

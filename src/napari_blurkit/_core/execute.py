@@ -17,6 +17,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
+from napari_blurkit._core.blas import serial_blas
 from napari_blurkit._core.graph import nothing
 from napari_blurkit._core.progress import checkpoint, is_monitored, quietly
 from napari_blurkit._core.typing import Array
@@ -93,6 +94,7 @@ def _active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
+@serial_blas()
 def _run_here(graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Array], None]) -> None:
     name = f"deliver-{uuid4().hex}"
     sinks, chain = {}, list[TaskRef]()

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._core.blas import serial_blas
 from napari_blurkit._core.options import Given, Option, check_options, options_of
 
 RECORD = "blurkit"
@@ -59,7 +60,8 @@ def capability(function: Callable[P, R]) -> Callable[P, R]:
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         given = inspect.signature(function).bind(*args, **kwargs).arguments
         check_options(function, given)
-        result: Any = function(*args, **kwargs)
+        with serial_blas():
+            result: Any = function(*args, **kwargs)
         options = {
             name: _noted(option, given.get(name, option.default)) for name, option in options_of(function).items()
         }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, pairwise, product
 from typing import Any
 
 import dask.array as da
@@ -19,6 +19,8 @@ from napari_blurkit._core.typing import Array
 LARGEST_BLOCK = 12 << 20
 """In voxels, with the halo, unless the halo itself needs more. A solver holds about twenty copies of it."""
 _LARGEST_SIDE = 2048
+_QUICK_SIDE, _QUICK_HALOS = 512, 16
+"""A block is worked on in parts of about this size, which fit a core's cache, unless their halos would cost more."""
 _SAMPLED_SIDE, _SAMPLED_SLICES = 192, 32
 
 
@@ -33,6 +35,11 @@ class Block:
     place: dict[str, int]
     """Its index on the other axes."""
     companion: Array | None = None
+
+    def cropped(self, box: Box) -> "Block":
+        """Cut out what lies in a smaller box of the plane."""
+        index = ..., *box.within(self.box)
+        return Block(self.pixels[index], box, self.place, None if self.companion is None else self.companion[index])
 
 
 @dataclass(frozen=True)
@@ -76,29 +83,26 @@ class Volumes:
 
     def _made(self, survey: Any, work: Any, halo: Sequence[int], reduces: bool) -> Any:
         graph, shape = StackGraph(self.data, survey, work, halo), self.data.shape[-4:-1]
-        spans, results = _cut(shape, halo), dict[tuple[int, ...], TaskRef]()
-        count = int(np.prod([*self.data.shape[:-4], *map(len, spans)]))
+        spans, results = _cut(shape, halo), dict[Any, TaskRef]()
+        parts = [[[span] for span in spans[0]], *([_split(span, halo[n]) for span in spans[n]] for n in (1, 2))]
+        places = [{part: n for n, part in enumerate(chain(*one))} for one in parts]
+        count = int(np.prod([*self.data.shape[:-4], *map(len, places)]))
         is_whole = all(len(one) == 1 for one in spans)
         for group in graph.groups():
             reading = graph.reading()
             surveys = {item: self._add_survey(graph, reading, item, survey, is_whole) for item in group}
-            for cell in product(*(range(len(one)) for one in spans)):
-                kept = [one[n] for one, n in zip(spans, cell, strict=True)]
-                slices, *sides = (
-                    range(max(0, k.start - h), min(n, k.stop + h)) for k, h, n in zip(kept, halo, shape, strict=True)
-                )
-                inner = tuple(
-                    slice(k.start - wide.start, k.stop - wide.start)
-                    for k, wide in zip(kept, (slices, *sides), strict=True)
-                )
+            for cell in product(*parts):
+                outer = _with_halo([range(one[0].start, one[-1].stop) for one in cell], halo, shape)
                 # Each block reads for itself. Sharing chunks would keep a whole layer of them waiting in memory.
                 own = reading if is_whole else graph.reading(after=surveys.values())
                 for item, surveyed in surveys.items():
-                    block = self._add_block(graph, own, item, slices, Box(*sides))
-                    results[*item, *cell] = graph.add(
-                        "restore", _restored, work, block, surveyed, inner, (len(results), count)
-                    )
-        chunks, z = [tuple(map(len, one)) for one in spans], "" if reduces else self.z
+                    block = self._add_block(graph, own, item, outer[0], Box(*outer[1:]))
+                    for kept in product(*cell):
+                        wide, turn = _with_halo(kept, halo, shape), (len(results), count)
+                        results[*item, *map(dict.get, places, kept)] = graph.add(
+                            "restore", _restored, work, block, surveyed, Box(*wide[1:]), _within(kept, wide), turn
+                        )
+        chunks, z = [tuple(map(len, one)) for one in places], "" if reduces else self.z
         data = graph.array("restored", results, chunks if z else [(1,), *chunks[1:]], np.float32)
         result = self.source.result(data if z else data[..., 0, :, :], f"{self.mapped}{z}YX", self.source.array.attrs)
         return self.source.give_back(result)[0]
@@ -133,6 +137,19 @@ def _cut(shape: Sequence[int], halo: Sequence[int]) -> list[list[range]]:
     ]
 
 
+def _split(span: range, halo: int) -> list[range]:
+    count = max(1, round(len(span) / max(_QUICK_SIDE, _QUICK_HALOS * halo)))
+    return [range(*ends) for ends in pairwise(span.start + n * len(span) // count for n in range(count + 1))]
+
+
+def _with_halo(kept: Sequence[range], halo: Sequence[int], shape: Sequence[int]) -> list[range]:
+    return [range(max(0, k.start - h), min(n, k.stop + h)) for k, h, n in zip(kept, halo, shape, strict=True)]
+
+
+def _within(kept: Sequence[range], wide: Sequence[range]) -> tuple[slice, ...]:
+    return tuple(slice(k.start - w.start, k.stop - w.start) for k, w in zip(kept, wide, strict=True))
+
+
 def _read(window: Window, slices: range, box: Box) -> Array:
     return np.stack([window.read(z, box) for z in slices])
 
@@ -149,9 +166,9 @@ def _surveyed(survey: Callable[[Sequence[Block]], Any], *blocks: Block) -> Any:
 
 
 def _restored(
-    work: Callable[[Block, Any], Array], block: Block, surveyed: Any, inner: tuple[slice, ...], turn: tuple[int, int]
+    work: Callable[[Block, Any], Array], block: Block, surveyed: Any, box: Box, inner: Any, turn: tuple[int, int]
 ) -> Array:
     checkpoint()
     with stage(turn[0] / turn[1], (turn[0] + 1) / turn[1]):
-        result = work(block, surveyed)
+        result = work(block.cropped(box), surveyed)
     return np.ascontiguousarray(result.reshape(-1, *result.shape[-2:])[inner], np.float32)

@@ -78,7 +78,7 @@ def defocus_radius(
     True
     """
     radii, likelihood = _modelled(model, float(largest)) if psfs is None else _measured(psfs)
-    planes = Planes.of(image, axes, least=len(likelihood.taper))
+    planes = Planes.of(image, axes, least=len(likelihood.waves))
     return planes.map(partial(_radius, radii, likelihood), _HALO_CELLS * likelihood.cell, np.float32, "px")  # type: ignore[no-any-return]
 
 

@@ -27,14 +27,15 @@ _STRAY = 3e-5
 _STRENGTHS = 10 ** np.arange(-1, 6.1, 0.4)
 _USUAL_COUNT = 380
 """The frequencies used in a window of 32 pixels. A larger window has more, and so more to say."""
-_WINDOWS_AT_ONCE = 512
+_WINDOWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The tables for one family of blurs and one size of window."""
 
-    taper: Floats
+    waves: Array
+    """(pixel, frequency): tapers and transforms a window along one axis, as far as `_HIGHEST`."""
     rings: Floats
     """Sums a window's frequencies into (direction, ring)."""
     weights: Floats
@@ -47,13 +48,14 @@ class Likelihood:
         """Prepare for blurs given as (blur, Y, X) power spectra, on a grid twice as fine as a window's."""
         side = spectra.shape[-1] // 2
         line = np.exp(-8 * ((np.arange(side + 2) - (side + 1) / 2) / side) ** 2)
-        taper = np.outer(*[line[1:-1] - 0.7 * line[0]] * 2)
-        rings = _rings(side)
+        taper = np.outer(*[line := line[1:-1] - 0.7 * line[0]] * 2)
+        cycles = np.arange(-int(_HIGHEST * side), int(_HIGHEST * side) + 1)
+        waves, rings = line[:, np.newaxis] * fft.fft(np.eye(side))[:, cycles], _rings(cycles, side)
         overlap = fft.ifft2(np.abs(fft.fft2(taper, spectra.shape[-2:])) ** 2).real
 
         def seen(power: Array) -> Array:
             """Return the power that a window finds in each ring, since the taper mixes nearby frequencies."""
-            mixed = fft.fft2(fft.ifft2(power) * overlap).real[..., ::2, ::2]
+            mixed = fft.fft2(fft.ifft2(power) * overlap).real[..., *np.ix_(2 * cycles, 2 * cycles)]
             return (mixed.reshape(*power.shape[:-2], -1) @ rings).reshape(*power.shape[:-2], _DIRECTIONS, -1)  # type: ignore[no-any-return]
 
         f = fft.fftfreq(2 * side)
@@ -67,30 +69,32 @@ class Likelihood:
         weights = np.concatenate([1 / variance, (np.log(variance) * counts).sum(-1, keepdims=True)], -1) / _USUAL_COUNT
         is_coarse = np.broadcast_to(np.arange(counts.shape[1]) < 2 * (_COARSE - _LOWEST), counts.shape)
         coarse = is_coarse.ravel() / noise[is_coarse].sum()
-        return cls(*(np.ascontiguousarray(a, np.float32) for a in (taper, rings, np.moveaxis(weights, 3, 0), coarse)))
+        tables = (np.ascontiguousarray(table, np.float32) for table in (rings, np.moveaxis(weights, 3, 0), coarse))
+        return cls(waves.astype(np.complex64), *tables)
 
     @property
     def cell(self) -> int:
         """The distance between windows."""
-        return len(self.taper) // STEPS_PER_WINDOW
+        return len(self.waves) // STEPS_PER_WINDOW
 
     def misfits(self, grey: Floats, noise_variance: Floats) -> tuple[Floats, Floats]:
         """Return (Y, X, blur) for the cells of `noise_variance`, and each one's coarse power over the noise's."""
-        (rows, cols), cell, side = noise_variance.shape, self.cell, len(self.taper)
+        (rows, cols), cell, side = noise_variance.shape, self.cell, len(self.waves)
         wide = np.pad(grey, ((side - cell) // 2, (side + cell) // 2 + 1), "symmetric")
         # One transform serves both gradients: a frequency and its opposite fall in the same ring.
         gradients = np.diff(wide[:-1], axis=1) + 1j * np.diff(wide[:, :-1], axis=0)
-        windows = sliding_window_view(gradients, (side, side))[::cell, ::cell][:rows, :cols]
-        batch, parts = max(1, _WINDOWS_AT_ONCE // cols), []
-        for first in range(0, rows, batch):
-            checkpoint()
-            spectra = fft.fft2(windows[first : first + batch] * self.taper, overwrite_x=True).reshape(-1, side * side)
-            power = (
-                (spectra.real**2 + spectra.imag**2) @ self.rings / noise_variance[first : first + batch].reshape(-1, 1)
-            )
-            parts.append((self._least_misfits(power), power @ self.coarse))
-        misfits, coarse = map(np.concatenate, zip(*parts, strict=True))
-        return misfits.reshape(rows, cols, -1), coarse.reshape(rows, cols)
+        misfits, coarse = np.empty((rows, cols, self.weights.shape[3]), np.float32), np.empty((rows, cols), np.float32)
+        across = sliding_window_view(gradients, side, 1)[:, ::cell]
+        for part in np.array_split(np.arange(cols), -(-cols // _WINDOWS_AT_ONCE)):
+            # Windows that lie above one another share the transforms of their rows.
+            lines = across[:, part].reshape(-1, side) @ self.waves
+            for row in range(rows):
+                checkpoint()
+                spectra = self.waves.T @ lines.reshape(len(across), -1)[row * cell :][:side]
+                power = (spectra.real**2 + spectra.imag**2).reshape(len(spectra), len(part), -1).swapaxes(0, 1)
+                power = power.reshape(len(part), -1) @ self.rings / noise_variance[row, part, np.newaxis]
+                misfits[row, part], coarse[row, part] = self._least_misfits(power), power @ self.coarse
+        return misfits, coarse
 
     def _least_misfits(self, power: Floats) -> Floats:
         by_direction = np.pad(power.T.reshape(_DIRECTIONS, -1, len(power)), ((0, 0), (0, 1), (0, 0)), constant_values=1)
@@ -101,13 +105,12 @@ class Likelihood:
         return np.min(total, axis=0).T  # type: ignore[no-any-return]
 
 
-def _rings(side: int) -> Array:
-    cycles = fft.fftfreq(side, 1 / side)
+def _rings(cycles: Array, side: int) -> Array:
     frequencies = (cycles + 1j * cycles[:, np.newaxis]).ravel()
     used = np.flatnonzero((abs(frequencies) >= _LOWEST) & (abs(frequencies) <= _HIGHEST * side))
     direction = np.rint(np.angle(frequencies[used]) / np.pi * _DIRECTIONS).astype(int) % _DIRECTIONS
     ring = np.rint(2 * abs(frequencies[used])).astype(int)
     ring -= ring.min()
-    sums = np.zeros((side * side, _DIRECTIONS, ring.max() + 1), np.float32)
+    sums = np.zeros((len(frequencies), _DIRECTIONS, ring.max() + 1), np.float32)
     sums[used, direction, ring] = 1
-    return sums.reshape(side * side, -1)
+    return sums.reshape(len(sums), -1)

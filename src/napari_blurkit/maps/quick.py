@@ -62,9 +62,9 @@ def _above_noise(energy: Array, picture: Picture, level: Array) -> Array:
 
 
 def _gradient(picture: Picture, window: int) -> Array:
-    squares = np.square(np.gradient(picture.grey)).sum(0)
+    down, across = (np.gradient(picture.grey, axis=axis) for axis in (0, 1))
     # Each central difference has half the noise's variance.
-    return _above_noise(_mean(squares, window), picture, _mean(picture.grey, window))
+    return _above_noise(_mean(down * down + across * across, window), picture, _mean(picture.grey, window))
 
 
 def _variance(picture: Picture, window: int) -> Array:

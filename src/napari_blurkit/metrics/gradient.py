@@ -35,13 +35,13 @@ def gradient_energy(image: Any, *, axes: str | None = None) -> Any:
 
 
 def _tally(picture: Picture) -> tuple[float, float]:
-    known = picture.known[_RIM]
+    known = picture.known[_RIM].view(np.uint8)
     across, down, finest = (
-        np.square(cv2.sepFilter2D(picture.grey, -1, *pair)[_RIM]).sum(dtype=float, where=known)
+        cv2.norm(cv2.sepFilter2D(picture.grey, -1, *pair)[_RIM], cv2.NORM_L2SQR, known)
         for pair in ((_SLOPE, _SMOOTH), (_SMOOTH, _SLOPE), (_FINEST, _FINEST))
     )
     # The finest scale holds little but noise, and the same pixels' noise, however it varies over the field.
-    return max(across + down - _NOISE_GAIN * finest, 0) * picture.tone.step**2, known.sum()
+    return max(across + down - _NOISE_GAIN * finest, 0) * picture.tone.step**2, cv2.countNonZero(known)
 
 
 GRADIENT = Score(_tally)

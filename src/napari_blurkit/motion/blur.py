@@ -41,12 +41,13 @@ class Blur:
         """Have `find` give the path at a place on the other axes. Unless it `varies`, it is asked once."""
         self.source, self.plane = source, Box.of((source.array.sizes["Y"], source.array.sizes["X"]))
         self.axes = [axis for axis in source.axes if axis not in "YXSC" and varies]
-        self._find, self._found = find, dict[tuple[int, ...], Once[Any]]()
+        self._find, self._found, self._longest = find, dict[tuple[int, ...], Once[Any]](), LONGEST
 
     @classmethod
     def fixed(cls, source: Labelled, path: Path) -> "Blur":
         """Give all planes one path, which is checked now."""
-        (blur := cls(source, partial(_given, path), varies=False)).middle.reach(blur.plane)
+        blur = cls(source, partial(_given, path), varies=False)
+        blur._longest = min(max(path.reach(blur.plane)), LONGEST)
         return blur
 
     def at(self, place: Place) -> Any:
@@ -62,7 +63,7 @@ class Blur:
     def undone(self, method: Method, misfit: float | None = None, exact: bool = False) -> Any:
         """Restore the image, as the kind of array that came in."""
         self.find_what_tasks_cannot()
-        halo = (0, LONGEST + 24, LONGEST + 24)
+        halo = (0, self._longest + 24, self._longest + 24)
         return Volumes.of(self.source).remake(partial(self._survey, misfit), partial(_restore, method, exact), halo)
 
     def find_what_tasks_cannot(self) -> None:

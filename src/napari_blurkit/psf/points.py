@@ -231,22 +231,30 @@ def _average(beads: list[_Bead], half: int) -> Array:
     """Average the beads about their centres, each by its brightness. Where only noise is left, the kernel is 0."""
     widths = np.median([bead.widths for bead in beads], axis=0)
     halves = [min(int(np.ceil(_AXIAL_REACH * widths[0])), len(beads[0].pixels) // 2)] * (len(widths) - 2) + [half] * 2
-    offsets = np.indices([2 * h + 1 for h in halves]).T - halves
-    total, weight = np.zeros((2, *offsets.T.shape[1:]))
+    total, weight = np.zeros((2, *(2 * h + 1 for h in halves)))
     for bead in beads:
         checkpoint()
-        known, places = np.isfinite(bead.pixels), (offsets + bead.centre).T
+        known = np.isfinite(bead.pixels)
+        places = [at + np.arange(-h, h + 1) for at, h in zip(bead.centre, halves, strict=True)]
         rim = np.concatenate([bead.pixels[..., [0, -1], :].ravel(), bead.pixels[..., [0, -1]].ravel()])
         rim = rim[np.isfinite(rim)] if np.isfinite(rim).any() else bead.pixels[known]
         # Not the median, which whole numbers make coarse.
         ground = rim[rim <= np.median(rim) + 3 * rim.std()].mean()
         light = np.where(known, bead.pixels - ground, 0)
-        seen = ndimage.map_coordinates(known.astype(float), places, order=1) > 0.99
+        seen = _resampled(known, places, order=1) > 0.99
         height = bead.spot.height if bead.spot else 0
-        total += seen * ndimage.map_coordinates(light, places, order=3, mode="nearest")
+        total += seen * _resampled(light, places, order=3, mode="nearest")
         weight += seen * height
     mean = total / np.where(weight > 0, weight, np.inf)
     soft = ndimage.gaussian_filter(mean, widths / 4)
     noise = np.sqrt(np.mean(np.square(soft[soft < 0]))) if (soft < 0).any() else 0
     islands, _ = ndimage.label(soft > 2 * noise)
     return kernels.unit_sum(np.maximum(mean, 0) * (islands == islands[tuple(halves)]))
+
+
+def _resampled(values: Array, places: list[Array], **how: Any) -> Array:
+    """Interpolate on a grid, one axis at a time."""
+    for line in places:
+        shares = [ndimage.map_coordinates(unit, [line], **how) for unit in np.eye(len(values))]
+        values = np.tensordot(values, shares, (0, 0))
+    return values

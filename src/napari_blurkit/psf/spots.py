@@ -95,7 +95,13 @@ class Spot:
             spot = np.exp(-0.5 * np.square((scaled - p[2 : 2 + n]) @ shape_of(p).T).sum(1))
             return p[0] + scaled[:, -2:] @ p[-2:] + p[1] * spot - values  # type: ignore[no-any-return]
 
-        fit = optimize.least_squares(left, [0, 1, *np.zeros(n), *np.eye(n)[upper], 0, 0], max_nfev=30)
+        def slopes(p: Array) -> Array:
+            turned = (offsets := scaled - p[2 : 2 + n]) @ shape_of(p).T
+            spot = np.exp(-0.5 * np.square(turned).sum(1, keepdims=True))
+            by_place, by_shape = turned @ shape_of(p), -turned[:, upper[0]] * offsets[:, upper[1]]
+            return np.hstack([np.ones_like(spot), spot, p[1] * spot * by_place, p[1] * spot * by_shape, scaled[:, -2:]])
+
+        fit = optimize.least_squares(left, [0, 1, *np.zeros(n), *np.eye(n)[upper], 0, 0], slopes, max_nfev=30)
         height, top = max(fit.x[1], 1e-9), np.argsort(fit.fun + values)[-max(1, int(np.prod(fwhm / 3))) :]
         noise = np.diff(fit.fun[np.argsort(near)]).std() / np.sqrt(2)
         return cls(

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.clips import LEAST_SIDE, Clip, Clips
+from napari_blurkit._core.dtypes import as_dtype
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.progress import stage
@@ -108,8 +109,6 @@ def _steadied(clip: Clip, found: _Found, frames: Mapping[int, Array], number: in
     moved = np.clip(moved, np.fmin.reduce(values, (0, 1)), np.fmax.reduce(values, (0, 1)))
     if pixels.dtype.kind == "f":
         moved[covered(field) & ~seen] = np.nan
-    else:
-        moved = np.rint(moved)
     # By the drift alone, or a non-rigid frame would have a ragged rim.
     moved[~covered(field_of(drift, clip.shape))] = 0
-    return moved.astype(pixels.dtype)
+    return as_dtype(moved, pixels.dtype)
