@@ -46,6 +46,13 @@ def test_a_blurred_long_exposure(exposed, gain, blur, turn):
     assert gain(4 * found.image, 4 * frames[0], truth) > 1
 
 
+def test_a_long_exposure_that_is_mostly_saturated_is_explained_too():
+    made = bk.simulate.moving(system="bracket", seed=2)
+    found = bk.motion.merge_exposures(made.blurred, **made.given)
+    assert (made.blurred[-1] == 255).mean() > 0.5
+    assert found.exposures["error"].max() < 0.02
+
+
 def test_a_grey_noisy_exposure_sharpens_a_colour_one(exposed, psnr):
     truth = skimage.data.astronaut()[30:222, 130:322].astype(np.float32)
     poses = shifts(np.column_stack([4 * np.sin(5 * TIMES), 14 * TIMES]))

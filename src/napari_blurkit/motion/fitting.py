@@ -20,12 +20,14 @@ from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.deblur.estimate import sigmas_of, zooms_for
 from napari_blurkit.deblur.level import Level, slopes_of
 from napari_blurkit.deblur.priors import Edges, Marginal
+from napari_blurkit.motion.mixture import best_mixture
 from napari_blurkit.motion.path import Poses
 
 _PATCHES, _PATCH_IN_KERNELS, _LEAST_PATCH = 7, 2.6, 64
 _TURNING = 0.7
 """A turn may move the outermost patch by this share of the kernel's reach."""
 _STEPS, _ROUNDS, _LAST_ROUNDS, _KNOWN_ROUNDS = 50, 4, 5, 7
+_EXACT_ROUNDS, _MOST_MIXED = 4, 1200
 _FAINT, _LAST_FAINT = 0.03, 0.06
 """This share of the weight is taken for noise."""
 
@@ -61,9 +63,9 @@ class Family:
         """Return the shape of the weights, for kernels of `side`."""
         return 2 * round(_TURNING * (side // 2)) * (self.turns and len(self.boxes) > 1) + 1, side, side
 
-    def poses(self, steps: Array) -> Array:
-        """Turn (pose, 3) places on the grid, in the image's pixels from its middle, into homographies."""
-        middle = middle_of(self.shape)
+    def poses_at(self, chosen: Mask, zoom: float = 1.0) -> Array:
+        """Return the homographies of some places on a grid that is for the image at a scale of `zoom`."""
+        middle, steps = middle_of(self.shape), (np.argwhere(chosen) - np.array(chosen.shape) // 2) / zoom
         roll = steps[:, 0] / max(np.linalg.norm(self.centres - middle, axis=1).max(), 1)
         if self.focal_length is None:
             return shifts(steps[:, 1:]) @ turns(np.degrees(roll), middle)
@@ -72,9 +74,7 @@ class Family:
 
     def path(self, weights: Array) -> Poses:
         """Return the poses that have any weight."""
-        return Poses.of(
-            self.poses(np.argwhere(weights) - np.array(weights.shape) // 2), weights[weights > 0], timed=False
-        )
+        return Poses.of(self.poses_at(weights > 0), weights[weights > 0], timed=False)
 
 
 def blind_path(unit: Floats, family: Family, usable: Mask | None = None) -> Poses:
@@ -97,13 +97,12 @@ def blind_path(unit: Floats, family: Family, usable: Mask | None = None) -> Pose
     return family.path(_centred(weights))
 
 
-def known_path(blurred: Floats, sharp: Floats, family: Family, usable: Mask | None = None) -> Poses:
+def known_path(blurred: Floats, sharp: Floats, family: Family, usable: Mask) -> Poses:
     """Fit the poses that turn `sharp` into `blurred`, both from about 0 to 1."""
     fit = _Fit(blurred, family, 1, usable)
     # What lands only on pixels that are not used says nothing, and would slow the fit down.
     edges = slopes_of(np.pad(sharp, margin := 2 * family.size + 32, "reflect"))
-    if usable is not None:
-        edges *= np.pad(ndimage.maximum_filter(usable, family.size // 2 | 1), margin, "edge")
+    edges *= np.pad(ndimage.maximum_filter(usable, family.size // 2 | 1), margin, "edge")
     guesses, half = [], family.size // 2
     for box, level in zip(family.boxes, fit.levels, strict=True):
         around = edges[:, *Box.of(level.grid).moved(*np.add(box.corner, margin - half)).slices]
@@ -112,6 +111,13 @@ def known_path(blurred: Floats, sharp: Floats, family: Family, usable: Mask | No
     for k in range(_KNOWN_ROUNDS):
         checkpoint(k / _KNOWN_ROUNDS)
         weights, _ = fit.improved(weights, guesses, 1, _LAST_FAINT)
+    inside = usable & np.pad(np.ones(np.subtract(usable.shape, 2 * half), bool), half)
+    for _ in range(_EXACT_ROUNDS):
+        checkpoint()
+        near = ndimage.gaussian_filter(weights, 1, mode="constant")
+        near = near > np.sort(near, None)[-_MOST_MIXED:][0]
+        weights = np.where(near, weights, 0)
+        weights[near] = best_mixture(blurred, sharp, inside, family.poses_at(near), weights[near])
     return family.path(weights)
 
 
@@ -162,7 +168,7 @@ class _Fit:
 
     def _spread(self, active: Mask) -> sparse.csr_array:
         """Return the matrix from the weights of some poses to the kernels of all patches."""
-        poses = self._family.poses((np.argwhere(active) - np.array(active.shape) // 2) / self._zoom)
+        poses = self._family.poses_at(active, self._zoom)
         places = self._zoom * Poses.of(poses).offsets(self._family.centres) + self.side // 2
         pose, patch = np.indices(places.shape[:2])
         corners = np.floor(places).astype(int) + np.reshape([(0, 0), (0, 1), (1, 0), (1, 1)], (4, 1, 1, 2))
