@@ -124,6 +124,8 @@ contributions:
   menus:
     napari/layers/project:
       - command: napari-blurkit.focus_dock
+    napari/layers/data:
+      - command: napari-blurkit.batch_dock
     napari/layers/filter:
       - command: napari-blurkit.deblur_dock
       - command: napari-blurkit.motion_dock

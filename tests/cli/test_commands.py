@@ -124,6 +124,16 @@ def test_a_batch_goes_past_a_bad_file_and_skips_what_is_done(stack_file, tmp_pat
     assert statuses == {"slices": "done", "stack.ome.tif": "skipped", "stack.ome.zarr": "skipped"}
 
 
+def test_a_batch_spares_another_tasks_results_and_knows_a_slice(stack_file, tmp_path, small):
+    source, target = stack_file.parent, tmp_path / "results"
+    bk.io.imwrite(source / "one.png", small[0])
+    assert blurkit("batch", "fuse", source, target) == 1
+    assert "choose the folder above" in summary(target)["one.png"]["message"]
+    assert blurkit("batch", "sharpness", source, target, "--overwrite") == 1
+    assert "made by focus.fuse" in summary(target)[stack_file.name]["message"]
+    np.testing.assert_array_equal(bk.io.imread(target / stack_file.name), bk.focus.fuse(small).image)
+
+
 def test_a_pattern_keeps_subfolders_and_does_every_series(stack_file, tmp_path, small):
     (stack_file.parent / "day 2").mkdir()
     with tifffile.TiffWriter(stack_file.parent / "day 2/stack.ome.tif") as file:

@@ -195,6 +195,20 @@ def test_a_plane_in_parts_has_no_seams(method, monkeypatch):
     assert (parts.compute() - whole)[seam].std() < 0.1 * (whole - truth)[seam].std()
 
 
+def test_a_psf_that_is_too_wide_is_named_and_does_little_harm():
+    sharp = data.page().astype(float)
+    with pytest.warns(UserWarning, match="too wide"):
+        restored = bk.deblur.deconvolve(np.random.default_rng(0).normal(sharp, 1), bk.psf.gaussian(2))
+    assert -128 < restored.min() < restored.max() < 2 * 255
+
+
+def test_a_blank_margin_is_not_blamed_on_the_psf(psnr):
+    truth = data.camera().astype(float)
+    image = np.random.default_rng(0).normal(ndimage.gaussian_filter(truth, 2), 1).clip(0)
+    plain, framed = (bk.deblur.deconvolve(one, bk.psf.gaussian(2)) for one in (image, np.pad(image, 20)))
+    assert psnr(framed[20:-20, 20:-20], truth, border=30) > psnr(plain, truth, border=30) - 0.5
+
+
 def test_progress_by_iteration_and_cancel():
     fractions = []
 

@@ -18,6 +18,9 @@ from PIL import Image
 
 import napari_blurkit as bk
 from napari_blurkit.io import atomic, ome_zarr, raw
+from napari_blurkit.io.raw import RawArray
+
+FORMAT_1 = Path(__file__).parent / "format-1"
 
 BOTH = pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr"])
 NAMES = ['<b>"GFP" & µ</b>', "=1+1"]
@@ -125,11 +128,37 @@ def test_the_call_goes_into_the_file(folder, small, name):
 
 @pytest.mark.parametrize("name", ["height.ome.tif", "height.ome.zarr", "fused.png", "stack.mkv"])
 def test_files_of_format_1_still_open(name):
-    array = bk.io.imread(Path(__file__).parent / "format-1" / name)
+    array = bk.io.imread(FORMAT_1 / name)
     assert (array.sizes["Y"], array.sizes["X"], float(array.X[0]), float(array.X[1])) == (16, 24, 75, 75.5)
     assert array.attrs.get("units") == ("µm" if "height" in name else None)
     assert list(array.Z) == [0, 4, 8] if "stack" in name else "focus.fuse" in array.attrs["blurkit"]
-    assert int(array.sum()) == json.loads((Path(__file__).parent / "format-1/sums.json").read_text())[name]
+    assert int(array.sum()) == json.loads((FORMAT_1 / "sums.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", ["channels.ome.tif", "channels.ome.zarr"])
+def test_channels_of_format_1_keep_all_that_is_known_of_them(name):
+    array = bk.io.imread(FORMAT_1 / name).transpose(..., *"TCZYX")
+    assert array.shape == (2,) * name.endswith("tif") + (2, 2, 3, 4, 5)
+    np.testing.assert_array_equal(np.ravel(array), np.arange(array.size))
+    assert (list(array.C), list(array.wavelength), array.numerical_aperture) == (["<a>", "µ"], [520, 610], 1.4)
+    assert (list(array["T"]), list(array.Z), float(array.X[1])) == ([0, 30], [5, 4, 1], 0.25)
+
+
+@pytest.mark.parametrize("name", ["psf.ome.tif", "grid.ome.tif", "tiles.ome.tif"])
+def test_psfs_of_format_1_still_deconvolve(name):
+    psf, image = bk.io.imread(FORMAT_1 / name), bk.simulate.chart().values[:100, :100]
+    wanted = bk.deblur.deconvolve(image, bk.psf.gaussian(1))
+    assert np.abs(bk.deblur.deconvolve(image, psf) - wanted).mean() < 0.1 * np.abs(image - wanted).mean()
+
+
+@pytest.mark.parametrize("name", ["a.ome.tif", "a.mkv"])
+def test_colours_that_come_one_by_one_are_not_written_pixel_by_pixel(folder, name, monkeypatch):
+    runs, original = [], RawArray._runs
+    monkeypatch.setattr(RawArray, "_runs", lambda *given: (runs.append(run) or run for run in original(*given)))
+    pixels = np.random.default_rng(0).integers(0, 256, (2, 32, 48, 3), np.uint8)
+    bk.io.imwrite(folder / name, da.from_array(pixels, (1, 32, 48, 1)), axes="TYXS")
+    assert len(runs) < 20
+    np.testing.assert_array_equal(bk.io.imread(folder / name), pixels)
 
 
 def test_a_calibration_that_another_program_corrected_wins(folder, image):

@@ -56,3 +56,12 @@ def test_the_shell(tmp_path, monkeypatch, capsys):
     bk.io.imwrite("gallery.tif", made.given["gallery"][:2])
     assert run(["label-crops", "crops.tif", "labels.csv", "--gallery", "gallery.tif", "--labels", "=A1", "b"]) == 0
     assert pd.read_csv("labels.csv")["label"].tolist() == ["'=A1", "b"]
+
+
+def test_one_masked_frame_becomes_a_video_on_top_of_it(model):
+    frame = bk.simulate.chart().values[:32, :32]
+    layer = model.add_image(frame, scale=(2, 3), translate=(5, 7), rotate=10)
+    options = {"masks": np.indices((2, 32, 32)).sum(0) % 2, "flow": False}
+    (video,) = bk.plugin.apply(model, bk.coded.decode_video, layer, **options)
+    np.testing.assert_allclose(video.data, bk.coded.decode_video(frame, **options), rtol=1e-5)
+    assert video.data_to_world((1, 4, 9)) == pytest.approx((1, *layer.data_to_world((4, 9))))

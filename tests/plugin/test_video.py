@@ -22,7 +22,7 @@ def test_a_region_stages_arrows_and_a_warning(viewer, finish, frames):
     viewer.layers["region"].add_rectangles([[(10, 20), (89, 99)]])
     dock.form.controls["first"].value = 2
     dock.run_button.click()
-    assert "7 of 8 frames were used. Spoilt: 4 (black)" in finish(dock)
+    assert "7 of 8 frames were used. Spoilt: frame 4 (black)" in finish(dock)
     assert [layer.visible for layer in dock.results] == [True, False, False]
     assert dock.results[0].translate.tolist() == [20, 40]
     assert np.array_equal(dock.results[0].data, bk.video.remove_turbulence(frames[2:, 10:90, 20:100]).image)
@@ -36,7 +36,7 @@ def test_a_region_stages_arrows_and_a_warning(viewer, finish, frames):
 
     dock.tasks.choice.native.setCurrentText("Super-resolve")
     dock.run_button.click()
-    assert "left out: 4 (black)" in finish(dock)
+    assert "Left out as spoilt: frame 4 (black)" in finish(dock)
     assert (dock.results[0].scale.tolist(), dock.results[0].translate.tolist()) == ([1, 1], [19.5, 39.5])
 
 
@@ -51,11 +51,11 @@ def test_the_shell_and_a_batch(frames, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     bk.io.imwrite("air.mkv", frames)
     assert run(["remove-turbulence", "air.mkv", "still.png", "--frames", "frames.csv", "--plot", "plot.png"]) == 0
-    assert "Spoilt: 4 (black)" in capsys.readouterr().out
+    assert "Spoilt: frame 4 (black)" in capsys.readouterr().out
     assert pd.read_csv("frames.csv")["used"].tolist() == [n != 4 for n in range(10)]
     assert (
         np.abs(bk.io.imread("still.png").values - bk.video.remove_turbulence(frames).image.values.clip(0, 255)).max()
         <= 0.5
     )
     assert run(["batch", "super-resolve", "*.mkv", "out", "--last", "5"]) == 0
-    assert "left out: 4 (black)" in pd.read_csv("out/summary.csv")["message"][0]
+    assert "Left out as spoilt: frame 4 (black)" in pd.read_csv("out/summary.csv")["message"][0]

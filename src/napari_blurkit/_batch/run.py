@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +18,8 @@ from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.progress import Monitor, checkpoint, monitored, noting, stage
-from napari_blurkit.io.reading import open_series, with_source
+from napari_blurkit._core.record import steps_of
+from napari_blurkit.io.reading import imread, open_series, with_source
 from napari_blurkit.io.series import Series
 from napari_blurkit.io.table import read_table
 from napari_blurkit.io.writing import image_writer, imwrite, write_all
@@ -112,10 +114,12 @@ class Batch:
         for file in files.values():
             if (maker := self._makers.setdefault(str(file).casefold(), path)) != path:
                 return Row(str(path), number, "failed", message=f"{file.name} is a result of {maker.name}. Rename one.")
+        if problem := self._obstacle(files[main], path, series):
+            return Row(str(path), number, "failed", message=problem)
         # A file under its final name is always whole.
         wanted = {part: file for part, file in files.items() if self.overwrite or not file.exists()}
         if not wanted:
-            return Row(str(path), number, "skipped", str(files[main]))
+            return Row(str(path), number, "skipped", str(files[main]), message="Its results exist already.")
         start, warnings = time.perf_counter(), list[str]()
         try:
             with noting(warnings):
@@ -127,6 +131,17 @@ class Batch:
             return Row(str(path), number, "failed", message=explain(error))
         message = " ".join(filter(None, (results.verdict, *dict.fromkeys(warnings))))
         return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2), message)
+
+    def _obstacle(self, file: Path, path: Path, series: Series) -> str:
+        """Name the two mistakes that only a batch can make."""
+        with suppress(ValueError, OSError):
+            image = with_source(series, path)
+            if self.entry.consumes and set(image.dims) <= set("YXS") and not self.options.get("axes"):
+                return "This is a single picture. If its folder is one stack, choose the folder above as the input."
+            steps = steps_of(imread(file).attrs) if file.exists() else []
+            if steps and steps != steps_of(image.attrs) and steps[-1].get("function") != self.entry.name:
+                return f"{file.name} was made by {steps[-1].get('function')}. Choose another output folder."
+        return ""
 
 
 def tally(rows: Sequence[Row]) -> str:

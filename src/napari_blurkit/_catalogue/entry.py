@@ -20,6 +20,8 @@ from napari_blurkit.io.formats import holds_no_floats
 Grid = dict[str, tuple[float, float]]
 """For some axes, where a result's first pixel lies in the source, and its step, in the source's pixels."""
 
+_GROUPS = {"psf": "PSF", "metrics": "Measure", "maps": "Blur map", "coded": "Coded exposure"}
+
 
 class Kind(Enum):
     """What a result is, which decides how it is shown and saved."""
@@ -75,6 +77,11 @@ class Output:
     hidden: bool = False
     """Whether its layer starts out of sight."""
 
+    @property
+    def is_psf(self) -> bool:
+        """Whether it is a blur, and not a filter that undoes one."""
+        return self.kind is Kind.KERNEL and "PSF" in self.title
+
 
 def whole_result(call: Call) -> Any:
     """Pick a result that has only one part."""
@@ -114,7 +121,8 @@ class Entry:
     @property
     def full_title(self) -> str:
         """The title after its group, for a list of all functions."""
-        return f"{self.name.split('.')[0].capitalize().replace('Psf', 'PSF')}: {self.title}"
+        group = self.name.split(".")[0]
+        return f"{_GROUPS.get(group, group.capitalize())}: {self.title}"
 
     @property
     def is_model(self) -> bool:
@@ -140,8 +148,12 @@ class Entry:
             for output in self.outputs
         )
         results.whole, results.verdict, results.grid = result, self.verdict(call), self.grid(call)
-        results.depths = {out.field: array.dtype for out in self.outputs if out.kind is Kind.IMAGE}
+        results.depths = self.depths_for(array)
         return results
+
+    def depths_for(self, array: Any) -> dict[str, Any]:
+        """Give the dtype of `array` to each output that is in its units."""
+        return {output.field: array.dtype for output in self.outputs if output.kind is Kind.IMAGE}
 
 
 class Results(dict[str, Any]):

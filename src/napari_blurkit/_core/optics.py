@@ -31,6 +31,11 @@ def optics_of(array: xr.DataArray) -> dict[str, Any]:
     return {key: value for key, value in (known | {WAVELENGTH: any(colours) and colours}).items() if value}
 
 
+def first_optics_of(array: xr.DataArray) -> dict[str, Any]:
+    """Return what is known of the first channel."""
+    return {key: value[0] if key == WAVELENGTH else value for key, value in optics_of(array).items()}
+
+
 def _plausible(key: str, value: Any) -> float | None:
     try:
         return float(value) if LIMITS[key][0] <= float(value) <= LIMITS[key][1] else None

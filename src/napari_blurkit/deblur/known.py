@@ -110,7 +110,9 @@ def _survey(
     blocks: Sequence[Block],
 ) -> tuple[Survey, Method]:
     grid = psf.for_channel(blocks[0].place)
-    survey = Survey.of([block.pixels for block in blocks], grid[len(grid) // 2, grid.shape[1] // 2], saturation)
+    # Only where one kernel is all of a plane's blur must the plane's spectrum agree with it.
+    wary = misfit is None and grid.shape[:-2] == (1, 1) and not method.hot_pixels
+    survey = Survey.of([block.pixels for block in blocks], grid[len(grid) // 2, grid.shape[1] // 2], saturation, wary)
     survey = survey if misfit is None else survey.doubting(misfit)
     if method.name == "richardson_lucy" and method.iterations is None:
         block = _busiest(blocks, survey)

@@ -86,6 +86,7 @@ class Method:
     def _sparse(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
         penalty = _PENALTY * (survey.slope / survey.sigma) ** _PENALTY_POWER / survey.slope / self.strength
         penalty /= _IN_DEPTH if len(operator.scene) == 3 else 1
+        floor = self._ground(survey) if survey.median < _DARK or self.background is not None else None
         scene = solve_sparse(
             operator,
             recording,
@@ -93,14 +94,14 @@ class Method:
             scale=survey.slope,
             exponent=_HYPER_LAPLACIAN if self.prior == "hyper_laplacian" else 1,
             stiffness=_STIFF * max(survey.softness - _EDGY, 0) / survey.slope**2 / self.strength,
-            floor=self._ground(survey) if survey.median < _DARK or self.background is not None else None,
+            floor=floor,
             robust=self.hot_pixels,
             iterations=self.iterations or _SPARSE_ROUNDS * (1 + 2 * self.hot_pixels),
             eagerness=self.eagerness,
             steps=self.steps,
         )
         # The solver only tends to its floor.
-        return scene if self.background is None else np.maximum(scene, np.float32(self._ground(survey)))
+        return scene if floor is None else np.maximum(scene, np.float32(floor))
 
     def _wiener(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
         shape = roughness(operator.scene, self.steps)

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from napari_blurkit._core import kernels
 from napari_blurkit._core.fill import fill_holes, fill_seamlessly
 from napari_blurkit._core.noise import coarser_grain
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.tone import WHITE, Tone
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._inverse.operator import Recording, roughness, transfer
+from napari_blurkit.deblur.spectrum import Spectrum
 
 _MOST_PLANES = 6
 _MODEL_ERROR = 0.013
@@ -20,8 +21,6 @@ _MODEL_ERROR = 0.013
 _USUAL_SLOPE = 60
 _LEAST_PILE = 1e-4
 _GRID = (128, 128)
-_MOST_WINDOWS = 32
-_SOFTNESSES = np.append(0, np.geomspace(0.5, 500, 11)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,10 @@ class Survey:
     misfit: float = _MODEL_ERROR
 
     @classmethod
-    def of(cls, samples: Sequence[Array], kernel: Array, saturation: float | None = None) -> "Survey":
-        """Survey parts of an image that `kernel` has blurred."""
+    def of(
+        cls, samples: Sequence[Array], kernel: Array, saturation: float | None = None, wary: bool = False
+    ) -> "Survey":
+        """Survey parts of an image that `kernel` has blurred. If `wary`, see whether it can have."""
         planes = [plane for sample in samples for plane in sample.reshape(-1, *sample.shape[-2:])]
         planes = [
             planes[n]
@@ -54,7 +55,14 @@ class Survey:
         median = float(np.median(np.concatenate([grey.ravel()[::13] for grey in greys])))
         flat = kernel.reshape(-1, *kernel.shape[-2:]).sum(0)
         slope = _slope(greys, flat, tone)
-        return cls(tone, slope, _softness(greys, flat, tone, slope), ceiling, median)
+        variance = tone.noise.variance(tone.mean) + (_MODEL_ERROR * slope) ** 2
+        if excess := wary and Spectrum(greys, flat, slope, unclipped=True).unexplained(variance):
+            warn(
+                "The image has finer detail than this PSF could have left, so it was restored more gently. "
+                "The PSF is probably too wide."
+            )
+        misfit = float(np.sqrt(_MODEL_ERROR**2 + excess / slope**2))
+        return cls(tone, slope, Spectrum(greys, flat, slope).softness(variance + excess), ceiling, median, misfit)
 
     @property
     def sigma(self) -> float:
@@ -96,38 +104,6 @@ def _slope(greys: Sequence[Floats], kernel: Array, tone: Tone) -> float:
     smoothing, blur = (np.abs(transfer(one, grid)) ** 2 for one in (kernels.gaussian(1), kernel))
     signal = max(energy - tone.noise.variance(tone.mean) * (smoothing * roughness(grid)).mean(), 0.02 * energy)
     return max(float(np.sqrt(signal / (smoothing * blur).mean())), 1e-4 * WHITE)
-
-
-def _softness(greys: Sequence[Floats], kernel: Array, tone: Tone, slope: float) -> float:
-    """Fit the scene's spectrum to that of a few windows, by Whittle's likelihood."""
-    side = min(_GRID[0], *greys[0].shape)
-    if side < max(16, *kernel.shape):
-        return 0.0
-    taper = np.outer(*[np.hanning(side + 2)[1:-1]] * 2).astype(np.float32)
-    corners = [
-        (g, y, x)
-        for g in greys
-        for y in range(0, len(g) - side + 1, side // 2)
-        for x in range(0, g.shape[1] - side + 1, side // 2)
-    ]
-    windows = np.array(
-        [
-            g[y : y + side, x : x + side]
-            for g, y, x in corners[:: -(-len(corners) // _MOST_WINDOWS)]
-            if min(g.shape) >= side
-        ]
-    )
-    power = (
-        np.square(np.abs(fft.rfft2((windows - windows.mean((1, 2), keepdims=True)) * taper))).mean(0)
-        / np.square(taper).sum()
-    )
-    rough, blur = roughness((side, side)), np.abs(transfer(kernel, (side, side))) ** 2
-    used = (rough > (6 * np.pi / side) ** 2) & (rough < 4)
-    power, rough, blur = (part[used][::3] for part in (power, rough, blur))
-    gains = slope**2 * np.geomspace(0.3, 300, 16, dtype=np.float32)[:, np.newaxis, np.newaxis]
-    noise = np.float32(tone.noise.variance(tone.mean) + (_MODEL_ERROR * slope) ** 2)
-    expected = gains * blur / (rough * (1 + _SOFTNESSES[:, np.newaxis] * rough)) + noise
-    return float(_SOFTNESSES[(power / expected + np.log(expected)).sum(-1).min(0).argmin()])
 
 
 def _ceiling(samples: Sequence[Array], tone: Tone) -> float:

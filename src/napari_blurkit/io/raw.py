@@ -15,6 +15,8 @@ from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.series import Index
 
+_MOST_SAMPLES = 64
+
 
 @dataclass(frozen=True)
 class RawArray:
@@ -31,6 +33,8 @@ class RawArray:
 
     def __call__(self, index: Index) -> Array:
         """Read a block."""
+        if self._is_interleaved(index):
+            return self((*index[:-1], slice(0, self.shape[-1])))[..., index[-1]]
         block = np.empty([side.stop - side.start for side in index], self.dtype)
         with self.path.open("rb") as file:
             for position, run in self._runs(index, block):
@@ -40,10 +44,18 @@ class RawArray:
         return block
 
     def __setitem__(self, index: Index, block: Array) -> None:
+        if self._is_interleaved(index):
+            whole = self(wide := (*index[:-1], slice(0, self.shape[-1])))
+            whole[..., index[-1]] = block
+            index, block = wide, whole
         with self.path.open("r+b") as file:
             for position, run in self._runs(index, np.ascontiguousarray(block, self.dtype)):
                 file.seek(position)
                 file.write(run.data)
+
+    def _is_interleaved(self, index: Index) -> bool:
+        """Say whether it is, say, one colour of RGB, which would take a seek for every pixel."""
+        return bool(index[-1].stop - index[-1].start < self.shape[-1] <= _MOST_SAMPLES)
 
     def _runs(self, index: Index, block: Array) -> Iterator[tuple[int, Array]]:
         """Split a block into the stretches of bytes that are adjacent in the file, each with its position."""

@@ -45,7 +45,8 @@ def video_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray
         raise InputError(f"A {path.suffix} video cannot hold {array.dtype}. Save it as {remedy} to keep its values.")
     array = array.transpose(*along, "Y", "X", ...)
     spool = RawArray(path.with_name("frames.raw"), 0, array.shape, array.dtype)
-    spool.path.touch()
+    with spool.path.open("wb") as file:
+        file.truncate(array.nbytes)
     yield array, spool
 
     try:

@@ -58,8 +58,9 @@ class Merged(Generic[A]):
         table = self.exposures
         blurred = f" The longest blur is about {table['blur (px)'].max():.0f} px." * bool(table["blur (px)"].max() > 2)
         span = table["time"].max() / table["time"].min()
-        error = table["error"].max()
-        return f"The exposures span {span:.3g} to 1, and the result explains them within {error:.1%}.{blurred}"
+        error, is_timed = table["error"].max(), self._studies.found()[0].is_timed
+        doubt = " With no times, the camera is taken to be linear, which for photographs is wrong." * (not is_timed)
+        return f"The exposures span {span:.3g} to 1, and the result explains them within {error:.1%}.{blurred}{doubt}"
 
 
 @capability
@@ -156,6 +157,7 @@ class _Found:
     tone_mapped: Any = None
     response: Any = None
     columns: Any = None
+    is_timed: bool = True
 
 
 def _fitting(size: int, blur: str, clips: Clips) -> int:
@@ -203,7 +205,7 @@ def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: flo
     light, shown = (
         np.where(shares > 0, one, frames[0]) for one in (result.image, tone_mapped(result.image, shares, black, white))
     )
-    return _Found(light, shown, response, columns)
+    return _Found(light, shown, response, columns, times is not None)
 
 
 def _pair(is_grey: bool, blur: str, size: int, strength: float, clip: Clip) -> _Found:

@@ -54,7 +54,7 @@ def deblur_path(
     iterations
         How many steps the solver takes.
     prior
-        As in deblur.deconvolve. "tv" regularises Richardson-Lucy.
+        "tv" or "hyper_laplacian" with "sparse", "tv" with "richardson_lucy", and "flat" with "wiener".
     exact
         Warp the image for each pose, which is far slower than blurring it in patches.
     axes
@@ -99,7 +99,7 @@ def deblur_spin(
     strength
         Above 1 is sharper and noisier, and below it smoother.
     method
-        As in deblur_path.
+        "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -137,7 +137,7 @@ def deblur_points(
     strength
         Above 1 is sharper and noisier, and below it smoother.
     method
-        As in deblur_path.
+        "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -179,7 +179,7 @@ def deblur_tracks(
     strength
         Above 1 is sharper and noisier, and below it smoother.
     method
-        As in deblur_path.
+        "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

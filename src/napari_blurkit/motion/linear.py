@@ -138,7 +138,7 @@ def deblur_linear(
     strength
         Above 1 is sharper and noisier, and below it smoother.
     method
-        As in deblur_path.
+        "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

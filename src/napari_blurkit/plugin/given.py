@@ -8,11 +8,12 @@ from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.shapes import outline
 from napari_blurkit.plugin.from_layers import array_of, axes_of, state_of
+from napari_blurkit.plugin.notes import code_of, fingerprint_of
 from napari_blurkit.plugin.source import Source, unwrapped
 
 
 def with_layers_read(options: dict[str, Any], source: Source) -> dict[str, Any]:
-    """Replace each layer among `options` with a snapshot of its data."""
+    """Replace each layer among `options` with a snapshot of its data. An image's `encoding` says what it was."""
     for name, value in options.items():
         if isinstance(layer := unwrapped(value), Image) and layer in source.layers and name != "reference":
             role = "the PSF" if name == "psf" else repr(name)
@@ -24,7 +25,10 @@ def _read(value: Any, source: Source) -> Any:
     if isinstance(value, Image | Labels):
         state = state_of(value)
         alike = value.data.shape == source.layers[0].data.shape
-        return array_of(value.data, state, source.axes if alike else axes_of(value.data, state, "I"))
+        array = array_of(value.data, state, axes := source.axes if alike else axes_of(value.data, state, "I"))
+        if isinstance(value, Image):
+            array.encoding = {"code": code_of([value], axes), "fingerprint": fingerprint_of(value)}
+        return array
     if isinstance(value, Shapes):
         shapes = zip(value.shape_type, value.data, strict=True)
         return [

@@ -1,11 +1,14 @@
 """What the plugin keeps in a layer's metadata. It is plain JSON, so that other plugins can copy and save it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 from napari_blurkit._core.units import standard_unit
 
 KEY = "blurkit"
+
+Code = list[Any]
+"""The pieces of a Python expression. A piece that is itself a list is an earlier step, and gets a line of its own."""
 
 
 class Notes(TypedDict, total=False):
@@ -22,8 +25,8 @@ class Notes(TypedDict, total=False):
     channel: str
     group: str
     """Shared by the layers that are channels of one image."""
-    code: str
-    """A Python expression that gives the whole image, valid while `fingerprint` holds."""
+    code: Code
+    """What gives the whole image without a viewer, for as long as `fingerprint` holds."""
     channel_index: int
     channel_count: int
     fingerprint: str
@@ -32,6 +35,8 @@ class Notes(TypedDict, total=False):
     owner: str
     """The layer that `made_from` was written for. napari copies metadata into duplicates and projections."""
     script: str
+    picture: bool
+    """Whether it is a result that other docks should go on with."""
     overlay: bool
     kernel: bool
     is_psf: bool
@@ -58,3 +63,19 @@ def role_of(layer: Any) -> str | None:
 def fingerprint(data: Any, scale: Any, translate: Any, units: Any) -> str:
     """Sum up a layer's data and calibration, to tell later whether the user has changed either."""
     return repr((id(data), [*map(float, scale)], [*map(float, translate)], [*map(standard_unit, units)]))
+
+
+def fingerprint_of(layer: Any) -> str:
+    """Sum up a layer as it is now."""
+    return fingerprint(layer.data[0] if layer.multiscale else layer.data, layer.scale, layer.translate, layer.units)
+
+
+def code_of(layers: Sequence[Any], axes: str) -> Code:
+    """Return what makes the channels in `layers`, or nothing if they have been changed or come from elsewhere."""
+    notes = [notes_in(layer.metadata) for layer in layers]
+    code, noted = notes[0].get("code"), [(own.get("code"), own.get("axes"), own.get("fingerprint")) for own in notes]
+    if not code or noted != [(code, axes, fingerprint_of(layer)) for layer in layers]:
+        return []
+    indices = [own["channel_index"] for own in notes if "channel_index" in own]
+    is_whole = not indices or indices == list(range(notes[0]["channel_count"]))
+    return [*code, "" if is_whole else f".isel(C={indices if len(indices) > 1 else indices[0]})"]

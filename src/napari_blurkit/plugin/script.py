@@ -5,35 +5,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from napari.layers import Image
 
+from napari_blurkit._catalogue.entry import Output, whole_result
 from napari_blurkit.plugin.computing import Calculation, Outcome
-from napari_blurkit.plugin.notes import fingerprint, notes_in
+from napari_blurkit.plugin.notes import Code
 
+_IN_THE_CONSOLE = "viewer = napari.current_viewer()  # This needs the layers, so run it in napari's console.\n"
 _MOST_NUMBERS = 10_000
 """An array that is larger, and is no layer, is left for the user to fill in."""
 
 
 def script_for(outcome: Outcome) -> str:
-    """Write a script that needs no viewer if the layers are still as they were opened, and otherwise uses them."""
+    """Write a script that repeats every step from the files on. If some layer has no such past, it uses the viewer."""
     entry, source, layers = outcome.entry, outcome.source, outcome.source.layers
-    makes_layers = any(output.kind.is_layer for output in entry.outputs)
-    notes = [notes_in(layer.metadata) for layer in layers]
-    uses_layers = any(isinstance(value, xr.DataArray) for value in outcome.options.values())
-    arguments = "".join(f", {name}={_code(value, makes_layers)}" for name, value in outcome.options.items())
-
-    as_opened = all(map(_is_as_opened, layers)) and len({n.get("code") for n in notes}) == 1
-    if as_opened and notes[0]["axes"] == source.axes and not uses_layers:
-        code, indices = notes[0]["code"], [n["channel_index"] for n in notes if "channel_index" in n]
-        if indices and indices != list(range(notes[0]["channel_count"])):
-            code += f".isel(C={indices if len(indices) > 1 else indices[0]})"
-        if source.picked:
-            code += f".isel({', '.join(f'{axis}={index}' for axis, index in source.picked.items())})"
+    if call := _call(outcome, ["stack"]):
+        steps: dict[str, str] = {}
+        stack, result = _written(_stack(outcome), steps), _written(call, steps)
+        lines = [*(f"{name} = {code}" for code, name in steps.items()), f"stack = {stack}", f"result = {result}"]
         parts = ", ".join(f"result.{output.field}" for output in entry.outputs if output.pick is None)
-        call = f"result = bk.{entry.name}({'like=' * entry.is_model}stack{arguments})\n" + (parts and f"# {parts}\n")
-        return f"import napari_blurkit as bk\n\nstack = {code}\n{call}"
+        return "\n".join(["import napari_blurkit as bk", "", *lines, parts and f"# {parts}\n"])
 
-    start = "import napari\nimport napari_blurkit as bk\n\nviewer = napari.current_viewer()\n"
+    makes_layers = any(output.kind.is_layer for output in entry.outputs)
+    arguments = "".join(f", {name}={_code(value, makes_layers)}" for name, value in outcome.options.items())
+    start = "import napari\nimport napari_blurkit as bk\n\n" + _IN_THE_CONSOLE
     if makes_layers:
         named = ", ".join(f"viewer.layers[{layer.name!r}]" for layer in layers)
         return (
@@ -55,6 +49,35 @@ def script_without_image(done: Calculation) -> str:
     return f"import napari_blurkit as bk\n\nresult = bk.{done.entry.name}({arguments})\n"
 
 
+def code_for(outcome: Outcome, output: Output) -> Code:
+    """Return what makes one output without a viewer, if anything does."""
+    call = output.pick in (None, whole_result) and _call(outcome, _stack(outcome))
+    return [call, "" if output.pick else f".{output.field}"] if call else []
+
+
+def _stack(outcome: Outcome) -> Code:
+    picked = ", ".join(f"{axis}={index}" for axis, index in outcome.source.picked.items())
+    return [*outcome.source.code, picked and f".isel({picked})"]
+
+
+def _call(outcome: Outcome, stack: Code) -> Code:
+    call = [f"bk.{outcome.entry.name}({'like=' * outcome.entry.is_model}", *stack]
+    for name, value in outcome.options.items():
+        if not (code := value.encoding.get("code") if isinstance(value, xr.DataArray) else [_code(value, False)]):
+            return []
+        call += [f", {name}=", *code]
+    return [*call, ")"] if outcome.source.code and not outcome.source.region else []
+
+
+def _written(code: Code, steps: dict[str, str]) -> str:
+    """Spell an expression out. The earlier steps in it are named, once each, in `steps`."""
+
+    def named(step: Code) -> str:
+        return steps.setdefault(_written(step, steps), f"step{len(steps) + 1}")
+
+    return "".join(piece if isinstance(piece, str) else named(piece) for piece in code)
+
+
 def _code(value: Any, as_layer: bool) -> str:
     if isinstance(value, xr.DataArray) and value.name:
         return f"viewer.layers[{value.name!r}]" + ("" if as_layer else ".data")
@@ -65,8 +88,3 @@ def _code(value: Any, as_layer: bool) -> str:
     if np.size(value) > _MOST_NUMBERS:
         return "..."
     return repr(np.asarray(value).tolist() if hasattr(value, "dtype") else value)
-
-
-def _is_as_opened(layer: Image) -> bool:
-    data = layer.data[0] if layer.multiscale else layer.data
-    return notes_in(layer.metadata).get("fingerprint") == fingerprint(data, layer.scale, layer.translate, layer.units)

@@ -9,14 +9,13 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_blurkit._catalogue.entry import Kind, Output
-from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.extras import dots_layer, kernel_layer, marks_layer, traces_layer
 from napari_blurkit.plugin.looks import look_of
-from napari_blurkit.plugin.notes import KEY, Notes, notes_in, role_of
+from napari_blurkit.plugin.notes import KEY, Notes, fingerprint_of, notes_in, role_of
 from napari_blurkit.plugin.owning import add_or_update, remove_stale, show_colorbar
-from napari_blurkit.plugin.script import script_for
-from napari_blurkit.plugin.source import require_present, transform_of
+from napari_blurkit.plugin.script import code_for, script_for
+from napari_blurkit.plugin.source import require_present, transform_of, with_first_axis
 from napari_blurkit.plugin.to_layers import plain_attrs
 
 _OVERLAYS = (Kind.MAP, Kind.LABELS)
@@ -28,13 +27,15 @@ def show(viewer: ViewerModel, outcome: Outcome, *, select: bool = True) -> list[
     require_present(viewer, source.layers)
     selection, shown = set(viewer.layers.selection), list[Layer]()
     for output in entry.outputs[:1] if source.region else entry.outputs:
-        role = f"{entry.name} {'preview' if source.region else output.field}"
+        role, first = f"{entry.name} {'preview' if source.region else output.field}", len(shown)
         if output.marked or output.drawn:
             shown += _show_marks(viewer, outcome, output, role)
         elif output.kind is Kind.KERNEL and output.field in outcome.levels[0]:
             shown.append(_show_kernel(viewer, outcome, output, role))
         elif output.field in outcome.levels[0]:
             shown += _show_on_source(viewer, outcome, output, role)
+        for layer in shown[first:] if not (output.marked or output.drawn) else ():
+            layer.metadata[KEY] |= Notes(code=code_for(outcome, output), fingerprint=fingerprint_of(layer))
         remove_stale(viewer, {f"{role} {parent.unique_id}" for parent in source.layers}, shown)
     for layer in shown:
         layer.metadata[KEY]["script"] = script_for(outcome)
@@ -59,10 +60,12 @@ def _show_on_source(viewer: ViewerModel, outcome: Outcome, output: Output, role:
         data, options = _placed([level.isel(C=n) for level in levels] if by_channel else levels, parent, outcome)
         options |= look_of(output, parent, outcome, covers=n == 0)
         notes = options["metadata"][KEY]
-        notes["overlay"] = is_overlay
+        is_main = output is outcome.entry.outputs[0] and not source.region
+        notes |= Notes(overlay=is_overlay, picture=is_main and output.kind is Kind.IMAGE)
         if by_channel:
             channel = str(source.array["C"].values[n])
-            notes |= Notes(group=f"{role} {source.layers[0].unique_id}", channel=channel, channel_index=n)
+            notes |= Notes(group=f"{role} {source.layers[0].unique_id}", channel=channel)
+            notes |= Notes(channel_index=n, channel_count=len(source.layers))
         layer = add_or_update(
             viewer, f"{role} {parent.unique_id}", make, data, options, renewed=renewed, on_demand=outcome.on_demand
         )
@@ -75,7 +78,7 @@ def _show_kernel(viewer: ViewerModel, outcome: Outcome, output: Output, role: st
     parent = outcome.source.layers[0]
     data, options = kernel_layer(outcome.levels[0][output.field], outcome.source)
     options["name"] = f"{parent.name} {output.title}"
-    options["metadata"][KEY]["is_psf"] = "PSF" in output.title
+    options["metadata"][KEY]["is_psf"] = output.is_psf
     return add_or_update(viewer, f"{role} {parent.unique_id}", Image, data, options, renewed=("contrast_limits",))
 
 
@@ -95,12 +98,11 @@ def _show_marks(viewer: ViewerModel, outcome: Outcome, output: Output, role: str
 def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tuple[Any, dict[str, Any]]:
     """Shape a result like its parent. napari lines axes up from the right, so only leading ones can be left out."""
     source, present = outcome.source, levels[0].dims
-    if new := set(map(str, present)) - set(source.axes):
-        raise InputError(f"The result has an axis {new.pop()} that the layer lacks. Use Save to file, and open that.")
     axes = source.axes if not parent.rgb or source.axes[-1] in present else source.axes[:-1]
-    dropped = next(n for n, axis in enumerate(axes) if axis in present)
+    added = "".join(str(axis) for axis in present if axis not in source.axes)
+    dropped = 0 if added else next(n for n, axis in enumerate(axes) if axis in present)
     sizes = dict(zip(source.axes, parent.data.shape, strict=True))
-    kept = axes[dropped:]
+    kept = added + axes[dropped:]
     repeated = {axis: sizes[axis] for axis in kept if axis not in present}
     data = [level.expand_dims(repeated).transpose(*kept).data for level in levels]
 
@@ -109,6 +111,8 @@ def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tupl
         corner, steps = np.transpose([grid.get(axis, (0, 1)) for axis in source.axes[: parent.ndim]])
         options["translate"] = parent.affine.inverse(parent.data_to_world(corner))[dropped:]
         options["scale"] = options["scale"] * steps[dropped:]
+    for axis in reversed(added):
+        options = with_first_axis(options, axis)
     notes = Notes(axes=kept, repeated="".join(repeated), attrs=plain_attrs(levels[0]))
     notes["positions"] = notes_in(parent.metadata).get("positions", {})
     options |= {"rgb": parent.rgb and axes == source.axes, "multiscale": len(data) > 1, "metadata": {KEY: notes}}

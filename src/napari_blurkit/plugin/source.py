@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
+from scipy import linalg
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.record import SOURCE
 from napari_blurkit.plugin.from_layers import array_of, as_channels, axes_of, levels_of, state_of
+from napari_blurkit.plugin.notes import Code, code_of, fingerprint_of
 
 _PREVIEW_SIDE = 1024
 
@@ -28,6 +30,9 @@ class Source:
     in_memory: bool
     place: dict[str, int]
     """Where the sliders stood."""
+    code: Code
+    """What makes the layers without a viewer, if anything does."""
+    fingerprints: list[str]
     region: dict[str, slice] = field(default_factory=dict)
     """The part of the layers that the arrays hold, if not all."""
     picked: dict[str, int] = field(default_factory=dict)
@@ -53,7 +58,8 @@ class Source:
             # Whichever reader opened these, a result must not be saved over them.
             levels = [level.assign_attrs({SOURCE: level.attrs.get(SOURCE, paths)}) for level in levels]
         in_memory = getattr(pyramids[0][0], "chunks", None) is None
-        return cls(list(layers), axes, levels, in_memory, slider_place(viewer, first, axes))
+        place, code = slider_place(viewer, first, axes), code_of(layers, axes)
+        return cls(list(layers), axes, levels, in_memory, place, code, [*map(fingerprint_of, layers)])
 
     @property
     def array(self) -> xr.DataArray:
@@ -95,6 +101,14 @@ def transform_of(layer: Layer, dropped: int = 0) -> dict[str, Any]:
         "units": layer.units[dropped:],
         "axis_labels": layer.axis_labels[dropped:],
     }
+
+
+def with_first_axis(transform: dict[str, Any], label: str) -> dict[str, Any]:
+    """Put an uncalibrated axis before those of a layer's options."""
+    starts: dict[str, Any] = {"scale": [1], "translate": [0], "units": ["pixel"], "axis_labels": [label]}
+    starts["shear"] = [0] * len(transform["scale"])
+    lines = {key: [*start, *transform[key]] for key, start in starts.items()}
+    return lines | {key: linalg.block_diag(1, transform[key]) for key in ("rotate", "affine")}
 
 
 def slider_place(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, int]:

@@ -7,10 +7,11 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._catalogue import ENTRIES
 from napari_blurkit._core.calibration import positions
 from napari_blurkit._core.kernels import TILES
-from napari_blurkit._core.optics import WAVELENGTH, optics_of
-from napari_blurkit._core.record import RECORD, SOURCE
+from napari_blurkit._core.optics import first_optics_of
+from napari_blurkit._core.record import RECORD, SOURCE, steps_of
 from napari_blurkit._core.units import standard_unit
 from napari_blurkit.io.stored import channel_colors
 from napari_blurkit.plugin.notes import KEY, Notes, fingerprint
@@ -26,11 +27,11 @@ def image_layers(levels: Sequence[xr.DataArray], name: str, code: str) -> list[L
     """Describe the layers of an image, given from full size down. `code` is the Python that opens it."""
     count, group = levels[0].sizes.get("C", 0), uuid4().hex
     if not count:
-        return [_layer(levels, name, Notes(code=code))]
+        return [_layer(levels, name, Notes(code=[code]))]
     colors, layers = channel_colors(levels[0]), []
     for n in range(count):
         channel = str(levels[0]["C"].values[n]) if "C" in levels[0].coords else f"channel {n}"
-        notes = Notes(code=code, group=group, channel=channel, channel_index=n, channel_count=count)
+        notes = Notes(code=[code], group=group, channel=channel, channel_index=n, channel_count=count)
         data, options, kind = _layer([level.isel(C=n) for level in levels], f"{name} {channel}", notes)
         if options["rgb"]:
             options["visible"] = n == 0
@@ -45,8 +46,8 @@ def image_layers(levels: Sequence[xr.DataArray], name: str, code: str) -> list[L
 
 def plain_attrs(array: xr.DataArray) -> dict[str, Any]:
     """Return the attrs that a layer carries on."""
-    optics = {key: value[0] if key == WAVELENGTH else value for key, value in optics_of(array).items()}
-    return {key: array.attrs[key] for key in (RECORD, SOURCE, TILES, "units") if key in array.attrs} | optics
+    kept = {key: array.attrs[key] for key in (RECORD, SOURCE, TILES, "units") if key in array.attrs}
+    return kept | first_optics_of(array)
 
 
 def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData:
@@ -54,6 +55,8 @@ def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData
     rgb = full.sizes.get("S") in (3, 4)
     axes = "".join(map(str, full.dims))
     notes |= Notes(axes=axes, attrs=plain_attrs(full), positions={})
+    if _is_saved_psf(full):
+        notes |= Notes(kernel=True, is_psf=True)
     scale, translate, units = [], [], []
     for axis in axes[:-1] if rgb else axes:
         values, unit = positions(full, axis) or (np.arange(full.sizes[axis]), None)
@@ -72,13 +75,19 @@ def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData
         "scale": scale,
         "translate": translate,
         "units": units,
-        "contrast_limits": _contrast_limits(levels[-1], rgb),
+        "contrast_limits": _contrast_limits(levels[-1], rgb, RECORD in full.attrs),
         "metadata": {KEY: notes},
     }
     return [level.data for level in levels] if len(levels) > 1 else full.data, options, "image"
 
 
-def _contrast_limits(array: xr.DataArray, rgb: bool) -> tuple[float, float]:
+def _is_saved_psf(array: xr.DataArray) -> bool:
+    step = (steps_of(array.attrs) or [{}])[-1]
+    outputs = [output for entry in ENTRIES if entry.name == step.get("function") for output in entry.outputs]
+    return any(output.is_psf and output.field == (step.get("output") or outputs[0].field) for output in outputs)
+
+
+def _contrast_limits(array: xr.DataArray, rgb: bool, is_result: bool) -> tuple[float, float]:
     """Judge by the plane that napari shows first, which is the middle one. Left alone, it would judge by plane 0."""
     if rgb and array.dtype == np.uint8:
         return 0, 255
@@ -90,6 +99,11 @@ def _contrast_limits(array: xr.DataArray, rgb: bool) -> tuple[float, float]:
     pixels = np.asarray(array.isel(index))
     values = np.abs(pixels) if pixels.dtype.kind == "c" else pixels.astype(float)
     if (values := values[np.isfinite(values)]).size:
+        # A restoration is floats, which overshoot the range of its source at edges.
+        if is_result and array.dtype.kind == "f" and values.min() < 0 < np.median(values):
+            values = values.clip(0)
+        if is_result and array.dtype.kind == "f" and rgb and 2 < np.percentile(values, 80) < 300:
+            return 0, 255
         for percent in (_SATURATED_PERCENT, 0):
             low, high = np.percentile(values, [percent, 100 - percent])
             if low < high:

@@ -106,7 +106,7 @@ class Overview:
     def warn_of_faults(self, first: int) -> None:
         """List the spoilt frames in a warning, for a result that has no table. They count from `first`."""
         if spoilt := listed(first + np.arange(len(self.faults)), self.faults):
-            warn(f"Spoilt frames were left out: {spoilt}.")
+            warn(f"Left out as spoilt: {spoilt}.")
 
     def columns(self) -> dict[str, Array]:
         """List all this for a table."""
@@ -125,7 +125,8 @@ class Overview:
 def listed(numbers: Array | pd.Series, faults: Array | pd.Series) -> str:
     """Say which frames have which fault."""
     numbers, faults = np.asarray(numbers), np.asarray(faults)
-    return "; ".join(f"{runs_of(numbers[faults == kind])} ({kind})" for kind in dict.fromkeys(faults) if kind)
+    spoilt = {kind: numbers[faults == kind] for kind in dict.fromkeys(faults) if kind}
+    return "; ".join(f"frame{'s' * (len(own) > 1)} {runs_of(own)} ({kind})" for kind, own in spoilt.items())
 
 
 def without_hot_pixels(grey: Floats) -> Floats:

@@ -13,12 +13,13 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.controls import FileChoice
 from napari_blurkit.plugin.docks.form import Tasks, add_row, button, column_in, form_in
 from napari_blurkit.plugin.docks.jobs import JobPanel
+from napari_blurkit.plugin.docks.tabbing import Tabbed
 
 _POLL_MILLISECONDS = 200
 _MOST_CHANNELS = 8
 
 
-class BatchDock(QWidget):
+class BatchDock(Tabbed):
     """Runs a function on many files, none of which is opened in the viewer."""
 
     def __init__(self) -> None:

@@ -1,5 +1,6 @@
 """Choosing the layer to work on, and saying what its axes are."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +9,7 @@ from napari.layers import Image
 from qtpy.QtCore import QSignalBlocker, Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QCheckBox, QComboBox, QHBoxLayout, QLabel, QLineEdit, QWidget
 
+from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.form import add_row, form_in, wrapped
 from napari_blurkit.plugin.from_layers import axes_of, siblings_of, state_of
@@ -20,10 +22,10 @@ class SourceChooser(QWidget):
 
     changed = Signal()
 
-    def __init__(self, viewer: ViewerModel, leading: str) -> None:
-        """Offer the layers of `viewer`. An unlabelled axis before the plane is taken to be `leading`."""
+    def __init__(self, viewer: ViewerModel, entries: Sequence[Entry]) -> None:
+        """Offer the layers of `viewer` to a dock's functions."""
         super().__init__()
-        self._viewer, self._leading = viewer, leading
+        self._viewer, self._leading, self._own = viewer, entries[0].leading, {entry.name for entry in entries}
         self._layers: list[Image] = []
         self.layer: Image | None = None
         self.layer_box, self.axes_edit, self.all_channels = QComboBox(), QLineEdit(), QCheckBox()
@@ -59,7 +61,7 @@ class SourceChooser(QWidget):
 
     def avoid(self, layer: Image | None) -> None:
         """Go back to the newest other image if `layer`, which has turned out to be something else, is chosen."""
-        others = [n for n, one in enumerate(self._layers) if one is not layer and _is_original(one)]
+        others = [n for n, one in enumerate(self._layers) if one is not layer and self._is_likely(one)]
         if layer is self.layer and others:
             self.layer_box.setCurrentIndex(others[-1])
 
@@ -83,19 +85,28 @@ class SourceChooser(QWidget):
     def _list_layers(self, event: Any = None) -> None:
         self._layers = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
         chosen = self.layer if self.layer in self._layers else None
-        # The newest stack is the likely choice, and a result is not.
         least = 2 if self._leading == "I" else 3
-        stacks = [one for one in self._layers if one.ndim >= least and _is_original(one)]
+        stacks = [one for one in self._layers if one.ndim >= least and self._is_likely(one)]
         images = [one for one in self._layers if not any(map(notes_in(one.metadata).get, ("overlay", "kernel")))]
         new: Any = event.value if getattr(event, "type", None) == "inserted" else None
-        if new in stacks and new.visible and chosen not in siblings_of(new, self._layers):
+        # A result is hidden while it is being added.
+        is_shown = new in stacks and (new.visible or notes_in(new.metadata).get("picture"))
+        if is_shown and chosen not in siblings_of(new, self._layers):
             chosen = new
-        chosen = chosen or next((one for one in reversed(stacks) if one.visible), (stacks or images or [None])[-1])
+        shown = [one for one in (self._viewer.layers.selection.active, *stacks[::-1]) if one in stacks and one.visible]
+        chosen = chosen or (shown or stacks[::-1] or images[::-1] or [None])[0]
         with QSignalBlocker(self.layer_box):
             self.layer_box.clear()
             self.layer_box.addItems([layer.name for layer in self._layers])
             self.layer_box.setCurrentIndex(-1 if chosen is None else self._layers.index(chosen))
         self._choose(chosen)
+
+    def _is_likely(self, layer: Image) -> bool:
+        """Say whether it is a picture that was opened, or that another dock made. The newest is the likely choice."""
+        notes = notes_in(layer.metadata)
+        if "made_from" not in notes:
+            return not notes.get("kernel")
+        return notes.get("picture", False) and notes["made_from"].split()[0] not in self._own
 
     def _choose(self, layer: Image | None) -> None:
         if layer is not self.layer:
@@ -109,7 +120,3 @@ class SourceChooser(QWidget):
         self.all_channels.setText(f"All {count} channels")
         self._form.setRowVisible(self.all_channels, count > 1)
         self.changed.emit()
-
-
-def _is_original(layer: Image) -> bool:
-    return "made_from" not in notes_in(layer.metadata)

@@ -84,15 +84,7 @@ class Number(Control):
         step = 1 if whole else 0.05 if limits.high <= 2 else 0.25 if limits.low < 0.1 else 0.5
         self.native = QSpinBox() if whole else QDoubleSpinBox()
         if not whole:
-            self.native.setDecimals(
-                6
-                if 0 < limits.low < 1e-4
-                else 4
-                if 0 < limits.low < 0.01
-                else 3
-                if limits.high <= 2 and limits.low
-                else 2
-            )
+            self.native.setDecimals(_decimals(limits))
         self.native.setRange(self._kind(limits.low - step * self._optional), self._kind(limits.high))
         self.native.setSingleStep(step)
         self.native.setSpecialValueText(option.unset * self._optional)
@@ -104,6 +96,12 @@ class Number(Control):
 
     def _set(self, value: Any) -> None:
         self.native.setValue(self.native.minimum() if value is None else self._kind(value))
+
+
+def _decimals(limits: Range) -> int:
+    if 0 < limits.low < 0.01:
+        return 6 if limits.low < 1e-4 else 4
+    return 3 if limits.low and limits.high <= 2 else 2
 
 
 class Numbers(Control):
@@ -122,7 +120,7 @@ class Numbers(Control):
                 return None
             return float(text) if self._single else tuple(map(float, re.findall(r"[^\s,;]+", text)))
         except ValueError:
-            raise InputError(f"{self._name} cannot be {self.native.text()!r}.") from None
+            raise InputError(f"{label_of(self._name)} cannot be {self.native.text()!r}.") from None
 
     def _set(self, value: Any) -> None:
         self.native.setText(" ".join(f"{number:g}" for number in np.ravel(() if value is None else value)))
@@ -256,6 +254,11 @@ class FileChoice(Control):
 
     def _set(self, value: Any) -> None:
         self.edit.setText(str(value or ""))
+
+
+def label_of(name: str) -> str:
+    """Name an option as a dock does."""
+    return name.replace("_", " ").capitalize().replace("Psf", "PSF")
 
 
 def control_for(option: Option, viewer: ViewerModel | None) -> Control:

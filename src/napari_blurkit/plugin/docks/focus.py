@@ -49,8 +49,12 @@ class FocusDock(FunctionDock):
             if self.outcome is not None:
                 self.retouch_button.click()
 
-    def _toggle_surface(self) -> None:
-        self._leave_surface() if self._surface is not None else self._start_surface()
+    def _toggle_surface(self) -> str | None:
+        if self._surface is None:
+            self._start_surface()
+            return None
+        self._leave_surface()
+        return ""
 
     def _start_surface(self) -> None:
         self.surface_button.setChecked(False)

@@ -11,25 +11,20 @@ from superqt import QCollapsible
 
 from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.options import options_of
-from napari_blurkit.plugin.docks.controls import Choice, Control, control_for
+from napari_blurkit.plugin.docks.controls import Choice, Control, control_for, label_of
 
 _DOCK_WIDTH, _LABEL_WIDTH = 320, 64
 _UNITS = {
-    "wavelength": "nm",
-    "distance": "m",
-    "angle": "°",
-    "speed": "px/s",
-    "signal": "e⁻/s",
-    "read_noise": "e⁻",
-    "limit": "dB",
-} | {
-    name: unit
-    for unit, names in {
-        "µm": "pixel_size z_step",
-        "px": "focal_length length extent travel longest",
-        "s": "exposure start readout chop",
-    }.items()
-    for name in names.split()
+    "px": "focal_length length extent travel longest sigma radius size largest",
+    "µm": "pixel_size z_step",
+    "nm": "wavelength",
+    "m": "distance",
+    "s": "exposure start readout chop",
+    "°": "angle",
+    "px/s": "speed",
+    "e⁻/s": "signal",
+    "e⁻": "read_noise",
+    "dB": "limit",
 }
 
 
@@ -118,7 +113,8 @@ class Tasks(QWidget):
 
 
 def _label(name: str) -> str:
-    return name.replace("_", " ").capitalize().replace("Psf", "PSF") + (f", {_UNITS[name]}" if name in _UNITS else "")
+    units = [unit for unit, names in _UNITS.items() if name in names.split()]
+    return ", ".join([label_of(name), *units])
 
 
 def column_in(dock: QWidget) -> QVBoxLayout:

@@ -8,7 +8,7 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QApplication, QCheckBox, QGridLayout, QPushButton, QWidget
 
-from napari_blurkit._catalogue.entry import Entry, Kind, Results
+from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.tables import axes_in
 from napari_blurkit.io.writing import write_all
@@ -18,7 +18,8 @@ from napari_blurkit.plugin.docks.controls import LayerChoice
 from napari_blurkit.plugin.docks.drawing import TOOLS, new_layer
 from napari_blurkit.plugin.docks.form import OptionsForm, Tasks, button, column_in, settling_timer
 from napari_blurkit.plugin.docks.jobs import JobPanel
-from napari_blurkit.plugin.docks.saving import ask_path, paths_for
+from napari_blurkit.plugin.docks.saving import ask_path, is_current, paths_for, shown_results
+from napari_blurkit.plugin.docks.tabbing import Tabbed
 from napari_blurkit.plugin.given import with_layers_read
 from napari_blurkit.plugin.script import script_for, script_without_image
 from napari_blurkit.plugin.showing import show
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 _SETTLE_MILLISECONDS = 250
 
 
-class FunctionDock(QWidget):
+class FunctionDock(Tabbed):
     """Runs one of a few functions on a layer."""
 
     def __init__(self, viewer: ViewerModel, *entries: Entry, question: str = "") -> None:
@@ -46,7 +47,7 @@ class FunctionDock(QWidget):
         self._previews: list[Layer] = []
         self._previewed: object = None
 
-        self.chooser, self.tasks = SourceChooser(self.viewer, entries[0].leading), Tasks(entries, self.viewer, question)
+        self.chooser, self.tasks = SourceChooser(self.viewer, entries), Tasks(entries, self.viewer, question)
         self.jobs = JobPanel()
         self.preview_box = QCheckBox("Preview the visible region")
         self.preview_box.setToolTip("Try settings quickly on what is on screen, up to 1024 × 1024 pixels of it.")
@@ -264,7 +265,8 @@ class FunctionDock(QWidget):
     def _copy_script(self) -> None:
         if clipboard := QApplication.clipboard():
             clipboard.setText(self._script)
-            self.jobs.say("The script is on the clipboard.")
+            console = " It uses the viewer's layers, so paste it into napari's console." * ("viewer = " in self._script)
+            self.jobs.say(f"The script is on the clipboard.{console}")
 
     def _ask_path(self) -> None:
         if answer := ask_path(self, self.entry):
@@ -272,22 +274,24 @@ class FunctionDock(QWidget):
 
     def _start_saving(self, path: Path, overwrite: bool) -> None:
         entry, paths, options, array = self.entry, paths_for(self.entry, path), self.form.values(), None
+        shown, outcome = None, self.outcome if self.outcome and self.outcome.entry is entry else None
         if entry.takes_image:
             source = self.source_for(entry)
             options, array, self._working_on = with_layers_read(options, source), source.array, source.layers
-
-        # A table or a kernel is saved as it is shown, whatever has been set since.
-        is_shown = self.outcome and self.outcome.entry is entry and self.report and not self.report.isHidden()
-        shown = None
-        if self.outcome and is_shown and entry.outputs[0].kind in (Kind.TABLE, Kind.KERNEL):
-            shown = dict.fromkeys(paths) | self.outcome.reports | self.outcome.levels[0]
+            # A table or a kernel is saved as it is shown, whatever has been set since.
+            is_report = entry.outputs[0].kind in (Kind.TABLE, Kind.KERNEL)
+            is_shown = is_report and self.report and not self.report.isHidden()
+            if outcome and (is_shown or is_current(outcome, source, options)):
+                shown = shown_results(outcome)
+        is_lost = bool(outcome and outcome.tools and not shown)
+        lost = " The settings have changed, so the retouching is left out." * is_lost
 
         def work() -> list[Path]:
-            outputs = (Results(shown) if shown else entry.results(array, **options)).to_save(paths)
+            outputs = (shown or entry.results(array, **options)).to_save(paths)
             write_all(outputs, overwrite=overwrite)
             return [file for file, _ in outputs]
 
-        self.jobs.start("Saving…", work, lambda files: f"Saved {', '.join(file.name for file in files)}.")
+        self.jobs.start("Saving…", work, lambda files: f"Saved {', '.join(file.name for file in files)}.{lost}")
 
 
 def _takes_channels(entry: Entry) -> bool:

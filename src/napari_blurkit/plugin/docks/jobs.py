@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QPushButton, QSize
 
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.progress import Monitor, monitored
+from napari_blurkit.plugin.docks.form import settling_timer
 
 _POLL_MILLISECONDS = 30
 _BAR_STEPS = 1000
@@ -68,7 +69,7 @@ class JobPanel(QWidget):
         layout.addWidget(self.message)
 
         self._job: _Job | None = None
-        self._timer = QTimer(self)
+        self._timer, self._hidden = QTimer(self), settling_timer(self, 0, self._cancel_if_closed)
         self._timer.timeout.connect(self._poll)
         self.cancel_button.clicked.connect(lambda: self.cancel())
         application: Any = QCoreApplication.instance()
@@ -121,7 +122,7 @@ class JobPanel(QWidget):
     def event(self, event: QEvent | None) -> bool:
         """Stop the work when the dock or the viewer closes, but not when the dock is only behind another."""
         if event is not None and event.type() == QEvent.Type.Hide and not event.spontaneous():
-            QTimer.singleShot(0, self._cancel_if_closed)
+            self._hidden.start()
         return super().event(event)
 
     def _cancel_if_closed(self) -> None:

@@ -3,7 +3,7 @@
 from napari_blurkit._catalogue.psf import WIDEFIELD
 from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.optics import WAVELENGTH, optics_of
+from napari_blurkit._core.optics import first_optics_of
 from napari_blurkit._core.units import MICRON
 from napari_blurkit.plugin.docks.function import FunctionDock
 
@@ -26,8 +26,7 @@ class Prefiller:
         except InputError:
             return
         self._filled_for = layer
-        known = {key: value[0] if key == WAVELENGTH else value for key, value in optics_of(array).items()}
-        known |= {
+        known = first_optics_of(array) | {
             name: abs(physical_step(array, axis, MICRON) or 0) for name, axis in (("pixel_size", "X"), ("z_step", "Z"))
         }
         for name, control in self._dock.tasks.forms[WIDEFIELD.name].controls.items():

@@ -96,5 +96,6 @@ class Retouching:
             notes = notes_in(image.metadata)
             if not notes["script"].endswith(_SCRIPT_REMARK):
                 notes["script"] += _SCRIPT_REMARK
-                notes["attrs"][RECORD] = with_step(notes["attrs"], function="retouched by hand")
+                record, notes["code"] = with_step(notes["attrs"], function="retouched by hand"), []
+                notes["attrs"][RECORD] = self._outcome.levels[0]["image"].attrs[RECORD] = record
             image.refresh()

@@ -1,14 +1,38 @@
-"""A dock's Save: which files a name stands for, and asking before any is replaced."""
+"""A dock's Save: what to write, which files a name stands for, and asking before any is replaced."""
 
 from html import escape
 from pathlib import Path
+from typing import Any
 
+import xarray as xr
 from qtpy.QtWidgets import QFileDialog, QMessageBox, QWidget
 
-from napari_blurkit._catalogue.entry import Entry, Kind
+from napari_blurkit._catalogue.entry import Entry, Kind, Results
 from napari_blurkit.io.formats import format_of, stem_of, with_tag
+from napari_blurkit.plugin.computing import Outcome
+from napari_blurkit.plugin.source import Source
 
 _TITLE = "Save to file"
+
+
+def is_current(outcome: Outcome, source: Source, options: dict[str, Any]) -> bool:
+    """Say whether running again would give what `outcome` holds. A mask may have been painted on since."""
+
+    def token(value: Any) -> Any:
+        return value.encoding.get("fingerprint", object()) if isinstance(value, xr.DataArray) else value
+
+    def settings(source: Source, options: dict[str, Any]) -> list[Any]:
+        return [source.fingerprints, source.axes, source.picked, {name: token(options[name]) for name in options}]
+
+    return not outcome.on_demand and settings(outcome.source, outcome.options) == settings(source, options)
+
+
+def shown_results(outcome: Outcome) -> Results:
+    """Return the results as they are shown, with any retouching."""
+    entry = outcome.entry
+    results = Results({output.field: None for output in entry.outputs} | outcome.reports | outcome.levels[0])
+    results.depths = entry.depths_for(outcome.source.array)
+    return results
 
 
 def paths_for(entry: Entry, path: Path) -> dict[str, Path]:
