@@ -99,7 +99,7 @@ def _placed(levels: list[xr.DataArray], parent: Image, outcome: Outcome) -> tupl
     """Shape a result like its parent. napari lines axes up from the right, so only leading ones can be left out."""
     source, present = outcome.source, levels[0].dims
     axes = source.axes if not parent.rgb or source.axes[-1] in present else source.axes[:-1]
-    added = "".join(str(axis) for axis in present if axis not in source.axes)
+    added = "".join(str(axis) for axis in present if str(axis) not in source.axes)
     dropped = 0 if added else next(n for n, axis in enumerate(axes) if axis in present)
     sizes = dict(zip(source.axes, parent.data.shape, strict=True))
     kept = added + axes[dropped:]
