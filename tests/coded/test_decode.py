@@ -90,11 +90,9 @@ def test_a_sweep_blurs_all_speeds_alike_and_is_undone(psnr):
 
 def test_a_masked_video_and_the_share_of_flow(psnr):
     made = bk.simulate.strobed(system="compressive")
-    frames, masks, truth = (
-        made.blurred[:4, 8:36, 10:38],
-        made.given["masks"][:16, 32:144, 40:152],
-        made.image[:16, 32:144, 40:152],
-    )
+    frames = made.blurred[:4, 8:36, 10:38]
+    masks = made.given["masks"][:16, 32:144, 40:152]
+    truth = made.image[:16, 32:144, 40:152]
     found, plain = (bk.coded.decode_video(frames, masks, flow=flow) for flow in (True, False))
     assert psnr(found, truth, 30_000) > psnr(plain, truth, 30_000) + 2
     assert np.allclose(found["X"], truth["X"])

@@ -11,10 +11,8 @@ def test_painted_pixels_come_from_the_aligned_slice(scene, channel):
     still = scene("tissue").stack[:, :200, :200]
     moved = still.copy()
     moved[0] = np.roll(still[0], (4, -3), (0, 1))
-    stack, options = (
-        xr.concat([moved, moved], "C"),
-        {"method": "select", "align": "shift", "channel": channel, "deflicker": False},
-    )
+    stack = xr.concat([moved, moved], "C")
+    options = {"method": "select", "align": "shift", "channel": channel, "deflicker": False}
     image = bk.focus.fuse(stack, **options).image
     labels = np.zeros((200, 200), int)
     labels[50:90, 61:100] = 1

@@ -30,11 +30,9 @@ def test_all_measures_share_one_reading(counted):
 def test_a_polygon_measures_only_its_inside(noisy):
     rows, cols = np.indices((256, 256))
     image = np.where(rows > cols, noisy(np.zeros((256, 256)), 2), noisy(np.zeros((256, 256)), 20))
-    lower, upper, box = (
-        [(2, 0), (255, 0), (255, 253)],
-        [(0, 2), (0, 255), (253, 255)],
-        [(200, -50), (200, 90), (400, 90), (400, -50)],
-    )
+    lower = [(2, 0), (255, 0), (255, 253)]
+    upper = [(0, 2), (0, 255), (253, 255)]
+    box = [(200, -50), (200, 90), (400, 90), (400, -50)]
     table = bk.metrics.measure(image, measures="noise_sigma", regions=[lower, upper, box])
     assert list(table.region) == [0, 1, 2]
     assert list(table.noise_sigma) == pytest.approx([2, 20, 2], rel=0.1)

@@ -87,10 +87,8 @@ def test_the_preview_covers_what_is_in_view(viewer, dock, qtbot, finish, scene, 
     dock.preview_box.click()
     qtbot.waitUntil(lambda: len(viewer.layers) == 2, timeout=60_000)
     preview = viewer.layers[1]
-    (top, left), (rows, cols) = (
-        np.rint(source.world_to_data((0, *preview.translate))[1:]).astype(int),
-        preview.data.shape,
-    )
+    (top, left) = np.rint(source.world_to_data((0, *preview.translate))[1:]).astype(int)
+    (rows, cols) = preview.data.shape
     assert (top, left) == tuple(source.corner_pixels[0, 1:])
     assert psnr(preview.data, bk.focus.fuse(stack).image[top : top + rows, left : left + cols], border=20) > 45
 

@@ -80,8 +80,7 @@ def between(position: Array) -> Shares:
     """Mix the two kernels on either side of a fractional index, which is given for each pixel."""
 
     def shares(box: Box) -> dict[int, Floats]:
-        part = position[box.slices]
-        return _tents(part)
+        return _tents(position[box.slices])
 
     return shares
 

@@ -34,6 +34,18 @@ def from_spectrum(spectrum: Array, shape: Shape) -> Floats:
     return fft.irfftn(spectrum, shape, workers=workers_for(spectrum))  # type: ignore[no-any-return]
 
 
+def windowed_spectra(patches: Array) -> Array:
+    """Transform (..., Y, X) without their means or their borders, so that white noise has its variance as power."""
+    taper = np.outer(*(np.hanning(side + 2)[1:-1] for side in patches.shape[-2:])).astype(np.float32)
+    taper /= np.linalg.norm(taper)
+    return fft.rfft2((patches - patches.mean((-2, -1), keepdims=True)) * taper)  # type: ignore[no-any-return]
+
+
+def mean_power(windows: Sequence[Array]) -> Array:
+    """Return the mean power spectrum of some windows."""
+    return np.square(np.abs(windowed_spectra(np.array(windows)))).mean(0)  # type: ignore[no-any-return]
+
+
 def frequencies(shape: Shape) -> list[Array]:
     """Return each axis's frequencies in a spectrum, shaped to broadcast."""
     lines = [*(fft.fftfreq(side) for side in shape[:-1]), fft.rfftfreq(shape[-1])]

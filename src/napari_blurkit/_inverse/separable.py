@@ -40,10 +40,8 @@ class Separable(Convolution):
 
     def adjoint(self, image: Floats) -> Floats:
         """Take the same steps backward."""
-        planes, placed = (
-            np.empty((len(self._deep), *self.scene[-2:]), np.float32),
-            np.zeros(self.scene[-2:], np.float32),
-        )
+        planes = np.empty((len(self._deep), *self.scene[-2:]), np.float32)
+        placed = np.zeros(self.scene[-2:], np.float32)
         for plane, out in zip(image.reshape(-1, *self.image[-2:]), planes, strict=True):
             placed[self._core] = plane
             spread = cv2.sepFilter2D(placed, -1, self._across, self._down, borderType=cv2.BORDER_CONSTANT)

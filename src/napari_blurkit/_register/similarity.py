@@ -12,6 +12,7 @@ import numpy as np
 from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.jit import f32, inline, summing
 from napari_blurkit._core.matting import shrunk
+from napari_blurkit._core.poses import middle_of
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.dust import standardised
@@ -72,7 +73,7 @@ def _best_shift(fixed: Floats, moving: Floats) -> Array:
 def _refined(fixed: Floats, moving: Floats, start: Array, unknowns: int) -> Array:
     """Improve a motion on one level, unless the views have too little in common there."""
     motion, size = start, fixed.shape[::-1]
-    centre, radius = (np.array(fixed.shape) - 1) / 2, max(fixed.shape) / 2
+    centre, radius = middle_of(fixed.shape), max(fixed.shape) / 2
     used = [*range(unknowns), -3, -2, -1]
     for _ in range(_MOST_STEPS):
         checkpoint()

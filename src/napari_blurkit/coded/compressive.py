@@ -72,18 +72,14 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
     ):
         raise InputError(f"Masks of shape {given.shape} are too small or too large. Use a part from 16 x 16 up.")
     others = "".join(axis for axis in source.axes if axis not in f"{t}YX")
-    data, shutters = (
-        source.array.transpose(*others, t, "Y", "X").data,
-        label(given.astype(np.float32), "TYX", "T").array.data,
-    )
+    data = source.array.transpose(*others, t, "Y", "X").data
+    shutters = label(given.astype(np.float32), "TYX", "T").array.data
     parts = []
     for start in range(0, slow[0], _BLOCK):
         first, stop = max(0, start - _OVERLAP), min(slow[0], start + _BLOCK + _OVERLAP)
         kept = range((start - first) * ratios[0], (min(start + _BLOCK, slow[0]) - first) * ratios[0])
-        block, own = (
-            data[..., first:stop, :, :].rechunk((*[1] * len(others), -1, -1, -1)),
-            shutters[first * ratios[0] : stop * ratios[0]],
-        )
+        block = data[..., first:stop, :, :].rechunk((*[1] * len(others), -1, -1, -1))
+        own = shutters[first * ratios[0] : stop * ratios[0]]
         chunks = (*block.chunks[:-3], (len(kept),), *((side,) for side in given.shape[1:]))
         parts.append(
             da.map_blocks(
@@ -139,10 +135,8 @@ def _recovered(flows: bool, strength: float, kept: range, block: Array, masks: F
         raise InputError(
             f"The masks must go from 0 for closed to more for open, but go from {masks.min():g} to {masks.max():g}."
         )
-    camera, rng = (
-        _Camera(slow := block.reshape(block.shape[-3:]).astype(np.float32), masks / masks.max()),
-        np.random.default_rng(0),
-    )
+    camera = _Camera(slow := block.reshape(block.shape[-3:]).astype(np.float32), masks / masks.max())
+    rng = np.random.default_rng(0)
     video, each = camera.first(), len(masks) // len(slow)
     thresholds = (
         np.geomspace(_FIRST_THRESHOLD, _LAST_THRESHOLD, _ROUNDS * _STEPS, dtype=np.float32) * np.ptp(video) / strength

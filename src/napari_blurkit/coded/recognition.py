@@ -70,10 +70,8 @@ def label_crops(
             f"The gallery has {count} examples and {names.size} labels. "
             "It needs one for each, two classes or more, and small crops."
         )
-    examples, flat = (
-        _greys(known.data.reshape(-1, *known.data.shape[-3:])),
-        probes.data.reshape(-1, *probes.data.shape[-3:]),
-    )
+    examples = _greys(known.data.reshape(-1, *known.data.shape[-3:]))
+    flat = probes.data.reshape(-1, *probes.data.shape[-3:])
     features = np.concatenate([_features(_greys(flat[n : n + _BATCH])) for n in range(0, len(flat), _BATCH)])
     votes, bins = np.zeros((len(features), len(classes))), list(_bins(longest))
     for n, offsets in enumerate(bins):

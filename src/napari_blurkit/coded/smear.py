@@ -112,10 +112,8 @@ class Smear:
             np.array([[(a * b).sum(along, keepdims=True) for b in (*parts, values)] for a in own]), (0, 1), (-2, -1)
         )
         # A plain streak may leave nothing, and the rim then speaks.
-        rim, ridge = (
-            np.median(values[bare >= bare.max() - 0.05]),
-            1e-6 * np.square(bare).sum(along, keepdims=True).max() + 1e-30,
-        )
+        rim = np.median(values[bare >= bare.max() - 0.05])
+        ridge = 1e-6 * np.square(bare).sum(along, keepdims=True).max() + 1e-30
         levels = np.linalg.solve(products[..., :-1] + ridge * np.eye(len(parts)), products[..., -1:] + ridge * rim)[
             ..., 0
         ]
@@ -126,10 +124,8 @@ class Smear:
             return self._on_lines(partial(self._finer, smooth), values)
         if self.axis is not None:
             return self._on_lines(partial(lines.contained, taps=self.kernel.ravel()), values)
-        shape, grid = (
-            np.subtract(values.shape, self.kernel.shape) + 1,
-            [fft.next_fast_len(side, real=True) for side in values.shape],
-        )
+        shape = np.subtract(values.shape, self.kernel.shape) + 1
+        grid = [fft.next_fast_len(side, real=True) for side in values.shape]
         power = np.square(np.abs(fft.rfft2(self.kernel, grid))) + _DAMPING * np.square(self.kernel).sum()
 
         def filtering(gains: Array) -> LinearOperator:

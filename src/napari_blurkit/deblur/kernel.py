@@ -14,7 +14,7 @@ from napari_blurkit._core.axes import letters_of
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.labelled import Labelled, label
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.results import GRID, stacked, steps_of
+from napari_blurkit.psf.results import GRID, stacked, voxel_of
 
 _AXES = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}
 _MOST_VOXELS = 1 << 26
@@ -49,7 +49,7 @@ class Psf:
         values = np.asarray(values[..., :3], float).mean(-1)
         if not np.isfinite(values).all():
             raise InputError("The PSF has NaN or infinite values.")
-        own, wanted = steps_of(given), steps_of(image)
+        own, wanted = voxel_of(given), voxel_of(image)
         zooms = [own[a] / wanted[a] if a in own and a in wanted else 1 for a in "ZYX"[not z :]]
         reach = [sizes[axis] - 1 for axis in z] + [2 * max(sizes["Y"], sizes["X"])] * 2
         one_by_one = values.reshape(-1, *values.shape[-2 - bool(z) :])

@@ -20,7 +20,7 @@ from napari_blurkit._inverse.separable import convolution
 from napari_blurkit.deblur.kernel import Psf, is_deep
 from napari_blurkit.deblur.restore import Method
 from napari_blurkit.deblur.survey import Survey
-from napari_blurkit.psf.results import steps_of
+from napari_blurkit.psf.results import voxel_of
 
 Strength = Annotated[float, Range(0.01, 100)]
 _TRIED_SIDE, _TRIED_SLICES = 256, 32
@@ -91,7 +91,7 @@ def deconvolved(
     source: Labelled, psf: Psf, method: Method, saturation: float | None = None, misfit: float | None = None
 ) -> Any:
     """Restore an image lazily. `misfit` is for a PSF that is only an estimate."""
-    steps, plane = steps_of(source), (source.array.sizes["Y"], source.array.sizes["X"])
+    steps, plane = voxel_of(source), (source.array.sizes["Y"], source.array.sizes["X"])
     if psf.z and {"Z", "X"} <= set(steps):
         method = replace(method, steps=(max(steps["Z"] / steps["X"], 1), 1, 1))
     reach = psf.kernels.shape[3:]

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import roughness, transfer
+from napari_blurkit._inverse.operator import mean_power, roughness, transfer
 
 _SIDE, _MOST_WINDOWS, _LEAST_CLIPPED = 128, 32, 8
 _SOFTNESSES = np.append(0, np.geomspace(0.5, 500, 11)).astype(np.float32)
@@ -27,7 +26,7 @@ class Spectrum:
         if side >= max(16, *kernel.shape) and (windows := _windows(greys, side, unclipped)):
             rough, blur = roughness((side, side)), np.abs(transfer(kernel, (side, side))) ** 2
             used = (rough > (6 * np.pi / side) ** 2) & (rough < 4)
-            self._power, rough, blur = (part[used][::3] for part in (_mean_power(windows), rough, blur))
+            self._power, rough, blur = (part[used][::3] for part in (mean_power(windows), rough, blur))
             self._scenes = slope**2 * _GAINS * blur / (rough * (1 + _SOFTNESSES[:, np.newaxis] * rough))
 
     def softness(self, variance: float) -> float:
@@ -55,9 +54,3 @@ def _windows(greys: Sequence[Floats], side: int, unclipped: bool) -> list[Floats
     some = windows[:: -(-len(windows) // _MOST_WINDOWS)]
     # Saturation and blank margins have sharp rims that no blur has softened.
     return [window for window, ends in some if not unclipped or np.isin(window, ends).sum() < _LEAST_CLIPPED]
-
-
-def _mean_power(windows: list[Floats]) -> Array:
-    taper = np.outer(*[np.hanning(len(windows[0]) + 2)[1:-1]] * 2).astype(np.float32)
-    spectra = fft.rfft2([(window - window.mean()) * taper for window in windows])
-    return np.square(np.abs(spectra)).mean(0) / np.square(taper).sum()  # type: ignore[no-any-return]

@@ -138,7 +138,7 @@ def _map_for(source: Labelled, radius: Any) -> xr.DataArray:
     axes = grey if len(shape) == len(grey) else "YX"
     if shape != tuple(wanted[axis] for axis in axes):
         raise InputError(
-            f"The radius map must be the size of the image or of one plane, {wanted}, but its shape is {shape}."
+            f"The radius map has the shape {shape}, not that of the image, {(*wanted.values(),)}, or of one plane."
         )
     return label(radius, axes, "I").array
 
@@ -221,7 +221,7 @@ def _kernel_in(unit: Floats, part: Mask, sharp: Mask, size: int) -> Array | None
 
 def _feathered(owner: Array, box: Box) -> dict[int, Floats]:
     wide = box.grown(4 * _FEATHER) & Box.of(owner.shape)
-    near = owner[wide.within(Box.of(owner.shape))]
+    near = owner[wide.slices]
     return {
         int(n): cv2.GaussianBlur((near == n).astype(np.float32), (0, 0), _FEATHER)[box.within(wide)]
         for n in np.unique(near)

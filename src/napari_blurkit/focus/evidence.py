@@ -64,11 +64,9 @@ def vote(plane: Floats, base: Floats, slope: np.float32, threshold: np.float32) 
     """
     rows, cols = plane.shape
     votes, halves = np.empty_like(plane), np.empty((2, rows // 2, cols // 2), np.float32)
-    means, recent, spare = (
-        np.empty((2, cols), np.float32),
-        np.empty((3, cols), np.float32),
-        np.empty(cols + 2, np.float32),
-    )
+    means = np.empty((2, cols), np.float32)
+    recent = np.empty((3, cols), np.float32)
+    spare = np.empty(cols + 2, np.float32)
     # The energies run one row ahead of the votes.
     for ahead in range(rows + 1):
         if ahead < rows:

@@ -78,11 +78,9 @@ def _resized(step: Callable[..., Any], planes: Floats, factor: float) -> Floats:
 def _take_off(tones: Floats, planes: Floats, lead: tuple[int, int], threshold: np.float32, slope: np.float32) -> Floats:
     """Turn `tones` into what `planes` have more. Return its energy in the samples `lead`, over the threshold's."""
     count, rows, cols = planes.shape
-    energy, sums, share = (
-        np.empty((rows, cols), np.float32),
-        np.empty((2, cols), np.float32),
-        f32(1 / (lead[1] - lead[0])),
-    )
+    energy = np.empty((rows, cols), np.float32)
+    sums = np.empty((2, cols), np.float32)
+    share = f32(1 / (lead[1] - lead[0]))
     for y in range(rows):
         sums[:] = 0
         for k in range(count):

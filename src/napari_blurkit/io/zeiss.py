@@ -40,10 +40,8 @@ def open_czi(path: Path) -> list[Series]:
 
     found = []
     for scene, (left, top, width, height) in scenes.items():
-        axes, shape = (
-            "".join(map(_LETTERS.__getitem__, spans)) + "YXS",
-            (*map(len, spans.values()), height, width, samples),
-        )
+        axes = "".join(map(_LETTERS.__getitem__, spans)) + "YXS"
+        shape = (*map(len, spans.values()), height, width, samples)
         read = partial(_read, path, scene, {name: span.start for name, span in spans.items()}, (top, left))
         chunks = tile_chunks(height, width, samples * np.dtype(dtype).itemsize)
         found.append(Series(path, axes, shape, np.dtype(dtype), read, chunks, names.get(str(scene), "")))

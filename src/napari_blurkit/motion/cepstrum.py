@@ -15,7 +15,7 @@ from napari_blurkit._core.matting import shrunk
 from napari_blurkit._core.poses import heading
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import frequencies
+from napari_blurkit._inverse.operator import frequencies, mean_power
 
 SHORTEST = 4.0
 _WINDOW, _MOST_WINDOWS = 256, 36
@@ -126,6 +126,4 @@ def _mean_power(unit: Floats, shape: tuple[int, ...]) -> Array:
         np.linspace(0, n - side, min(most, -(-3 * (n - side) // side) + 1)).astype(int)
         for n, side in zip(unit.shape, shape, strict=True)
     )
-    taper = np.outer(*(np.hanning(side + 2)[1:-1] for side in shape)).astype(np.float32)
-    windows = (unit[y : y + shape[0], x : x + shape[1]] for y in rows for x in cols)
-    return np.mean([np.square(np.abs(fft.rfft2((one - one.mean()) * taper))) for one in windows], 0)  # type: ignore[no-any-return]
+    return mean_power([unit[y : y + shape[0], x : x + shape[1]] for y in rows for x in cols])

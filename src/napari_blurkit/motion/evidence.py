@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array
-from napari_blurkit._inverse.operator import frequencies
+from napari_blurkit._inverse.operator import frequencies, windowed_spectra
 
 _LEAKAGE = 0.015
 """This share of the power nearby counts as noise, since a window fills in a blur's zeros."""
@@ -17,11 +17,10 @@ class Evidence:
     def __init__(self, patches: Array) -> None:
         """Take (place, frame, Y, X). The frames at one place show the same scene."""
         self._shape = patches.shape[2:]
-        taper = np.outer(*(np.hanning(side + 2)[1:-1] for side in self._shape)).astype(np.float32)
-        spectra = fft.rfft2((patches - patches.mean((2, 3), keepdims=True)) * taper)
+        spectra = windowed_spectra(patches)
         power, radius = np.square(np.abs(spectra)).mean(1), np.hypot(*frequencies(self._shape))
-        noise = np.quantile(power[:, radius > 0.4], 0.3, axis=1, keepdims=True) + 1e-12
-        around = np.exp(ndimage.uniform_filter(np.log(power + 1e-12), (1, 9, 9), mode=("nearest", "wrap", "mirror")))
+        noise = np.quantile(power[:, radius > 0.4], 0.3, axis=1, keepdims=True) + 1e-15
+        around = np.exp(ndimage.uniform_filter(np.log(power + 1e-15), (1, 9, 9), mode=("nearest", "wrap", "mirror")))
         self._used = (radius * min(self._shape) > 3) & (radius < 0.35)
         rings = np.unique(np.rint(6 * np.log(radius[self._used])), return_inverse=True)[1]
         self._rings = np.eye(rings.max() + 1, dtype=np.float32)[rings]

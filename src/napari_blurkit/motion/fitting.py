@@ -82,10 +82,8 @@ def blind_path(unit: Floats, family: Family, usable: Mask | None = None) -> Pose
     weights, zooms = np.ones((1, 1, 1)), zooms_for(family.size)
     for n, zoom in enumerate(zooms):
         fit = _Fit(unit, family, zoom, usable)
-        weights, guesses = (
-            _enlarged(weights, family.grid(fit.side), zoom / zooms[max(n - 1, 0)]),
-            [Edges(one) for one in fit.levels],
-        )
+        weights = _enlarged(weights, family.grid(fit.side), zoom / zooms[max(n - 1, 0)])
+        guesses = [Edges(one) for one in fit.levels]
         for k in range(_ROUNDS):
             checkpoint(0.25 * zoom**2 * (1 + k / _ROUNDS))
             weights, slopes = fit.improved(weights, guesses, (n + k / _ROUNDS) / len(zooms), _FAINT)

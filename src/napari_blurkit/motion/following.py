@@ -70,10 +70,8 @@ def _path_through(places: Array) -> Poses:
 
 def _view(frame: Floats, to_frame: Array, box: Box) -> Floats:
     """Resample a fast frame onto a box of the slow image."""
-    matrix, flags = (
-        (to_frame @ shifts(box.corner))[np.ix_([1, 0, 2], [1, 0, 2])],
-        cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP,
-    )
+    matrix = (to_frame @ shifts(box.corner))[np.ix_([1, 0, 2], [1, 0, 2])]
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     return cv2.warpPerspective(frame, matrix, box.shape[::-1], None, flags, cv2.BORDER_REPLICATE)  # type: ignore[return-value]
 
 

@@ -126,10 +126,6 @@ class Pan:
         path, plane = pan.path(number, number), Box.of(clip.shape)
         return replace(pan, surveys=[survey_of([one], path, plane, MEASURED) for one in np.moveaxis(pixels, 2, 0)])
 
-    def columns(self) -> dict[str, Array]:
-        """List the frames."""
-        return self.overview.columns()
-
     def near(self, number: int, numbers: Any) -> list[int]:
         """Choose those frames that show the same scene as one does, and are not spoilt."""
         scenes, faults = self.overview.scenes, self.overview.faults
@@ -180,15 +176,8 @@ class Pan:
             )
             patches = np.array([fill_holes(view[window]) for view in views])
             centre = middle_of(patches.shape[1:]) + np.array([side.start for side in window])
-            judges.append(
-                (
-                    lead,
-                    near,
-                    centre,
-                    Evidence(patches[np.newaxis]),
-                    tuple((side - 1) | 1 for side in np.subtract(patches.shape[1:], 1)),
-                )
-            )
+            reach = tuple((side - 2) | 1 for side in patches.shape[1:])
+            judges.append((lead, near, centre, Evidence(patches[np.newaxis]), reach))
 
         def cost(duty_cycle: float) -> float:
             pan = replace(self, duty_cycle=duty_cycle)

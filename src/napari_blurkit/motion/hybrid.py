@@ -99,10 +99,8 @@ class Stream:
     def of(cls, fast: object, image: Planes) -> "Stream":
         """Check a fast video against its image."""
         planes, sizes = Planes.of(fast, None, 16, leading="T"), image.source.array.sizes
-        t, slow = (
-            stack_axis(planes.source.axes, planes.source.array.shape, "T"),
-            next((a for a in "TI" if a in sizes), ""),
-        )
+        t = stack_axis(planes.source.axes, planes.source.array.shape, "T")
+        slow = next((a for a in "TI" if a in sizes), "")
         count, rest = divmod(total := planes.source.array.sizes[t], exposures := sizes.get(slow, 1))
         if rest or count < _LEAST_FAST:
             raise InputError(

@@ -21,7 +21,7 @@ from napari_blurkit.deblur.sample import greys_of, region_of, to_unit_range
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, Solver
 from napari_blurkit.motion.cepstrum import SHORTEST, best_line
 from napari_blurkit.motion.path import Poses
-from napari_blurkit.psf.results import steps_of
+from napari_blurkit.psf.results import voxel_of
 
 Length = Annotated[float | None, Range(0, 390)]
 Angle = Annotated[float | None, Range(-360, 360)]
@@ -100,7 +100,7 @@ def estimate_linear(
         with stage(n / len(places), (n + 1) / len(places)):
             found[index] = streak_in(greys_of(planes, box, place=dict(zip(mapped, index, strict=True)))[0])
     length, angle, score = np.moveaxis(found, -1, 0)
-    columns, steps = {"length (px)": length, "angle (°)": angle, "score": score}, steps_of(source)
+    columns, steps = {"length (px)": length, "angle (°)": angle, "score": score}, voxel_of(source)
     if {"Y", "X"} <= set(steps):
         turn = np.radians(np.nan_to_num(angle))
         columns["length (µm)"] = length * np.hypot(steps["Y"] * np.sin(turn), steps["X"] * np.cos(turn))

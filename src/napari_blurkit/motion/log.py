@@ -27,7 +27,7 @@ from napari_blurkit.motion.given import Table, required
 from napari_blurkit.motion.path import Path, Poses, Sampled
 from napari_blurkit.motion.readings import Readings
 from napari_blurkit.motion.shake import FocalLength
-from napari_blurkit.psf.results import steps_of
+from napari_blurkit.psf.results import voxel_of
 
 _POSES, _NODES, _STEPS = 256, 17, 1024
 _SEARCHED_METRES, _SEARCHED_PIXELS = 1e-3, 10
@@ -86,7 +86,7 @@ def deblur_log(
         raise InputError("A gyroscope's log needs the focal_length, in pixels: the lens's, over the pixel's size.")
     scale = np.ones(2)
     if readings.stage is not None and not readings.in_pixels:
-        if not {"Y", "X"} <= set(steps := steps_of(source)):
+        if not {"Y", "X"} <= set(steps := voxel_of(source)):
             raise InputError(
                 "The log's positions are lengths, but the image has no pixel size. Calibrate it, or log in px."
             )

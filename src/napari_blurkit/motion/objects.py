@@ -82,10 +82,8 @@ def deblur_objects(
     labels = beside(required(mask, "a mask", "Paint each smear on a Labels layer."), source, "mask")
     if fast is not None and (length is not None or angle is not None):
         raise InputError("Give either a fast video, or a length and an angle, but not both.")
-    rig, ground = (
-        Rig.of(planes, fast, second, cameras),
-        None if background is None else beside(background, source, "background"),
-    )
+    rig = Rig.of(planes, fast, second, cameras)
+    ground = None if background is None else beside(background, source, "background")
     blur, volumes = _Objects(source, partial(_found, planes, labels, ground, rig, length, angle)), Volumes.of(source)
     blur.find_what_tasks_cannot()
     if ground is not None:

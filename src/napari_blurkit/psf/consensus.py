@@ -8,6 +8,7 @@ blurred by known amounts.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from operator import itemgetter
 
 import numpy as np
 
@@ -92,16 +93,12 @@ def blur_of(widths: Widths) -> Blur:
         if len(widths.sigma) >= _LEAST_EDGES * (1 + directed + varied):
             # Edges that the round blur disowns may be the very ones that show a change, so also begin from all.
             from_all = _fitted(widths, plain, widths.weight * widths.error**2, directed, varied)
-            for first in (_best_ellipse(widths) if not varied else max(scored, key=_first)[1], from_all):
+            for first in (_best_ellipse(widths) if not varied else max(scored, key=itemgetter(0))[1], from_all):
                 blur = _refined(widths, first, directed, varied)
                 if _is_marked(widths, blur, directed, varied):
                     cost = (_LEAST_GAIN + _GAIN_PER_EDGE * widths.weight.sum()) * (directed + varied)
                     scored.append((_score(widths, blur) - cost, blur))
-    return max(scored, key=_first)[1]
-
-
-def _first(pair: tuple[float, Blur]) -> float:
-    return pair[0]
+    return max(scored, key=itemgetter(0))[1]
 
 
 def _best_ellipse(widths: Widths) -> Blur:

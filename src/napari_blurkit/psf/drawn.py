@@ -43,8 +43,7 @@ def find_at(planes: Planes, shape: Array) -> Array:
         work = partial(_across, shape)
     if not region.box or (len(shape) == 2 and not len(_inside(_points_on(shape), plane.shape))):
         return np.full(planes.data.shape[:-3], "is outside the image. Draw it on the image", object)
-    corner = region.box.rows.start, region.box.cols.start
-    return planes.with_data(region.cut(planes.data)).gather(work, _HALO, _joined, corner)
+    return planes.with_data(region.cut(planes.data)).gather(work, _HALO, _joined, region.box.corner)
 
 
 def _in_tile(picture: Picture, tile: Box) -> Finding:

@@ -127,10 +127,8 @@ def from_edges(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes:
     ((edges, problems),) = _edges_by_plane(planes, shapes)
     if not edges:
         raise InputError(" ".join(problems))
-    found, pixel_size = (
-        Estimate.of(edges, planes.data.shape[-3:-1], drawn=shapes is not None),
-        pixel_size_of(planes.source),
-    )
+    found = Estimate.of(edges, planes.data.shape[-3:-1], drawn=shapes is not None)
+    pixel_size = pixel_size_of(planes.source)
     table = found.table()
     if pixel_size:
         table = table.assign(**{f"{name} (µm)": table[name] * pixel_size for name in ("sigma", "fwhm")})

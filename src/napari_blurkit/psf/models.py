@@ -12,7 +12,7 @@ from napari_blurkit._core.optics import APERTURE, INDEX, LIMITS, WAVELENGTH, opt
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.results import as_kernel, stacked, steps_of
+from napari_blurkit.psf.results import as_kernel, stacked, voxel_of
 
 _FIRST_ZERO, _RINGS = 3.8317, 4
 _OVERSAMPLING = 3
@@ -134,7 +134,7 @@ def widefield(
     3
     """
     source = _source(like)
-    known, steps = optics_of(source.array) if source else {}, steps_of(source)
+    known, steps = optics_of(source.array) if source else {}, voxel_of(source)
     steps |= {axis: step for axis, step in zip("ZYX", (z_step, pixel_size, pixel_size), strict=True) if step}
     aperture, index = numerical_aperture or known.get(APERTURE, 0), refractive_index or known.get(INDEX, 0)
     colours = [wavelength] if wavelength else known.get(WAVELENGTH, [None])

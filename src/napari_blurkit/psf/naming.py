@@ -55,10 +55,8 @@ def _shading(family: Family) -> tuple[Array, Array]:
     """Return the shapes that shading can add, as (scale, distance, mode), and their variances at each strength."""
     modes, variances = [], []
     for sigma in _SCALES / family.as_gaussian[2]:
-        step, slope = (
-            family.edge(DISTANCES / sigma),
-            np.diff([family.edge((DISTANCES + d) / sigma) for d in (-0.1, 0.1)], axis=0)[0],
-        )
+        step = family.edge(DISTANCES / sigma)
+        slope = np.diff([family.edge((DISTANCES + d) / sigma) for d in (-0.1, 0.1)], axis=0)[0]
         # The step's levels and place are free, so only what they cannot imitate is evidence.
         rest = null_space(np.stack([np.ones_like(step), step, slope]))
         walk = rest.T @ family.edge(DISTANCES[:, np.newaxis] / sigma - np.arange(-8, 8, 0.1))

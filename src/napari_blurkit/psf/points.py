@@ -21,7 +21,7 @@ from napari_blurkit._core.shapes import Region, checked_shapes
 from napari_blurkit._core.tiles import LARGEST_PLANE, Box
 from napari_blurkit._core.tone import brightness
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.results import as_kernel, require_one, steps_of, width_text
+from napari_blurkit.psf.results import as_kernel, require_one, voxel_of, width_text
 from napari_blurkit.psf.spots import Spot, extent_at_half, find_spots
 
 _MOST_FOUND, _MOST_MEASURED = 5000, 100
@@ -113,7 +113,7 @@ def from_points(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes
     for n, column in zip(chosen, columns, strict=True):
         checkpoint(0.6 + 0.3 * len(beads) / len(chosen))
         beads.append(_Bead(column if z else column[0], peaks[n], np.delete(peaks, n, axis=0), fwhm))
-    letters, steps = "Z" * bool(z) + "YX", steps_of(planes.source)
+    letters, steps = "Z" * bool(z) + "YX", voxel_of(planes.source)
     good = _agreeing(beads)
     widths = np.array([bead.widths for bead in good])
     return PointFit(
@@ -192,10 +192,8 @@ class _Bead:
         }
 
     def _fitted(self) -> str:
-        lows, highs = (
-            np.rint(self.centre - 0.8 * self.widths).astype(int),
-            np.rint(self.centre + 0.8 * self.widths).astype(int),
-        )
+        lows = np.rint(self.centre - 0.8 * self.widths).astype(int)
+        highs = np.rint(self.centre + 0.8 * self.widths).astype(int)
         if (lows < 0).any() or (highs >= self.pixels.shape).any():
             return "cut by the border"
         if np.isnan(core := self.pixels[tuple(map(slice, lows, highs + 1))]).mean() > 0.1:

@@ -18,7 +18,7 @@ GRID = "VU"
 """The axes of a grid of kernels: down the field, and across it."""
 
 
-def steps_of(source: Labelled | None) -> dict[str, float]:
+def voxel_of(source: Labelled | None) -> dict[str, float]:
     """Return the voxel's sides in µm, as far as they are known."""
     steps = {axis: physical_step(source.array, axis, MICRON) for axis in "ZYX"} if source else {}
     return {axis: abs(step) for axis, step in steps.items() if step}
@@ -26,7 +26,7 @@ def steps_of(source: Labelled | None) -> dict[str, float]:
 
 def pixel_size_of(source: Labelled) -> float | None:
     """Return the side of a pixel in µm, if it is known and square."""
-    steps = steps_of(source)
+    steps = voxel_of(source)
     return steps["X"] if {"Y", "X"} <= set(steps) and np.isclose(steps["Y"], steps["X"], rtol=0.01) else None
 
 
@@ -34,7 +34,7 @@ def as_kernel(kernel: Array, axes: str, source: Labelled | None, steps: dict[str
     """Return a kernel bare or, if the source was a DataArray, with its pixel size and its centre at 0."""
     if source is None or source.own_dims is None:
         return kernel
-    steps = steps_of(source) if steps is None else steps
+    steps = voxel_of(source) if steps is None else steps
     coords = {
         axis: (axis, steps[axis] * (np.arange(side) - side // 2), {"units": MICRON})
         for axis, side in zip(axes, kernel.shape, strict=True)

@@ -64,9 +64,6 @@ class _Found:
     image: Floats
     overview: Overview
 
-    def columns(self) -> dict[str, Array]:
-        return self.overview.columns()
-
 
 def _stacked(percent: float, clip: Clip) -> _Found:
     with stage(0, 0.7, "Ranking the frames"):

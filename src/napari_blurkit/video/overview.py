@@ -10,7 +10,7 @@ import pandas as pd
 from napari_blurkit._core.clips import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.poses import shifts
+from napari_blurkit._core.poses import middle_of, shifts
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.rigid import band_of
@@ -85,7 +85,7 @@ class Overview:
     @property
     def drift(self) -> Array:
         """How far the middle of the scene has moved in each frame, down and across."""
-        middle = np.append((np.array(self.shape) - 1) / 2, 1)
+        middle = np.append(middle_of(self.shape), 1)
         return (self.motions @ middle - middle)[:, :2]  # type: ignore[no-any-return]
 
     def shares_of(self, numbers: Array) -> Floats:

@@ -19,7 +19,7 @@ class _OfFrames:
     @cached_property
     def frames(self) -> pd.DataFrame:
         """A row for each frame: its ``quality``, whether it was ``used``, its ``fault``, its drift and its turn."""
-        return self._studies.table(lambda found: found.columns())
+        return self._studies.table(lambda found: found.overview.columns())
 
     def __str__(self) -> str:
         table = self.frames

@@ -44,10 +44,8 @@ class Sharpest:
 
         # Unlike its own energy, what a patch shares with the mean is raised neither by noise nor by misregistration.
         shared = cells(lambda view: pooled(product := detail_of(view) * detail) + _WHOLE_FRAME * product.mean())
-        sharpness, strangeness = (
-            _deviations(shared),
-            _deviations(np.sqrt(cells(lambda view: distance(view, reference)))),
-        )
+        sharpness = _deviations(shared)
+        strangeness = _deviations(np.sqrt(cells(lambda view: distance(view, reference))))
         is_fair = (sharpness < HAMPEL) & (strangeness < HAMPEL)
         weights = np.where(is_fair, np.exp(_CHOOSINESS * sharpness.clip(-_BEST, _BEST)), np.float32(1e-12))
         # An intruder's faint rim would pass the test, and look sharp.

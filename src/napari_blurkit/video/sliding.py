@@ -81,9 +81,6 @@ class _Found:
     overview: Overview
     deblurring: Deblurring
 
-    def columns(self) -> dict[str, Array]:
-        return self.overview.columns()
-
 
 def _studied(reach: int, sigma: float | None, clip: Clip) -> _Found:
     with stage(0, 0.8, "Screening the frames"):

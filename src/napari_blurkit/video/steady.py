@@ -78,9 +78,6 @@ class _Found:
     overview: Overview
     registration: Registration | None
 
-    def columns(self) -> dict[str, Array]:
-        return self.overview.columns()
-
 
 def _tracked(motion: str, box: Box, clip: Clip) -> _Found:
     is_rigid = motion != "nonrigid"

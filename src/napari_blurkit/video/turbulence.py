@@ -90,9 +90,6 @@ class _Found:
     arrows: Array
     """(usable frame, down, across, 2): each frame's field on a coarse grid."""
 
-    def columns(self) -> dict[str, Array]:
-        return self.overview.columns()
-
     def displacements(self) -> dict[str, Array]:
         frame, *cells = np.indices(self.arrows.shape[:3]).reshape(3, -1)
         sides = zip(cells, self.overview.shape, self.arrows.shape[1:], strict=False)
