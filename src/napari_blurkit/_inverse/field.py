@@ -28,36 +28,44 @@ class Field(Operator):
         side = fft.next_fast_len(max(_LEAST_PATCH, 4 * max(reach[-2:])), real=True)
         self._grid = (*self.scene[:-2], side, side)
         boxes = Tiling((image[-2], image[-1]), side + 1 - max(reach[-2:])).touching().values()
-        self._patches = [(box, shares(box)) for box in boxes]
-        self._kernels = {n: kernels[n] for _, mixture in self._patches for n in mixture}
-        self._transfers = {n: transfer(kernel, self._grid) for n, kernel in self._kernels.items()}
+        mixtures = [shares(box) for box in boxes]
+        used = sorted({n for mixture in mixtures for n in mixture})
+        self._kernels, self._across_rows = kernels[used], range(1, len(image))
+        self._transfers = np.stack([transfer(kernel, self._grid) for kernel in self._kernels])
+        lone = (1,) * (len(image) - 2)
+        self._patches = [
+            (box, np.searchsorted(used, [*mixture]), np.reshape([*mixture.values()], (-1, *lone, *box.shape)))
+            for box, mixture in zip(boxes, mixtures, strict=True)
+        ]
 
     def forward(self, scene: Floats) -> Floats:
-        """Blur each patch with each of its kernels, and mix the results."""
-        image, wide = np.zeros(self.image, np.float32), self._unrolled(scene)
-        for box, mixture in self._patches:
-            spectrum = fft.rfftn(wide[self._around(box)], self._grid)
-            for n, share in mixture.items():
-                image[..., *box.slices] += (
-                    share * fft.irfftn(spectrum * self._transfers[n], self._grid)[self._core(box)]
-                )
+        """Blur each patch with all of its kernels at once, and mix the results."""
+        image, wide = np.empty(self.image, np.float32), self._unrolled(scene)
+        for box, chosen, shares in self._patches:
+            spectra, (*lines, cols) = self._transfers[chosen], self._core(box)
+            spectra *= fft.rfftn(wide[self._around(box)], self._grid)
+            spectra = fft.ifftn(spectra, axes=self._across_rows, overwrite_x=True)[:, *lines]
+            image[..., *box.slices] = (shares * fft.irfft(spectra, self._grid[-1])[..., cols]).sum(0)
         return image
 
     def adjoint(self, image: Floats) -> Floats:
         """Hand each patch out to its kernels, and correlate."""
-        wide, placed = self._unrolled(np.zeros(self.scene, np.float32)), np.zeros(self._grid, np.float32)
-        for box, mixture in self._patches:
-            placed[:], spectrum = 0, np.zeros_like(next(iter(self._transfers.values())))
-            for n, share in mixture.items():
-                placed[self._core(box)] = share * image[..., *box.slices]
-                spectrum += fft.rfftn(placed) * self._transfers[n].conj()
+        wide = self._unrolled(np.zeros(self.scene, np.float32))
+        for box, chosen, shares in self._patches:
+            *lines, cols = self._core(box)
+            placed = np.zeros((len(chosen), *self.image[:-2], box.shape[0], self._grid[-1]), np.float32)
+            np.multiply(shares, image[..., *box.slices], out=placed[..., cols])
+            spectra = np.zeros((len(chosen), *self._transfers.shape[1:]), np.complex64)
+            spectra[:, *lines] = fft.rfft(placed)
+            spectra = fft.fftn(spectra, axes=self._across_rows, overwrite_x=True)
+            spectra *= self._transfers[chosen].conj()
             around = wide[self._around(box)]
-            around += fft.irfftn(spectrum, self._grid)[..., : around.shape[-2], : around.shape[-1]]
+            around += fft.irfftn(spectra.sum(0), self._grid)[..., : around.shape[-2], : around.shape[-1]]
         return np.roll(wide, [-half for half in self._halves[-2:]], (-2, -1))
 
     def bound(self) -> Floats:
         """Return the most that any kernel passes, and a little for what mixing them moves between frequencies."""
-        powers = (np.square(np.abs(transfer(kernel, self.scene))) for kernel in self._kernels.values())
+        powers = (np.square(np.abs(transfer(kernel, self.scene))) for kernel in self._kernels)
         return np.asarray(1.2 * reduce(np.maximum, powers) + 1e-3, np.float32)
 
     def _unrolled(self, scene: Floats) -> Floats:
