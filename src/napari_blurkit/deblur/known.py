@@ -1,6 +1,6 @@
 """`deconvolve`: undoing a blur whose PSF is known."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -114,26 +114,28 @@ def _survey(
     wary = misfit is None and grid.shape[:-2] == (1, 1) and not method.hot_pixels
     survey = Survey.of([block.pixels for block in blocks], grid[len(grid) // 2, grid.shape[1] // 2], saturation, wary)
     survey = survey if misfit is None else survey.doubting(misfit)
-    if method.name == "richardson_lucy" and method.iterations is None:
-        block = _busiest(blocks, survey)
-        method = replace(
-            method, iterations=method.best_rounds(_operator(psf, plane, block, method), block.pixels, survey)
-        )
-    return survey, method
+    return survey, with_rounds(method, partial(_operator, psf, plane, method=method), blocks, survey)
 
 
-def _busiest(blocks: Sequence[Block], survey: Survey) -> Block:
+def with_rounds(
+    method: Method, blur: Callable[[Block], Operator], blocks: Sequence[Block], survey: Survey, side: int = _TRIED_SIDE
+) -> Method:
+    """Settle Richardson-Lucy's iterations on a part of this `side`, or an image's blocks would differ in sharpness."""
+    if method.name != "richardson_lucy" or method.iterations is not None:
+        return method
+    block = _busiest(blocks, survey, side)
+    return replace(method, iterations=method.best_rounds(blur(block), block.pixels, survey))
+
+
+def _busiest(blocks: Sequence[Block], survey: Survey, side: int) -> Block:
     """Cut out a small part that has much to show."""
     parts = []
     for block in blocks:
-        rows, cols = (
-            np.unique(np.linspace(0, max(n - _TRIED_SIDE, 0), -(-n // _TRIED_SIDE)).astype(int))
-            for n in block.box.shape
-        )
+        rows, cols = (np.unique(np.linspace(0, max(n - side, 0), -(-n // side)).astype(int)) for n in block.box.shape)
         depth = len(block.pixels) if block.pixels.ndim == 3 else 0
         slices = [slice(max(0, (depth - _TRIED_SLICES) // 2), (depth + _TRIED_SLICES) // 2)] * bool(depth)
         for y, x in ((y, x) for y in rows for x in cols):
-            pixels = block.pixels[*slices, y : y + _TRIED_SIDE, x : x + _TRIED_SIDE]
+            pixels = block.pixels[*slices, y : y + side, x : x + side]
             box = Box.of(pixels.shape[-2:]).moved(block.box.rows.start + y, block.box.cols.start + x)
             parts.append(replace(block, pixels=pixels, box=box))
     return max(parts, key=lambda part: float(np.nan_to_num(survey.tone.levels(part.pixels[..., ::4, ::4])).std()))

@@ -18,6 +18,7 @@ from napari_blurkit._core.typing import A, Array
 from napari_blurkit._core.volumes import Block, Volumes
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Operator
+from napari_blurkit.deblur.known import with_rounds
 from napari_blurkit.deblur.restore import Method
 from napari_blurkit.deblur.survey import Survey
 from napari_blurkit.motion.path import LONGEST, Path
@@ -64,7 +65,7 @@ class Blur:
         """Restore the image, as the kind of array that came in."""
         self.find_what_tasks_cannot()
         halo = (0, self._longest + 24, self._longest + 24)
-        return Volumes.of(self.source).remake(partial(self._survey, misfit), partial(_restore, method, exact), halo)
+        return Volumes.of(self.source).remake(partial(self._survey, method, misfit), partial(_restore, exact), halo)
 
     def find_what_tasks_cannot(self) -> None:
         """Find all paths now, if the image is held on a cluster."""
@@ -95,9 +96,12 @@ class Blur:
         counts = [max(1, round(_CELLS * side / max(self.plane.shape))) for side in self.plane.shape]
         return (np.moveaxis(np.indices(counts), 0, -1) + 0.5) * self.plane.shape / counts - 0.5
 
-    def _survey(self, misfit: float | None, blocks: Sequence[Block]) -> tuple[Path, Survey]:
+    def _survey(self, method: Method, misfit: float | None, blocks: Sequence[Block]) -> tuple[Path, Survey, Method]:
         path = self.at(blocks[0].place)
-        return path, survey_of([block.pixels for block in blocks], path, self.plane, misfit)
+        survey = survey_of([block.pixels for block in blocks], path, self.plane, misfit)
+        # A small part would not do, since the blur may be far shorter there than elsewhere.
+        side = max(self.plane.shape)
+        return path, survey, with_rounds(method, lambda block: path.operator(block.box), blocks, survey, side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +168,9 @@ def _given(path: Path, place: Place) -> Path:
     return path
 
 
-def _restore(method: Method, exact: bool, block: Block, surveyed: tuple[Path, Survey]) -> Array:
-    path, survey = surveyed
+def _restore(exact: bool, block: Block, surveyed: tuple[Path, Survey, Method]) -> Array:
+    path, survey, method = surveyed
     if max(reach := path.reach(block.box)) <= 3:
         return block.pixels.astype(np.float32)
     operator = path.operator(block.box, reach, exact)
-    if method.name == "richardson_lucy" and method.iterations is None:
-        method = replace(method, iterations=method.best_rounds(operator, block.pixels, survey))
     return suited(method, operator).restore(operator, block.pixels, survey)
