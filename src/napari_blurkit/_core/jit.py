@@ -1,4 +1,4 @@
-"""Compiling hot loops, and a logarithm and an exponential that the compiler can vectorise."""
+"""Compiling hot loops, and the few primitives that make them quick."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite.ir import FunctionType
+from llvmlite.ir import FunctionType, IntType, PointerType, VoidType
 from numba.core.caching import FunctionCache
 from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
@@ -83,6 +83,28 @@ def _extreme(end: str) -> Any:
 
 
 smaller, larger = _extreme("min"), _extreme("max")
+
+
+def _prefetching(context: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, operands: Any) -> None:
+        pointer, number = PointerType(IntType(8)), IntType(32)
+        hint = builder.module.declare_intrinsic(
+            "llvm.prefetch", [pointer], FunctionType(VoidType(), [pointer, *[number] * 3])
+        )
+        builder.call(hint, [builder.inttoptr(operands[0], pointer), number(0), number(2), number(1)])
+
+    return numba.types.void(address), emit
+
+
+_prefetch_line: Any = intrinsic(_prefetching)
+
+
+@on_rows
+def prefetch(row: Any, ahead: int) -> None:
+    """Have the cache fetch what lies `ahead` bytes beyond `row` while the arithmetic goes on. It need not exist."""
+    start = np.int64(row.ctypes.data) + ahead
+    for offset in range(0, row.size * row.itemsize, 64):
+        _prefetch_line(start + offset)
 
 
 @inline

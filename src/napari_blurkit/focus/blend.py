@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from napari_blurkit._core.filters import double, double_row, mix, smooth, smooth_row
-from napari_blurkit._core.jit import f32, kernel, log1p
+from napari_blurkit._core.jit import f32, kernel, log1p, prefetch
 from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.evidence import HALO, Evidence, over_noise
@@ -91,11 +91,13 @@ def _blend(
     details = np.empty((channels, 1, width), np.float32)
     for row in range(len(tones)):
         y = top + row
+        prefetch(fine[y], fine.strides[0])
         for n in range(3):
             double_row(halves[n], y, doubled[n], spare[0])
         for channel in range(channels):
             plane, line = brightness[channel], details[channel, 0]
             values = plane[y]
+            prefetch(values, 2 * plane.strides[0])
             smooth_row(plane[max(y - 1, 0)], values, plane[min(y + 1, rows - 1)], line, spare[0])
             for x in range(width):
                 change = values[x] - line[x]

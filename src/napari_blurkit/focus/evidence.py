@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_blurkit._core.filters import halve_row, smooth, smooth_row
-from napari_blurkit._core.jit import f32, inline, kernel, log1p
+from napari_blurkit._core.jit import f32, inline, kernel, log1p, prefetch
 from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Floats
 
@@ -71,6 +71,8 @@ def vote(plane: Floats, base: Floats, slope: np.float32, threshold: np.float32) 
     for ahead in range(rows + 1):
         if ahead < rows:
             values, mean, energies = plane[ahead], means[ahead % 2], recent[ahead % 3]
+            prefetch(values, 2 * plane.strides[0])
+            prefetch(votes[ahead], 0)
             if len(base):
                 mean = base[ahead]
             else:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_blurkit._core.jit import decay, f32, kernel, larger, on_rows, smaller
+from napari_blurkit._core.jit import decay, f32, kernel, larger, on_rows, prefetch, smaller
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.slices import Slice
 
@@ -63,6 +63,9 @@ def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: i
     """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftMean`'s state. `spare` is two scratch rows."""
     cols = state.shape[1]
     best, total, old, new = state[0], state[1], spare[0], spare[1]
+    # A tile's state does not fit the cache. This row is followed by the next one's.
+    next_row = state.size * state.itemsize
+    prefetch(state[:2], next_row)
     for x in range(cols):
         lead = scores[x] - best[x]
         ratio = decay(abs(lead))
@@ -70,6 +73,7 @@ def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: i
         best[x], total[x], old[x], new[x] = larger(best[x], scores[x]), total[x] * kept + added, kept, added
     for k in range(len(planes)):
         values, sums = planes[k, y, left:], state[2 + k]
+        prefetch(sums, next_row)
         for x in range(cols):
             sums[x] = sums[x] * old[x] + f32(values[x]) * new[x]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_blurkit._core.dtypes import as_dtype
-from napari_blurkit._core.jit import f32, kernel
+from napari_blurkit._core.jit import f32, kernel, prefetch
 from napari_blurkit._core.noise import Noise
 from napari_blurkit._core.typing import Array, Floats
 
@@ -48,6 +48,7 @@ def _split_colours(pixels: Array) -> Array:
     rows, cols, _ = pixels.shape
     planes = np.empty((3, rows, cols), pixels.dtype)
     for y in range(rows):
+        prefetch(pixels[y], 2 * pixels.strides[0])
         line = np.ascontiguousarray(pixels[y]).reshape(-1)
         for x in range(cols):
             planes[0, y, x], planes[1, y, x], planes[2, y, x] = line[3 * x], line[3 * x + 1], line[3 * x + 2]
