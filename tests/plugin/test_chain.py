@@ -96,3 +96,10 @@ def test_a_restored_photograph_reopens_as_it_looked(model, tmp_path):
     picture = bk.simulate.defocused().blurred[:100, :100]
     bk.io.imwrite(path := tmp_path / "a.ome.tif", bk.deblur.unsharp(picture, amount=5))
     assert model.open(path, plugin="napari-blurkit")[0].contrast_limits == [0, 255]
+
+
+def test_a_height_below_zero_reopens_within_its_contrast(model, small, tmp_path):
+    height = bk.focus.fuse(small).height
+    height = height.copy(data=(height - height.quantile(0.2)).values.astype(np.float32))
+    bk.io.imwrite(path := tmp_path / "a.ome.tif", height)
+    assert model.open(path, plugin="napari-blurkit")[0].contrast_limits[0] < 0

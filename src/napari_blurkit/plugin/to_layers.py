@@ -67,6 +67,8 @@ def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData
         if not np.allclose(np.diff(values), step, rtol=1e-6, atol=0):
             notes["positions"][axis] = [*map(float, values)]
     notes["fingerprint"] = fingerprint(full.data, scale, translate, units)
+    # A map has units of its own, and a height may well be below 0.
+    is_restored = full.dtype.kind == "f" and RECORD in full.attrs and "units" not in full.attrs
     options = {
         "name": name,
         "rgb": rgb,
@@ -75,7 +77,7 @@ def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData
         "scale": scale,
         "translate": translate,
         "units": units,
-        "contrast_limits": _contrast_limits(levels[-1], rgb, RECORD in full.attrs),
+        "contrast_limits": _contrast_limits(levels[-1], rgb, is_restored),
         "metadata": {KEY: notes},
     }
     return [level.data for level in levels] if len(levels) > 1 else full.data, options, "image"
@@ -87,7 +89,7 @@ def _is_saved_psf(array: xr.DataArray) -> bool:
     return any(output.is_psf and output.field == (step.get("output") or outputs[0].field) for output in outputs)
 
 
-def _contrast_limits(array: xr.DataArray, rgb: bool, is_result: bool) -> tuple[float, float]:
+def _contrast_limits(array: xr.DataArray, rgb: bool, is_restored: bool) -> tuple[float, float]:
     """Judge by the plane that napari shows first, which is the middle one. Left alone, it would judge by plane 0."""
     if rgb and array.dtype == np.uint8:
         return 0, 255
@@ -100,9 +102,9 @@ def _contrast_limits(array: xr.DataArray, rgb: bool, is_result: bool) -> tuple[f
     values = np.abs(pixels) if pixels.dtype.kind == "c" else pixels.astype(float)
     if (values := values[np.isfinite(values)]).size:
         # A restoration is floats, which overshoot the range of its source at edges.
-        if is_result and array.dtype.kind == "f" and values.min() < 0 < np.median(values):
+        if is_restored and values.min() < 0 < np.median(values):
             values = values.clip(0)
-        if is_result and array.dtype.kind == "f" and rgb and 2 < np.percentile(values, 80) < 300:
+        if is_restored and rgb and 2 < np.percentile(values, 80) < 300:
             return 0, 255
         for percent in (_SATURATED_PERCENT, 0):
             low, high = np.percentile(values, [percent, 100 - percent])
