@@ -30,7 +30,7 @@ def grey(scene):
 def test_the_result_lies_on_the_middle_slice(grey, psnr, align, zoom, jitter, turn):
     stack = shaken(grey[0], zoom, jitter, turn)
     assert psnr(bk.focus.fuse(stack, align=align).image, grey[1], border=50) > 40
-    assert psnr(bk.focus.fuse(stack).image, grey[1], border=50) < 25
+    assert psnr(bk.focus.fuse(stack, align="none").image, grey[1], border=50) < 25
 
 
 def test_dust_on_the_sensor_and_featureless_ends_do_not_hold_it(grey):

@@ -11,7 +11,7 @@ import pytest
 import napari_blurkit as bk
 from napari_blurkit._core import fold
 from napari_blurkit._core.tiles import Tiling
-from napari_blurkit.focus import fusion, height_fill
+from napari_blurkit.focus import fusion, height_fill, thumbnails
 
 
 def parts(result):
@@ -69,6 +69,7 @@ def test_a_mosaic_is_swept_once_or_region_by_region(scene, counted, small_tiles,
     small_tiles()
     whole = bk.focus.fuse(stack).image
     monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
     monkeypatch.setattr(fold, "_REGION_SIDE", 256)
     monkeypatch.setattr(fold, "_SHARED_ROW_BYTES", row_bytes)
     lazy, reads = counted(stack, (1, 128, 128))
@@ -81,6 +82,7 @@ def test_a_wide_mosaic_is_read_in_strips_and_still_at_most_twice(scene, counted,
     whole = bk.focus.fuse(stack).image
     small_tiles()
     monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
     monkeypatch.setattr(fold, "_REGION_SIDE", 256)
     lazy, reads = counted(stack, (1, 128, 128))
     assert abs(np.asarray(bk.focus.fuse(lazy).image, int) - whole).max() <= 1

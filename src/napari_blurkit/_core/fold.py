@@ -1,13 +1,13 @@
 """Reducing a stack along Z, one tile and one slice at a time, in memory that does not grow with its depth."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from itertools import product
 from typing import Any, Protocol
 
 from dask.task_spec import TaskRef
 
-from napari_blurkit._core.graph import Item, StackGraph
+from napari_blurkit._core.graph import Item, Reading, StackGraph
 from napari_blurkit._core.noise import SAMPLE_SIDE, SAMPLES_PER_AXIS
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
@@ -55,13 +55,19 @@ def fold_tiles(
         for n, slab in enumerate(slabs):
             reading = graph.reading(after=(steps[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else setups).values())
             step = {}
+            whole = _whole_windows(graph, reading, setups, slab) if reach >= max(graph.plane.shape) else {}
             for (item, setup), (cell, tile) in product(setups.items(), tiling.touching(region).items()):
-                window = graph.window(reading, item, slab, tile.grown(reach) & graph.plane)
+                window = whole.get(item) or graph.window(reading, item, slab, tile.grown(reach) & graph.plane)
                 state, last = steps[-1][*item, *cell] if steps else None, slab is slabs[-1]
                 step[*item, *cell] = graph.add("fold", _advance, start, setup, tile, state, window, slab, last)
             steps.append(step)
         results.update(steps[-1])
     return results
+
+
+def _whole_windows(graph: StackGraph, reading: Reading, items: Iterable[Item], slab: range) -> dict[Item, TaskRef]:
+    """Make one window that all tiles share. Otherwise the graph would have an edge from each chunk to each tile."""
+    return {item: graph.add("window", Window.joined, graph.window(reading, item, slab, graph.plane)) for item in items}
 
 
 def _sweep(

@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
-from typing import Annotated, ClassVar, Generic, Literal, Protocol
+from typing import Annotated, Any, ClassVar, Generic, Literal, Protocol
 
 import numpy as np
 
 from napari_blurkit._core.fold import fold_tiles, fold_tiling
 from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.options import Advanced, Unset
+from napari_blurkit._core.options import Advanced, Given, Unset
 from napari_blurkit._core.record import capability
 from napari_blurkit._core.tiles import Box, Window
 from napari_blurkit._core.typing import A, Array
+from napari_blurkit.focus.alignment import greatest_drift
 from napari_blurkit.focus.blend import Blend
+from napari_blurkit.focus.dark import without_dark
 from napari_blurkit.focus.evidence import Evidence, weigh
 from napari_blurkit.focus.height import HeightVotes
 from napari_blurkit.focus.height_fill import Tiles, add_height_tasks
@@ -21,7 +23,7 @@ from napari_blurkit.focus.pyramid import Pyramid
 from napari_blurkit.focus.select import Select
 from napari_blurkit.focus.slices import Slice, Slicer
 from napari_blurkit.focus.stack import FocusStack
-from napari_blurkit.focus.survey import Survey, add_survey_tasks, greatest_drift
+from napari_blurkit.focus.survey import Survey, add_survey_tasks
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,10 @@ def fuse(
     stack: A,
     *,
     method: Literal["blend", "pyramid", "select"] = "blend",
-    align: Literal["none", "shift", "similarity"] = "none",
+    align: Literal["auto", "none", "shift", "similarity"] = "auto",
     channel: Annotated[int | str | None, Unset("each on its own")] = None,
     deflicker: Annotated[bool, Advanced] = False,
+    dark: Annotated[Any, Given.IMAGE, Advanced, Unset("none")] = None,
     axes: str | None = None,
 ) -> Fusion[A]:
     """Fuse a z-stack into one all-in-focus image and a height map.
@@ -66,12 +69,16 @@ def fuse(
         from one slice, for measuring intensity.
     align
         Bring the slices onto the middle one first. "shift" corrects drift. "similarity" also corrects
-        rotation and the change of magnification with focus.
+        rotation and the change of magnification with focus. "auto" does that only if the slices are clearly out
+        of register, and otherwise leaves them as they are. All channels move together.
     channel
         The channel, by index or name, whose focus all the others follow. By default each is fused on its own.
     deflicker
         Even out exposure differences between slices. Leave it off for fluorescence, whose brightness really
         changes with depth.
+    dark
+        A frame taken with no light, or better several, which are averaged. Its hot pixels are repaired in every
+        slice. Its pattern is subtracted too, except by "select", and the camera's offset is kept.
     axes
         One letter for each axis, such as "TZCYX", with S for RGB samples. Needed where the array has no
         labels and more than one axis before the plane.
@@ -92,17 +99,17 @@ def fuse(
     >>> fusion.image.dims, fusion.height.attrs["units"]
     (('Y', 'X', 'S'), 'µm')
     """
-    source = FocusStack.of(stack, axes, channel)
-    graph = StackGraph(source.data, source.channels, source.z_positions, method, align, deflicker)
-    tiling, merger = fold_tiling(graph), _METHODS[method]
-    reach = merger.halo + greatest_drift(graph.plane, align)
+    merger = _METHODS[method]
+    source = without_dark(FocusStack.of(stack, axes, channel), dark, subtract=merger.resamples)
+    graph = StackGraph(source.data, source.channels, source.z_positions, source.mapped, method, align, deflicker)
+    tiling = fold_tiling(graph)
+    reach = merger.halo + greatest_drift(graph, align)
 
-    surveys: Tiles = {}
+    surveys = add_survey_tasks(graph, source, align, deflicker)
     folded: Tiles = {}
     for group in graph.groups():
-        setups = add_survey_tasks(graph, group, source.channels, align, deflicker)
+        setups = {item: surveys[item] for item in group}
         folded |= fold_tiles(graph, tiling, reach, partial(_TileFusion, merger), setups)
-        surveys |= setups
     images = {(*at, 0): graph.add("tile", itemgetter(0), tile) for at, tile in folded.items()}
     votes = {at: graph.add("votes", itemgetter(1), tile) for at, tile in folded.items()}
     chunks, heights, confidences = add_height_tasks(graph, tiling, votes, surveys, source.z_positions)

@@ -11,10 +11,11 @@ from scipy.ndimage import find_objects
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
-from napari_blurkit._core.graph import Item, StackGraph
+from napari_blurkit._core.graph import StackGraph
 from napari_blurkit._core.labelled import as_dask
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit.focus.dark import without_dark
 from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slicer
 from napari_blurkit.focus.stack import FocusStack
@@ -41,10 +42,13 @@ class Retoucher:
         align: str,
         channel: int | str | None,
         deflicker: bool,
+        dark: Any = None,
     ) -> None:
         """Prepare to edit `image`, which `fuse` made from `stack` with these options."""
-        self._stack, self._align, self._deflicker = FocusStack.of(stack, None, channel), align, deflicker
         self._resample = method != "select"
+        self._stack = without_dark(FocusStack.of(stack, None, channel), dark, subtract=self._resample)
+        self._align = align
+        self._deflicker = deflicker
         self._image = image.transpose("Y", "X", ...)
         self._fused = self._image.values.copy()
         self._surveys: Any = None
@@ -85,10 +89,8 @@ class Retoucher:
     def _survey(self) -> Array:
         channels = self._stack.channels
         graph = StackGraph(self._stack.data, "retouch", channels, self._align, self._deflicker)
-        surveys: dict[Item, Any] = {}
-        for group in graph.groups():
-            for item, survey in add_survey_tasks(graph, group, channels, self._align, self._deflicker).items():
-                surveys[*item, 0] = graph.add("boxed", _boxed, survey)
+        tasks = add_survey_tasks(graph, self._stack, self._align, self._deflicker)
+        surveys = {(*item, 0): graph.add("boxed", _boxed, survey) for item, survey in tasks.items()}
         return compute(graph.array("surveys", surveys, [(1,)], object), local=True)[0][..., 0]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -50,8 +51,8 @@ class Slicer:
         if survey.motions is None:
             planes = to_planes(read(z, self.padded))
         else:
-            read_planes, motion = lambda box: to_planes(read(z, box)), survey.motions[z]
-            planes, valid = warp_tile(read_planes, survey.plane, self.padded, motion, self._resample)
+            read_planes = partial(self._read_repaired, read, z)
+            planes, valid = warp_tile(read_planes, survey.plane, self.padded, survey.motions[z], self._resample)
             valid = None if valid.all() else pad_to_multiple(valid, _MULTIPLE)
         exposed = planes = pad_to_multiple(planes, _MULTIPLE)
         if survey.gains is not None:
@@ -65,6 +66,11 @@ class Slicer:
             samples = samples._replace(planes=np.where(sound, samples.planes, f32(0)))
             valid = known if valid is None else valid & known
         return Slice(exposed if self._resample else planes, samples, brightness, brightness[self.channels.lead], valid)
+
+    def _read_repaired(self, read: Callable[[int, Box], Array], z: int, box: Box) -> Array:
+        if self.survey.defects is None:
+            return to_planes(read(z, box))
+        return self.survey.defects.read_repaired(lambda part: to_planes(read(z, part)), box)
 
     def brightness(self, samples: Samples) -> Floats:
         """Return each channel's brightness, as (channels, Y, X)."""

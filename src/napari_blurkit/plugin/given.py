@@ -18,7 +18,10 @@ def with_layers_read(options: dict[str, Any], source: Source) -> dict[str, Any]:
         if isinstance(layer := unwrapped(value), Image) and layer in source.layers and name != "reference":
             role = "the PSF" if name == "psf" else repr(name)
             raise InputError(f"The layer {layer.name!r} is both the image and {role}. Choose another for one of them.")
-    return {name: _read(unwrapped(value), source) for name, value in options.items()}
+    read = {name: _read(unwrapped(value), source) for name, value in options.items()}
+    if read.get("dark") is not None and source.region:
+        read["dark"] = read["dark"].isel(Y=source.region["Y"], X=source.region["X"])
+    return read
 
 
 def _read(value: Any, source: Source) -> Any:

@@ -1,0 +1,135 @@
+"""Dark-frame subtraction, which takes the sensor's fixed pattern out of every slice as it is read."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from napari_blurkit._core.axes import letters_of
+from napari_blurkit._core.dtypes import as_dtype
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.labelled import label
+from napari_blurkit._core.noise import sample_boxes
+from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.typing import Array
+from napari_blurkit.focus.defects import REPAIR_RADIUS, repaired
+from napari_blurkit.focus.stack import FocusStack
+from napari_blurkit.focus.thumbnails import is_mosaic
+
+_HOT_DEVIATIONS = 8
+"""A pixel this far from its surroundings is replaced, since it has noise of its own that subtraction would leave."""
+_SURROUNDINGS = 7
+"""The side of the window that is taken for a pixel's surroundings. It must be well over that of a hot blob."""
+_USUAL_QUANTILE, _DEVIATIONS_AT_QUANTILE = 0.95, 1.96
+"""The spread is measured far out, because most of a dark frame may be clipped to one value."""
+
+
+def without_dark(source: FocusStack, dark: Any, subtract: bool) -> FocusStack:
+    """Repair the pixels that are hot in `dark` and, with `subtract`, remove its pattern but not its mean level."""
+    if dark is None:
+        return source
+    data = source.data
+    plane = Box.of(data.shape[-3:-1])
+    chunks: dict[int, Any] = {-1: -1}
+    if not is_mosaic(plane):
+        chunks |= {-3: -1, -2: -1}
+    if source.source.in_memory:
+        chunks |= dict.fromkeys(range(-data.ndim, -3), 1)  # Or all of it would be copied at once.
+    data = data.rechunk(chunks)
+
+    frame = _arranged(dark, source)
+    sample = _sample_of(frame, plane)
+    levels = sample.map_blocks(_levels, chunks=(*sample.chunks[:-3], 2, 1, sample.chunks[-1]), meta=np.empty(0))
+    frame = frame.rechunk({-3: data.chunks[-3], -2: data.chunks[-2]})
+    offset, deviation = levels[..., :1, :, :], levels[..., 1:, :, :]
+    pattern = frame - offset
+    excess = _map_overlap(_excess, _SURROUNDINGS // 2, np.float64, pattern)
+    hot = abs(excess) > _HOT_DEVIATIONS * deviation
+    # One array carries both: NaN marks the pixels to repair.
+    pattern = da.where(hot, np.nan, pattern if subtract else 0 * pattern)
+    return replace(source, data=_map_overlap(_corrected, REPAIR_RADIUS, data.dtype, data, pattern))
+
+
+def _arranged(dark: Any, source: FocusStack) -> da.Array:
+    """Average the dark frames, and lay the result out like the stack's data, with axes of 1 where it is shared."""
+    sizes = source.source.array.sizes
+    array = label(dark, _axes_of(dark, source), "I").array
+    if any(array.sizes[axis] != sizes.get(axis, 1) for axis in "CYXS" if axis in array.dims):
+        raise _misfit(array.shape, source)
+    frame = array.astype(np.float64).mean([axis for axis in array.dims if axis not in tuple("CYXS")], skipna=False)
+    frame = frame.squeeze([axis for axis in frame.dims if axis not in sizes])
+    shared = {axis: 1 for axis in (*source.mapped, source.z) if axis not in frame.dims}
+    repeated = {axis: sizes[axis] for axis in source.joint if axis not in frame.dims}
+    data = frame.expand_dims(shared | repeated).transpose(*source.mapped, source.z, "Y", "X", *source.joint).data
+    data = data.rechunk(dict.fromkeys(range(len(source.mapped) + 3, data.ndim), -1))
+    return data.reshape((*data.shape[: len(source.mapped) + 3], -1))  # type: ignore[no-any-return]
+
+
+def _axes_of(dark: Any, source: FocusStack) -> str:
+    """Read the dark frame's labels, or else match its shape to a slice's, with or without C, S and a leading axis."""
+    if isinstance(dark, xr.DataArray) and (letters := letters_of(dark.dims)) and not {"I", "Z"} & set(letters):
+        return letters
+    sizes = source.source.array.sizes
+    shape = tuple(dark.shape if hasattr(dark, "shape") else np.shape(dark))
+    layouts = ["".join(axis for axis in source.source.axes if axis in kept) for kept in ("CYXS", "YXS", "CYX", "YX")]
+    for leading in ("", "I"):
+        for layout in layouts:
+            if shape[len(leading) :] == tuple(sizes[axis] for axis in layout):
+                return leading + layout
+    if isinstance(dark, xr.DataArray) and (letters := letters_of(dark.dims)):
+        return letters
+    raise _misfit(shape, source)
+
+
+def _misfit(shape: tuple[int, ...], source: FocusStack) -> InputError:
+    wanted = {axis: size for axis, size in source.source.array.sizes.items() if axis in tuple("CYXS")}
+    return InputError(
+        f"The dark frame has the shape {shape}, but a slice has the shape {tuple(wanted.values())}, "
+        f"with the axes {''.join(map(str, wanted))}. Record it with the same camera, region and binning."
+    )
+
+
+def _sample_of(frame: da.Array, plane: Box) -> da.Array:
+    """Gather windows from all over a frame into one chunk."""
+    boxes = sample_boxes(plane)
+    windows = [frame[..., *box.slices, :] for box in boxes]
+    return da.concatenate(windows, axis=-3).rechunk({-3: -1, -2: -1})  # type: ignore[no-any-return]
+
+
+def _levels(sample: Array) -> Array:
+    """Return the camera's offset, and below it the deviation of ordinary pixels from their neighbours."""
+    finite = np.isfinite(sample)
+    sample = np.where(finite, sample, np.median(sample[finite]) if finite.any() else 0)
+    steps = np.abs(sample - np.roll(sample, 1, axis=-2))
+    spread = np.quantile(steps, _USUAL_QUANTILE, axis=(-3, -2), keepdims=True)
+    offset = np.median(sample, axis=(-3, -2), keepdims=True)
+    return np.concatenate([offset, spread / (np.sqrt(2) * _DEVIATIONS_AT_QUANTILE)], axis=-3)
+
+
+def _excess(pattern: Array) -> Array:
+    """Return how far each pixel lies from its surroundings: the median down its column of the medians along rows."""
+    across = ndimage.median_filter(pattern, _SURROUNDINGS, axes=(pattern.ndim - 2,), mode="mirror")
+    return pattern - ndimage.median_filter(across, _SURROUNDINGS, axes=(pattern.ndim - 3,), mode="mirror")  # type: ignore[no-any-return]
+
+
+def _corrected(pixels: Array, pattern: Array) -> Array:
+    pattern = np.broadcast_to(pattern, pixels.shape)
+    result = np.empty(pixels.shape, pixels.dtype)
+    for index in np.ndindex(pixels.shape[:-3]):
+        hot = ~np.isfinite(pattern[index])
+        plane = pixels[index]
+        if (plain := np.where(hot, 0, pattern[index])).any():
+            plane = as_dtype(plane - plain, pixels.dtype)
+        result[index] = np.moveaxis(repaired(np.moveaxis(plane, 2, 0), np.moveaxis(hot, 2, 0)), 0, 2)
+    return result
+
+
+def _map_overlap(function: Any, halo: int, dtype: Any, *arrays: da.Array) -> da.Array:
+    """Map over chunks of (..., Y, X, samples), with a halo where the plane is cut."""
+    first = arrays[0]
+    depth = {axis % first.ndim: halo for axis in (-3, -2) if first.numblocks[axis] > 1}
+    meta = np.empty((0,) * first.ndim, dtype)
+    return da.map_overlap(function, *arrays, depth=depth, boundary="none", dtype=dtype, meta=meta)  # type: ignore[no-any-return]

@@ -1,0 +1,133 @@
+"""Binning each slice into a thumbnail, which is all that the first pass needs of most slices."""
+
+from dataclasses import dataclass
+from math import ceil, sqrt
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from napari_blurkit._core.graph import Item, Reading, StackGraph
+from napari_blurkit._core.jit import kernel
+from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._core.typing import Array
+from napari_blurkit.focus.stack import Channels
+
+_USUAL_SIDE = 640
+"""Larger thumbnails align more exactly, and take longer to test."""
+_USUAL_FACTOR = 4
+"""Coarser bins than this would hide a misalignment of a pixel, so the thumbnail grows instead."""
+_LARGEST_SIDE = 1024
+_MOSAIC_PART_SIDE = 2048
+
+
+@dataclass(frozen=True)
+class Thumbnail:
+    """A small view of one slice."""
+
+    pixels: Array
+    """The lead channel's mean brightness in each bin, in the stack's units. It is not finite where a pixel is not.
+
+    It is float32 for integers of up to 16 bits, and float64 otherwise. Do not write to it.
+    """
+
+
+def is_mosaic(plane: Box) -> bool:
+    """Say whether a plane is too large to be held whole."""
+    return plane.area > LARGEST_PLANE
+
+
+def binning_factor(box: Box) -> int:
+    """Choose how many pixels a bin has on each side."""
+    usual = min(ceil(sqrt(box.area) / _USUAL_SIDE), _USUAL_FACTOR)
+    least = ceil(max(box.shape) / _LARGEST_SIDE)
+    return min(max(usual, least), *box.shape)
+
+
+class Thumbnails:
+    """The tasks that each make one `Thumbnail`. A task is added when it is first asked for, and then shared."""
+
+    def __init__(self, graph: StackGraph, reading: Reading, channels: Channels, box: Box | None = None) -> None:
+        """Prepare for thumbnails of `box`, or of the whole plane. Pixels beyond the last whole bin are left out."""
+        self.graph = graph
+        self.reading = reading
+        self.channels = channels
+        self.box = graph.plane if box is None else box
+        self.factor = binning_factor(self.box)
+        self._tasks: dict[tuple[Item, int], TaskRef] = {}
+
+    def of(self, item: Item, z: int) -> TaskRef:
+        """Return the task for one slice of one item."""
+        if (item, z) not in self._tasks:
+            self._tasks[item, z] = self._add_tasks(item, z)
+        return self._tasks[item, z]
+
+    def _add_tasks(self, item: Item, z: int) -> TaskRef:
+        colours = self.channels.colours(self.channels.lead)
+
+        def add(name: str, box: Box) -> TaskRef:
+            window = self.graph.window(self.reading, item, range(z, z + 1), box)
+            function = _thumbnail if name == "thumbnail" else _part
+            return self.graph.add(name, function, window, z, box, colours, self.factor)
+
+        if not is_mosaic(self.box):
+            return add("thumbnail", self.box)
+        rows, cols = (side // self.factor * self.factor for side in self.box.shape)
+        tiling = Tiling((rows, cols), _MOSAIC_PART_SIDE // self.factor * self.factor)
+        parts = [add("bin", box) for box in tiling.touching().values()]
+        return self.graph.add("thumbnail", _joined, len(tiling.chunks[1]), *parts)
+
+
+def _thumbnail(window: Window, z: int, box: Box, colours: slice, factor: int) -> Thumbnail:
+    return Thumbnail(_part(window, z, box, colours, factor))
+
+
+def _part(window: Window, z: int, box: Box, colours: slice, factor: int) -> Array:
+    return binned(window.read(z, box)[..., colours], factor)
+
+
+def _joined(per_row: int, *parts: Array) -> Thumbnail:
+    return Thumbnail(np.block([list(parts[n : n + per_row]) for n in range(0, len(parts), per_row)]))
+
+
+def binned(pixels: Array, factor: int) -> Array:
+    """Average (Y, X, samples) over its samples and over whole bins of `factor` x `factor` pixels."""
+    native = pixels.dtype.newbyteorder("=")
+    pixels = pixels.astype(np.float32 if native == np.float16 else native, copy=False)
+    shape = (pixels.shape[0] // factor, pixels.shape[1] // factor)
+    means = np.empty(shape, np.float32 if pixels.itemsize <= 2 else np.float64)
+    _bin_into(means, np.broadcast_to(pixels, pixels.shape), factor)  # Read-only, so that all sources are of one type.
+    return means
+
+
+@kernel
+def _bin_into(means: Array, pixels: Array, factor: int) -> None:
+    """Add up rows, and then neighbours in twos and threes, because those loops can be vectorised."""
+    real = means.dtype.type
+    cols, samples = means.shape[1], pixels.shape[2]
+    share = real(1 / (factor * factor * samples))
+    sums = np.empty(cols * factor * samples, means.dtype)
+    spare = np.empty_like(sums)
+    for y in range(len(means)):
+        sums[:] = 0
+        for row in range(y * factor, (y + 1) * factor):
+            line = np.ascontiguousarray(pixels[row]).reshape(-1)
+            for n in range(len(sums)):
+                sums[n] += real(line[n])
+        width = factor * samples
+        while width % 2 == 0:
+            width //= 2
+            for n in range(cols * width):
+                spare[n] = sums[2 * n] + sums[2 * n + 1]
+            sums, spare = spare, sums
+        while width % 3 == 0:
+            width //= 3
+            for n in range(cols * width):
+                spare[n] = sums[3 * n] + sums[3 * n + 1] + sums[3 * n + 2]
+            sums, spare = spare, sums
+        out = means[y]
+        if width == 1:
+            for x in range(cols):
+                out[x] = sums[x] * share
+        else:
+            for x in range(cols):
+                out[x] = sums[x * width : (x + 1) * width].sum() * share
