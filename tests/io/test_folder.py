@@ -134,9 +134,34 @@ def test_nothing_to_read(folder):
     ]:
         with pytest.raises(OSError, match=cause):
             bk.io.imread(path)
-    (folder / "a.tif").write_bytes(imagecodecs.png_encode(np.zeros((2, 2), "u1")))
+    (folder / "a.nd2").write_bytes(imagecodecs.png_encode(np.zeros((2, 2), "u1")))
     with pytest.raises(OSError, match=r"holds PNG\. Rename it to \.png"):
-        bk.io.imread(folder / "a.tif")
+        bk.io.imread(folder / "a.nd2")
+    (folder / "a.png").write_bytes(b"RIFF\0\0\0\0AVI ")
+    with pytest.raises(OSError, match=r"holds AVI\. Rename it to \.avi"):
+        bk.io.imread(folder / "a.png")
+
+
+@pytest.mark.parametrize("ending", ["png", "JPG", "bmp", "webp", "tif"])
+@pytest.mark.parametrize("content", ["PNG", "JPEG", "BMP", "WEBP", "TIFF"])
+def test_a_picture_is_read_by_its_content(folder, pixels, content, ending):
+    expected = []
+    for z, plane in enumerate(pixels(2, 20, 30, 3, dtype="u1")):
+        Image.fromarray(plane).save(path := folder / f"z{z}.{ending}", content)
+        with Image.open(path) as image:
+            expected.append(np.asarray(image))
+    np.testing.assert_array_equal(bk.io.imread(path), expected[-1])
+    np.testing.assert_array_equal(bk.io.imread(folder), expected)
+
+
+def test_a_misnamed_picture_keeps_its_depth_and_calibration(folder, pixels, steps):
+    data = pixels(4, 20, 30, 3)
+    (folder / "deep.jpg").write_bytes(imagecodecs.png_encode(data[0]))
+    np.testing.assert_array_equal(bk.io.imread(folder / "deep.jpg"), data[0])
+    tifffile.imwrite(folder / "stack.png", data, ome=True, metadata={"axes": "ZYXS", "PhysicalSizeZ": 2})
+    stack = bk.io.imread(folder / "stack.png")
+    assert steps(stack) == {"Z": (2, "µm")}
+    np.testing.assert_array_equal(stack, data)
 
 
 @given(

@@ -24,6 +24,15 @@ def test_ome(folder, pixels, steps):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array)), data)
 
 
+@pytest.mark.parametrize(
+    ("metadata", "z_step"),
+    [({"unit": "um"}, (1, "µm")), ({"unit": "cm"}, None), ({"unit": "cm", "spacing": 2e-4}, (2, "µm"))],
+)
+def test_imagej_slices_are_not_a_centimetre_apart_by_default(folder, pixels, steps, metadata, z_step):
+    tifffile.imwrite(folder / "a.tif", pixels(5, 20, 30), imagej=True, metadata={"axes": "ZYX"} | metadata)
+    assert steps(bk.io.imread(folder / "a.tif")).get("Z") == z_step
+
+
 @pytest.mark.parametrize("truncate", [False, True])
 def test_imagej(folder, pixels, steps, truncate):
     data, metadata = pixels(4, 2, 20, 30), {"axes": "ZCYX", "spacing": 0.5, "unit": "\\u00B5m"}

@@ -92,7 +92,10 @@ def _check_alike(members: Sequence[Series]) -> None:
     for member, kind in zip(members, kinds, strict=True):
         if kind != usual:
             example = members[kinds.index(usual)].path.name
-            raise FileError(f"{member.path} has the size {kind}, but {example} has {usual}. Move the odd file away.")
+            raise FileError(
+                f"{member.path} has the size {kind}, but {example} has {usual}. "
+                "Move the odd file away, or open only the files of one stack."
+            )
     for member in members:
         if (own := member.steps.get("X")) and (first := members[0].steps.get("X")) and not _is_same(own, first):
             message = f"{member.path} has another pixel size than {members[0].path.name}, whose size is used for all."

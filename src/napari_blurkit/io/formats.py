@@ -24,6 +24,10 @@ class Format:
     strict: bool = True
     """False where some programs write another signature."""
 
+    def matches(self, head: bytes) -> bool:
+        """Say whether a file that starts with `head` has this format's signature."""
+        return self.signature is not None and re.match(self.signature, head, re.DOTALL) is not None
+
     def load(self, function: str) -> Callable[..., Any]:
         """Import the reader or the writer."""
         return resolve_name(f"napari_blurkit.io.{function}")  # type: ignore[no-any-return]
@@ -52,6 +56,9 @@ FORMATS = (
 )
 SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes)
 
+_PICTURE_FORMATS = ("TIFF", "PNG", "JPEG", "BMP", "WebP")
+"""Cameras and scripts often save one of these under another's ending, so the content decides between them."""
+
 
 def format_of(path: Path) -> Format | None:
     """Tell the format from the name, in any letter case. A Zarr folder may have any name."""
@@ -65,25 +72,29 @@ def open_file(path: Path) -> list[Series]:
         raise FileError(f"{path} is not of a known format. These can be read: {' '.join(SUFFIXES)}.")
     with blaming(path):
         if not path.is_dir():
-            _check_signature(path, kind)
+            kind = _format_by_content(path, kind)
         found: list[Series] = kind.load(kind.reader)(path)
     if not found:
         raise FileError(f"{path} holds no image.")
     return found
 
 
-def _check_signature(path: Path, kind: Format) -> None:
+def _format_by_content(path: Path, named: Format) -> Format:
+    """Return the format to read a file as: the `named` one, unless it is a picture under another picture's ending."""
     with path.open("rb") as file:
         head = file.read(256)
     if not head:
         raise FileError(f"{path} is empty: it has 0 bytes.")
-    if kind.signature is None or re.match(kind.signature, head, re.DOTALL):
-        return
-    for other in FORMATS:
-        if other.signature and re.match(other.signature, head, re.DOTALL):
-            raise FileError(f"{path} is named as {kind.name} but holds {other.name}. Rename it to {other.suffixes[0]}.")
-    if kind.strict:
-        raise FileError(f"{path} is not a {kind.name} file, whatever its name says: it starts with {head[:8]!r}.")
+    if named.signature is None or named.matches(head):
+        return named
+    actual = next((kind for kind in FORMATS if kind.matches(head)), None)
+    if actual is None:
+        if named.strict:
+            raise FileError(f"{path} is not a {named.name} file, whatever its name says: it starts with {head[:8]!r}.")
+        return named
+    if named.name in _PICTURE_FORMATS and actual.name in _PICTURE_FORMATS:
+        return actual
+    raise FileError(f"{path} is named as {named.name} but holds {actual.name}. Rename it to {actual.suffixes[0]}.")
 
 
 def is_store(path: Path) -> bool:

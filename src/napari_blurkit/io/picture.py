@@ -20,11 +20,12 @@ from napari_blurkit.io.series import Index, Series
 from napari_blurkit.io.stored import describe
 
 # Not `Image.open`, whose guard against huge pictures would refuse real mosaics. `Series` has its own limits.
-_OPENERS: dict[str, Any] = {
-    ".png": PngImagePlugin.PngImageFile,
-    ".bmp": BmpImagePlugin.BmpImageFile,
-    ".webp": WebPImagePlugin.WebPImageFile,
+_OPENERS: dict[bytes, Any] = {
+    b"\x89P": PngImagePlugin.PngImageFile,
+    b"BM": BmpImagePlugin.BmpImageFile,
+    b"RI": WebPImagePlugin.WebPImageFile,
 }
+"""By a file's first two bytes, since its ending may be another format's. Any other picture is a JPEG."""
 _PNG_SAMPLES = {0: 1, 2: 3, 4: 2, 6: 4}
 """For each colour type in a PNG's header."""
 
@@ -75,7 +76,9 @@ def png_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, 
 
 
 def _open(path: Path) -> Any:
-    return _OPENERS.get(path.suffix.lower(), JpegImagePlugin.JpegImageFile)(path)
+    with path.open("rb") as file:
+        signature = file.read(2)
+    return _OPENERS.get(signature, JpegImagePlugin.JpegImageFile)(path)
 
 
 def _plain_mode(image: Any) -> str:

@@ -73,8 +73,10 @@ def _micro_manager(series: Series, summary: dict[str, Any]) -> None:
 
 def _imagej(series: Series, metadata: dict[str, Any]) -> None:
     # ImageJ leaves out a spacing of 1, and the units that equal the first.
-    spacing = metadata.get("spacing", int("Z" in series.axes))
-    series.steps["Z"] = spacing, metadata.get("zunit", metadata.get("unit", ""))
+    z_unit = metadata.get("zunit", metadata.get("unit", ""))
+    # It takes centimetres and inches from a plain TIFF's resolution, which says nothing about depth.
+    has_unit_spacing = "Z" in series.axes and z_unit not in ("cm", "inch")
+    series.steps["Z"] = metadata.get("spacing", int(has_unit_spacing)), z_unit
     series.steps["T"] = metadata.get("finterval", 0), metadata.get("tunit", SECOND)
     tables = metadata.get("LUTs", ())
     series.channel_colors = [hex_color(*table[:, -1].tolist()) for table in tables if table.ndim == 2]
