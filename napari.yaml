@@ -46,6 +46,9 @@ contributions:
     - id: napari-blurkit.sample_fluorescence
       title: Fluorescence z-stack
       python_name: napari_blurkit.plugin.samples:fluorescence
+    - id: napari-blurkit.sample_confocal
+      title: Confocal z-stack
+      python_name: napari_blurkit.plugin.samples:confocal
     - id: napari-blurkit.sample_layers
       title: Two-layer z-stack
       python_name: napari_blurkit.plugin.samples:layers
@@ -162,6 +165,9 @@ contributions:
     - key: fluorescence
       display_name: Fluorescence z-stack (2 channels)
       command: napari-blurkit.sample_fluorescence
+    - key: confocal
+      display_name: Confocal z-stack (2 channels)
+      command: napari-blurkit.sample_confocal
     - key: layers
       display_name: Two-layer z-stack
       command: napari-blurkit.sample_layers

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+from PIL import Image
 
 import napari_blurkit as bk
 from napari_blurkit.io import ome_zarr, raw
@@ -64,6 +65,22 @@ def test_pyramids_series_and_selections(model, small, tmp_path, monkeypatch):
         bk.io.imwrite(tmp_path / f"z{z}.png", small[z])
     (layer,) = model.open(sorted(tmp_path.glob("z*.png")), stack=True, plugin="napari-blurkit")
     np.testing.assert_array_equal(layer.data, small[:3])
+
+
+def test_two_misnamed_photographs_open_as_a_stack_beside_others(model, scene, tmp_path):
+    frames = scene("tissue").stack.values
+    for name, frame in {"a_A": frames[0, :40], "a_B": frames[1, :40], "b_A": frames[0, :60]}.items():
+        Image.fromarray(frame).save(tmp_path / f"{name}.png", "JPEG")
+    (layer,) = model.open(sorted(tmp_path.glob("a_*")), stack=True, plugin="napari-blurkit")
+    assert (layer.data.shape, layer.rgb) == ((2, 40, 512, 3), True)
+    with pytest.raises(OSError, match="only the files of one stack"):
+        model.open(tmp_path, plugin="napari-blurkit")
+
+
+def test_the_confocal_sample_opens_as_two_calibrated_channels(model):
+    layers = model.open_sample("napari-blurkit", "confocal")
+    assert [layer.name for layer in layers] == ["confocal nuclei", "confocal filaments"]
+    np.testing.assert_allclose(layers[0].scale, (1.6, 0.2, 0.2))
 
 
 def test_layers_on_different_grids_are_not_saved_as_channels(model, small, tmp_path):

@@ -19,6 +19,11 @@ def fluorescence() -> list[LayerData]:
     return _sample("fluorescence")
 
 
+def confocal() -> list[LayerData]:
+    """Make an optically sectioned volume of nuclei, filaments and puncta."""
+    return _sample("confocal")
+
+
 def layers() -> list[LayerData]:
     """Make a bright object far above a dark ground."""
     return _sample("layers")

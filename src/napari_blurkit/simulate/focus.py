@@ -11,6 +11,7 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit._core.units import MICRON
+from napari_blurkit.simulate import confocal
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
 from napari_blurkit.simulate.parts import PIXEL_SIZE, blobs, eight_bits, relief
 
@@ -27,9 +28,11 @@ class FocusScene:
     stack
         What the microscope records.
     image
-        The sharp, noiseless image, as float32 in the stack's units.
+        The sharp, noiseless image, as float32 in the stack's units. Of a confocal volume, it is the noiseless
+        maximum projection.
     height
-        Where each pixel is in focus.
+        Where each pixel is in focus. In a confocal volume, it is the depth of the brightest thing in either
+        channel, or of the nearest thing where there is none.
     """
 
     stack: xr.DataArray
@@ -38,7 +41,7 @@ class FocusScene:
 
 
 def focus_stack(
-    *, specimen: Literal["tissue", "fluorescence", "layers"] = "tissue", slices: int = 15, seed: int = 0
+    *, specimen: Literal["tissue", "fluorescence", "layers", "confocal"] = "tissue", slices: int = 15, seed: int = 0
 ) -> FocusScene:
     """Simulate a z-stack of 512 x 512 pixels.
 
@@ -47,6 +50,8 @@ def focus_stack(
     specimen
         "tissue" is a stained section on an uneven slide, in 8-bit RGB. "fluorescence" is two dim 16-bit
         channels with shot noise. "layers" is a bright object far above a dark ground, in 8-bit grey.
+        "confocal" is an optically sectioned volume in two dim 16-bit channels: filled nuclei, some above one
+        another, and filaments with puncta.
     slices
         How many slices the specimen's depth is covered by.
     seed
@@ -61,20 +66,27 @@ def focus_stack(
     check_options(focus_stack, {"specimen": specimen})
     if slices < 2:
         raise InputError(f"slices={slices} is too few. A stack needs at least 2.")
-    render, axes = {"tissue": (_tissue, "YXS"), "fluorescence": (_fluorescence, "CYX"), "layers": (_layers, "YX")}[
-        specimen
-    ]
+    render, axes = {
+        "tissue": (_tissue, "YXS"),
+        "fluorescence": (_fluorescence, "CYX"),
+        "layers": (_layers, "YX"),
+        "confocal": (confocal.render_confocal, "CYX"),
+    }[specimen]
     stack, image, height = render(np.random.default_rng(seed), slices)
 
-    steps = {"Z": (slices, _Z_STEP), "Y": (height.shape[0], PIXEL_SIZE), "X": (height.shape[1], PIXEL_SIZE)}
+    is_confocal = specimen == "confocal"
+    z_step = confocal.THICKNESS / slices if is_confocal else _Z_STEP
+    pixel_size = confocal.PIXEL_SIZE if is_confocal else PIXEL_SIZE
+    steps = {"Z": (slices, z_step), "Y": (height.shape[0], pixel_size), "X": (height.shape[1], pixel_size)}
     coords = {axis: (axis, step * np.arange(count), {"units": MICRON}) for axis, (count, step) in steps.items()}
     recorded = xr.DataArray(stack, dims=("Z", *axes), coords=coords, name=specimen)
     if "C" in axes:
-        recorded = recorded.assign_coords(C=["nuclei", "fibres"], color=("C", ["#ff00ff", "#00ff00"]))
+        names = ["nuclei", "filaments" if is_confocal else "fibres"]
+        recorded = recorded.assign_coords(C=names, color=("C", ["#ff00ff", "#00ff00"]))
     return FocusScene(
         recorded,
         recorded.isel(Z=0, drop=True).copy(data=image.astype(np.float32)),
-        xr.DataArray(_Z_STEP * height, dims=("Y", "X"), coords={a: coords[a] for a in "YX"}, attrs={"units": MICRON}),
+        xr.DataArray(z_step * height, dims=("Y", "X"), coords={a: coords[a] for a in "YX"}, attrs={"units": MICRON}),
     )
 
 
