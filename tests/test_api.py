@@ -41,8 +41,10 @@ SIGNATURES = {
     "deblur.unsharp": "(image, *, amount=1.5, sigma=2.0, axes=None)",
     "focus.Fusion": "(image, height, confidence)",
     "focus.best_plane": "(stack, *, axes=None)",
-    "focus.fuse": "(stack, *, method='blend', align='none', channel=None, deflicker=False, axes=None)",
+    "focus.fuse": "(stack, *, method='blend', optics='auto', align='auto', prefer='sharpest', channel=None, "
+    "deflicker=False, dark=None, axes=None)",
     "focus.keep_in_focus": "(stack, *, strictness=0.5, axes=None)",
+    "focus.project": "(stack, *, mode='max', axes=None)",
     "io.imread": "(path, series=0)",
     "io.imwrite": "(path, array, *, axes=None, overwrite=False)",
     "io.series_names": "(path)",

@@ -26,6 +26,23 @@ FUSE = Entry(
     ),
 )
 
+PROJECT = Entry(
+    "focus.project",
+    command="project",
+    title="Plain projection",
+    consumes="Z",
+    outputs=(
+        Output(
+            "image",
+            "projection",
+            Kind.IMAGE,
+            whole_result,
+            named_by="mode",
+            has_own_scale=lambda options: options.get("mode") in ("sum", "std"),
+        ),
+    ),
+)
+
 _SHARP, _BLURRED, _FLAT = ("sharp", "lime"), ("blurred", "magenta"), ("flat", "gray")
 
 MAPS = (
@@ -115,7 +132,7 @@ MEASURES = (
     ),
 )
 
-ENTRIES = (FUSE, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS, *CODED)
+ENTRIES = (FUSE, PROJECT, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS, *CODED)
 ON_IMAGES = tuple(entry for entry in ENTRIES if entry.takes_image)
 
 

@@ -76,6 +76,14 @@ class Output:
     """Whether an image is so much brighter or darker than its source that it needs its own contrast."""
     hidden: bool = False
     """Whether its layer starts out of sight."""
+    named_by: str = ""
+    """An option whose every value gets a layer of its own, with the value in its name, so that they can be compared."""
+    has_own_scale: Callable[[Mapping[str, Any]], bool] = lambda options: False
+    """Given the options, whether an image is a statistic that neither the source's contrast nor its dtype suits."""
+
+    def variant(self, options: Mapping[str, Any]) -> list[str]:
+        """List the words that tell this output from the same one under other options."""
+        return [str(options[self.named_by])] if self.named_by else []
 
     @property
     def is_psf(self) -> bool:
@@ -148,12 +156,13 @@ class Entry:
             for output in self.outputs
         )
         results.whole, results.verdict, results.grid = result, self.verdict(call), self.grid(call)
-        results.depths = self.depths_for(array)
+        results.depths = self.depths_for(array, options)
         return results
 
-    def depths_for(self, array: Any) -> dict[str, Any]:
-        """Give the dtype of `array` to each output that is in its units."""
-        return {output.field: array.dtype for output in self.outputs if output.kind is Kind.IMAGE}
+    def depths_for(self, array: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Give the dtype of `array` to each output that is on its scale."""
+        images = [output for output in self.outputs if output.kind is Kind.IMAGE]
+        return {output.field: array.dtype for output in images if not output.has_own_scale(options)}
 
 
 class Results(dict[str, Any]):

@@ -2,5 +2,6 @@
 
 from napari_blurkit.focus.autofocus import best_plane, keep_in_focus
 from napari_blurkit.focus.fusion import Fusion, fuse
+from napari_blurkit.focus.projection import project
 
-__all__ = ["Fusion", "best_plane", "fuse", "keep_in_focus"]
+__all__ = ["Fusion", "best_plane", "fuse", "keep_in_focus", "project"]

@@ -100,7 +100,9 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
             levels = _thinned_levels(partial(_named, main.field), lazy, sliders, source.in_memory)
             levels[0] |= images
         elif consumed:
-            pyramid = _pyramid(source.levels, consumed) if _is_mosaic(array) else [array]
+            # A sum over a level with fewer slices would be darker than the one at full size.
+            shrinkable = "" if main.has_own_scale(options) else consumed
+            pyramid = _pyramid(source.levels, shrinkable) if _is_mosaic(array) else [array]
             levels = [
                 OnDemand(partial(_call, entry, options), one, sliders, source.in_memory, TILE_SIDE).results()
                 for one in pyramid
@@ -162,9 +164,9 @@ def _thinned(call: Callable[[xr.DataArray], Images], step: int, array: xr.DataAr
     return {name: image.isel(Y=every, X=every) for name, image in call(array).items()}
 
 
-def _pyramid(levels: list[xr.DataArray], consumed: str) -> list[xr.DataArray]:
-    """Use the source's own levels as far as they shrink only the plane and the depth, then skip pixels."""
-    fixed = [axis for axis in levels[0].dims if axis not in (consumed, "Y", "X")]
+def _pyramid(levels: list[xr.DataArray], shrinkable: str) -> list[xr.DataArray]:
+    """Use the source's own levels as far as they shrink only the plane and the axis `shrinkable`, then skip pixels."""
+    fixed = [axis for axis in levels[0].dims if axis not in (shrinkable, "Y", "X")]
     pyramid = levels[:1]
     for level in levels[1:]:
         if (

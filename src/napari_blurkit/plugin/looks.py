@@ -7,20 +7,25 @@ from napari.layers import Image
 from napari.utils.colormaps import DirectLabelColormap
 
 from napari_blurkit._catalogue.entry import Kind, Output
+from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.computing import Outcome
 
 _OVERLAY_OPACITY = 0.45
 
 
-def look_of(output: Output, parent: Image, outcome: Outcome, covers: bool) -> dict[str, Any]:
-    """Return the layer's options. `covers` is for the first channel, which hides what is beneath it."""
-    name = f"{parent.name} {'preview' if outcome.source.region else output.title}"
+def look_of(output: Output, parent: Image, outcome: Outcome, channel: int | None) -> dict[str, Any]:
+    """Return the options of the layer that shows one `channel` of an output, or all of it."""
+    title = "preview" if outcome.source.region else output.title
+    name = " ".join([parent.name, *output.variant(outcome.options), title])
+    covers = channel in (None, 0)  # The first channel hides what is beneath it.
     if output.kind is Kind.IMAGE:
         # An additive result would be summed with the source beneath it.
         blending = "translucent_no_depth" if covers and parent.blending == "additive" else parent.blending
         copied = {key: getattr(parent, key) for key in ("colormap", "contrast_limits", "gamma")}
         if output.stretched:
             copied["contrast_limits"] = _span(outcome.glimpse)
+        elif output.has_own_scale(outcome.options):
+            copied["contrast_limits"] = _span(_channel_glimpse(outcome, output, channel))
         return {
             "name": name,
             "blending": blending,
@@ -40,6 +45,14 @@ def look_of(output: Output, parent: Image, outcome: Outcome, covers: bool) -> di
         return overlay | {"colormap": colormap, "features": {"class": names}}
     limits = output.limits(outcome.options) or _span(outcome.glimpse)
     return overlay | {"colormap": "turbo", "contrast_limits": limits}
+
+
+def _channel_glimpse(outcome: Outcome, output: Output, channel: int | None) -> Array | None:
+    if channel is None or outcome.glimpse is None:
+        return outcome.glimpse
+    dims = outcome.levels[0][output.field].dims
+    # Counted from the end, because the glimpse of a browsed series lacks the leading axes.
+    return outcome.glimpse.take([channel], axis=dims.index("C") - len(dims))
 
 
 def _span(values: Any) -> tuple[float, float]:

@@ -27,7 +27,9 @@ def show(viewer: ViewerModel, outcome: Outcome, *, select: bool = True) -> list[
     require_present(viewer, source.layers)
     selection, shown = set(viewer.layers.selection), list[Layer]()
     for output in entry.outputs[:1] if source.region else entry.outputs:
-        role, first = f"{entry.name} {'preview' if source.region else output.field}", len(shown)
+        part = "preview" if source.region else output.field
+        role = " ".join([entry.name, *output.variant(outcome.options), part])
+        first = len(shown)
         if output.marked or output.drawn:
             shown += _show_marks(viewer, outcome, output, role)
         elif output.kind is Kind.KERNEL and output.field in outcome.levels[0]:
@@ -58,7 +60,7 @@ def _show_on_source(viewer: ViewerModel, outcome: Outcome, output: Output, role:
     renewed = ("contrast_limits",) * has_bar + ("visible",) * is_overlay
     for n, parent in enumerate(source.layers if by_channel else source.layers[:1]):
         data, options = _placed([level.isel(C=n) for level in levels] if by_channel else levels, parent, outcome)
-        options |= look_of(output, parent, outcome, covers=n == 0)
+        options |= look_of(output, parent, outcome, n if by_channel else None)
         notes = options["metadata"][KEY]
         is_main = output is outcome.entry.outputs[0] and not source.region
         notes |= Notes(overlay=is_overlay, picture=is_main and output.kind is Kind.IMAGE)

@@ -6,7 +6,7 @@ from typing import Any
 from napari.components import ViewerModel
 from napari.layers import Layer
 
-from napari_blurkit._catalogue import FUSE
+from napari_blurkit._catalogue import FUSE, PROJECT
 from napari_blurkit.plugin.docks.form import button
 from napari_blurkit.plugin.docks.function import FunctionDock
 from napari_blurkit.plugin.docks.retouching import Retouching
@@ -17,11 +17,11 @@ _OBLIQUE_VIEW = (0, 0, 45)
 
 
 class FocusDock(FunctionDock):
-    """Fuses a z-stack."""
+    """Fuses or projects a z-stack."""
 
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
-        super().__init__(viewer, FUSE)
+        super().__init__(viewer, FUSE, PROJECT)
         self._surface: Layer | None = None
         self._hidden: list[Layer] = []
         self._retouching: Retouching | None = None
@@ -41,12 +41,15 @@ class FocusDock(FunctionDock):
         self.add_result_tool(self.retouch_button)
 
     def on_result(self) -> None:
-        """Let go of the tools that showed the old result."""
+        """Let go of the tools that showed the old result, and offer them only for a fusion."""
         super().on_result()
+        is_fusion = self.outcome is not None and self.outcome.entry is FUSE
+        self.surface_button.setEnabled(is_fusion)
+        self.retouch_button.setEnabled(is_fusion)
         self._leave_surface()
         if self._retouching is not None:
             self._stop_retouching()
-            if self.outcome is not None:
+            if is_fusion:
                 self.retouch_button.click()
 
     def _toggle_surface(self) -> str | None:

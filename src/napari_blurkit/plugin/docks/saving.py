@@ -31,7 +31,7 @@ def shown_results(outcome: Outcome) -> Results:
     """Return the results as they are shown, with any retouching."""
     entry = outcome.entry
     results = Results({output.field: None for output in entry.outputs} | outcome.reports | outcome.levels[0])
-    results.depths = entry.depths_for(outcome.source.array)
+    results.depths = entry.depths_for(outcome.source.array, outcome.options)
     return results
 
 
