@@ -4,9 +4,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit.focus import thumbnails
+from napari_blurkit._core.poses import shifts, turns
+from napari_blurkit._core.tiles import Box, Piece, Window
+from napari_blurkit.focus import defects, thumbnails
 from napari_blurkit.focus.retouch import Retoucher
 
 
@@ -23,6 +26,49 @@ def dark(clean):
     frame[tuple(rng.integers(0, 120, (2, 15)))] = 3000
     frame[63:65, 63:65] = 2000
     return frame.astype(np.uint16)
+
+
+def drifting(spread=1.0):
+    """A textured plane that drifts as it goes through focus."""
+    rng = np.random.default_rng(0)
+    scene = 110 + 80 * ndimage.gaussian_filter(rng.normal(size=(160, 160)), 1.2)
+    scene += 200 * ndimage.gaussian_filter(rng.normal(size=scene.shape), 4)
+    slices = [ndimage.gaussian_filter(scene, spread * abs(z) / 2) for z in range(-5, 6)]
+    moved = [ndimage.shift(plane, (1.3 * z, 0.8 * z), mode="reflect") for z, plane in enumerate(slices, -5)]
+    return moved + rng.normal(0, 1.5, (11, 160, 160))
+
+
+@pytest.mark.parametrize("align", ["auto", "shift"])
+@pytest.mark.parametrize(("height", "softness"), [(120, 0), (-100, 0), (400, 0.7), (5000, 0)])
+def test_hot_and_dead_pixels_leave_no_trails(align, height, softness):
+    stack, marks = drifting(), np.zeros((160, 160))
+    marks[tuple(np.random.default_rng(1).integers(15, 145, (2, 25)))] = height
+    spoilt, clean = (
+        bk.focus.fuse(one, align=align).image for one in (stack + ndimage.gaussian_filter(marks, softness), stack)
+    )
+    assert (abs(spoilt - clean) > 20).sum() <= 10
+
+
+def test_a_hot_pixel_of_one_colour_is_repaired_in_chunks_too():
+    stack = np.stack([drifting()] * 3, -1).clip(0, 255).astype(np.uint8)
+    clean = bk.focus.fuse(stack).image.astype(int)
+    stack[:, 64, 64, 0] = stack[:, 0, 80, 2] = 255
+    whole = bk.focus.fuse(stack).image
+    assert abs(whole - clean).max() < 25
+    np.testing.assert_array_equal(bk.focus.fuse(da.from_array(stack, chunks=(2, 64, 64, 3))).image, whole)
+
+
+def test_real_detail_that_stays_put_is_no_defect():
+    """A punctum at the centre of a zoom, and a line along a drift."""
+    away, plane = np.arange(5) - 2, Box.of((101, 101))
+    zoom, drift = turns(0 * away, (50, 50), 1 + 0.03 * away), shifts(np.outer(away, (0, 4)))
+    for motions, detail in ((zoom, np.s_[50, 50]), (drift, np.s_[30, :])):
+        stack = np.random.default_rng(0).normal(100, 2, (5, 101, 101, 1))
+        stack[:, *detail] += 80
+        stack[:, 90, 5] += 80
+        window = Window([Piece(range(5), plane, range(1))], (), stack)
+        found = defects._find_defects(motions, plane, list(range(5)), *[window] * 5)
+        assert found.places.tolist() == [[0, 90, 5]]
 
 
 @pytest.mark.parametrize("align", ["auto", "none", "shift"])

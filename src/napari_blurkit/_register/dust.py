@@ -1,14 +1,29 @@
-"""Finding dust and hot pixels, which stay with the sensor and would pin any alignment to no motion."""
+"""Finding dust and hot pixels, which stay with the sensor and would pin any alignment to no motion.
+
+They are the small spots whose contrast is the same from one end of the stack to the other, while the scene's moves
+or goes out of focus.
+"""
+
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
 
+from napari_blurkit._core.jit import kernel
 from napari_blurkit._core.typing import Array, Floats, Mask
 
-_STILL = 0.7
-"""The share of a spot's fine detail that must be the same in every view."""
-_ABOVE_TYPICAL = 4
-"""How much more detail than the typical spot a speck has."""
+_LEAST_VIEWS = 3
+_SURROUNDINGS = (7, 7)
+_STEADY = 0.7
+"""A speck keeps at least this share of its contrast. Less allows for more flicker, and takes more of the scene."""
+_OVERLAID = 2
+"""The scene's own detail may add to a speck up to this many times its contrast."""
+_ABOVE_TYPICAL = 5
+"""How much more contrast than the typical pixel a speck has."""
+_LARGEST_SPECK = 9
+"""In pixels across. What is longer is an edge or a line of the scene."""
+_HALVED_ABOVE = 300**2
+"""Views of more pixels are searched at half size, which is quicker and misses only faint specks."""
 _MOST_DUST = 0.15
 """If more of the frame than this is still, it is the scene that is still."""
 
@@ -22,11 +37,60 @@ def standardised(view: Array) -> Floats:
     return np.where(known, (view - values.mean()) / values.std(), 0).astype(np.float32, copy=False)
 
 
-def find_dust(*views: Array) -> Mask:
-    """Mark the sharp spots that do not change between views, in which the scene moves or goes out of focus."""
-    details = np.stack([view - cv2.GaussianBlur(view, (0, 0), 3) for view in map(standardised, views)])
-    shared = cv2.GaussianBlur(np.square(np.mean(details, axis=0)), (0, 0), 2)
-    total = cv2.GaussianBlur(np.mean(np.square(details), axis=0), (0, 0), 2)
-    dust = (shared > _STILL * total) & (shared > _ABOVE_TYPICAL * np.median(total))
-    dust = cv2.dilate(dust.astype(np.uint8), np.ones((3, 3), np.uint8)).astype(bool)
-    return dust if dust.mean() < _MOST_DUST else np.zeros_like(dust)
+def find_dust(views: Sequence[Array]) -> Mask | None:
+    """Mark the specks that up to five views have in common, or return None if there are none."""
+    if len(views) < _LEAST_VIEWS:
+        return None
+    rows, cols = views[0].shape
+    step = 2 if rows * cols > _HALVED_ABOVE else 1
+    if step == 2:
+        halved = (cols // 2, rows // 2)
+        views = [cv2.resize(view[: rows & ~1, : cols & ~1], halved, interpolation=cv2.INTER_AREA) for view in views]
+    with np.errstate(invalid="ignore", over="ignore"):
+        details = in_order([view - cv2.GaussianBlur(view, _SURROUNDINGS, 2) for view in views])
+        # Of five views, one on either side may be spoilt, or have the scene's detail on top.
+        spare = int(len(views) >= 5)
+        low, high = details[spare], details[-1 - spare]
+        weakest = np.maximum(low, -high)
+        strongest = np.maximum(high, -low)
+        typical = np.median(np.nan_to_num(strongest[::4, ::4]))
+        steady = (weakest > _STEADY * strongest) & (weakest > _ABOVE_TYPICAL * typical)
+        steady &= np.maximum(details[-1], -details[0]) < _OVERLAID * weakest
+    if not steady.any():
+        return None
+    _, labels, extents, _ = cv2.connectedComponentsWithStats(steady.view(np.uint8))
+    is_speck = extents[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) <= _LARGEST_SPECK
+    specks = cv2.dilate((is_speck.take(labels) & steady).view(np.uint8), np.ones((3, 3), np.uint8))
+    if not 0 < np.count_nonzero(specks) < _MOST_DUST * specks.size:
+        return None
+    specks = cv2.resize(specks, None, fx=step, fy=step, interpolation=cv2.INTER_NEAREST)
+    return np.pad(specks, [(0, rows % step), (0, cols % step)]).view(bool)
+
+
+def in_order(planes: Sequence[Array]) -> list[Array]:
+    """Sort a few planes pixel by pixel, by a sorting network. NaN spreads to all of them."""
+    ordered = list(planes)
+    for stop in range(1, len(ordered)):
+        for n in reversed(range(stop)):
+            below, above = ordered[n : n + 2]
+            ordered[n] = np.minimum(below, above)
+            ordered[n + 1] = np.maximum(below, above)
+    return ordered
+
+
+@kernel
+def shepard_means(plane: Array, holes: Mask, places: Array, radius: int) -> Array:
+    """Return the inverse-distance mean of the sound pixels around each of the (N, 2) `places`, or NaN for none."""
+    rows, cols = plane.shape
+    means = np.empty(len(places))
+    for n in range(len(places)):
+        row, col = places[n, 0], places[n, 1]
+        total = weights = 0.0
+        for y in range(max(row - radius, 0), min(row + radius + 1, rows)):
+            for x in range(max(col - radius, 0), min(col + radius + 1, cols)):
+                if not holes[y, x] and np.isfinite(plane[y, x]):
+                    weight = 1 / ((y - row) ** 2 + (x - col) ** 2) ** 3
+                    total += weight * plane[y, x]
+                    weights += weight
+        means[n] = total / weights
+    return means

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+import cv2
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from napari_blurkit._core.axes import letters_of
 from napari_blurkit._core.dtypes import as_dtype
@@ -15,14 +15,16 @@ from napari_blurkit._core.labelled import label
 from napari_blurkit._core.noise import sample_boxes
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
-from napari_blurkit.focus.defects import REPAIR_RADIUS, repaired
+from napari_blurkit.focus.defects import REPAIR_RADIUS, repair
 from napari_blurkit.focus.stack import FocusStack
 from napari_blurkit.focus.thumbnails import is_mosaic
 
 _HOT_DEVIATIONS = 8
 """A pixel this far from its surroundings is replaced, since it has noise of its own that subtraction would leave."""
-_SURROUNDINGS = 7
-"""The side of the window that is taken for a pixel's surroundings. It must be well over that of a hot blob."""
+_LEAST_DEVIATION = 0.01
+"""As a share of the offset. A mean of many dark frames is so smooth that harmless pixels would stand out from it."""
+_SURROUNDINGS = 5
+"""The side of the window whose median is taken for a pixel's surroundings. A hot blob must fill less than half."""
 _USUAL_QUANTILE, _DEVIATIONS_AT_QUANTILE = 0.95, 1.96
 """The spread is measured far out, because most of a dark frame may be clipped to one value."""
 
@@ -45,6 +47,8 @@ def without_dark(source: FocusStack, dark: Any, subtract: bool) -> FocusStack:
     levels = sample.map_blocks(_levels, chunks=(*sample.chunks[:-3], 2, 1, sample.chunks[-1]), meta=np.empty(0))
     frame = frame.rechunk({-3: data.chunks[-3], -2: data.chunks[-2]})
     offset, deviation = levels[..., :1, :, :], levels[..., 1:, :, :]
+    if data.dtype.kind != "f":
+        deviation = da.maximum(deviation, 1)
     pattern = frame - offset
     excess = _map_overlap(_excess, _SURROUNDINGS // 2, np.float64, pattern)
     hot = abs(excess) > _HOT_DEVIATIONS * deviation
@@ -100,30 +104,39 @@ def _sample_of(frame: da.Array, plane: Box) -> da.Array:
 
 
 def _levels(sample: Array) -> Array:
-    """Return the camera's offset, and below it the deviation of ordinary pixels from their neighbours."""
+    """Return the camera's offset, and below it the deviation of ordinary pixels from their surroundings."""
     finite = np.isfinite(sample)
     sample = np.where(finite, sample, np.median(sample[finite]) if finite.any() else 0)
-    steps = np.abs(sample - np.roll(sample, 1, axis=-2))
-    spread = np.quantile(steps, _USUAL_QUANTILE, axis=(-3, -2), keepdims=True)
     offset = np.median(sample, axis=(-3, -2), keepdims=True)
-    return np.concatenate([offset, spread / (np.sqrt(2) * _DEVIATIONS_AT_QUANTILE)], axis=-3)
+    spread = np.quantile(np.abs(_excess(sample - offset)), _USUAL_QUANTILE, axis=(-3, -2), keepdims=True)
+    deviation = np.maximum(spread / _DEVIATIONS_AT_QUANTILE, _LEAST_DEVIATION * np.abs(offset))
+    return np.concatenate([offset, deviation], axis=-3)
 
 
 def _excess(pattern: Array) -> Array:
-    """Return how far each pixel lies from its surroundings: the median down its column of the medians along rows."""
-    across = ndimage.median_filter(pattern, _SURROUNDINGS, axes=(pattern.ndim - 2,), mode="mirror")
-    return pattern - ndimage.median_filter(across, _SURROUNDINGS, axes=(pattern.ndim - 3,), mode="mirror")  # type: ignore[no-any-return]
+    """Return how far each pixel of (..., Y, X, samples) lies from the median of its surroundings."""
+    excess = np.empty(pattern.shape)
+    for *index, sample in np.ndindex(*pattern.shape[:-3], pattern.shape[-1]):
+        plane = np.nan_to_num(pattern[*index, ..., sample], posinf=0, neginf=0)
+        # A power of two brings any values into the range of float32, and rounds none of them differently.
+        scale = 2.0 ** np.frexp(np.abs(plane).max())[1]
+        scaled = (plane / scale).astype(np.float32)
+        excess[*index, ..., sample] = scale * (scaled - cv2.medianBlur(scaled, _SURROUNDINGS)).astype(np.float64)
+    return excess
 
 
 def _corrected(pixels: Array, pattern: Array) -> Array:
     pattern = np.broadcast_to(pattern, pixels.shape)
-    result = np.empty(pixels.shape, pixels.dtype)
+    result = np.array(pixels)
     for index in np.ndindex(pixels.shape[:-3]):
-        hot = ~np.isfinite(pattern[index])
-        plane = pixels[index]
-        if (plain := np.where(hot, 0, pattern[index])).any():
-            plane = as_dtype(plane - plain, pixels.dtype)
-        result[index] = np.moveaxis(repaired(np.moveaxis(plane, 2, 0), np.moveaxis(hot, 2, 0)), 0, 2)
+        for sample in range(pixels.shape[-1]):
+            plane, fixed = result[*index, ..., sample], pattern[*index, ..., sample]
+            hot = ~np.isfinite(fixed)
+            if (sound := np.where(hot, 0, fixed)).any():
+                # What is clipped shows no pattern, and must not be given one.
+                unclipped = plane.dtype.kind == "f" or plane < np.iinfo(plane.dtype).max
+                np.copyto(plane, as_dtype(plane - sound, pixels.dtype), where=unclipped)
+            repair(plane, np.argwhere(hot))
     return result
 
 

@@ -1,19 +1,37 @@
-"""Hot and dead pixels, which stay with the sensor, and which alignment would draw out into trails."""
+"""Hot and dead pixels, which stay with the sensor, and which alignment would draw out into trails.
 
-from collections.abc import Callable
+A defect is a small spot that stands out from a median filter at the same pixel in slices from all along the stack,
+although the scene there has moved. It is replaced by Shepard's inverse-distance mean of the sound pixels around it.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from napari_blurkit._core.dtypes import as_dtype
 from napari_blurkit._core.graph import Item
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit.focus.thumbnails import Thumbnails
+from napari_blurkit._core.progress import checkpoint
+from napari_blurkit._core.tiles import Box, Piece, Tiling, Window
+from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._register.dust import in_order, shepard_means
+from napari_blurkit.focus.thumbnails import Thumbnails, is_bulky, is_mosaic, part_side, sampled_slices
 
 REPAIR_RADIUS = 3
 """How far a repair looks for sound pixels. Wider mends larger specks, and takes longer."""
+
+_LEAST_SLICES = 3
+_MEDIAN_SIDE = 5
+_PEAK_DEVIATIONS, _SKIRT_DEVIATIONS = 4, 1.5
+"""How far a defect, and the pixels that it has spread to, stand out in each slice. Less repairs noise too."""
+_SKIRT_RADIUS = 2
+_RING_RADIUS = 3
+_ISOLATION = 0.3
+"""A defect rises above all of a ring around it by this share of its height. A line of the scene crosses the ring."""
+_LEAST_TRAVEL = 3.0
+"""In pixels. Where the scene moves less, a spot that stays put may be real, and would leave no trail anyway."""
 
 
 @dataclass(frozen=True)
@@ -31,29 +49,122 @@ class Defects:
         inside = ((places[:, 1:] >= 0) & (places[:, 1:] < padded.shape)).all(axis=1)
         if not inside.any():
             return read(box)
-        planes = read(padded)
-        defective = np.zeros(planes.shape, bool)
-        defective[*places[inside].T] = True
-        return np.ascontiguousarray(repaired(planes, defective)[:, *box.within(padded)])
+        planes = read(padded).copy()
+        for sample, plane in enumerate(planes):
+            repair(plane, places[inside & (places[:, 0] == sample), 1:])
+        return np.ascontiguousarray(planes[:, *box.within(padded)])
 
 
-def repaired(planes: Array, defective: Mask) -> Array:
-    """Replace the `defective` pixels of (..., Y, X) by Shepard's inverse-distance mean of the sound ones nearby."""
-    *leading, rows, cols = (index[:, np.newaxis] for index in np.nonzero(defective))
-    down, across = np.mgrid[-REPAIR_RADIUS : REPAIR_RADIUS + 1, -REPAIR_RADIUS : REPAIR_RADIUS + 1].reshape(2, -1)
-    near_rows = np.clip(rows + down, 0, planes.shape[-2] - 1)
-    near_cols = np.clip(cols + across, 0, planes.shape[-1] - 1)
-    values = planes[*leading, near_rows, near_cols].astype(np.float64)
-    sound = ~defective[*leading, near_rows, near_cols] & np.isfinite(values)
-    weights = sound / np.maximum(down**2 + across**2, 1) ** 3
-    totals = weights.sum(axis=1)
-    mendable = totals > 0
-    means = (weights * np.where(sound, values, 0)).sum(axis=1)[mendable] / totals[mendable]
-    result = planes.copy()
-    result[*(index[mendable, 0] for index in (*leading, rows, cols))] = as_dtype(means, planes.dtype)
-    return result
+def repair(plane: Array, places: Array) -> None:
+    """Replace the pixels of a plane at the (N, 2) `places` by the mean of the sound ones nearby, if there are any."""
+    if not len(places):
+        return
+    holes = np.zeros(plane.shape, bool)
+    holes[*places.T] = True
+    values = np.ascontiguousarray(plane, np.float32 if plane.itemsize <= 2 else np.float64)
+    means = shepard_means(values, holes, np.ascontiguousarray(places), REPAIR_RADIUS)
+    mendable = np.isfinite(means)
+    plane[*places[mendable].T] = as_dtype(means[mendable], plane.dtype)
 
 
 def add_defects_task(thumbnails: Thumbnails, item: Item, motions: TaskRef | None) -> TaskRef | None:
     """Look for defects in a few slices. The task gives `Defects`, or None if there are none or nothing moves."""
-    return None
+    graph = thumbnails.graph
+    slices = sampled_slices(graph.depth)
+    if motions is None or len(slices) < _LEAST_SLICES or is_mosaic(graph.plane):
+        return None
+
+    def kept_until_needed(z: int) -> Task:
+        if graph.stack.chunksize[-4] == 1 or graph.stack.npartitions == 1:
+            return graph.window(thumbnails.reading, item, range(z, z + 1), graph.plane)
+        # The slice is copied out, so that the rest of its chunks can be let go.
+        side = part_side(graph) if is_bulky(graph) else max(graph.plane.shape)
+        parts = [
+            graph.add("keep", _copied_out, graph.window(thumbnails.reading, item, range(z, z + 1), box), z, box)
+            for box in Tiling(graph.plane.shape, side).touching().values()
+        ]
+        return Task(None, Window.joined, *parts)
+
+    return graph.add("defects", _find_defects, motions, graph.plane, slices, *map(kept_until_needed, slices))
+
+
+def _copied_out(window: Window, z: int, box: Box) -> Window:
+    pixels = window.read(z, box)
+    return Window([Piece(range(z, z + 1), box, range(pixels.shape[2]))], (), pixels[np.newaxis].copy())
+
+
+def _find_defects(motions: Array | None, plane: Box, slices: list[int], *windows: Window) -> Defects | None:
+    if motions is None:
+        return None
+    corners = np.array([(row, col) for row in (0, plane.shape[0]) for col in (0, plane.shape[1])])
+    if not _has_moved(corners, motions[slices]).any():
+        return None
+    views = [window.read(z, plane) for z, window in zip(slices, windows, strict=True)]
+    found = []
+    for sample in range(views[0].shape[2]):
+        checkpoint()
+        places = _defects_of([view[..., sample] for view in views], motions[slices])
+        found.append(np.insert(places, 0, sample, axis=1))
+    places = np.concatenate(found)
+    return Defects(plane, places) if len(places) else None
+
+
+def _spare(count: int) -> int:
+    """Say in how many of `count` slices a defect may be hidden, by the scene's own detail or by a spoilt frame."""
+    return int(count > _LEAST_SLICES)
+
+
+def _defects_of(planes: Sequence[Array], motions: Array) -> Array:
+    """Return the (N, 2) places of the defects in one sample's planes."""
+    views = _as_floats(planes)
+    details = in_order([view - cv2.medianBlur(view, _MEDIAN_SIDE) for view in views])
+    # The mean of absolute values is not zero even where most pixels are clipped or rounded alike.
+    deviation = np.sqrt(np.pi / 2) * np.mean([np.abs(detail[::3, ::3]).mean() for detail in details])
+    spare = _spare(len(views))
+    defective = np.zeros(views[0].shape, bool)
+    for sign, excess in ((1, details[spare]), (-1, -details[-1 - spare])):
+        peaks = np.argwhere(excess > _PEAK_DEVIATIONS * deviation)
+        peaks = peaks[_is_isolated(views, peaks, sign, excess[*peaks.T]) & _has_moved(peaks, motions)]
+        if len(peaks):
+            defective |= _around(peaks, defective.shape) & (excess > _SKIRT_DEVIATIONS * deviation)
+    return np.argwhere(defective)
+
+
+def _as_floats(planes: Sequence[Array]) -> list[Floats]:
+    """Convert to float32, on a common scale if they may not fit it. Missing pixels become ordinary ones."""
+    if planes[0].dtype.kind != "f" and planes[0].itemsize <= 2:
+        return [plane.astype(np.float32) for plane in planes]
+    sample = np.concatenate([plane[::3, ::3].ravel() for plane in planes]).astype(np.float64)
+    sample = sample[np.isfinite(sample)]
+    low, high = np.quantile(sample, [0.01, 0.99]) if sample.size else (0, 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        views = [((plane - low) / (high - low or abs(low) or 1)).astype(np.float32) for plane in planes]
+    return [np.nan_to_num(view, nan=0, posinf=0, neginf=0) for view in views]
+
+
+def _is_isolated(views: Sequence[Floats], peaks: Array, sign: int, heights: Array) -> Mask:
+    """Say which peaks stand above a whole ring around them, in most of the views."""
+    offsets = np.argwhere(np.ones((2 * _RING_RADIUS + 1,) * 2)) - _RING_RADIUS
+    ring = offsets[np.abs(offsets).max(axis=1) == _RING_RADIUS]
+    # Beyond the border, the ring's far side stands in.
+    around = peaks[:, np.newaxis] + ring
+    outside = (around < 0) | (around >= views[0].shape)
+    around = np.where(outside, peaks[:, np.newaxis] - ring, around)
+    margins = [sign * view[*peaks.T] - (sign * view[around[..., 0], around[..., 1]]).max(axis=1) for view in views]
+    return np.median(margins, axis=0) > _ISOLATION * heights  # type: ignore[no-any-return]
+
+
+def _has_moved(places: Array, motions: Array) -> Mask:
+    """Say at which (N, 2) places of the sensor the scene has moved, whichever slices a spot there was seen in."""
+    seen = np.linalg.inv(motions)[:, :2] @ np.insert(places, 2, 1, axis=1).T
+    apart = np.linalg.norm(seen[:, np.newaxis] - seen, axis=2) > _LEAST_TRAVEL
+    if not _spare(len(motions)):
+        return apart.any(axis=(0, 1))  # type: ignore[no-any-return]
+    pairs_without_each = apart.sum(axis=(0, 1)) - 2 * apart.sum(axis=1)
+    return (pairs_without_each > 0).all(axis=0)  # type: ignore[no-any-return]
+
+
+def _around(places: Array, shape: tuple[int, ...]) -> Mask:
+    marks = np.zeros(shape, np.uint8)
+    marks[*places.T] = 1
+    return cv2.dilate(marks, np.ones((2 * _SKIRT_RADIUS + 1,) * 2, np.uint8)).view(bool)

@@ -1,13 +1,15 @@
 """Binning each slice into a thumbnail, which is all that the first pass needs of most slices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, sqrt
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from napari_blurkit._core.graph import Item, Reading, StackGraph
-from napari_blurkit._core.jit import kernel
+from napari_blurkit._core.jit import inline, kernel, on_rows
 from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus.stack import Channels
@@ -18,6 +20,8 @@ _USUAL_FACTOR = 4
 """Coarser bins than this would hide a misalignment of a pixel, so the thumbnail grows instead."""
 _LARGEST_SIDE = 1024
 _MOSAIC_PART_SIDE = 2048
+_BULKY_BYTES = 256 << 20
+_LEAST_PART_SIDE = 512
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,32 @@ def is_mosaic(plane: Box) -> bool:
     return plane.area > LARGEST_PLANE
 
 
+def is_bulky(graph: StackGraph) -> bool:
+    """Say whether the chunks are narrow and so deep that those under one slice should not all be held at once."""
+    stack = graph.stack
+    depth = stack.chunksize[-4]
+    size = depth * graph.plane.area * stack.shape[-1] * stack.dtype.itemsize
+    return depth > 1 and stack.numblocks[-3:-1] != (1, 1) and size > _BULKY_BYTES
+
+
+def part_side(graph: StackGraph) -> int:
+    """Choose the side of the squares in which a bulky stack is read, so that each needs only a few chunks."""
+    return int(max(_LEAST_PART_SIDE, *graph.stack.chunksize[-3:-1]))
+
+
 def binning_factor(box: Box) -> int:
     """Choose how many pixels a bin has on each side."""
     usual = min(ceil(sqrt(box.area) / _USUAL_SIDE), _USUAL_FACTOR)
     least = ceil(max(box.shape) / _LARGEST_SIDE)
     return min(max(usual, least), *box.shape)
+
+
+def sampled_slices(depth: int) -> list[int]:
+    """Choose up to five slices from end to end. They are symmetric, so that reversing Z changes nothing."""
+    half = {0, (depth + 1) // 4}
+    if depth % 2:
+        half.add(depth // 2)
+    return sorted(half | {depth - 1 - z for z in half})
 
 
 class Thumbnails:
@@ -64,16 +89,16 @@ class Thumbnails:
     def _add_tasks(self, item: Item, z: int) -> TaskRef:
         colours = self.channels.colours(self.channels.lead)
 
-        def add(name: str, box: Box) -> TaskRef:
+        def add(name: str, function: Callable[..., Any], box: Box) -> TaskRef:
             window = self.graph.window(self.reading, item, range(z, z + 1), box)
-            function = _thumbnail if name == "thumbnail" else _part
             return self.graph.add(name, function, window, z, box, colours, self.factor)
 
-        if not is_mosaic(self.box):
-            return add("thumbnail", self.box)
-        rows, cols = (side // self.factor * self.factor for side in self.box.shape)
-        tiling = Tiling((rows, cols), _MOSAIC_PART_SIDE // self.factor * self.factor)
-        parts = [add("bin", box) for box in tiling.touching().values()]
+        if self.box != self.graph.plane or not (is_mosaic(self.box) or is_bulky(self.graph)):
+            return add("thumbnail", _thumbnail, self.box)
+        side = _MOSAIC_PART_SIDE if is_mosaic(self.box) else part_side(self.graph)
+        rows, cols = (length // self.factor * self.factor for length in self.box.shape)
+        tiling = Tiling((rows, cols), side // self.factor * self.factor)
+        parts = [add("bin", _part, box) for box in tiling.touching().values()]
         return self.graph.add("thumbnail", _joined, len(tiling.chunks[1]), *parts)
 
 
@@ -108,21 +133,22 @@ def _bin_into(means: Array, pixels: Array, factor: int) -> None:
     sums = np.empty(cols * factor * samples, means.dtype)
     spare = np.empty_like(sums)
     for y in range(len(means)):
-        sums[:] = 0
-        for row in range(y * factor, (y + 1) * factor):
-            line = np.ascontiguousarray(pixels[row]).reshape(-1)
-            for n in range(len(sums)):
-                sums[n] += real(line[n])
+        row, stop = y * factor, (y + 1) * factor
+        _clear(sums)
+        while row + 4 <= stop:
+            _add_four(sums, _line(pixels, row), _line(pixels, row + 1), _line(pixels, row + 2), _line(pixels, row + 3))
+            row += 4
+        while row < stop:
+            _add_one(sums, _line(pixels, row))
+            row += 1
         width = factor * samples
         while width % 2 == 0:
             width //= 2
-            for n in range(cols * width):
-                spare[n] = sums[2 * n] + sums[2 * n + 1]
+            _add_twos(spare, sums, cols * width)
             sums, spare = spare, sums
         while width % 3 == 0:
             width //= 3
-            for n in range(cols * width):
-                spare[n] = sums[3 * n] + sums[3 * n + 1] + sums[3 * n + 2]
+            _add_threes(spare, sums, cols * width)
             sums, spare = spare, sums
         out = means[y]
         if width == 1:
@@ -131,3 +157,40 @@ def _bin_into(means: Array, pixels: Array, factor: int) -> None:
         else:
             for x in range(cols):
                 out[x] = sums[x * width : (x + 1) * width].sum() * share
+
+
+@inline
+def _line(pixels: Array, row: int) -> Array:
+    return np.ascontiguousarray(pixels[row]).reshape(-1)
+
+
+@on_rows
+def _clear(sums: Array) -> None:
+    for n in range(len(sums)):
+        sums[n] = 0
+
+
+@on_rows
+def _add_one(sums: Array, line: Array) -> None:
+    for n in range(len(sums)):
+        sums[n] += sums.dtype.type(line[n])
+
+
+@on_rows
+def _add_four(sums: Array, a: Array, b: Array, c: Array, d: Array) -> None:
+    """Add four lines at once, which takes half the time."""
+    real = sums.dtype.type
+    for n in range(len(sums)):
+        sums[n] += real(a[n]) + real(b[n]) + real(c[n]) + real(d[n])
+
+
+@on_rows
+def _add_twos(out: Array, values: Array, count: int) -> None:
+    for n in range(count):
+        out[n] = values[2 * n] + values[2 * n + 1]
+
+
+@on_rows
+def _add_threes(out: Array, values: Array, count: int) -> None:
+    for n in range(count):
+        out[n] = values[3 * n] + values[3 * n + 1] + values[3 * n + 2]
