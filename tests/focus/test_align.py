@@ -1,4 +1,5 @@
 import warnings
+import weakref
 
 import dask.array as da
 import numpy as np
@@ -212,6 +213,20 @@ def test_chunks_scale_and_the_order_of_slices_change_nothing(counted, monkeypatc
         lazy, reads = counted(stack, (4, 70, 100))
         np.testing.assert_array_equal(bk.focus.fuse(lazy).image, expected)
         assert max(reads.values()) == 2
+
+
+def test_thumbnails_are_let_go_as_the_pass_proceeds(monkeypatch):
+    alive, most, binned = weakref.WeakValueDictionary(), [], thumbnails.binned
+
+    def counting(pixels, factor):
+        alive[object()] = means = binned(pixels, factor)
+        most.append(len(alive))
+        return means
+
+    monkeypatch.setattr(thumbnails, "binned", counting)
+    stack = da.random.default_rng(0).integers(0, 4096, (150, 40, 40), dtype="u2", chunks=(1, 40, 40))
+    bk.focus.fuse(stack).image.compute(num_workers=4)
+    assert max(most) <= 30
 
 
 def test_auto_only_warns_on_a_mosaic(monkeypatch):

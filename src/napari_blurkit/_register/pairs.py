@@ -41,7 +41,7 @@ _FAR_PENALTY = 0.25
 """A repeating pattern matches in many places, so the furthest match must correlate better by this much."""
 _GOOD_BLOCK = 0.25
 """In a level's pixels: the error of a block that counts half towards `PairMotion.support`."""
-_FEW_BLOCKS = 6
+_FEW_BLOCKS = 4
 """With this many good blocks the variance is doubled, since its own estimate is then too small as often as not."""
 _FINE_PIXEL, _LEAST_DETAIL = 2, 4
 """It takes texture on levels this fine, in this many blocks, to tell a zoom from an object that seems to shrink."""
@@ -72,6 +72,8 @@ class PairMotion:
     """How far blocks stray from the motion, beyond their noise, in pixels."""
     support: float
     """How many well-measured blocks agree with the motion."""
+    edge_share: float
+    """The share of the information that comes from lone edges."""
     shares: Array
     """Each channel's share of the information."""
 
@@ -163,10 +165,11 @@ def screen_pair(fixed: Sequence[Pyramid], moving: Sequence[Pyramid], unknowns: i
             return glance
         return _descend(fixed, moving, unknowns, level, glance.parameters)
 
-    coarse = _regress(_measure(fixed, moving, coarsest, np.zeros(4)), unknowns, shape)
+    equations = _measure(fixed, moving, coarsest, np.zeros(4))
+    coarse = _regress(equations, unknowns, shape)
     deviations = np.abs(coarse.parameters) / np.sqrt(np.diag(coarse.covariance))
     if deviations[:4].max() < _MOVING_DEVIATIONS:
-        return glance
+        return _better(_summary(equations, coarse, len(fixed)), glance)
     return _descend(fixed, moving, unknowns, coarsest, coarse.parameters[:4])
 
 
@@ -336,7 +339,7 @@ def _summary(equations: _Equations, fit: _Fit, channels: int) -> PairMotion:
     agreement = np.square(good / (good + _with_creep(equations, fit.parameters) + residuals**2)) / 2
     support = float(agreement.sum())
     detail = float(agreement[(equations.pixel <= _FINE_PIXEL) & (design[:, 4] == 0)].sum())
-    inflation = 1 + (_FEW_BLOCKS / max(support, 0.1)) ** 2
+    inflation = 1 + (_FEW_BLOCKS / max(support, 1)) ** 2
     doubt = (_LEAST_DETAIL / max(detail, _LEAST_DETAIL)) ** 2
     errors = np.concatenate([np.sqrt(inflation) * jackknife, doubt * np.diag(fit.parameters[:4])[2:]])
     shares = np.bincount(equations.channel, fit.weights, channels)
@@ -347,5 +350,6 @@ def _summary(equations: _Equations, fit: _Fit, channels: int) -> PairMotion:
         blur_slope=fit.covariance[:4] @ (weighted.T @ equations.blur_slope),
         scatter=fit.scatter,
         support=support,
+        edge_share=float(fit.weights[design[:, 4] != 0].sum() / (shares.sum() or 1)),
         shares=shares / (shares.sum() or 1),
     )

@@ -6,7 +6,7 @@ step that could not be measured follows the drift. Parameters and units are thos
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,10 @@ from napari_blurkit._register.pairs import PairMotion, matrix_of
 SHIFT, ZOOM, TURN = slice(0, 2), slice(2, 3), slice(3, 4)
 _LEAST_SUPPORT = 0.75
 """A pair with less than one good block has matched by chance."""
+_TYPICAL_WEIGHT = 10
+"""In good blocks. A pair with fewer says little about its own scatter, and takes that of the stack's other pairs."""
+_RIGID_EDGES = 0.05
+"""In the stack's pixels: the scatter at which a fit to edges is doubted twice as much. Less moves silhouettes less."""
 _DRIFT_DEVIATIONS = 3.5
 """A drift under this many standard errors is dropped, and a larger one is shrunk ever less."""
 _JUMP_DEVIATIONS = 4
@@ -27,7 +31,7 @@ _OUTLIER_DEVIATIONS = 5
 _REFERENCE_DEVIATIONS = 10
 """The middle slice also stays the reference if its place is only this many times less sure than the best pair's."""
 _LEAST_VARIANCE = 1e-8
-_ITERATIONS = 4
+_SCORING_STEPS, _ITERATIONS = 6, 4
 
 
 class Link(NamedTuple):
@@ -53,15 +57,16 @@ class Links:
     shares: Array
 
     @classmethod
-    def of(cls, links: Sequence[Link]) -> "Links | None":
-        """Gather the links, or return None if none measured anything."""
+    def of(cls, links: Sequence[Link], pixel: float) -> "Links | None":
+        """Gather the links, or return None if none measured anything. `pixel` is the size of theirs in the stack's."""
         links = [link for link in links if link.motion.support >= _LEAST_SUPPORT]
         if not links:
             return None
         motions = [link.motion for link in links]
         # The slope adds between none and twice itself, so take off once, and be unsure by as much.
         slopes = np.array([motion.blur_slope for motion in motions])
-        covariance = np.array([motion.covariance + motion.scatter**2 * np.eye(4) for motion in motions])
+        misfits = _misfits(motions, pixel)[:, np.newaxis, np.newaxis]
+        covariance = np.array([motion.covariance for motion in motions]) + misfits**2 * np.eye(4)
         systematic = np.array([motion.systematic_errors for motion in motions])
         return cls(
             first=np.array([link.first for link in links]),
@@ -79,6 +84,18 @@ class Links:
         return np.diagonal(self.covariance, axis1=1, axis2=2)
 
 
+def _misfits(motions: Sequence[PairMotion], pixel: float) -> Array:
+    """Guess the error of each motion that all its blocks share, from how far they disagree.
+
+    Where silhouettes disagree by much, the light moves them, and it moves them mostly one way.
+    """
+    support = np.array([motion.support for motion in motions])
+    squares = np.square([motion.scatter for motion in motions])
+    scatter = np.sqrt((support * squares + _TYPICAL_WEIGHT * np.median(squares)) / (support + _TYPICAL_WEIGHT))
+    edge_shares = np.array([motion.edge_share for motion in motions])
+    return scatter * (1 + edge_shares * scatter * pixel / _RIGID_EDGES)  # type: ignore[no-any-return]
+
+
 @dataclass(frozen=True)
 class Drift:
     """What the steps of a stack have in common."""
@@ -86,25 +103,26 @@ class Drift:
     mean: Array
     error: Array
     """The standard error that the mean would have with no jitter."""
+    total_error: Array
     jitter_variance: Array
 
     @classmethod
     def of(cls, links: Links) -> "Drift":
-        """Fit a random-effects model, by Fisher scoring."""
+        """Fit a random-effects model, by Fisher scoring of the restricted likelihood."""
         span = links.span[:, np.newaxis]
-        jitter = np.zeros(4)
-        for _ in range(_ITERATIONS):
+        jitter = np.var(links.value / span, axis=0)
+        for _ in range(_SCORING_STEPS):
             precision = np.linalg.inv(links.covariance + span[:, :, np.newaxis] * np.diag(jitter))
             covariance = np.linalg.inv(np.einsum("n,nij->ij", links.span**2, precision))
             gains = covariance @ precision * span[:, :, np.newaxis]
             mean = np.einsum("nij,nj->i", gains, links.value)
-            excess = (np.square(links.value - span * mean) - links.variance) / span
+            excess = (np.square(links.value - span * mean) + span**2 * np.diag(covariance) - links.variance) / span
             weights = (links.variance / span + jitter) ** -2.0
             for part in (SHIFT, ZOOM, TURN):
                 jitter[part] = max(np.average(excess[:, part], weights=weights[:, part]), 0)
         independent = np.einsum("nij,njk,nik->i", gains, links.covariance, gains)
         shared = np.square(np.einsum("nij,nsj->si", gains, links.shared_errors)).sum(axis=0)
-        return cls(mean, np.sqrt(independent + shared), jitter)
+        return cls(mean, np.sqrt(independent + shared), np.sqrt(np.diag(covariance) + shared), jitter)
 
     def deviations(self, part: slice) -> float:
         """Say by how many standard errors a part of the drift differs from none."""
@@ -113,20 +131,23 @@ class Drift:
     def shift_only(self) -> "Drift":
         """Drop the zoom and the turn."""
         kept = np.array([1, 1, 0, 0])
-        return Drift(kept * self.mean, self.error, kept * self.jitter_variance)
+        return replace(self, mean=kept * self.mean, jitter_variance=kept * self.jitter_variance)
 
     def shrunk(self) -> Array:
         """Return the drift by the non-negative garrote, which zeroes what is doubtful and hardly touches the rest."""
         drift = self.mean.copy()
         for part in (SHIFT, ZOOM, TURN):
-            drift[part] *= 1 - (_DRIFT_DEVIATIONS / max(self.deviations(part), _DRIFT_DEVIATIONS)) ** 4
+            deviations = np.linalg.norm(self.mean[part] / self.total_error[part])
+            drift[part] *= 1 - (_DRIFT_DEVIATIONS / np.maximum(deviations, _DRIFT_DEVIATIONS)) ** 4
         return drift
 
 
 def fit_steps(links: Links, drift: Drift, depth: int, radius: float) -> tuple[Array, Array]:
     """Return the (depth - 1, 4) steps from each slice to the next, and roughly the variance of each."""
     steady = drift.shrunk()
-    prior_variance = np.tile(drift.jitter_variance + _LEAST_VARIANCE, (depth - 1, 1))
+    # Where there is jitter, a drift that was dropped is a part of it.
+    jitter = drift.jitter_variance + np.minimum(np.square(drift.mean - steady), drift.jitter_variance)
+    prior_variance = np.tile(jitter + _LEAST_VARIANCE, (depth - 1, 1))
     last = links.first + links.span - 1
     knocks = np.square(links.value - links.span[:, np.newaxis] * steady) - _JUMP_DEVIATIONS**2 * links.variance
     for step in (links.first, last):

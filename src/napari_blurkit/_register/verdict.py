@@ -13,7 +13,7 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit._register.series import SHIFT, ZOOM, Drift, Links
 
 # Lower limits catch smaller motions, and resample more stacks that are in register. Lengths are in the stack's pixels.
-_LEAST_JITTER, _LEAST_SECTIONED_JITTER = 0.04, 0.08
+_LEAST_JITTER, _LEAST_SECTIONED_JITTER, _LEAST_LOCAL_JITTER = 0.04, 0.08, 0.5
 _JITTER_DEVIATIONS = 3.5
 _LEAST_ROUGHNESS = 1.0
 """Von Neumann's ratio for the steps: 3 for jitter, 2 for a random walk, and under 1 for a smooth path."""
@@ -28,7 +28,7 @@ _FIELD_WIDE = 10
 """Fewer good blocks than this may all be on one object, which can slant or taper."""
 _MOST_UNEVENNESS, _MOST_NOISY_UNEVENNESS, _UNEVEN_DEVIATIONS = 0.08, 0.25, 3
 """How much the rate of an even drift may change along the stack, as a share of it, and how much within its errors."""
-_LEAST_ZOOM_SHARE = 0.25
+_LEAST_ZOOM_SHARE = 0.4
 """Of the sideways drift. A zoom about a point further out than that is a part of the drift."""
 _FAST_DRIFT = 2.0
 """In a step. This is corrected even if it is uneven, since neighbouring slices could not be blended."""
@@ -50,25 +50,30 @@ def judge(links: Links, drift: Drift, depth: int, pixel: float, sectioned: bool)
     steps = pixel * links.value[near]
     variance = pixel**2 * links.variance[near]
     first, support = links.first[near], links.support[near]
+    # Channels may show the same objects, so they do not add to how much of the field is covered.
+    coverage = float((links.support * links.shares.max(axis=1)).max())
     least_jitter = _LEAST_SECTIONED_JITTER if sectioned else _LEAST_JITTER
+    if coverage < _FIELD_WIDE:
+        least_jitter = _LEAST_LOCAL_JITTER
     sound = support > _FIELD_WIDE
     if _jitters(steps, variance, first, least_jitter) or _is_knocked(steps[sound], variance[sound]):
         return Verdict.MOVING
-    if sectioned or links.support.max() < _FIELD_WIDE / 2:
+    if sectioned:
         return Verdict.STILL
 
     speed = pixel * float(np.linalg.norm(drift.mean[SHIFT]))
     zoom = pixel * float(np.linalg.norm(drift.mean[ZOOM]))
     least = _LEAST_TRAVEL / (depth / 2)
     fewer, more = _STEADY_DEVIATIONS
-    needed = np.clip(fewer * _WELL_TEXTURED / links.support.max(), fewer, more)
-    is_strong = zoom > _STRONG_ZOOM and links.support.max() > 2 * _FIELD_WIDE
+    needed = np.clip(fewer * _WELL_TEXTURED / coverage, fewer, more)
+    is_strong = zoom > _STRONG_ZOOM and coverage > 2 * _FIELD_WIDE
     is_zoom_clear = drift.deviations(ZOOM) > (_STRONG_ZOOM_DEVIATIONS if is_strong else needed)
     breathes = is_zoom_clear and zoom > max(least, _LEAST_ZOOM_SHARE * speed)
     wander = pixel * np.sqrt(drift.jitter_variance[SHIFT].sum())
     drifts = drift.deviations(SHIFT) > needed and speed > max(least, 2 * wander)
     # A single pair has nothing to be checked against.
-    if depth > 2 and (breathes or (drifts and (speed > _FAST_DRIFT or _is_even(steps, variance, first, speed)))):
+    is_checked = depth > 2 and coverage >= _FIELD_WIDE
+    if is_checked and (breathes or (drifts and (speed > _FAST_DRIFT or _is_even(steps, variance, first, speed)))):
         return Verdict.MOVING
     is_clear = max(drift.deviations(SHIFT), drift.deviations(ZOOM)) > _TELLING_DEVIATIONS
     return Verdict.DOUBTFUL if is_clear and np.hypot(speed, zoom) > _WORTH_TELLING else Verdict.STILL

@@ -6,8 +6,8 @@ gives the motions (`_register/series.py`). With "auto", they are used only if `_
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import chain, pairwise
+from functools import cache, partial
+from itertools import chain
 from typing import NamedTuple
 
 import cv2
@@ -31,9 +31,9 @@ _GREATEST_MOSAIC_DRIFT = 1024
 _GREATEST_BULKY_DRIFT = 64
 _RESAMPLING_MARGIN = 8
 """How far interpolation and the repair of defects read beyond the place that a pixel moves to."""
-_RUN = 5
+_RUN = 7
 """The pairs in one task. More share more of their preparation, and hold more thumbnails."""
-_RUNS_IN_FLIGHT = 3
+_RUNS_IN_FLIGHT = 2
 """Reading goes this far ahead of registration. More keeps more threads busy, and holds more thumbnails."""
 _INPAINTING_RADIUS = 6
 _BARELY_MEASURED, _WELL_MEASURED = 1, 10
@@ -129,20 +129,22 @@ def _register_run(
     first: int, align: str, factor: int, dust: list[_Dust | None], *slices: list[Thumbnail]
 ) -> list[Link]:
     """Link each of up to `_RUN` slices to the next, and to the one after that where it may help."""
-    pyramids = [
-        [_pyramid_of(view.pixels, specks) for view, specks in zip(views, dust, strict=True)] for views in slices
-    ]
+
+    @cache
+    def pyramids(n: int) -> list[Pyramid]:
+        return [_pyramid_of(view.pixels, specks) for view, specks in zip(slices[n], dust, strict=True)]
+
     unknowns = 2 if align == "shift" else 4
     if align == "auto":
         register = partial(screen_pair, unknowns=unknowns, pixel=factor)
     else:
         register = partial(register_pair, unknowns=unknowns)
-    steps = [register(fixed, moving) for fixed, moving in pairwise(pyramids[: _RUN + 1])]
+    steps = [register(pyramids(n), pyramids(n + 1)) for n in range(min(_RUN, len(slices) - 1))]
     links = [Link(first + n, 1, step) for n, step in enumerate(steps)]
-    for n, step in enumerate(steps[: len(pyramids) - 2]):
+    for n, step in enumerate(steps[: len(slices) - 2]):
         is_moving = step.support >= _WELL_MEASURED and factor * np.abs(step.parameters).max() > _CLEAR_MOTION
         if align != "auto" or is_moving or step.support < _BARELY_MEASURED:
-            links.append(Link(first + n, 2, register(pyramids[n], pyramids[n + 2])))
+            links.append(Link(first + n, 2, register(pyramids(n), pyramids(n + 2))))
     return links
 
 
@@ -179,7 +181,7 @@ def _is_sectioned(links: Links, sectioned: list[bool]) -> bool:
 
 
 def _fit_motions(geometry: _Geometry, align: str, sectioned: list[bool], runs: list[list[Link]]) -> Array | None:
-    links = Links.of(list(chain(*runs)))
+    links = Links.of(list(chain(*runs)), geometry.factor)
     if links is None:
         return None
     drift = Drift.of(links)
@@ -224,7 +226,7 @@ def _is_worth_moving(motions: Array, geometry: _Geometry, align: str) -> bool:
 
 def _warn_if_moving(depth: int, factor: int, sectioned: list[bool], *windows: list[list[Link]]) -> None:
     for runs in windows:
-        links = Links.of(list(chain(*runs)))
+        links = Links.of(list(chain(*runs)), factor)
         if links and judge(links, Drift.of(links), depth, factor, _is_sectioned(links, sectioned)) is not Verdict.STILL:
             warn(
                 "The slices of this mosaic are out of register. Aligning it means reading all of it first, so that "
