@@ -3,10 +3,7 @@
 Install the peer first: ``pip install --no-deps focusweave==2.0.0`` (its own OpenCV pin clashes with Qt).
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
-from dask.system import CPU_COUNT
 from focusweave import FocusStackConfig, run
 from timing import compare
 
@@ -18,8 +15,9 @@ def main() -> None:
     calls = {"focusweave": lambda: run(FocusStackConfig(images=list(stack), no_align=True))}
     for method in ("blend", "pyramid", "select"):
         calls[method] = lambda method=method: bk.focus.fuse(stack, method=method)
-    # The least that any method must do, on as many threads.
-    calls["reading it once"] = lambda: list(ThreadPoolExecutor(CPU_COUNT).map(np.max, stack))
+    calls["blend, as confocal"] = lambda: bk.focus.fuse(stack, optics="confocal")
+    # About the least that any method must do.
+    calls["maximum projection"] = lambda: bk.focus.project(stack)
     compare(calls)
 
 

@@ -90,10 +90,11 @@ def test_a_wide_mosaic_is_read_in_strips_and_still_at_most_twice(scene, counted,
     assert (max(reads.values()), max(unsampled)) == (2, 2)
 
 
-def test_one_time_point_reads_only_itself(small, counted):
-    lazy, reads = counted(np.stack([small] * 4), (1, 1, -1, -1))
-    np.testing.assert_array_equal(bk.focus.fuse(lazy, axes="TZYX").image[2], bk.focus.fuse(small).image)
-    assert {chunk[0] for chunk in reads} == {2}
+@pytest.mark.parametrize(("optics", "read"), [("brightfield", {2}), ("auto", {0, 2, 4, 7})])
+def test_one_time_point_reads_only_itself_and_those_that_show_the_optics(small, counted, optics, read):
+    lazy, reads = counted(np.stack([small] * 8), (1, 1, -1, -1))
+    np.testing.assert_array_equal(bk.focus.fuse(lazy, optics=optics, axes="TZYX").image[2], bk.focus.fuse(small).image)
+    assert {chunk[0] for chunk in reads} == read
 
 
 def test_channels_that_share_chunks_share_their_reading(small, counted):

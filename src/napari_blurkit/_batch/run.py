@@ -125,11 +125,12 @@ class Batch:
             with noting(warnings):
                 results = self.entry.results(taken_at(with_source(series, path), self.places), **self._read_options)
                 write_all(results.to_save(wanted), overwrite=self.overwrite, also_read=given_files(self.options))
+                verdict = results.verdict
         except CancelledError:
             raise
         except Exception as error:
             return Row(str(path), number, "failed", message=explain(error))
-        message = " ".join(filter(None, (results.verdict, *dict.fromkeys(warnings))))
+        message = " ".join(filter(None, (verdict, *dict.fromkeys(warnings))))
         return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2), message)
 
     def _obstacle(self, file: Path, path: Path, series: Series) -> str:

@@ -1,6 +1,7 @@
 """Which functions are offered, under which title, and what each result is. Docks and commands are built from this."""
 
 from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any
 
 from napari_blurkit._catalogue import reports
@@ -24,6 +25,8 @@ FUSE = Entry(
         Output("height", "height", Kind.HEIGHT, hidden=True),
         Output("confidence", "confidence", Kind.FRACTION, hidden=True),
     ),
+    verdict=reports.in_words,
+    settles=lambda stack, options: resolve_name("napari_blurkit.focus.fusion:settled_optics")(stack, options),
 )
 
 PROJECT = Entry(

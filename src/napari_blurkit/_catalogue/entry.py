@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property, partial
 from pathlib import Path
 from pkgutil import resolve_name
 from types import MappingProxyType
@@ -116,6 +117,8 @@ class Entry:
     """Given the options, the axes that it needs all of, though the results still have them."""
     verdict: Callable[[Call], str] = lambda call: ""
     """What to tell the user about a result."""
+    settles: Callable[[xr.DataArray, Mapping[str, Any]], dict[str, Any]] | None = None
+    """Given a whole image and the options, the `encoding` that makes a call on any part of it decide alike."""
     grid: Callable[[Call], Grid] = lambda call: {}
     """Where the images lie, if not on the source's grid."""
     takes_image: bool = True
@@ -155,7 +158,9 @@ class Entry:
             (output.field, output.pick(call) if output.pick else getattr(call.result, output.field))
             for output in self.outputs
         )
-        results.whole, results.verdict, results.grid = result, self.verdict(call), self.grid(call)
+        results.whole = result
+        results.describe = partial(self.verdict, call)
+        results.grid = self.grid(call)
         results.depths = self.depths_for(array, options)
         return results
 
@@ -170,10 +175,15 @@ class Results(dict[str, Any]):
 
     whole: Any = None
     """What the function returned."""
-    verdict = ""
+    describe: Callable[[], str] = str
     grid: Mapping[str, tuple[float, float]] = MappingProxyType({})
     depths: Mapping[str, Any] = MappingProxyType({})
     """The source's dtype, for each field that is in its units."""
+
+    @cached_property
+    def verdict(self) -> str:
+        """What to tell the user. Ask after lazy results have been computed, which may have found it on the way."""
+        return self.describe()
 
     def to_save(self, paths: Mapping[str, Any]) -> list[tuple[Any, Any]]:
         """Pair the path of each field with its content, as `write_all` takes them. What was not made is left out."""

@@ -46,8 +46,9 @@ def file_command(entry: Entry) -> Callable[..., None]:
         with session(entry.title, scheduler):
             results = entry.results(taken_at(imread(source, series), at), **with_files_read(entry.function, options))
             write_all(results.to_save(targets), overwrite=overwrite, also_read=[source, *given_files(options)])
-        if results.verdict:
-            print(results.verdict)
+            verdict = results.verdict
+        if verdict:
+            print(verdict)
 
     return _with_flags(command, entry, _file_flags(others))
 

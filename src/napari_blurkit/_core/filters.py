@@ -7,7 +7,7 @@ forms let a kernel do many steps on a row while it is in the cache.
 import cv2
 import numpy as np
 
-from napari_blurkit._core.jit import f32, kernel, on_rows
+from napari_blurkit._core.jit import f32, kernel, on_rows, smaller
 from napari_blurkit._core.typing import Array, Floats
 
 
@@ -71,16 +71,18 @@ def double(plane: Floats) -> Floats:
     return out
 
 
+@on_rows
+def erode_row(above: Floats, row: Floats, below: Floats, out: Floats, spare: Floats) -> None:
+    """Take the minimum of each 3 x 3 pixels along one row. `spare` is scratch space, two longer than the row."""
+    cols = len(row)
+    for x in range(cols):
+        spare[x + 1] = smaller(smaller(above[x], below[x]), row[x])
+    spare[0], spare[cols + 1] = spare[1], spare[cols]
+    for x in range(cols):
+        out[x] = smaller(smaller(spare[x], spare[x + 2]), spare[x + 1])
+
+
 @kernel
-def mix(planes: tuple[Floats, Floats, Floats], weights: tuple[float, float, float]) -> Floats:
-    """Return the weighted sum of three planes."""
-    out = np.empty_like(planes[0])
-    a, b, c, flat = planes[0].ravel(), planes[1].ravel(), planes[2].ravel(), out.ravel()
-    for n in range(len(flat)):
-        flat[n] = f32(weights[0]) * a[n] + f32(weights[1]) * b[n] + f32(weights[2]) * c[n]
-    return out
-
-
 def pool(plane: Floats) -> Floats:
     """Halve, then smooth: the same quantity over a window twice as wide."""
     return smooth(halve(plane))
@@ -97,13 +99,6 @@ def pad_to_multiple(planes: Array, multiple: int) -> Array:
     if not any(after for _, after in extra):
         return planes
     return np.pad(planes, [(0, 0)] * (planes.ndim - 2) + extra, mode="symmetric")
-
-
-def close_holes(plane: Floats) -> Floats:
-    """Give NaN pixels beside known ones the mean of those. Dead pixels and lines vanish; large holes stay."""
-    known = np.isfinite(plane)
-    with np.errstate(invalid="ignore"):
-        return np.where(known, plane, smooth(np.where(known, plane, 0)) / smooth(known.astype(np.float32)))
 
 
 def guided(plane: Floats, guide: Floats, radius: int, softness: float | Floats) -> Floats:

@@ -38,17 +38,24 @@ def fold_tiling(graph: StackGraph) -> Tiling:
 
 
 def fold_tiles(
-    graph: StackGraph, tiling: Tiling, reach: int, start: Callable[[Any, Box], Fold], setups: Mapping[Item, TaskRef]
+    graph: StackGraph,
+    tiling: Tiling,
+    reach: int,
+    start: Callable[[Any, Box], Fold],
+    setups: Mapping[Item, TaskRef],
+    backwards: bool = False,
 ) -> dict[tuple[int, ...], TaskRef]:
     """Fold every tile of the items in `setups`, which share their chunks. Results are keyed by item, then tile.
 
     `start` makes a tile's fold from the result of its item's setup task. The fold may read `reach` pixels beyond
-    the tile.
+    the tile. With `backwards`, the last slice comes first.
     """
     regions = _regions(graph, tiling)
     slabs = _slabs(graph, len(setups), regions)
+    if backwards:
+        slabs = [slab[::-1] for slab in reversed(slabs)]
     if len(slabs) == 1 and regions.side < max(graph.plane.shape):
-        return _sweep(graph, tiling, reach, start, setups)
+        return _sweep(graph, tiling, reach, start, setups, slabs[0])
     results = {}
     for region in regions.touching().values():
         steps: list[dict[tuple[int, ...], TaskRef]] = []
@@ -71,7 +78,12 @@ def _whole_windows(graph: StackGraph, reading: Reading, items: Iterable[Item], s
 
 
 def _sweep(
-    graph: StackGraph, tiling: Tiling, reach: int, start: Callable[[Any, Box], Fold], setups: Mapping[Item, TaskRef]
+    graph: StackGraph,
+    tiling: Tiling,
+    reach: int,
+    start: Callable[[Any, Box], Fold],
+    setups: Mapping[Item, TaskRef],
+    slab: range,
 ) -> dict[tuple[int, ...], TaskRef]:
     """Fold each tile of a shallow mosaic in one task. Neighbours share the chunks between them.
 
@@ -79,7 +91,7 @@ def _sweep(
     edge short in whatever order the tiles are asked for. The chunks between strips are read twice, so the strips
     must meet clear of the windows in which the noise was sampled, one in the middle of each.
     """
-    width, slab = graph.plane.shape[1], range(graph.depth)
+    width = graph.plane.shape[1]
     clearance = tiling.side // 2 + graph.stack.chunksize[-2] + reach + SAMPLE_SIDE
     strips = SAMPLES_PER_AXIS if width > 2 * SAMPLES_PER_AXIS * clearance else 1
     readings, results = [graph.reading(after=setups.values()) for _ in range(strips)], {}

@@ -105,15 +105,27 @@ class StackGraph:
 
         Call this last: the array holds the tasks that have been added so far.
         """
-        name, core, items = f"{name}-{self._token}", f"tasks-{self._token}", self.stack.shape[:-4]
+        items = self.stack.shape[:-4]
         with_item_axes = (np.newaxis,) * len(items)
-        outputs = {(name, *at): Task((name, *at), _pick, tile, with_item_axes) for at, tile in tiles.items()}
+        outputs = {at: (_pick, tile, with_item_axes) for at, tile in tiles.items()}
+        return self._gathered(name, outputs, (*((1,) * n for n in items), *chunks), dtype)
+
+    def objects(self, name: str, tasks: Sequence[Any]) -> da.Array:
+        """Gather the results of some tasks, whatever they are, into a 1-D array. Call this last too."""
+        return self._gathered(name, {(0,): (_boxed, *tasks)}, ((len(tasks),),), object)
+
+    def _gathered(
+        self, name: str, calls: Mapping[tuple[int, ...], tuple[Any, ...]], chunks: Sequence[tuple[int, ...]], dtype: Any
+    ) -> da.Array:
+        name = f"{name}-array-{self._token}"
+        core = f"tasks-{self._token}"
+        outputs = {(name, *at): Task((name, *at), *call) for at, call in calls.items()}
         source = self.stack.dask
         graph = HighLevelGraph(
             {**source.layers, core: MaterializedLayer(self._tasks), name: MaterializedLayer(outputs)},
             {**source.dependencies, core: set(source.layers), name: {core}},
         )
-        return da.Array(graph, name, (*((1,) * n for n in items), *chunks), dtype=dtype)
+        return da.Array(graph, name, tuple(chunks), dtype=dtype)
 
     def _new_key(self, name: str) -> tuple[str, int]:
         return f"{name}-{self._token}", len(self._tasks)
@@ -140,7 +152,8 @@ class StackGraph:
 
 
 def _chunks_over(edges: list[int], span: range) -> range:
-    return range(bisect_right(edges, span.start) - 1, bisect_left(edges, span.stop))
+    ascending = span if span.step > 0 else span[::-1]
+    return range(bisect_right(edges, ascending.start) - 1, bisect_left(edges, ascending.stop))
 
 
 def nothing(*results: object) -> None:
@@ -153,3 +166,7 @@ def _last(*results: Any) -> Any:
 
 def _pick(tile: Any, index: Any) -> Any:
     return tile[index]
+
+
+def _boxed(*results: Any) -> Any:
+    return np.fromiter(results, object, len(results))

@@ -1,18 +1,25 @@
 """How much noise an image has at each brightness, measured on its smoothest patches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.jit import kernel
 from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit._core.typing import Array, Floats, Mask
 
-FINE_GAIN = 0.64
-"""The share of white noise's variance that is in ``plane - smooth(plane)``."""
+OCTAVE_GAINS = (0.64, 0.042, 0.0075, 0.0017, 0.00042)
+"""The share of white noise's variance in each level of a Laplacian pyramid, which is ``plane - smooth(plane)``."""
+FINE_GAIN = OCTAVE_GAINS[0]
+_GRAIN_POWERS = (0, 1, 1.25, 1.25, 1.25)
+"""How each share grows with the grain. The spectrum of noise levels off, however coarse it is."""
+_MOST_GRAIN = 30
+_NOISE_RISE, _TEXTURE_RISE = 2.5, 14
+"""From octave 1 to octave 2, the most that coarse noise rises above white, and the least that texture does."""
 
 _PATCH = 16
 SAMPLE_SIDE, SAMPLES_PER_AXIS = 128, 4
@@ -46,10 +53,27 @@ class Noise:
     dark: float
     sigma: float
     slope: float
+    grain: float = 1.0
+    """How many times more of it there is in octave 1 than white noise would have, as after demosaicing or JPEG."""
 
     def variance(self, intensity: Any) -> Any:
         """Return the variance at an intensity, in the image's units."""
         return self.sigma**2 + self.sigma * self.slope * np.maximum(intensity - self.dark, 0)
+
+    def in_octave(self, octave: int) -> float:
+        """Return the variance that a level of a Laplacian pyramid has in the dark, in noise units."""
+        return float(OCTAVE_GAINS[octave] * self.grain ** _GRAIN_POWERS[octave])
+
+    def units_from(self, values: Floats, other: "Noise") -> Floats:
+        """Convert `values` from the units of `other` to these."""
+        if other == self:
+            return values
+        return values * np.float32(other.sigma / self.sigma) + np.float32((other.dark - self.dark) / self.sigma)
+
+    def stabilised(self, values: Floats) -> Floats:
+        """Apply the generalised Anscombe transform to noise units, after which the variance is 1 at every level."""
+        deviation = np.sqrt(1 + np.float32(self.slope) * np.maximum(values, 0))
+        return 2 * values / (1 + deviation)  # type: ignore[no-any-return]
 
 
 def sample_boxes(plane: Box, side: int = SAMPLE_SIDE) -> list[Box]:
@@ -65,8 +89,21 @@ def sample_boxes(plane: Box, side: int = SAMPLE_SIDE) -> list[Box]:
 
 
 def patch_statistics(plane: Array) -> Array:
-    """Return the mean and the fine-scale variance of each patch of a float64 plane, as two rows."""
-    statistics = _patch_means(plane, smooth(plane), min(_PATCH, plane.shape[0]), min(_PATCH, plane.shape[1]))
+    """Return four rows with a column for each patch of a float64 plane: its mean, and its variance in octaves 0 to 2.
+
+    The variances are scaled so that white noise has its own in each. A plane under a patch in size has only octave 0.
+    """
+    high = min(_PATCH, plane.shape[0])
+    wide = min(_PATCH, plane.shape[1])
+    smoothed = smooth(plane)
+    means, finest = _patch_means(plane, smoothed, high, wide)
+    variances = [finest / FINE_GAIN] * 3
+    for octave in (1, 2) if high == wide == _PATCH else ():
+        rows, cols = (side // 2 for side in smoothed.shape)
+        plane = np.asarray(cv2.resize(smoothed[: 2 * rows, : 2 * cols], (cols, rows), interpolation=cv2.INTER_LINEAR))
+        smoothed = smooth(plane)
+        variances[octave] = _patch_means(plane, smoothed, _PATCH >> octave, _PATCH >> octave)[1] / OCTAVE_GAINS[octave]
+    statistics = np.stack([means, *variances])
     return statistics[:, np.isfinite(statistics).all(0)]
 
 
@@ -81,13 +118,14 @@ def _patch_means(plane: Array, mean: Array, high: int, wide: int) -> Array:
                 level += plane[y, x]
                 energy += (plane[y, x] - mean[y, x]) ** 2
             out[0, y // high * cols + col] += level / (high * wide)
-            out[1, y // high * cols + col] += energy / (high * wide * FINE_GAIN)
+            out[1, y // high * cols + col] += energy / (high * wide)
     return out
 
 
 def fit_noise(*statistics: Array) -> Noise:
     """Fit the model beneath the patches of `patch_statistics`: texture only ever adds to their variance."""
-    means, variances = np.concatenate(statistics, axis=1)
+    patches = np.concatenate(statistics, axis=1)
+    means, variances = patches[:2]
     if not len(means):
         return Noise(0.0, 1.0, 0.0)
     contrast = max(np.ptp(means), np.sqrt(variances.max()))
@@ -100,7 +138,24 @@ def fit_noise(*statistics: Array) -> Noise:
     dark, span = means.min(), max(np.ptp(means), least)
     variance, rise = _line_beneath(*_smoothest_by_level((means - dark) / span, variances))
     sigma = max(np.sqrt(variance), least)
-    return Noise(float(dark), float(sigma), float(variance * rise / span / sigma))
+    white = Noise(float(dark), float(sigma), float(variance * rise / span / sigma))
+    return replace(white, grain=_grain(*patches[1:, live] / white.variance(means)))
+
+
+def _grain(finest: Array, middle: Array, coarse: Array) -> float:
+    """Find the grain from the patches' variances in three octaves, each over that of white noise.
+
+    The calmest patches may still hold blurred texture. It rises more steeply toward the coarse octave than any noise
+    does, and that tells how much of the middle octave to put down to it.
+    """
+    unclipped = finest > 0.2
+    if not unclipped.any():
+        return 1.0
+    calm = unclipped & (middle <= np.quantile(middle[unclipped], 0.25))
+    in_middle = np.median(middle[calm])
+    in_coarse = np.median(coarse[calm])
+    texture = max(in_coarse - _NOISE_RISE * in_middle, 0) / (_TEXTURE_RISE - _NOISE_RISE)
+    return float(np.clip(in_middle - texture, 1, _MOST_GRAIN))
 
 
 def _by_level(levels: Array, least: int) -> list[Mask]:

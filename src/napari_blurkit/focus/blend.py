@@ -1,30 +1,27 @@
-"""The default method: a weighted mean over Z, with the finest detail weighted on its own.
+"""The default method: a softmax-weighted mean over Z, with the finest detail weighted on its own.
 
 Beside a near object, the slice that shows the ground sharply also holds the object's blur. One set of weights
-would have to choose between a halo and lost texture. So the tones follow wide evidence, which keeps the halo out,
-and the detail follows close evidence, which keeps the texture and averages the noise. `docs/focus.md` says how
-the constants were set.
+would have to choose between a halo and lost texture. So the tones follow wide measures, which keeps the halo out,
+and the detail follows close ones, which keeps the texture and averages the noise.
+
+Two more measures are taken here, on single pixels, and put depth boundaries on the very edge. The *contrast* is how
+far a pixel is from its neighbours. The *sharp contrast* is its product with octave 0.
 """
 
 from typing import ClassVar
 
 import numpy as np
 
-from napari_blurkit._core.filters import double, double_row, mix, smooth, smooth_row
+from napari_blurkit._core.filters import double_row, smooth, smooth_row
 from napari_blurkit._core.jit import f32, kernel, log1p, prefetch
 from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit.focus.evidence import HALO, Evidence, over_noise
+from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
 from napari_blurkit.focus.running import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.weights import THRESHOLDS, weights_for
 
-# The score for tones: the middle octave's votes, and the coarse one's both close and wide, ...
-_COARSE = (1.4, 2.2, 3.4)
-# ... and, where fine detail is strong, a pixel's own contrast, which puts depth boundaries on the very edge.
-_CONTRAST, _CONTRAST_THRESHOLD = f32(1.2), f32(45)
-# The score for detail: a share of the tones' score, and the finest votes. A pixel's own vote counts against it
-# until it is well above the noise, or noise would be chosen for looking sharp.
-_TONES, _FINE_NEARBY, _FINE, _FINE_SQUARED = f32(0.24), f32(3.1), f32(-3.6), f32(0.47)
+_PIXEL_MEASURES = ("octave 0", "octave 0 squared", "contrast", "sharp contrast")
 
 
 class Blend:
@@ -35,34 +32,41 @@ class Blend:
 
     def __init__(self, slicer: Slicer) -> None:
         """Start with no slices."""
-        self._slicer, channels = slicer, slicer.channels
+        channels = slicer.channels
+        weights = weights_for(slicer.survey.optics)
+        table = [
+            [score.get(name, {}).get(1, 0) for name in _PIXEL_MEASURES] for score in (weights.tones, weights.detail)
+        ]
+        self._weights = np.array(table, np.float32)
+        self._slicer = slicer
         # One pixel more than the tile, because the result is smoothed once more.
         self._kept = slicer.tile.grown(1) & slicer.padded
         self._tones = SoftMean(channels.count * channels.samples, self._kept.shape)
         self._detail = SoftMean(channels.count, self._kept.shape)
         self._extremes = Extremes(slicer.tile.within(slicer.padded))
 
-    def add(self, piece: Slice, evidence: Evidence) -> None:
+    def add(self, piece: Slice, sharpness: Sharpness) -> None:
         """Take in one slice."""
-        slicer, votes, nearby = self._slicer, evidence.votes, evidence.nearby
-        coarse = double(mix((nearby[1], votes[2], double(smooth(nearby[2]))), _COARSE))
+        slicer = self._slicer
         rows, cols = self._kept.within(slicer.padded)
         _blend(
             (self._tones.state, self._detail.state),
             piece.samples.planes,
             piece.brightness,
-            (coarse, nearby[0], smooth(evidence.planes[1])),
-            votes[0],
+            (sharpness.tones, sharpness.detail, sharpness.surround),
+            sharpness.finest,
             EVERYWHERE if piece.valid is None else piece.valid,
             (slicer.channels.lead, rows.start, cols.start),
-            f32(slicer.noise.slope),
+            self._weights,
+            (f32(slicer.noise.slope), f32(THRESHOLDS["contrast"])),
         )
         self._extremes.add(piece)
         self._units = piece.samples.zero, piece.samples.scale
 
     def finish(self) -> Array:
         """Swap the blend's own finest detail for the one chosen on its own. All colours get the same change."""
-        slicer, image = self._slicer, self._tones.mean(*self._units)
+        slicer = self._slicer
+        image = self._tones.mean(*self._units)
         for channel, detail in enumerate(self._detail.mean()):
             colours = image[slicer.channels.colours(channel)]
             brightness = colours.mean(0)
@@ -78,39 +82,52 @@ def _blend(
     planes: Array,
     brightness: Floats,
     halves: tuple[Floats, Floats, Floats],
-    fine: Floats,
+    finest: Floats,
     valid: Mask,
     corner: tuple[int, int, int],
-    slope: np.float32,
+    weights: Floats,
+    noise: tuple[np.float32, np.float32],
 ) -> None:
     """Score and accumulate one row at a time. `halves` are the half-size planes, which are doubled on the way."""
-    (tones, detail), (lead, top, left) = states, corner
-    cols, (channels, rows, width) = tones.shape[2], brightness.shape
-    doubled, spare = np.empty((3, width), np.float32), np.empty((2, width + 2), np.float32)
-    tone_scores, detail_scores = np.empty(cols, np.float32), np.empty(cols, np.float32)
+    tones, detail = states
+    lead, top, left = corner
+    gain, threshold = noise
+    t0, t1, t2, t3 = weights[0]
+    d0, d1, d2, d3 = weights[1]
+    channels, rows, width = brightness.shape
+    cols = tones.shape[2]
+    doubled = np.empty((3, width), np.float32)
+    spare = np.empty((2, width + 2), np.float32)
+    tone_scores = np.empty(cols, np.float32)
+    detail_scores = np.empty(cols, np.float32)
     details = np.empty((channels, 1, width), np.float32)
     for row in range(len(tones)):
         y = top + row
-        prefetch(fine[y], fine.strides[0])
+        prefetch(finest[y], finest.strides[0])
         for n in range(3):
             double_row(halves[n], y, doubled[n], spare[0])
         for channel in range(channels):
-            plane, line = brightness[channel], details[channel, 0]
+            plane = brightness[channel]
             values = plane[y]
+            line = details[channel, 0]
             prefetch(values, 2 * plane.strides[0])
             smooth_row(plane[max(y - 1, 0)], values, plane[min(y + 1, rows - 1)], line, spare[0])
             for x in range(width):
-                change = values[x] - line[x]
-                line[x] = change if change == change else f32(0)
+                line[x] = values[x] - line[x]
 
-        coarse, nearby, surround = doubled[0, left:], doubled[1, left:], doubled[2, left:]
-        values, near, votes = brightness[lead, y, left:], details[lead, 0, left:], fine[y, left:]
+        wide_tones = doubled[0, left:]
+        wide_detail = doubled[1, left:]
+        surround = doubled[2, left:]
+        values = brightness[lead, y, left:]
+        near = details[lead, 0, left:]
+        octave = finest[y, left:]
         for x in range(cols):
             far = values[x] - surround[x]
-            contrast = (near[x] * near[x] / f32(FINE_GAIN) + far * far) / _CONTRAST_THRESHOLD
-            score = coarse[x] + _CONTRAST * votes[x] * log1p(over_noise(contrast, values[x] - near[x], slope))
-            own = votes[x] * (_FINE + _FINE_SQUARED * votes[x])
-            tone_scores[x], detail_scores[x] = score, _TONES * score + _FINE_NEARBY * nearby[x] + own
+            energy = (near[x] * near[x] / f32(FINE_GAIN) + far * far) / threshold
+            contrast = log1p(over_noise(energy, values[x] - near[x], gain))
+            own = octave[x]
+            tone_scores[x] = wide_tones[x] + own * (t0 + t1 * own) + contrast * (t2 + t3 * own)
+            detail_scores[x] = wide_detail[x] + own * (d0 + d1 * own) + contrast * (d2 + d3 * own)
 
         rule_out(tone_scores, valid, y, left)
         rule_out(detail_scores, valid, y, left)

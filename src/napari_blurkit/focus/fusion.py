@@ -1,42 +1,46 @@
 """`fuse`: from a stack with any axes to the graph that surveys it, folds its tiles and finishes the height."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import InitVar, dataclass
 from functools import partial
 from operator import itemgetter
-from typing import Annotated, Any, ClassVar, Generic, Literal, Protocol
+from typing import Annotated, Any, Generic, Literal
 
 import numpy as np
+import xarray as xr
 
+from napari_blurkit._core.execute import read
 from napari_blurkit._core.fold import fold_tiles, fold_tiling
 from napari_blurkit._core.graph import StackGraph
 from napari_blurkit._core.options import Advanced, Given, Unset
 from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box, Window
-from napari_blurkit._core.typing import A, Array
+from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
-from napari_blurkit.focus.blend import Blend
 from napari_blurkit.focus.dark import without_dark
-from napari_blurkit.focus.evidence import Evidence, weigh
-from napari_blurkit.focus.height import HeightVotes
+from napari_blurkit.focus.findings import Findings, Notes
 from napari_blurkit.focus.height_fill import Tiles, add_height_tasks
-from napari_blurkit.focus.pyramid import Pyramid
-from napari_blurkit.focus.select import Select
-from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.stack import FocusStack
-from napari_blurkit.focus.survey import Survey, add_survey_tasks
+from napari_blurkit.focus.survey import Settings, Surveys
+from napari_blurkit.focus.tile import METHODS, TileFusion
+
+SETTLED_OPTICS = "settled optics"
+"""The key in a DataArray's `encoding` of the optics of the whole acquisition, where the array is only a part of it."""
 
 
 @dataclass(frozen=True)
 class Fusion(Generic[A]):
     """What `fuse` returns. Each part is the kind of array that went in, without its Z axis.
 
+    Printing it says how the stack was treated.
+
     Attributes
     ----------
     image
         The all-in-focus image, in the stack's dtype and units.
     height
-        Where each pixel is in focus, as float32: the Z coordinate if the stack has one, and otherwise a
-        fractional slice index. Areas with no texture are filled from their surroundings.
+        Where each pixel is in focus or, in a sectioned stack, brightest, as float32: the Z coordinate if the stack
+        has one, and otherwise a fractional slice index. Areas that show nothing are filled from their surroundings.
     confidence
         From 0, where the height is only filled in, to 1, where it was clearly measured.
     """
@@ -44,6 +48,19 @@ class Fusion(Generic[A]):
     image: A
     height: A
     confidence: A
+    _findings: InitVar[Findings | None] = None
+
+    def __post_init__(self, _findings: Findings | None) -> None:
+        object.__setattr__(self, "_findings", _findings)
+
+    @property
+    def optics(self) -> tuple[Optics, ...]:
+        """The optics that each channel was fused for, or only the leading one. On a lazy stack, this reads it."""
+        findings: Findings | None = vars(self)["_findings"]
+        return findings.optics if findings else ()
+
+    def __str__(self) -> str:
+        return str(vars(self)["_findings"] or repr(self))
 
 
 @capability
@@ -51,7 +68,9 @@ def fuse(
     stack: A,
     *,
     method: Literal["blend", "pyramid", "select"] = "blend",
+    optics: Literal["auto", "brightfield", "widefield", "confocal"] = "auto",
     align: Literal["auto", "none", "shift", "similarity"] = "auto",
+    prefer: Annotated[Literal["sharpest", "first", "last"], Advanced] = "sharpest",
     channel: Annotated[int | str | None, Unset("each on its own")] = None,
     deflicker: Annotated[bool, Advanced] = False,
     dark: Annotated[Any, Given.IMAGE, Advanced, Unset("none")] = None,
@@ -67,10 +86,18 @@ def fuse(
         "blend" mixes the sharpest slices, and averages away noise where none is sharper. "pyramid" fuses each
         scale on its own, for crossing hairs and transparent specimens. "select" copies each pixel untouched
         from one slice, for measuring intensity.
+    optics
+        "brightfield" takes what is sharpest, and suits transmitted or reflected light and photographs.
+        "widefield" takes the sharpest bright detail of fluorescence. "confocal" takes what is brightest, without the
+        noise of a maximum projection, and suits two-photon and light-sheet stacks too. "auto" recognises them, once
+        for each channel.
     align
         Bring the slices onto the middle one first. "shift" corrects drift. "similarity" also corrects
         rotation and the change of magnification with focus. "auto" does that only if the slices are clearly out
         of register, and otherwise leaves them as they are. All channels move together.
+    prefer
+        Where two things are in focus above one another, take the one in the "first" or the "last" slices, whichever
+        are nearer to the lens. This keeps the ground from showing through a thin object. Not for "confocal".
     channel
         The channel, by index or name, whose focus all the others follow. By default each is fused on its own.
     deflicker
@@ -88,6 +115,15 @@ def fuse(
     Fusion
         The image, the height and the confidence. They are lazy if the stack is.
 
+    Warns
+    -----
+    UserWarning
+        If a slice is badly exposed. It is evened out or left out.
+
+    See Also
+    --------
+    project : The plain projections, to compare with.
+
     References
     ----------
     X. Zhu, "Measuring Spatially Varying Blur and its Application in Digital Image Restoration", 2013, section 2.2.
@@ -98,62 +134,53 @@ def fuse(
     >>> fusion = bk.focus.fuse(bk.simulate.focus_stack().stack)
     >>> fusion.image.dims, fusion.height.attrs["units"]
     (('Y', 'X', 'S'), 'µm')
+    >>> bk.focus.fuse(bk.simulate.focus_stack(specimen="confocal").stack).optics
+    ('confocal', 'confocal')
     """
-    merger = _METHODS[method]
+    merger = METHODS[method]
     source = without_dark(FocusStack.of(stack, axes, channel), dark, subtract=merger.resamples)
-    graph = StackGraph(source.data, source.channels, source.z_positions, source.mapped, method, align, deflicker)
+    settings = Settings(known_optics(stack, source, optics), align, deflicker, merger.resamples, prefer)
+    graph = StackGraph(source.data, source.channels, source.z_positions, source.mapped, method, settings)
+    first_pass = Surveys(graph, source, settings)
+    notes = Notes(dict(enumerate(settings.optics or ())))
+    surveys = {
+        item: graph.add("note", Notes.taken_from, notes, survey, source.channel_of(item))
+        for item, survey in first_pass.tasks.items()
+    }
+
     tiling = fold_tiling(graph)
     reach = merger.halo + greatest_drift(graph, align)
-
-    surveys = add_survey_tasks(graph, source, align, deflicker)
+    start = partial(TileFusion, merger, prefer != "sharpest")
     folded: Tiles = {}
     for group in graph.groups():
         setups = {item: surveys[item] for item in group}
-        folded |= fold_tiles(graph, tiling, reach, partial(_TileFusion, merger), setups)
+        folded |= fold_tiles(graph, tiling, reach, start, setups, backwards=prefer == "last")
     images = {(*at, 0): graph.add("tile", itemgetter(0), tile) for at, tile in folded.items()}
-    votes = {at: graph.add("votes", itemgetter(1), tile) for at, tile in folded.items()}
-    chunks, heights, confidences = add_height_tasks(graph, tiling, votes, surveys, source.z_positions)
+    measured = {at: graph.add("measured", itemgetter(1), tile) for at, tile in folded.items()}
+    chunks, heights, confidences = add_height_tasks(graph, tiling, measured, surveys, source.z_positions)
 
+    findings = Findings(source.channel_names, graph.objects("optics", first_pass.optics), notes)
     image = graph.array("fused", images, (*tiling.chunks, source.data.shape[-1:]), source.data.dtype)
     height = graph.array("height", heights, chunks, np.float32)
     confidence = graph.array("confidence", confidences, chunks, np.float32)
-    return Fusion(*source.give_back(image, height, confidence))
+    image, height, confidence = source.give_back(image, height, confidence)
+    return Fusion(image, height, confidence, findings)
 
 
-class Merger(Protocol):
-    """A way to merge the slices of one tile."""
-
-    halo: ClassVar[int]
-    """How far beyond the tile a slice must be known. A multiple of 16, and at least the evidence's own."""
-    resamples: ClassVar[bool]
-    """Whether slices may be interpolated and rescaled."""
-
-    def __init__(self, slicer: Slicer) -> None:
-        """Start with no slices."""
-
-    def add(self, piece: Slice, evidence: Evidence) -> None:
-        """Take in one slice."""
-
-    def finish(self) -> Array:
-        """Return the tile as (Y, X, samples), in the stack's dtype."""
+def known_optics(stack: Any, source: FocusStack, optics: Literal["auto"] | Optics) -> tuple[Optics, ...] | None:
+    """Return the optics of each channel, unless they have yet to be recognised."""
+    if optics != "auto":
+        return (optics,) * len(source.channel_names)
+    return stack.encoding.get(SETTLED_OPTICS) if isinstance(stack, xr.DataArray) else None
 
 
-_METHODS: dict[str, type[Merger]] = {"blend": Blend, "pyramid": Pyramid, "select": Select}
-
-
-class _TileFusion:
-    """The fold: every method shares the reading, the evidence and the height."""
-
-    def __init__(self, merger: type[Merger], survey: Survey, tile: Box) -> None:
-        self._slicer = Slicer(survey, tile, merger.halo, merger.resamples)
-        self._image, self._height = merger(self._slicer), HeightVotes(self._slicer)
-
-    def add(self, window: Window, z: int) -> None:
-        piece = self._slicer.cut(window.read, z)
-        evidence = weigh(piece.lead, self._slicer.noise.slope)
-        self._image.add(piece, evidence)
-        self._height.add(piece, evidence, z)
-
-    def finish(self) -> tuple[Array, Array]:
-        image = self._image.finish()
-        return image, self._height.finish(image)
+def settled_optics(stack: xr.DataArray, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Recognise the optics of a whole acquisition, and return the `encoding` that makes its parts follow them."""
+    if options.get("optics", "auto") != "auto":
+        return {}
+    source = without_dark(FocusStack.of(stack, None, options.get("channel")), options.get("dark"), subtract=True)
+    # The other acquisitions of a long series would only make the graph slow to build.
+    source = source.witnesses()
+    graph = StackGraph(source.data, source.channels, source.mapped, "optics")
+    first_pass = Surveys(graph, source, Settings())
+    return {SETTLED_OPTICS: tuple(read(graph.objects("optics", first_pass.optics)).tolist())}

@@ -1,23 +1,46 @@
-"""The height: a weighted mean of the slice index, measured at half size. `height_fill` finishes it."""
+"""The height of each pixel and how far to trust it, measured at half size. `height_fill` finishes both.
+
+On a surface, the height is a softmax-weighted mean of the slice index. Its confidence needs three things: the best
+slice's *lead* in score over the mean of all slices, its *support* by real detail on the spot, and both of those over
+a whole *patch*, since noise gets past them only here and there.
+
+In a sectioned stack, the height is the centre of the brightest thing. Its confidence needs that to be clearly
+brighter than the rest of the stack, and not to have a rival at another depth.
+"""
 
 import numpy as np
 
-from napari_blurkit._core.filters import double, halve, mix, pad_to_multiple, pool, smooth
+from napari_blurkit._core.filters import halve, pad_to_multiple
 from napari_blurkit._core.jit import f32, kernel
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit.focus.evidence import Evidence
+from napari_blurkit.focus.denoising import residual_sigma
+from napari_blurkit.focus.measures import Sharpness
 from napari_blurkit.focus.running import EVERYWHERE, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.samples import Samples, to_planes
 from napari_blurkit.focus.slices import LARGEST, Slice, Slicer
+from napari_blurkit.focus.weights import CONFIDENCE
 
-# The score: the three octaves' votes, over a close, a middling and a wide window. Negative terms sharpen the window.
-_CLOSE = f32(1.2)
-_MIDDLING = (0.9, 4.5, -1.9)
-_WIDE = (-3.2, 2.4, 3.6)
+_POWER = f32(10)
+"""Slices are weighted by this power of their light. Higher tells two objects apart, and lower is finer than a slice."""
+_ABOVE_NOISE = (3.5, 2.5)
+"""The peak over the mean of all slices that noise reaches, in its own sigmas, and how much more gives one half."""
+_ONE_OBJECT = 0.6
+"""The compactness from which the weights along Z count as one peak. It is 1 for a Gaussian."""
 
 
-class HeightVotes:
-    """Measures the height of one tile."""
+def saturate(amount: Floats, scale: tuple[float, float]) -> Floats:
+    """Rise from 0 at ``scale[0]``, through one half ``scale[1]`` further on, towards 1."""
+    squared = np.square(np.maximum(amount - f32(scale[0]), 0))
+    return squared / (squared + f32(scale[1] ** 2))  # type: ignore[no-any-return]
+
+
+def trust(amount: Floats, name: str) -> Floats:
+    """Return the share of the confidence that comes from this much lead, support or patch."""
+    return saturate(amount, (CONFIDENCE[f"{name} floor"], CONFIDENCE[f"{name} scale"]))
+
+
+class SurfaceHeight:
+    """Measures where one tile is sharpest."""
 
     def __init__(self, slicer: Slicer) -> None:
         """Start with no slices."""
@@ -25,41 +48,86 @@ class HeightVotes:
         self._best = SoftMean(2, slicer.tile.binned(2).shape)
         self._sums = np.zeros((3, *slicer.tile.binned(2).shape), np.float32)
 
-    def add(self, piece: Slice, evidence: Evidence, z: int) -> None:
+    def add(self, piece: Slice, sharpness: Sharpness, z: int) -> None:
         """Take in slice `z`."""
-        slicer, close = self._slicer, evidence.nearby[0]
-        votes = pool(close), evidence.nearby[1], evidence.votes[2]
-        score = double(mix(votes, _MIDDLING) + double(smooth(pool(mix(votes, _WIDE)))))
+        slicer = self._slicer
         valid = EVERYWHERE if piece.valid is None else np.ascontiguousarray(piece.valid[::2, ::2])
         rows, cols = slicer.tile.binned(2).within(slicer.padded.binned(2))
-        _tally(self._best.state, self._sums, (score, close, evidence.votes[1]), valid, z, rows.start, cols.start)
+        _tally(self._best.state, self._sums, sharpness.height, sharpness.support, valid, z, rows.start, cols.start)
 
     def finish(self, image: Array) -> Floats:
-        """Return the height, its support, its lead in score, and `image`'s brightness, as (4, Y / 2, X / 2, 1)."""
+        """Return the height, its confidence, its support and `image`'s brightness, as (4, Y / 2, X / 2, 1)."""
         height, support = self._best.mean()
         usual_support, usual_score = self._sums[1:] / np.maximum(self._sums[0], 1)
-        brightness = self._slicer.brightness(Samples.of(to_planes(image), self._slicer.noise))
-        guide = halve(pad_to_multiple(brightness[self._slicer.channels.lead], 2))
-        guide[~(np.abs(guide) < LARGEST)] = 0
-        planes = height, support - usual_support, np.maximum(self._best.best() - usual_score, 0), guide
+        support -= usual_support
+        lead = self._best.best() - usual_score
+        confidence = trust(lead, "lead") * trust(support, "support")
+        return np.stack([height, confidence, support, _guide(self._slicer, image)])[..., np.newaxis]
+
+
+class VolumeHeight:
+    """Measures where one tile of a sectioned stack is brightest."""
+
+    def __init__(self, slicer: Slicer) -> None:
+        """Start with no slices."""
+        self._slicer = slicer
+        self._core = slicer.tile.binned(2).within(slicer.padded.binned(2))
+        self._middle = (slicer.survey.depth - 1) / 2
+        shape = slicer.tile.binned(2).shape
+        self._brightest = SoftMean(2, shape)
+        self._usual = SoftMean(1, shape)
+
+    def add(self, brightness: Floats, valid: Mask | None, z: int) -> None:
+        """Take in the denoised brightness of slice `z`, in noise units."""
+        light = halve(brightness)[self._core]
+        known = None if valid is None else valid[::2, ::2][self._core]
+        place = np.full_like(light, z - self._middle)
+        score = _POWER * np.log1p(np.maximum(light, 0))
+        self._brightest.add(score, np.stack([place, place * place]), known)
+        self._usual.add(np.zeros_like(light), np.stack([light]), known)
+
+    def finish(self, image: Array) -> Floats:
+        """Return the same four planes as `SurfaceHeight`."""
+        place, squared_place = self._brightest.mean()
+        peak = np.expm1(np.maximum(self._brightest.best(), 0) / _POWER)
+        usual = np.maximum(self._usual.mean()[0], 0)
+        significance = (peak - usual) / residual_sigma(self._slicer.noise, usual)
+        variance = np.maximum(squared_place - place * place, 0)
+        compactness = self._brightest.total() / np.sqrt(1 + f32(2 * np.pi) * variance)
+        confidence = saturate(significance, _ABOVE_NOISE) * np.minimum(compactness / f32(_ONE_OBJECT), 1) ** 2
+        planes = [place + f32(self._middle), confidence, significance, _guide(self._slicer, image)]
         return np.stack(planes)[..., np.newaxis]
 
 
+def _guide(slicer: Slicer, image: Array) -> Floats:
+    """Return the fused image's brightness at half size, in noise units."""
+    brightness = slicer.brightness(Samples.of(to_planes(image), slicer.noise))
+    guide = halve(pad_to_multiple(brightness[slicer.channels.lead], 2))
+    guide[~(np.abs(guide) < LARGEST)] = 0
+    return guide
+
+
 @kernel
-def _tally(state: Floats, sums: Floats, planes: tuple[Floats, ...], valid: Mask, z: int, top: int, left: int) -> None:
-    """Accumulate the slice index and the votes on the spot: by score in `state`, and plainly in `sums`."""
+def _tally(
+    state: Floats, sums: Floats, score: Floats, support: Floats, valid: Mask, z: int, top: int, left: int
+) -> None:
+    """Accumulate the slice index and the support: weighted by the score in `state`, and plainly in `sums`."""
     cols = state.shape[2]
-    values, spare = np.full((2, 1, cols), z, np.float32), np.empty((2, cols), np.float32)
-    scores, support, counted = np.empty(cols, np.float32), values[1, 0], np.ones(cols, np.float32)
+    values = np.full((2, 1, cols), z, np.float32)
+    spare = np.empty((2, cols), np.float32)
+    scores = np.empty(cols, np.float32)
+    counted = np.ones(cols, np.float32)
+    supports = values[1, 0]
     for row in range(len(state)):
         y = top + row
-        wider, close, middle = planes[0][y, left:], planes[1][y, left:], planes[2][y, left:]
+        score_row = score[y, left:]
+        support_row = support[y, left:]
         for x in range(cols):
-            scores[x] = wider[x] + _CLOSE * close[x]
-            support[x] = close[x] + f32(0.5) * middle[x]
+            scores[x] = score_row[x]
+            supports[x] = support_row[x]
         for x in range(cols if len(valid) else 0):
             counted[x] = valid[y, left + x]
-        for n, part in enumerate((counted, support, scores)):
+        for n, part in enumerate((counted, supports, scores)):
             total = sums[n, row]
             for x in range(cols):
                 total[x] += counted[x] * part[x]

@@ -8,8 +8,9 @@ import numpy as np
 
 from napari_blurkit._core.filters import smooth
 from napari_blurkit._core.jit import f32, kernel, log1p
+from napari_blurkit._core.noise import OCTAVE_GAINS
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit.focus.evidence import Evidence, over_noise
+from napari_blurkit.focus.measures import Sharpness, over_noise
 from napari_blurkit.focus.running import Extremes, SoftMean
 from napari_blurkit.focus.slices import Slice, Slicer
 
@@ -31,20 +32,22 @@ class Pyramid:
         self._levels: list[SoftMean] = []
         self._extremes = Extremes(slicer.tile.within(slicer.padded))
 
-    def add(self, piece: Slice, evidence: Evidence) -> None:
+    def add(self, piece: Slice, sharpness: Sharpness) -> None:
         """Take in one slice."""
-        slicer, planes = self._slicer, piece.samples.converted()
-        if piece.valid is not None:
-            # A hole would look like an edge. Its filled brightness is the best guess for each of its samples.
-            filled = np.repeat(piece.brightness, slicer.channels.samples, axis=0)
-            planes = np.where(piece.valid | (planes != 0), planes, filled)
-        bands, scores, lead = [], list[Array](), slicer.channels.colours(slicer.channels.lead)
-        for gain in _NOISE_GAINS:
+        slicer = self._slicer
+        planes = piece.samples.converted()
+        lead = slicer.channels.colours(slicer.channels.lead)
+        bands, scores = list[Array](), list[Array]()
+        for octave, white_gain in enumerate(_NOISE_GAINS):
+            threshold = _THRESHOLD * white_gain * slicer.noise.in_octave(octave) / OCTAVE_GAINS[octave]
             smaller = _resized(cv2.pyrDown, planes, 1 / 2)
             band = _resized(cv2.pyrUp, smaller, 2)
-            energy = _take_off(band, planes, (lead.start, lead.stop), f32(gain * _THRESHOLD), f32(slicer.noise.slope))
+            energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(slicer.noise.slope))
+            score = _score(smooth(smooth(energy)))
+            if sharpness.hidden is not None:
+                score -= cv2.resize(sharpness.hidden, score.shape[::-1], interpolation=cv2.INTER_AREA)
             bands.append(band)
-            scores.append(_score(smooth(smooth(energy))))
+            scores.append(score)
             planes = smaller
         # What is left has no detail to judge by, and follows the level above it.
         bands.append(planes)
@@ -52,10 +55,7 @@ class Pyramid:
 
         self._levels = self._levels or [SoftMean(len(band), band.shape[1:]) for band in bands]
         for n, (level_mean, score, band) in enumerate(zip(self._levels, scores, bands, strict=True)):
-            if piece.valid is None:
-                level_mean.add(score, band, None)
-            else:
-                level_mean.add(score, np.nan_to_num(band), piece.valid[:: 2**n, :: 2**n] & np.isfinite(band).all(0))
+            level_mean.add(score, band, None if piece.valid is None else piece.valid[:: 2**n, :: 2**n])
         self._extremes.add(piece)
 
     def finish(self) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -11,15 +11,18 @@ from scipy.ndimage import find_objects
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.execute import compute
-from napari_blurkit._core.graph import StackGraph
+from napari_blurkit._core.graph import Item, StackGraph
 from napari_blurkit._core.labelled import as_dask
+from napari_blurkit._core.progress import noting
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit.focus.dark import without_dark
+from napari_blurkit.focus.fusion import known_optics
+from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slicer
 from napari_blurkit.focus.stack import FocusStack
-from napari_blurkit.focus.survey import Survey, add_survey_tasks
+from napari_blurkit.focus.survey import Settings, Survey, Surveys
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,13 @@ class Retoucher:
         channel: int | str | None,
         deflicker: bool,
         dark: Any = None,
+        optics: Literal["auto"] | Optics = "auto",
+        prefer: str = "sharpest",
     ) -> None:
         """Prepare to edit `image`, which `fuse` made from `stack` with these options."""
         self._resample = method != "select"
         self._stack = without_dark(FocusStack.of(stack, None, channel), dark, subtract=self._resample)
-        self._align = align
-        self._deflicker = deflicker
+        self._settings = Settings(known_optics(stack, self._stack, optics), align, deflicker, self._resample)
         self._image = image.transpose("Y", "X", ...)
         self._fused = self._image.values.copy()
         self._surveys: Any = None
@@ -86,17 +90,14 @@ class Retoucher:
             pixels[item] = to_pixels(piece.planes[:, *box.within(box)], data.dtype)
         return self._stack.named(as_dask(pixels)).transpose(*self._image.dims).values
 
-    def _survey(self) -> Array:
-        channels = self._stack.channels
-        graph = StackGraph(self._stack.data, "retouch", channels, self._align, self._deflicker)
-        tasks = add_survey_tasks(graph, self._stack, self._align, self._deflicker)
-        surveys = {(*item, 0): graph.add("boxed", _boxed, survey) for item, survey in tasks.items()}
-        return compute(graph.array("surveys", surveys, [(1,)], object), local=True)[0][..., 0]
+    def _survey(self) -> dict[Item, Survey]:
+        graph = StackGraph(self._stack.data, "retouch", self._stack.channels, self._settings)
+        tasks = Surveys(graph, self._stack, self._settings).tasks
+        # The fusion has given these warnings already.
+        with noting([]):
+            surveys = compute(graph.objects("surveys", list(tasks.values())), local=True)[0]
+        return dict(zip(tasks, surveys, strict=True))
 
 
 def _read(stack: da.Array, z: int, box: Box) -> Array:
     return compute(stack[z, *box.within(Box.of(stack.shape[1:]))], local=True)[0]
-
-
-def _boxed(survey: Survey) -> Array:
-    return np.array([survey], object)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import cv2
 import numpy as np
 
 from napari_blurkit._core.jit import decay, f32, kernel, larger, on_rows, prefetch, smaller
@@ -35,9 +36,44 @@ class SoftMean:
         """Return the best score."""
         return self.state[:, 0]
 
+    def total(self) -> Floats:
+        """Return the sum of the weights, over the best slice's: how many slices count."""
+        return self.state[:, 1]
+
     def mean(self, zero: Any = 0, scale: Any = 1) -> Floats:
         """Return ``(means - zero) * scale`` as (count, Y, X). Where no slice was valid, they are plain means."""
         return _means(self.state, f32(zero), f32(scale))
+
+
+class Choice:
+    """Pixels that are each copied, untouched, from one slice."""
+
+    def __init__(self, part: tuple[slice, slice]) -> None:
+        """Keep only the `part` that is indexed, as (samples, Y, X) in `planes`."""
+        self._part = part
+        self._best: Floats | np.float32 = f32(-np.inf)
+        self._filled: Mask | np.bool_ = np.False_
+        self.planes: Array = np.empty(0)
+
+    def add(self, score: Floats, piece: Slice) -> None:
+        """Take a slice's pixels where its score is the best so far."""
+        own = score[self._part] if piece.valid is None else np.where(piece.valid, score, _ABSENT)[self._part]
+        self.take(own > self._best, piece)
+        self._best = np.maximum(self._best, own)
+
+    def take(self, wanted: Mask, piece: Slice) -> None:
+        """Take a slice's pixels where they are `wanted` and valid, and wherever there is no valid one yet."""
+        planes = piece.planes[:, *self._part]
+        valid = np.True_ if piece.valid is None else piece.valid[self._part]
+        where = (wanted & valid) | ~self._filled
+        self._filled = self._filled | valid
+        if not self.planes.size:
+            self.planes = planes.copy()
+            return
+        # OpenCV copies under a mask many times as fast as NumPy, and has a type of each size.
+        alike = f"{'u' if planes.itemsize <= 2 else 'f'}{planes.itemsize}"
+        for new, old in zip(planes.view(alike), self.planes.view(alike), strict=True):
+            cv2.copyTo(new, where.view(np.uint8), old)
 
 
 class Extremes:
@@ -50,12 +86,18 @@ class Extremes:
 
     def add(self, piece: Slice) -> None:
         """Take in one slice."""
-        planes, dtype = piece.planes, piece.planes.dtype
-        ends = np.array((np.nan, np.nan) if dtype.kind == "f" else (np.iinfo(dtype).max, np.iinfo(dtype).min), dtype)
-        lowest, highest = self.bounds or (np.full(planes[:, *self._part].shape, end) for end in ends)
-        self.bounds = lowest, highest
+        planes = piece.planes
+        if not self.bounds:
+            limits = (
+                (np.nan, np.nan)
+                if planes.dtype.kind == "f"
+                else (np.iinfo(planes.dtype).max, np.iinfo(planes.dtype).min)
+            )
+            self._ends = np.array(limits, planes.dtype)
+            lowest, highest = (np.full(planes[:, *self._part].shape, end) for end in self._ends)
+            self.bounds = lowest, highest
         valid = EVERYWHERE if piece.valid is None else piece.valid
-        _widen(lowest, highest, planes, ends, valid, self._part[0].start, self._part[1].start)
+        _widen(*self.bounds, planes, self._ends, valid, self._part[0].start, self._part[1].start)
 
 
 @on_rows
@@ -107,12 +149,20 @@ def _means(state: Floats, zero: np.float32, scale: np.float32) -> Floats:
 
 @kernel
 def _widen(lowest: Array, highest: Array, planes: Array, ends: Array, valid: Mask, top: int, left: int) -> None:
-    everywhere, no_low, no_high = np.ones(lowest.shape[2], np.bool_), ends[0], ends[1]
+    no_low, no_high = ends
     for k in range(len(lowest)):
         for y in range(lowest.shape[1]):
-            low, high, values = lowest[k, y], highest[k, y], planes[k, top + y, left:]
-            known = valid[top + y, left:] if len(valid) else everywhere
-            for x in range(len(low)):
-                value = values[x]
-                low[x] = smaller(low[x], value if known[x] else no_low)
-                high[x] = larger(high[x], value if known[x] else no_high)
+            low = lowest[k, y]
+            high = highest[k, y]
+            values = planes[k, top + y, left:]
+            prefetch(low, 4 * lowest.strides[1])
+            prefetch(high, 4 * highest.strides[1])
+            if len(valid):
+                known = valid[top + y, left:]
+                for x in range(len(low)):
+                    low[x] = smaller(low[x], values[x] if known[x] else no_low)
+                    high[x] = larger(high[x], values[x] if known[x] else no_high)
+            else:
+                for x in range(len(low)):
+                    low[x] = smaller(low[x], values[x])
+                    high[x] = larger(high[x], values[x])

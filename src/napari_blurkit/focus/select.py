@@ -12,7 +12,8 @@ import numpy as np
 from napari_blurkit._core.filters import box_mean, double, guided, smooth
 from napari_blurkit._core.jit import f32, kernel, larger, log1p
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit.focus.evidence import HALO, Evidence, over_noise
+from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
+from napari_blurkit.focus.running import Choice
 from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slice, Slicer
 
@@ -21,6 +22,9 @@ _WINDOW_RADIUS = 5
 _MATTING_RADIUS = 8
 """A wider filter follows an outline more closely still, but then takes in the blur that lies just outside it."""
 _CLEAR_MARGIN = f32(1.5)
+_TONES_SHARE = f32(0.25)
+"""How much the blend's score counts. It decides where the window holds only noise, and keeps halos out."""
+_WORST = f32(-1e30)
 _GAIN = 0.35
 """The gradient energy of noise whose variance is 1."""
 _EDGE_VARIANCE = 25
@@ -35,27 +39,28 @@ class Select:
 
     def __init__(self, slicer: Slicer) -> None:
         """Start with no slices."""
-        self._slicer, self._core = slicer, slicer.tile.within(slicer.padded)
-        self._best = np.full(slicer.padded.shape, -1, np.float32)
+        self._slicer = slicer
+        self._core = slicer.tile.within(slicer.padded)
+        self._best = np.full(slicer.padded.shape, _WORST, np.float32)
         self._rough_image = np.zeros_like(self._best)
-        self._image: Array | None = None
-        self._filled = np.zeros(slicer.tile.shape, bool)
+        self._choice = Choice(self._core)
 
-    def add(self, piece: Slice, evidence: Evidence) -> None:
+    def add(self, piece: Slice, sharpness: Sharpness) -> None:
         """Take in one slice."""
-        slope = f32(self._slicer.noise.slope)
-        # The wide evidence decides where the window holds only noise, and keeps haze away from an edge.
-        wide, lead = double(double(double(smooth(evidence.nearby[2])))), self._unpadded(piece.lead)
+        tones = double(sharpness.tones)
+        if self._slicer.survey.optics == "widefield" or sharpness.hidden is not None:
+            # Matting would wipe out puncta, and the thin objects that a preference for one end is meant to keep.
+            self._choice.add(tones, piece)
+            return
+        gain = f32(self._slicer.noise.slope)
+        lead = self._unpadded(piece.lead)
         valid = np.ones(lead.shape, bool) if piece.valid is None else self._unpadded(piece.valid)
-        margin = _compare(gradient_energy(lead, slope), wide, lead, valid, self._best, self._rough_image)
-        taken = (refine(margin, self._rough_image, slope) & valid)[self._core] | ~self._filled
-        planes = piece.planes[:, *self._core]
-        self._image = planes.copy() if self._image is None else _swapped_in(self._image, planes, taken)
-        self._filled |= valid[self._core]
+        margin = _compare(gradient_energy(lead, gain), tones, lead, valid, self._best, self._rough_image)
+        self._choice.take(refine(margin, self._rough_image, gain)[self._core], piece)
 
     def finish(self) -> Array:
         """Return the chosen pixels."""
-        return to_pixels(np.asarray(self._image), self._slicer.survey.dtype)
+        return to_pixels(self._choice.planes, self._slicer.survey.dtype)
 
     def _unpadded(self, plane: Array) -> Array:
         return np.ascontiguousarray(plane[: len(self._best), : self._best.shape[1]])
@@ -87,7 +92,7 @@ def _squared_gradient(with_rim: Array, mean: Floats, slope: np.float32) -> Float
 
 
 @kernel
-def _compare(energy: Floats, wide: Floats, lead: Floats, valid: Mask, best: Floats, rough_image: Floats) -> Floats:
+def _compare(energy: Floats, tones: Floats, lead: Floats, valid: Mask, best: Floats, rough_image: Floats) -> Floats:
     """Return a slice's margin over the `best` before it, and bring that and its `rough_image` up to date.
 
     Clear margins all count the same, as in the thesis's two-way map. Narrow ones count for less, so that an empty
@@ -96,17 +101,9 @@ def _compare(energy: Floats, wide: Floats, lead: Floats, valid: Mask, best: Floa
     margins = np.empty_like(best)
     for y in range(len(best)):
         for x in range(best.shape[1]):
-            own = log1p(max(energy[y, x], f32(0))) + wide[y, x]
-            sharpness = own if valid[y, x] else f32(-1)
+            own = log1p(max(energy[y, x], f32(0))) + _TONES_SHARE * tones[y, x]
+            sharpness = own if valid[y, x] else _WORST
             margin, value, old = sharpness - best[y, x], lead[y, x], rough_image[y, x]
             best[y, x], rough_image[y, x] = larger(best[y, x], sharpness), value if margin > 0 else old
             margins[y, x] = min(max(margin, -_CLEAR_MARGIN), _CLEAR_MARGIN)
     return margins
-
-
-def _swapped_in(image: Array, planes: Array, where: Mask) -> Array:
-    """Copy with OpenCV, which is many times as fast at it, and has a type of each size."""
-    alike = f"{'u' if image.itemsize <= 2 else 'f'}{image.itemsize}"
-    for new, old in zip(planes.view(alike), image.view(alike), strict=True):
-        cv2.copyTo(new, where.view(np.uint8), old)
-    return image

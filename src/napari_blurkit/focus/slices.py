@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from napari_blurkit._core.filters import close_holes, pad_to_multiple
+from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._core.filters import pad_to_multiple
 from napari_blurkit._core.jit import f32
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
@@ -27,11 +28,11 @@ class Slice:
     planes: Array
     """(samples, Y, X) in the stack's own units."""
     samples: Samples
-    """The same on their way to noise units, and finite."""
+    """The same on their way to noise units, with their holes filled."""
     brightness: Floats
-    """(channels, Y, X) in noise units, and NaN in large holes."""
+    """(channels, Y, X) in noise units."""
     lead: Floats
-    """The lead channel's brightness."""
+    """The lead channel's brightness, on which the focus is judged."""
     valid: Mask | None
     """Where the slice has data. None means everywhere."""
 
@@ -44,6 +45,8 @@ class Slicer:
         self.survey, self.noise, self.channels = survey, survey.noise, survey.channels
         self.tile, self.padded = tile, tile.grown(halo) & survey.plane
         self._resample = resample
+        # All slices or none, since they must share one dtype.
+        self._is_evened = (survey.exposures.gains != 1).any()
 
     def cut(self, read: Callable[[int, Box], Array], z: int) -> Slice:
         """Cut slice `z`, of which `read` gives any part."""
@@ -55,17 +58,22 @@ class Slicer:
             planes, valid = warp_tile(read_planes, survey.plane, self.padded, survey.motions[z], self._resample)
             valid = None if valid.all() else pad_to_multiple(valid, _MULTIPLE)
         exposed = planes = pad_to_multiple(planes, _MULTIPLE)
-        if survey.gains is not None:
-            exposed = planes * np.float32(survey.gains[z])
+        if self._is_evened:
+            exposed = planes * np.float32(survey.exposures.gains[z])
 
         samples = Samples.of(exposed, self.noise)
-        brightness = self.brightness(samples)
         if exposed.dtype.kind == "f" and not (sound := np.abs(samples.planes) < LARGEST).all():
             known = np.asarray(sound.all(0))
-            brightness = np.stack([close_holes(np.where(known, plane, f32(np.nan))) for plane in brightness])
-            samples = samples._replace(planes=np.where(sound, samples.planes, f32(0)))
+            # A hole would look like an edge.
+            filled = [fill_holes(plane) for plane in np.where(sound, samples.planes, f32(np.nan))]
+            samples = samples._replace(planes=np.stack(filled))
             valid = known if valid is None else valid & known
-        return Slice(exposed if self._resample else planes, samples, brightness, brightness[self.channels.lead], valid)
+        brightness = self.brightness(samples)
+        lead = brightness[self.channels.lead]
+        if survey.exposures.spoilt[z] and survey.exposures.gains[z] > 1:
+            # Its noise has been amplified, and would pass for texture.
+            lead = lead / f32(survey.exposures.gains[z])
+        return Slice(exposed if self._resample else planes, samples, brightness, lead, valid)
 
     def _read_repaired(self, read: Callable[[int, Box], Array], z: int, box: Box) -> Array:
         if self.survey.defects is None:

@@ -1,6 +1,6 @@
 """Arranging a stack's axes for fusion, and putting the results' axes back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -69,6 +69,38 @@ class FocusStack:
     def z_positions(self) -> Array | None:
         """Where each slice lies, if the stack is calibrated."""
         return depth_positions(self.source.array, self.z)
+
+    @property
+    def channel_names(self) -> list[str]:
+        """Name each channel that is fused on its own."""
+        array = self.source.array
+        if "C" not in self.mapped:
+            return ["the image"]
+        if "C" in array.coords:
+            return [repr(str(name)) for name in array["C"].values]
+        return [f"channel {n}" for n in range(array.sizes["C"])]
+
+    def channel_of(self, item: tuple[int, ...]) -> int:
+        """Say which of those channels an index on the mapped axes belongs to."""
+        return item[self.mapped.index("C")] if "C" in self.mapped else 0
+
+    def place_of(self, item: tuple[int, ...]) -> str:
+        """Put an index on the mapped axes into words, such as "T=3, C=0"."""
+        return ", ".join(f"{axis}={index}" for axis, index in zip(self.mapped, item, strict=True))
+
+    def witness_places(self) -> list[tuple[int, ...]]:
+        """Index the first, the middle and the last time point or position, on the mapped axes other than C."""
+        sizes = [size for axis, size in zip(self.mapped, self.data.shape, strict=False) if axis != "C"]
+        ends = [tuple(0 for _ in sizes), tuple(size // 2 for size in sizes), tuple(size - 1 for size in sizes)]
+        return sorted(set(ends))
+
+    def witnesses(self) -> "FocusStack":
+        """Keep of each of those axes only its first, middle and last place."""
+        data = self.data
+        for n, axis in enumerate(self.mapped):
+            if axis != "C" and data.shape[n] > 3:
+                data = da.take(data, [0, data.shape[n] // 2, data.shape[n] - 1], axis=n)
+        return replace(self, data=data)
 
     def named(self, image: da.Array) -> xr.DataArray:
         """Name the axes of a (..., Y, X, samples) image, and split the last one back into those that it joined."""

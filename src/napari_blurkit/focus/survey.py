@@ -1,6 +1,7 @@
-"""The first pass over a stack, for what every tile must agree on: the noise, the alignment and the exposure."""
+"""The first pass over a stack, for what every tile must agree on: the optics, noise, alignment and exposure."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,33 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from napari_blurkit._core.graph import Item, Reading, StackGraph
-from napari_blurkit._core.noise import Noise, fit_noise, patch_statistics, sample_boxes
-from napari_blurkit._core.tiles import Box, Window
+from napari_blurkit._core.noise import Noise
+from napari_blurkit._core.progress import warn
+from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
-from napari_blurkit.focus.alignment import add_motions_task, add_registration_tasks
+from napari_blurkit.focus.alignment import Registration, add_motions_task, add_registration_tasks
 from napari_blurkit.focus.defects import Defects, add_defects_task
+from napari_blurkit.focus.exposure import Exposures, fit_exposures
+from napari_blurkit.focus.optics import Optics, recognise_optics
+from napari_blurkit.focus.overview import Overview, add_overview_tasks
 from napari_blurkit.focus.stack import Channels, FocusStack
-from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails
+from napari_blurkit.focus.thumbnails import Thumbnails
 
-_SAMPLED_SLICES = 6
+Acquisition = list[Item]
+"""The channels of one time point or position."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `fuse` that the first pass follows."""
+
+    optics: Sequence[Optics] | None = None
+    """One for each channel that is fused on its own, or None to recognise them."""
+    align: str = "none"
+    deflicker: bool = False
+    resamples: bool = True
+    """Whether the method may interpolate and rescale slices."""
+    prefer: str = "sharpest"
 
 
 @dataclass(frozen=True)
@@ -24,83 +43,115 @@ class Survey:
     """What is known about a whole stack before its tiles are fused."""
 
     plane: Box
+    depth: int
     channels: Channels
     dtype: np.dtype[Any]
+    optics: Optics
     noise: Noise
+    """Of the lead channel's brightness."""
+    sample_noises: list[Noise]
+    """Of each sample, if the stack is sectioned."""
+    exposures: Exposures
     motions: Array | None
     """For each slice, the 3 x 3 matrix from (row, column) in the middle slice to the same spot in this one."""
-    gains: Array | None
-    """For each slice, the factor that evens out its exposure."""
     defects: Defects | None
     """The pixels that must be repaired before a slice is moved."""
 
 
-def add_survey_tasks(graph: StackGraph, source: FocusStack, align: str, deflicker: bool) -> dict[Item, TaskRef]:
-    """Add the tasks that end in a `Survey` of each item."""
-    channels = source.channels
-    surveys = {}
-    for acquisitions in _acquisitions_by_reading(graph, source):
-        reading = graph.reading()
-        thumbnails = Thumbnails(graph, reading, channels)
-        for items in acquisitions:
-            registration = add_registration_tasks(thumbnails, items, align)
-            motions = add_motions_task(registration, sectioned=[False for _ in items])
-            for item in items:
-                noise = _add_noise_tasks(graph, reading, item, channels)
-                gains = _add_gain_tasks(thumbnails, item) if deflicker else None
+class Surveys:
+    """The tasks of the first pass."""
+
+    def __init__(self, graph: StackGraph, source: FocusStack, settings: Settings) -> None:
+        """Add them to `graph`.
+
+        The optics are recognised once for each channel, from the first, the middle and the last acquisition, so that
+        a series cannot flicker. The other acquisitions wait for that, since they would hold slices meanwhile.
+        """
+        self._graph = graph
+        self._source = source
+        self._settings = settings
+        self._pending: list[tuple[Acquisition, Registration, Thumbnails]] = []
+        self._overviews: dict[Item, TaskRef] = {}
+
+        readings = _acquisitions_by_reading(graph, source)
+        acquisitions = {place: items for reading in readings for place, items in reading.items()}
+        places = source.witness_places()
+        witnesses = [acquisitions[place] for place in places]
+        early = [reading for reading in readings if any(place in reading for place in places)]
+        for reading in early:
+            self._read(reading, graph.reading())
+        self.optics: list[TaskRef | Optics] = list(settings.optics or ()) or [
+            graph.add("optics", _recognised, *(self._overviews[item] for item in channel))
+            for channel in zip(*witnesses, strict=True)
+        ]
+        """The optics of each channel that is fused on its own."""
+        decided = graph.reading(after=[task for task in self.optics if isinstance(task, TaskRef)]).after
+        for reading in readings:
+            if reading not in early:
+                self._read(reading, Reading(decided))
+
+        self.tasks: dict[Item, TaskRef] = {}
+        """The task that gives each item's `Survey`."""
+        sectioned = [graph.add("sectioned", _is_sectioned, optics) for optics in self.optics]
+        for items, registration, thumbnails in self._pending:
+            motions = add_motions_task(registration, sectioned)
+            for item, optics in zip(items, self.optics, strict=True):
                 defects = add_defects_task(thumbnails, item, motions)
-                surveys[item] = graph.add(
-                    "survey", Survey, graph.plane, channels, graph.stack.dtype, noise, motions, gains, defects
+                layout = graph.plane, source.channels, graph.stack.dtype, source.place_of(item)
+                self.tasks[item] = graph.add(
+                    "survey", _survey, settings, layout, self._overviews[item], optics, motions, defects
                 )
-    return surveys
+
+    def _read(self, acquisitions: dict[Item, Acquisition], reading: Reading) -> None:
+        thumbnails = Thumbnails(self._graph, reading, self._source.channels)
+        for items in acquisitions.values():
+            registration = add_registration_tasks(thumbnails, items, self._settings.align)
+            self._pending.append((items, registration, thumbnails))
+            for item in items:
+                self._overviews[item] = add_overview_tasks(thumbnails, item, self._settings.deflicker)
 
 
-def _acquisitions_by_reading(graph: StackGraph, source: FocusStack) -> list[list[list[Item]]]:
+def _acquisitions_by_reading(graph: StackGraph, source: FocusStack) -> list[dict[Item, Acquisition]]:
     """Gather the channels of each time point or position, and then those acquisitions that share chunks."""
 
     def without_channel(item: Item) -> Item:
         return tuple(index for axis, index in zip(source.mapped, item, strict=True) if axis != "C")
 
-    readings: dict[Item, dict[Item, list[Item]]] = defaultdict(lambda: defaultdict(list))
+    readings: dict[Item, dict[Item, Acquisition]] = defaultdict(lambda: defaultdict(list))
     for group in graph.groups():
         for item in group:
             readings[without_channel(group[0])][without_channel(item)].append(item)
-    return [list(acquisitions.values()) for acquisitions in readings.values()]
+    return list(readings.values())
 
 
-def _add_noise_tasks(graph: StackGraph, reading: Reading, item: Item, channels: Channels) -> TaskRef:
-    boxes = sample_boxes(graph.plane)
-    # Symmetric, so that reversing Z changes nothing.
-    half = np.linspace(0, graph.depth - 1, _SAMPLED_SLICES)[: _SAMPLED_SLICES // 2].round().astype(int).tolist()
-    patches = []
-    for z in sorted({*half, *(graph.depth - 1 - z for z in half)}):
-        # A mosaic's windows lie in different chunks, which need not all be in memory at once.
-        for some in [boxes] if graph.stack.numblocks[-3:-1] == (1, 1) else [[box] for box in boxes]:
-            windows = [graph.window(reading, item, range(z, z + 1), box) for box in some]
-            patches.append(graph.add("patches", _patches, channels, z, some, *windows))
-    return graph.add("noise", fit_noise, *patches)
+def _recognised(*overviews: Overview) -> Optics:
+    """Go by the stack that shows the most, since the first well may be empty and the last time point bleached."""
+    clearest = max(overviews, key=Overview.signal_to_noise)
+    return recognise_optics(clearest.pixels, clearest.noise)
 
 
-def _patches(channels: Channels, z: int, boxes: list[Box], *windows: Window) -> Array:
-    planes = (channels.brightness(window.read(z, box), np.float64) for box, window in zip(boxes, windows, strict=True))
-    return np.concatenate([patch_statistics(plane) for plane in planes], axis=1)
+def _is_sectioned(optics: Optics) -> bool:
+    return optics == "confocal"
 
 
-def _add_gain_tasks(thumbnails: Thumbnails, item: Item) -> TaskRef:
-    graph = thumbnails.graph
-    exposures = [graph.add("exposure", _exposure, thumbnails.of(item, z)) for z in range(graph.depth)]
-    return graph.add("gains", _gains, *exposures)
-
-
-def _exposure(thumbnail: Thumbnail) -> float:
-    """Return the mean brightness, which defocus leaves as it is."""
-    known = thumbnail.pixels[np.isfinite(thumbnail.pixels)]
-    return float(known.mean()) if known.size else 0.0
-
-
-def _gains(*exposures: float) -> Array:
-    means = np.array(exposures)
-    gains, lit = np.ones(len(means)), means > 0
-    if lit.any():
-        gains[lit] = np.median(means[lit]) / means[lit]
-    return gains
+def _survey(
+    settings: Settings,
+    layout: tuple[Box, Channels, np.dtype[Any], str],
+    overview: Overview,
+    optics: Optics,
+    motions: Array | None,
+    defects: Defects | None,
+) -> Survey:
+    plane, channels, dtype, place = layout
+    depth = len(overview.present)
+    is_sectioned = optics == "confocal"
+    if is_sectioned and not settings.deflicker:
+        exposures = Exposures.unchanged(depth)
+    else:
+        exposures = fit_exposures(overview.pixels, overview.present, settings.deflicker, settings.resamples)
+    if warning := exposures.warning():
+        warn(f"At {place}: {warning}" if place else warning)
+    if is_sectioned and settings.prefer != "sharpest":
+        warn("A preference for the first or the last slices has no effect on a confocal stack: the brightest counts.")
+    noise, sample_noises = overview.sectioned_noises(channels) if is_sectioned else (overview.noise, [])
+    return Survey(plane, depth, channels, dtype, optics, noise, sample_noises, exposures, motions, defects)

@@ -1,7 +1,7 @@
 """Running a catalogue function on a source. Nothing here touches a layer, so it can run in any thread."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,7 @@ _SERIES_BYTES = 128 << 20
 _OVERVIEW_SIDE = 2048
 _LARGEST_VOLUME = 1 << 29
 _BROWSED = (Kind.IMAGE, Kind.MAP, Kind.LABELS)
+_SETTLED_FOR_PREVIEW: dict[str, dict[str, Any]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,9 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
     main, is_series = entry.outputs[0], any(array.sizes[axis] > 1 for axis in sliders)
     is_large = is_series and (array.nbytes > _SERIES_BYTES or not consumed)
     on_demand = main.kind in _BROWSED and (is_large or _is_mosaic(array))
+    if source.region or is_series or on_demand:
+        source = _settled(entry, source, options)
+        array = source.array
 
     # The graph of a long series takes seconds to build, so one place stands in for all.
     part = dict.fromkeys(sliders, 0) if on_demand and not entry.at_once else {}
@@ -114,6 +118,26 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
     return Outcome(
         entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, dict(results.grid)
     )
+
+
+def _settled(entry: Entry, source: Source, options: dict[str, Any]) -> Source:
+    """Decide on the whole image what all its parts must agree on. Previews keep that while the view moves."""
+    if entry.settles is None:
+        return source
+    if source.uncut is None:
+        encoding = entry.settles(source.array, options)
+    else:
+        plain_options = [value for value in options.values() if not isinstance(value, xr.DataArray)]
+        key = repr((entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options))
+        encoding = _SETTLED_FOR_PREVIEW.get(key, {})
+        if not encoding:
+            encoding = entry.settles(source.uncut, options)
+            _SETTLED_FOR_PREVIEW.clear()
+            _SETTLED_FOR_PREVIEW[key] = encoding
+    levels = [level.copy(deep=False) for level in source.levels]
+    for level in levels:
+        level.encoding = level.encoding | encoding
+    return replace(source, levels=levels)
 
 
 def _is_mosaic(array: xr.DataArray) -> bool:

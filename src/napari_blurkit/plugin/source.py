@@ -37,6 +37,8 @@ class Source:
     """The part of the layers that the arrays hold, if not all."""
     picked: dict[str, int] = field(default_factory=dict)
     """The one place that the arrays hold, on axes that they no longer have."""
+    uncut: xr.DataArray | None = None
+    """The array that `region` was cut from."""
 
     @classmethod
     def of(cls, viewer: ViewerModel, layers: Sequence[Image], axes: str | None, leading: str) -> "Source":
@@ -86,7 +88,7 @@ class Source:
                 region[axis] = slice(int(first), int(min(stop, first + _PREVIEW_SIDE)))
             elif axis not in f"{spanned}CS" and axis in self.array.dims:
                 region[axis] = slice(self.place[axis], self.place[axis] + 1)
-        return replace(self, levels=[self.array.isel(region)], region=region)
+        return replace(self, levels=[self.array.isel(region)], region=region, uncut=self.array)
 
 
 def transform_of(layer: Layer, dropped: int = 0) -> dict[str, Any]:

@@ -1,0 +1,156 @@
+"""A small summary of a whole stack: a tiny view of each slice, and the noise."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from dask.task_spec import List, TaskRef
+
+from napari_blurkit._core.graph import Item
+from napari_blurkit._core.noise import Noise, finest_noise, fit_noise, patch_statistics, sample_boxes
+from napari_blurkit._core.tiles import Box, Window
+from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit.focus.exposure import find_spoilt
+from napari_blurkit.focus.stack import Channels
+from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails, binned, is_mosaic
+
+_SIDE = 64
+"""Of a slice's view, roughly. It is all that is kept of each slice, so memory hardly grows with depth."""
+_NOISE_SLICES = 6
+_LEAST_SHARE = 0.05
+"""Of the noise in the patches. A rendered or smoothed stack has none in its finest cosines, but units need some."""
+
+
+@dataclass(frozen=True)
+class Overview:
+    """What the optics and the exposure are judged by."""
+
+    pixels: Array
+    """(Z, Y, X): the lead channel's brightness in the slices that are `present`, as finite float64."""
+    present: Mask
+    """Whether each slice has any data."""
+    noise: Noise
+    """Of that brightness."""
+    windows: list[Array]
+    """The (Y, X, samples) parts of slices that the noise was measured on."""
+
+    def signal_to_noise(self) -> float:
+        """Say how much the stack shows."""
+        return float(self.pixels.std() / self.noise.sigma) if self.pixels.size else 0.0
+
+    def sectioned_noises(self, channels: Channels) -> tuple[Noise, list[Noise]]:
+        """Fit the noise of the lead channel's brightness, and of each sample, as a sectioned stack needs it.
+
+        All that is bright there is also sharp, so no patch shows bright noise alone. Only the finest cosines do.
+        """
+        lead = self._finest_noise([channels.brightness(window, np.float64) for window in self.windows])
+        count = self.windows[0].shape[2]
+        if count == 1:
+            return lead, [lead]
+        return lead, [
+            self._finest_noise([window[..., k].astype(float) for window in self.windows]) for k in range(count)
+        ]
+
+    def _finest_noise(self, planes: list[Array]) -> Noise:
+        rough = self.noise
+        with np.errstate(over="ignore", invalid="ignore"):
+            noise = finest_noise(*(((plane - rough.dark) / rough.sigma).astype(np.float32) for plane in planes))
+        if noise.sigma < _LEAST_SHARE:
+            return Noise(rough.dark, _LEAST_SHARE * rough.sigma, 0.0)
+        return Noise(rough.dark + noise.dark * rough.sigma, noise.sigma * rough.sigma, noise.slope)
+
+
+class _NoiseSample(NamedTuple):
+    z: int
+    patches: Array
+    windows: list[Array]
+
+
+def add_overview_tasks(thumbnails: Thumbnails, item: Item, whole: bool) -> TaskRef:
+    """Add the tasks that end in an `Overview`. Unless `whole`, a mosaic is seen through a few windows."""
+    graph = thumbnails.graph
+    boxes = sample_boxes(graph.plane)
+
+    def windows(z: int, some: list[Box]) -> list[object]:
+        return [graph.window(thumbnails.reading, item, range(z, z + 1), box) for box in some]
+
+    def add_view(z: int) -> TaskRef:
+        if whole or not is_mosaic(graph.plane):
+            return graph.add("view", _view, thumbnails.of(item, z))
+        parts = [graph.add("window", _window_view, thumbnails.channels, z, box, *windows(z, [box])) for box in boxes]
+        return graph.add("view", _contact_sheet, len({box.cols for box in boxes}), *parts)
+
+    views = [add_view(z) for z in range(graph.depth)]
+    # A mosaic's windows lie in different chunks, which need not all be in memory at once.
+    batches = [boxes] if graph.stack.numblocks[-3:-1] == (1, 1) else [[box] for box in boxes]
+    patches = [
+        graph.add("patches", _patches, thumbnails.channels, z, some, *windows(z, some))
+        for z in _noise_slices(graph.depth)
+        for some in batches
+    ]
+    return graph.add("overview", _overview, List(*views), *patches)
+
+
+def _noise_slices(depth: int) -> list[int]:
+    """Choose slices symmetrically, so that reversing Z changes nothing."""
+    half = np.linspace(0, depth - 1, _NOISE_SLICES)[: _NOISE_SLICES // 2].round().astype(int).tolist()
+    return sorted({*half, *(depth - 1 - z for z in half)})
+
+
+def _view(thumbnail: Thumbnail) -> Array:
+    """Bin a thumbnail. Bins are not finite only where none of their pixels is."""
+    pixels = thumbnail.pixels
+    factor = min(max(int(np.sqrt(pixels.size) / _SIDE), 1), *pixels.shape)
+    means = binned(pixels[..., np.newaxis], factor).astype(float)
+    if np.isfinite(means).all():
+        return means
+    known = np.isfinite(pixels)
+    sums, counts = (binned(plane[..., np.newaxis], factor) for plane in (np.where(known, pixels, 0), known.view("u1")))
+    return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)  # type: ignore[no-any-return]
+
+
+def _window_view(channels: Channels, z: int, box: Box, window: Window) -> Array:
+    brightness = channels.brightness(window.read(z, box), np.float64)
+    return cv2.resize(brightness, (_SIDE // 4, _SIDE // 4), interpolation=cv2.INTER_AREA)
+
+
+def _contact_sheet(per_row: int, *parts: Array) -> Array:
+    return np.block([list(parts[n : n + per_row]) for n in range(0, len(parts), per_row)])
+
+
+def _patches(channels: Channels, z: int, boxes: list[Box], *windows: Window) -> _NoiseSample:
+    parts = [window.read(z, box) for box, window in zip(boxes, windows, strict=True)]
+    statistics = [patch_statistics(channels.brightness(part, np.float64)) for part in parts]
+    return _NoiseSample(z, np.concatenate(statistics, axis=1), [part.copy() for part in parts])
+
+
+def _overview(views: list[Array], *samples: _NoiseSample) -> Overview:
+    pixels = np.stack(views)
+    known = np.isfinite(pixels)
+    present = known.any(axis=(1, 2))
+    if not known.all():
+        pixels = _filled(pixels[present], known[present])
+    unlit = np.flatnonzero(present)[_is_unlit(pixels)]
+    lit = [sample for sample in samples if sample.z not in unlit] or samples
+    noise = fit_noise(*(sample.patches for sample in lit))
+    return Overview(pixels, present, noise, [window for sample in lit for window in sample.windows])
+
+
+def _is_unlit(pixels: Array) -> Mask:
+    """Mark the slices that are spoilt by too little light, whose noise is not that of the others."""
+    spoilt = find_spoilt(pixels)
+    if not spoilt.any():
+        return spoilt
+    means = pixels.mean(axis=(1, 2))
+    return spoilt & (means < np.median(means))  # type: ignore[no-any-return]
+
+
+def _filled(pixels: Array, known: Mask) -> Array:
+    """Give each gap the mean of the same place in the other slices, or else the mean of all."""
+    if not pixels.size:
+        return pixels
+    counts = known.sum(0)
+    sums = np.where(known, pixels, 0).sum(0)
+    usual = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / counts.sum())
+    return np.where(known, pixels, usual)

@@ -1,0 +1,82 @@
+"""The fold over Z that fuses one tile."""
+
+from typing import ClassVar, Protocol
+
+from napari_blurkit._core.tiles import Box, Window
+from napari_blurkit._core.typing import Array
+from napari_blurkit.focus import denoising
+from napari_blurkit.focus.blend import Blend
+from napari_blurkit.focus.height import SurfaceHeight
+from napari_blurkit.focus.maximum import VolumeFusion
+from napari_blurkit.focus.measures import FocusMeasure, Sharpness
+from napari_blurkit.focus.occlusion import Occlusion
+from napari_blurkit.focus.pyramid import Pyramid
+from napari_blurkit.focus.select import Select
+from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.survey import Survey
+from napari_blurkit.focus.weights import weights_for
+
+
+class Merger(Protocol):
+    """A way to merge the slices of one tile by their sharpness."""
+
+    halo: ClassVar[int]
+    """How far beyond the tile a slice must be known. A multiple of 16, and at least the measures' own."""
+    resamples: ClassVar[bool]
+    """Whether slices may be interpolated and rescaled."""
+
+    def __init__(self, slicer: Slicer) -> None:
+        """Start with no slices."""
+
+    def add(self, piece: Slice, sharpness: Sharpness) -> None:
+        """Take in one slice."""
+
+    def finish(self) -> Array:
+        """Return the tile as (Y, X, samples), in the stack's dtype."""
+
+
+METHODS: dict[str, type[Merger]] = {"blend": Blend, "pyramid": Pyramid, "select": Select}
+
+
+class TileFusion:
+    """Cuts each slice, and fuses it as the optics call for."""
+
+    def __init__(self, merger: type[Merger], nearest_first: bool, survey: Survey, tile: Box) -> None:
+        """Start with no slices. With `nearest_first`, what comes into focus first hides what comes later."""
+        self._fusion: VolumeFusion | _SurfaceFusion
+        if survey.optics == "confocal":
+            self._slicer = Slicer(survey, tile, denoising.HALO, merger.resamples)
+            self._fusion = VolumeFusion(self._slicer, untouched=not merger.resamples)
+        else:
+            self._slicer = Slicer(survey, tile, merger.halo, merger.resamples)
+            self._fusion = _SurfaceFusion(self._slicer, merger, nearest_first)
+
+    def add(self, window: Window, z: int) -> None:
+        """Take in slice `z`, unless it is spoilt."""
+        if not self._slicer.survey.exposures.left_out[z]:
+            self._fusion.add(self._slicer.cut(window.read, z), z)
+
+    def finish(self) -> tuple[Array, Array]:
+        """Return the tile as (Y, X, samples) in the stack's dtype, and the planes of its height."""
+        return self._fusion.finish()
+
+
+class _SurfaceFusion:
+    """Where defocus blurs, every method shares the focus measures and the height."""
+
+    def __init__(self, slicer: Slicer, merger: type[Merger], nearest_first: bool) -> None:
+        self._measure = FocusMeasure(slicer.noise, weights_for(slicer.survey.optics))
+        self._occlusion = Occlusion() if nearest_first else None
+        self._image = merger(slicer)
+        self._height = SurfaceHeight(slicer)
+
+    def add(self, piece: Slice, z: int) -> None:
+        sharpness = self._measure(piece.lead)
+        if self._occlusion is not None:
+            sharpness = self._occlusion.penalised(sharpness)
+        self._image.add(piece, sharpness)
+        self._height.add(piece, sharpness, z)
+
+    def finish(self) -> tuple[Array, Array]:
+        image = self._image.finish()
+        return image, self._height.finish(image)
