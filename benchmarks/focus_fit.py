@@ -32,19 +32,22 @@ RIDGE = 1e-4
 """Keeps the weights moderate, which makes them safer on specimens unlike these."""
 THRESHOLD_RIDGE = 3e-3
 """Keeps a threshold that hardly matters from running away."""
+GOOD_ENOUGH = 0.5
+"""In slices. It is added to a height's error, or the scenes that are all but exact would count most."""
 
-OPAQUE = {
-    "relief": 3,
-    "terraces": 3,
-    "occlusion": 3,
-    "bars": 2,
-    "backlit": 1,
-    "board": 0.5,
-    "photographed": 1,
-    "deep": 1,
+SHARES = {
+    "brightfield": {
+        **{"relief": 3, "terraces": 3, "occlusion": 3, "bars": 2, "backlit": 1, "board": 0.5},
+        **{"photographed": 1, "deep": 1, "oversampled": 1},
+    },
+    "widefield": {
+        **{"sheet": 2, "widefield_cells": 2, "widefield_spots": 2, "oversampled_sheet": 1},
+        # A shiny relief and a thin confocal stack can pass for widefield fluorescence.
+        **{"relief": 0.5, "confocal": 0.3},
+    },
+    "confocal": {"confocal": 1},
 }
-FLUORESCENT = {"sheet": 2, "widefield_cells": 2, "widefield_spots": 2, "relief": 0.5, "confocal": 0.3}
-"""How much each kind of scene counts. A shiny relief and a thin confocal stack can pass for widefield fluorescence."""
+"""How much each kind of scene counts, by the optics that it is fused for."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,10 @@ class Trial:
         is_wrong = errors**4 / (errors**4 + 2**4)
         is_known = np.isfinite(truth)
         absolute = errors / (errors**2 + 0.1**2) ** 0.25 * np.sqrt(np.ravel(self.scene.emphasis)[::3])
-        return np.concatenate([absolute, 1.5 * is_wrong * confidence, 0.15 * is_known * (1 - confidence)], axis=None)
+        floor = np.sqrt([GOOD_ENOUGH * len(errors)])
+        return np.concatenate(
+            [floor, absolute, 1.5 * is_wrong * confidence, 0.15 * is_known * (1 - confidence)], axis=None
+        )
 
 
 def fit(constants, trials, residuals_of):
@@ -147,37 +153,34 @@ def fit(constants, trials, residuals_of):
         constant.table[constant.key] = float(f"{constant.table[constant.key]:.3g}")
 
 
-def main() -> None:
-    brightfield, widefield = weights.BRIGHTFIELD, weights.WIDEFIELD
+def stages():
+    """Yield each stage's name, optics, weights if only some scenes use them, constants and residuals. Shared constants are fitted first."""
     ridges = ("fine ridge", "coarse ridge")
-    others = [name for name in weights.THRESHOLDS if name not in ridges]
-    stages = {
-        "brightfield": (
-            entries(brightfield.tones, brightfield.detail) + thresholds(weights.THRESHOLDS, *others),
-            OPAQUE,
-            Trial.image_residuals,
-        ),
-        "widefield": (
-            entries(widefield.tones, widefield.detail) + thresholds(weights.THRESHOLDS, *ridges),
-            FLUORESCENT,
-            Trial.image_residuals,
-        ),
-        "confocal": (thresholds(weights.SECTIONED), {"confocal": 1}, Trial.light_residuals),
-        "brightfield-height": (
-            entries(brightfield.height, brightfield.support)
-            + thresholds(weights.CONFIDENCE)
-            + thresholds(weights.FILLING),
-            OPAQUE,
-            Trial.height_residuals,
-        ),
-        "widefield-height": (entries(widefield.height, widefield.support), FLUORESCENT, Trial.height_residuals),
+    shared = {
+        "BRIGHTFIELD": thresholds(weights.THRESHOLDS, *(name for name in weights.THRESHOLDS if name not in ridges)),
+        "WIDEFIELD": thresholds(weights.THRESHOLDS, *ridges),
     }
+    shared_by_heights = {"BRIGHTFIELD": thresholds(weights.CONFIDENCE) + thresholds(weights.FILLING)}
+    names = ("BRIGHTFIELD", "WIDEFIELD", "SOFT_BRIGHTFIELD", "SOFT_WIDEFIELD")
+    for name in names[:2]:
+        own = getattr(weights, name)
+        constants = entries(own.tones, own.detail) + shared[name]
+        yield name, name.lower(), None, constants, Trial.image_residuals
+    for name in names:
+        own = getattr(weights, name)
+        constants = entries(own.height, own.support) + shared_by_heights.get(name, [])
+        yield f"{name}_HEIGHT", name.removeprefix("SOFT_").lower(), own, constants, Trial.height_residuals
+    yield "SECTIONED", "confocal", None, thresholds(weights.SECTIONED), Trial.light_residuals
+
+
+def main() -> None:
     scenes = family(SCENES_OF_EACH_KIND, SEED)
-    for name in sys.argv[1:] or stages:
-        constants, kinds, residuals_of = stages[name]
-        optics = name.removesuffix("-height")
-        print(name)
-        fit(constants, [Trial(scene, optics, kinds[kind]) for kind in kinds for scene in scenes[kind]], residuals_of)
+    for name, optics, own, constants, residuals_of in stages():
+        if name in (sys.argv[1:] or [name]):
+            trials = [Trial(scene, optics, share) for kind, share in SHARES[optics].items() for scene in scenes[kind]]
+            trials = [trial for trial in trials if own is None or trial.survey.weights is own]
+            print(f"{name}, on {len(trials)} scenes")
+            fit(constants, trials, residuals_of)
     pprint({name: table for name, table in vars(weights).items() if name.isupper()}, sort_dicts=False, width=110)
 
 

@@ -218,6 +218,17 @@ def photographed(rng):
     return Scene(consumer_camera(rng, slices), gamma(light), height)
 
 
+def oversampled(rng):
+    """A picture on an uneven slide, with pixels much finer than the lens."""
+    depth = rng.integers(6, 14)
+    zoom = log_uniform(rng, 1.5, 7)
+    image = soften(cv2.resize(photograph(rng), None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC), 0.6 * zoom)
+    image = image[: 3 * SIDE // 2, : 3 * SIDE // 2]
+    height = cv2.resize(hills(rng, depth), image.shape)
+    light = draped(rng, image, height, depth, zoom * rng.uniform(0.7, 1.4))
+    return Scene(white_camera(rng, light, log_uniform(rng, 1, 6)), 255 * image, height)
+
+
 def deep(rng):
     """A faint, thin specimen among many slices that hold only blur and noise."""
     depth = rng.integers(50, 110)
@@ -237,6 +248,18 @@ def sheet(rng):
     height = hills(rng, depth)
     stack = scientific_camera(rng, draped(rng, image, height, depth, rng.uniform(0.6, 1.3)))
     return Scene(stack, 100 + image, np.where(objects > 0.9, height, np.nan), "widefield")
+
+
+def oversampled_sheet(rng):
+    """A fluorescent monolayer, with pixels much finer than the objective."""
+    depth = rng.integers(8, 22)
+    softness = log_uniform(rng, 1.8, 4)
+    objects = (grain(rng, rng.uniform(3, 8) * softness) > rng.uniform(0.2, 1)).astype(np.float32)
+    texture = np.exp(rng.uniform(0.2, 0.8) * grain(rng, softness))
+    image = log_uniform(rng, 15, 500) * (rng.uniform(0.01, 0.1) + soften(objects * texture, softness))
+    height = hills(rng, depth)
+    stack = scientific_camera(rng, draped(rng, image, height, depth, softness * rng.uniform(0.5, 1.2)))
+    return Scene(stack, 100 + image, np.where(objects > 0, height, np.nan), "widefield")
 
 
 @cache
@@ -304,7 +327,7 @@ def confocal(rng):
 
 
 OPAQUE = (relief, terraces, occlusion, bars, backlit, board, photographed, deep)
-KINDS = (*OPAQUE, sheet, widefield_cells, widefield_spots, confocal)
+KINDS = (*OPAQUE, sheet, widefield_cells, widefield_spots, confocal, oversampled, oversampled_sheet)
 
 
 def family(count, seed):

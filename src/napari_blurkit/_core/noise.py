@@ -1,5 +1,6 @@
 """How much noise an image has at each brightness, measured on its smoothest patches."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,8 @@ FINE_GAIN = OCTAVE_GAINS[0]
 _GRAIN_POWERS = (0, 1, 1.25, 1.25, 1.25)
 """How each share grows with the grain. The spectrum of noise levels off, however coarse it is."""
 _MOST_GRAIN = 30
+_LEAST_LEVELS = 16
+"""An image with fewer is a mask or a drawing, whose steps are not rounding."""
 _NOISE_RISE, _TEXTURE_RISE = 2.5, 14
 """From octave 1 to octave 2, the most that coarse noise rises above white, and the least that texture does."""
 
@@ -122,8 +125,12 @@ def _patch_means(plane: Array, mean: Array, high: int, wide: int) -> Array:
     return out
 
 
-def fit_noise(*statistics: Array) -> Noise:
-    """Fit the model beneath the patches of `patch_statistics`: texture only ever adds to their variance."""
+def fit_noise(*statistics: Array, step: float = 0.0) -> Noise:
+    """Fit the model beneath the patches of `patch_statistics`: texture only ever adds to their variance.
+
+    `step` is the distance between grey levels. Compression wipes out noise under about half of it in calm patches, and
+    leaves blocks and ringing at least as strong in the others.
+    """
     patches = np.concatenate(statistics, axis=1)
     means, variances = patches[:2]
     if not len(means):
@@ -139,7 +146,18 @@ def fit_noise(*statistics: Array) -> Noise:
     variance, rise = _line_beneath(*_smoothest_by_level((means - dark) / span, variances))
     sigma = max(np.sqrt(variance), least)
     white = Noise(float(dark), float(sigma), float(variance * rise / span / sigma))
-    return replace(white, grain=_grain(*patches[1:, live] / white.variance(means)))
+    grain = _grain(*patches[1:, live] / white.variance(means))
+    if sigma >= step / 2:
+        return replace(white, grain=grain)
+    shot_noise = max(white.variance(dark + span) - (step / 2) ** 2, 0)
+    return Noise(float(dark), step / 2, float(shot_noise / span / (step / 2)), grain)
+
+
+def grey_level_step(windows: Sequence[Array]) -> float:
+    """Return the distance between the grey levels of an image, whatever its dtype or scale, or 0 if it has few."""
+    levels = np.unique(np.concatenate([window[::8, ::8].astype(float).ravel() for window in windows]))
+    levels = levels[np.isfinite(levels)]
+    return float(np.diff(levels).min()) if len(levels) >= _LEAST_LEVELS else 0.0
 
 
 def _grain(finest: Array, middle: Array, coarse: Array) -> float:

@@ -19,7 +19,7 @@ from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
 from napari_blurkit.focus.running import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.slices import Slice, Slicer
-from napari_blurkit.focus.weights import THRESHOLDS, weights_for
+from napari_blurkit.focus.weights import THRESHOLDS
 
 _PIXEL_MEASURES = ("octave 0", "octave 0 squared", "contrast", "sharp contrast")
 
@@ -33,7 +33,7 @@ class Blend:
     def __init__(self, slicer: Slicer) -> None:
         """Start with no slices."""
         channels = slicer.channels
-        weights = weights_for(slicer.survey.optics)
+        weights = slicer.survey.weights
         table = [
             [score.get(name, {}).get(1, 0) for name in _PIXEL_MEASURES] for score in (weights.tones, weights.detail)
         ]

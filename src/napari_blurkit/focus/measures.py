@@ -149,8 +149,11 @@ def _add_narrow(
     plane, surround, surroundings = brightness
     rows, cols = plane.shape
     scores = np.empty((len(sums), rows, cols), np.float32)
-    texture, prominence, ridge, wide = np.zeros((4, cols), np.float32)
-    # Each kind of optics needs only one of these two.
+    texture = np.empty(cols, np.float32)
+    wide = np.empty(cols, np.float32)
+    prominence = np.zeros(cols, np.float32)
+    ridge = np.zeros(cols, np.float32)
+    # Few weights need both of these.
     needs_prominence = needs_ridge = False
     for n in range(len(sums)):
         needs_prominence |= weights[n, 4] != 0

@@ -33,6 +33,8 @@ _MIDDLE_OVER_FINE, _COARSE_OVER_FINE = 0.42, 0.2
 """In a sectioned stack, the wider patterns change at least this much beside it. Defocus hardly changes them."""
 _LEAST_COARSE_ENERGY = 0.015
 """The coarse pattern's change over the fine one's, in variance. Far less is the residue of a flat field."""
+_FILLED_IN = 0.7
+"""How far the darkest parts may brighten in a sectioned stack, as a share of the greatest contrast."""
 
 
 def recognise_optics(overview: Array, noise: Noise) -> Optics:
@@ -48,7 +50,7 @@ def recognise_optics(overview: Array, noise: Noise) -> Optics:
         return "confocal"
     if skew < _LEAST_SKEW:
         return "brightfield"
-    if _changes_at_all_scales(light):
+    if _changes_at_all_scales(light) and not _fills_in(light):
         return "confocal"
     darkest, usual, brightest = np.percentile(light.mean(0), [2, 50, 99.8])
     has_dark_ground = skew > _CLEAR_SKEW or usual - darkest < _DARK_GROUND * (brightest - darkest)
@@ -94,6 +96,14 @@ def _changes_at_all_scales(light: Array) -> bool:
     coarse_energy, coarse_share = _change(coarse - coarse.mean(axis=(1, 2), keepdims=True), lag)
     is_alike = coarse_share > _COARSE_OVER_FINE * fine_share or middle_share > _MIDDLE_OVER_FINE * fine_share
     return is_alike and coarse_energy > _LEAST_COARSE_ENERGY * fine_energy
+
+
+def _fills_in(light: Array) -> bool:
+    """Say whether the dark parts brighten as the pattern fades. Only light that is spread does that."""
+    views = _smoothed(light, _FINE)
+    contrasts = views.std(axis=(1, 2))
+    richest, poorest = np.percentile(views[[contrasts.argmax(), contrasts.argmin()]], 2, axis=(1, 2))
+    return bool(poorest - richest > _FILLED_IN * contrasts.max())
 
 
 def _change(pattern: Array, lag: int) -> tuple[float, float]:

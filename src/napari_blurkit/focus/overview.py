@@ -1,17 +1,19 @@
 """A small summary of a whole stack: a tiny view of each slice, and the noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 from dask.task_spec import List, TaskRef
 
 from napari_blurkit._core.graph import Item
-from napari_blurkit._core.noise import Noise, finest_noise, fit_noise, patch_statistics, sample_boxes
+from napari_blurkit._core.noise import Noise, finest_noise, fit_noise, grey_level_step, patch_statistics, sample_boxes
 from napari_blurkit._core.tiles import Box, Window
 from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit.focus.exposure import find_spoilt
+from napari_blurkit.focus.scale import WINDOW_SIDE, is_soft, octave_energies
 from napari_blurkit.focus.stack import Channels
 from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails, binned, is_mosaic
 
@@ -32,6 +34,8 @@ class Overview:
     """Whether each slice has any data."""
     noise: Noise
     """Of that brightness."""
+    is_soft: bool
+    """Whether the finest real detail is several pixels wide."""
     windows: list[Array]
     """The (Y, X, samples) parts of slices that the noise was measured on."""
 
@@ -70,26 +74,30 @@ class _NoiseSample(NamedTuple):
 def add_overview_tasks(thumbnails: Thumbnails, item: Item, whole: bool) -> TaskRef:
     """Add the tasks that end in an `Overview`. Unless `whole`, a mosaic is seen through a few windows."""
     graph = thumbnails.graph
-    boxes = sample_boxes(graph.plane)
+    colours = thumbnails.channels.colours(thumbnails.channels.lead)
 
-    def windows(z: int, some: list[Box]) -> list[object]:
-        return [graph.window(thumbnails.reading, item, range(z, z + 1), box) for box in some]
+    def add_for_boxes(name: str, function: Callable[..., Any], z: int, boxes: list[Box], *args: Any) -> list[TaskRef]:
+        """Call `function` on the boxes of a slice. Those in different chunks need not all be in memory at once."""
+        one_slice = range(z, z + 1)
+        if graph.stack.numblocks[-3:-1] == (1, 1):
+            batches = [(boxes, graph.window(thumbnails.reading, item, one_slice, graph.plane))]
+        else:
+            batches = [([box], graph.window(thumbnails.reading, item, one_slice, box)) for box in boxes]
+        return [graph.add(name, function, window, z, some, *args) for some, window in batches]
 
-    def add_view(z: int) -> TaskRef:
+    noise_boxes = sample_boxes(graph.plane)
+    detail_boxes = sample_boxes(graph.plane, WINDOW_SIDE)
+    views, energies, samples = [], [], []
+    for z in range(graph.depth):
         if whole or not is_mosaic(graph.plane):
-            return graph.add("view", _view, thumbnails.of(item, z))
-        parts = [graph.add("window", _window_view, thumbnails.channels, z, box, *windows(z, [box])) for box in boxes]
-        return graph.add("view", _contact_sheet, len({box.cols for box in boxes}), *parts)
-
-    views = [add_view(z) for z in range(graph.depth)]
-    # A mosaic's windows lie in different chunks, which need not all be in memory at once.
-    batches = [boxes] if graph.stack.numblocks[-3:-1] == (1, 1) else [[box] for box in boxes]
-    patches = [
-        graph.add("patches", _patches, thumbnails.channels, z, some, *windows(z, some))
-        for z in _noise_slices(graph.depth)
-        for some in batches
-    ]
-    return graph.add("overview", _overview, List(*views), *patches)
+            views.append(graph.add("view", _view, thumbnails.of(item, z)))
+        else:
+            parts = add_for_boxes("windows", _window_views, z, noise_boxes, colours)
+            views.append(graph.add("view", _contact_sheet, len({box.cols for box in noise_boxes}), *parts))
+        energies += add_for_boxes("energies", _energies, z, detail_boxes, colours)
+    for z in _noise_slices(graph.depth):
+        samples += add_for_boxes("patches", _patches, z, noise_boxes, thumbnails.channels)
+    return graph.add("overview", _overview, colours, List(*views), List(*energies), *samples)
 
 
 def _noise_slices(depth: int) -> list[int]:
@@ -110,22 +118,27 @@ def _view(thumbnail: Thumbnail) -> Array:
     return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)  # type: ignore[no-any-return]
 
 
-def _window_view(channels: Channels, z: int, box: Box, window: Window) -> Array:
-    brightness = channels.brightness(window.read(z, box), np.float64)
-    return cv2.resize(brightness, (_SIDE // 4, _SIDE // 4), interpolation=cv2.INTER_AREA)
+def _window_views(window: Window, z: int, boxes: list[Box], colours: slice) -> list[Array]:
+    planes = (binned(window.read(z, box)[..., colours], 1).astype(float) for box in boxes)
+    return [cv2.resize(plane, (_SIDE // 4, _SIDE // 4), interpolation=cv2.INTER_AREA) for plane in planes]
 
 
-def _contact_sheet(per_row: int, *parts: Array) -> Array:
-    return np.block([list(parts[n : n + per_row]) for n in range(0, len(parts), per_row)])
+def _contact_sheet(per_row: int, *batches: list[Array]) -> Array:
+    parts = [part for batch in batches for part in batch]
+    return np.block([parts[n : n + per_row] for n in range(0, len(parts), per_row)])
 
 
-def _patches(channels: Channels, z: int, boxes: list[Box], *windows: Window) -> _NoiseSample:
-    parts = [window.read(z, box) for box, window in zip(boxes, windows, strict=True)]
+def _energies(window: Window, z: int, boxes: list[Box], colours: slice) -> Array:
+    return octave_energies([binned(window.read(z, box)[..., colours], 1) for box in boxes])
+
+
+def _patches(window: Window, z: int, boxes: list[Box], channels: Channels) -> _NoiseSample:
+    parts = [window.read(z, box) for box in boxes]
     statistics = [patch_statistics(channels.brightness(part, np.float64)) for part in parts]
     return _NoiseSample(z, np.concatenate(statistics, axis=1), [part.copy() for part in parts])
 
 
-def _overview(views: list[Array], *samples: _NoiseSample) -> Overview:
+def _overview(lead: slice, views: list[Array], energies: list[Array], *samples: _NoiseSample) -> Overview:
     pixels = np.stack(views)
     known = np.isfinite(pixels)
     present = known.any(axis=(1, 2))
@@ -133,8 +146,11 @@ def _overview(views: list[Array], *samples: _NoiseSample) -> Overview:
         pixels = _filled(pixels[present], known[present])
     unlit = np.flatnonzero(present)[_is_unlit(pixels)]
     lit = [sample for sample in samples if sample.z not in unlit] or samples
-    noise = fit_noise(*(sample.patches for sample in lit))
-    return Overview(pixels, present, noise, [window for sample in lit for window in sample.windows])
+    windows = [window for sample in lit for window in sample.windows]
+    step = grey_level_step([window[..., lead] for window in windows])
+    noise = fit_noise(*(sample.patches for sample in lit), step=step)
+    soft = is_soft(np.concatenate(energies), noise)
+    return Overview(pixels, present, noise, soft, windows)
 
 
 def _is_unlit(pixels: Array) -> Mask:

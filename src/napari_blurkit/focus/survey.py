@@ -20,6 +20,7 @@ from napari_blurkit.focus.optics import Optics, recognise_optics
 from napari_blurkit.focus.overview import Overview, add_overview_tasks
 from napari_blurkit.focus.stack import Channels, FocusStack
 from napari_blurkit.focus.thumbnails import Thumbnails
+from napari_blurkit.focus.weights import Weights, weights_for
 
 Acquisition = list[Item]
 """The channels of one time point or position."""
@@ -51,6 +52,8 @@ class Survey:
     """Of the lead channel's brightness."""
     sample_noises: list[Noise]
     """Of each sample, if the stack is sectioned."""
+    weights: Weights
+    """Of the focus measures, if it is not."""
     exposures: Exposures
     motions: Array | None
     """For each slice, the 3 x 3 matrix from (row, column) in the middle slice to the same spot in this one."""
@@ -154,4 +157,5 @@ def _survey(
     if is_sectioned and settings.prefer != "sharpest":
         warn("A preference for the first or the last slices has no effect on a confocal stack: the brightest counts.")
     noise, sample_noises = overview.sectioned_noises(channels) if is_sectioned else (overview.noise, [])
-    return Survey(plane, depth, channels, dtype, optics, noise, sample_noises, exposures, motions, defects)
+    weights = weights_for(optics, overview.is_soft)
+    return Survey(plane, depth, channels, dtype, optics, noise, sample_noises, weights, exposures, motions, defects)

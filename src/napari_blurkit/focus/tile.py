@@ -14,7 +14,6 @@ from napari_blurkit.focus.pyramid import Pyramid
 from napari_blurkit.focus.select import Select
 from napari_blurkit.focus.slices import Slice, Slicer
 from napari_blurkit.focus.survey import Survey
-from napari_blurkit.focus.weights import weights_for
 
 
 class Merger(Protocol):
@@ -65,7 +64,7 @@ class _SurfaceFusion:
     """Where defocus blurs, every method shares the focus measures and the height."""
 
     def __init__(self, slicer: Slicer, merger: type[Merger], nearest_first: bool) -> None:
-        self._measure = FocusMeasure(slicer.noise, weights_for(slicer.survey.optics))
+        self._measure = FocusMeasure(slicer.noise, slicer.survey.weights)
         self._occlusion = Occlusion() if nearest_first else None
         self._image = merger(slicer)
         self._height = SurfaceHeight(slicer)

@@ -5,14 +5,14 @@ the weight by measure, and then by the window's width in pixels. A weight that i
 negative for a wide one favours what stands out from its surroundings.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 Score = dict[str, dict[int, float]]
 
 
 @dataclass(frozen=True)
 class Weights:
-    """The scores for one kind of optics."""
+    """The scores for one kind of optics, and one scale of detail."""
 
     tones: Score
     """Chooses the slices for all but the finest detail."""
@@ -45,51 +45,79 @@ BRIGHTFIELD = Weights(
         "octave 1": {4: 1.55},
     },
     height={
-        "octave 0": {2: 0.3, 4: -0.71, 8: -0.45},
-        "octave 1": {4: 3.8, 8: 6.23, 16: -2.0},
-        "octave 2": {4: -0.65, 8: 1.71},
-        "octave 3": {16: 2.55},
-        "octave 4": {16: -0.7},
-        "texture": {2: -0.64},
-        "fine ramp": {4: -1.0},
-        "coarse ramp": {16: -2.26},
-        "prominence": {2: -1.1},
+        "octave 0": {2: 1.2, 4: 0.3, 8: -2.0},
+        "octave 1": {4: 4.6, 8: 2.5},
+        "octave 2": {4: -1.0, 8: 2.0},
+        "octave 3": {16: 1.0},
+        "fine ramp": {4: -1.8},
+        "coarse ramp": {16: -1.8},
     },
     support={
-        "octave 0": {2: 0.3},
-        "octave 1": {2: 0.8},
+        "octave 0": {2: 0.5},
+        "octave 1": {2: 2.29},
     },
 )
 
 WIDEFIELD = Weights(
     tones={
-        "octave 0": {8: 0.65},
-        "sharp contrast": {1: 1.3},
-        "octave 1": {2: 1.27, 4: 2.12, 16: 2.44},
-        "octave 2": {8: 2.45},
-        "octave 3": {16: -0.49},
-        "fine ramp": {4: -2.37},
-        "coarse ramp": {8: 0.47, 16: 0.38},
-        "fine ridge": {2: 3.02},
-        "coarse ridge": {4: 3.5},
+        "octave 0": {8: 0.04},
+        "sharp contrast": {1: 1.55},
+        "octave 1": {2: 1.32, 4: 1.72, 16: 1.42},
+        "octave 2": {8: 3.09},
+        "octave 3": {16: 0.36},
+        "fine ramp": {4: -1.88},
+        "coarse ramp": {8: 0.4, 16: -0.94},
+        "fine ridge": {2: 1.59},
+        "coarse ridge": {4: 2.36},
     },
     detail={
-        "octave 0": {1: -2.93, 2: 1.85},
-        "octave 0 squared": {1: 0.33},
-        "contrast": {1: 1.47},
-        "octave 1": {4: 2.01},
+        "octave 0": {1: -3.35, 2: 2.22},
+        "octave 0 squared": {1: 0.37},
+        "contrast": {1: 1.4},
+        "octave 1": {4: 1.81},
     },
     height={
-        "octave 0": {4: 0.4},
-        "octave 1": {4: 4.28, 8: 2.06, 16: -2.1},
-        "octave 2": {4: 0.13, 8: 2.48},
-        "fine ramp": {4: -1.46},
-        "fine ridge": {2: 1.66},
-        "coarse ridge": {4: 3.3},
+        "octave 0": {4: 0.53},
+        "octave 1": {4: 5.17, 8: 0.87, 16: -2.31},
+        "octave 2": {4: 0.72, 8: 3.25},
+        "fine ramp": {4: -2.11},
+        "fine ridge": {2: 0.23},
+        "coarse ridge": {4: 3.96},
     },
     support={
-        "octave 0": {2: 1.8},
-        "octave 1": {2: 3.17},
+        "octave 0": {2: 2.07},
+        "octave 1": {2: 4.55},
+    },
+)
+
+# Where the finest octaves hold only noise, the image gains by averaging them, but the height must look past them.
+SOFT_BRIGHTFIELD = replace(
+    BRIGHTFIELD,
+    height={
+        "octave 1": {8: 2.06, 16: 0.54},
+        "octave 2": {4: 0.45, 8: -0.67, 16: 3.85},
+        "octave 3": {16: 2.37},
+        "octave 4": {16: 0.8},
+        "coarse ramp": {16: -0.03},
+    },
+    support={
+        "octave 2": {8: 4.19},
+        "octave 3": {16: -0.11},
+    },
+)
+
+SOFT_WIDEFIELD = replace(
+    WIDEFIELD,
+    height={
+        "octave 1": {8: 0.83},
+        "octave 2": {8: 6.22, 16: -3.25},
+        "octave 3": {16: 2.35},
+        "coarse ramp": {16: -0.48},
+        "coarse ridge": {4: 2.1},
+    },
+    support={
+        "octave 2": {8: 1.38},
+        "octave 3": {16: 1.45},
     },
 )
 
@@ -102,25 +130,25 @@ THRESHOLDS = {
     "fine ramp": 0.018,
     "coarse ramp": 0.0317,
     "contrast": 95.7,
-    "fine ridge": 22.1,
-    "coarse ridge": 6.53,
+    "fine ridge": 22.3,
+    "coarse ridge": 6.96,
 }
 """The multiple of the noise at which each measure turns from linear to logarithmic."""
 
 CONFIDENCE = {
-    "lead floor": 0.949,
-    "lead scale": 8.21,
-    "support floor": 0.208,
-    "support scale": 0.104,
-    "patch floor": 0.0539,
-    "patch scale": 0.05,
+    "lead floor": 1.0,
+    "lead scale": 3.5,
+    "support floor": 0.631,
+    "support scale": 0.5,
+    "patch floor": 0.0979,
+    "patch scale": 0.1,
 }
 """The floor is what noise reaches, and the scale is how much more gives half the confidence. See `height.py`."""
 
 FILLING = {
-    "edge": 1.0,
-    "strong support": 4.0,
-    "kept by texture": 0.1,
+    "edge": 0.8,
+    "strong support": 12.0,
+    "kept by texture": 0.2,
     "kept by strength": 0.02,
     "step 1": 0.5,
     "step 2": 0.15,
@@ -134,12 +162,14 @@ FILLING = {
 and how much those count that lie so many steps away along a surface, or far away in any direction."""
 
 SECTIONED = {
-    "shrinkage": 2.52,
-    "steepness": 3.43,
+    "shrinkage": 2.81,
+    "steepness": 3.17,
 }
 """For the maximum of a sectioned stack. `denoising.py` and `maximum.py` say what the two trade."""
 
 
-def weights_for(optics: str) -> Weights:
-    """Return the scores for optics that do not section."""
-    return WIDEFIELD if optics == "widefield" else BRIGHTFIELD
+def weights_for(optics: str, is_soft: bool) -> Weights:
+    """Return the scores for optics that do not section, and for detail that is or is not several pixels wide."""
+    if optics == "widefield":
+        return SOFT_WIDEFIELD if is_soft else WIDEFIELD
+    return SOFT_BRIGHTFIELD if is_soft else BRIGHTFIELD

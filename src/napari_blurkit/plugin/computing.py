@@ -107,9 +107,12 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
             # A sum over a level with fewer slices would be darker than the one at full size.
             shrinkable = "" if main.has_own_scale(options) else consumed
             pyramid = _pyramid(source.levels, shrinkable) if _is_mosaic(array) else [array]
+            coarser = _without_images(options)
             levels = [
-                OnDemand(partial(_call, entry, options), one, sliders, source.in_memory, TILE_SIDE).results()
-                for one in pyramid
+                OnDemand(
+                    partial(_call, entry, coarser if n else options), one, sliders, source.in_memory, TILE_SIDE
+                ).results()
+                for n, one in enumerate(pyramid)
             ]
         else:
             levels = _thinned_levels(partial(_call, entry, options), array, sliders, source.in_memory)
@@ -127,17 +130,22 @@ def _settled(entry: Entry, source: Source, options: dict[str, Any]) -> Source:
     if source.uncut is None:
         encoding = entry.settles(source.array, options)
     else:
-        plain_options = [value for value in options.values() if not isinstance(value, xr.DataArray)]
+        plain_options = _without_images(options)
         key = repr((entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options))
         encoding = _SETTLED_FOR_PREVIEW.get(key, {})
         if not encoding:
-            encoding = entry.settles(source.uncut, options)
+            encoding = entry.settles(source.uncut, plain_options)
             _SETTLED_FOR_PREVIEW.clear()
             _SETTLED_FOR_PREVIEW[key] = encoding
     levels = [level.copy(deep=False) for level in source.levels]
     for level in levels:
         level.encoding = level.encoding | encoding
     return replace(source, levels=levels)
+
+
+def _without_images(options: dict[str, Any]) -> dict[str, Any]:
+    """Unset the options, such as a dark frame, that fit only the pixels that they were read for."""
+    return {name: None if isinstance(value, xr.DataArray) else value for name, value in options.items()}
 
 
 def _is_mosaic(array: xr.DataArray) -> bool:
