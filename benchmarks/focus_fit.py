@@ -1,6 +1,6 @@
 """Fit the constants in ``focus/weights.py`` on the random scenes of ``focus_scenes.py``, and print them.
 
-``python benchmarks/focus_fit.py [STAGE ...]`` takes about a quarter of an hour for all stages. Each starts from the
+``python benchmarks/focus_fit.py [STAGE ...]`` takes about half an hour for all stages. Each starts from the
 constants as they stand, and runs Gauss-Newton through the product's own code, with finite differences. It minimises
 the mean over scenes of the logarithm of the error, so that easy scenes count as much as hard ones.
 """
@@ -37,13 +37,24 @@ GOOD_ENOUGH = 0.5
 
 SHARES = {
     "brightfield": {
-        **{"relief": 3, "terraces": 3, "occlusion": 3, "bars": 2, "backlit": 1, "board": 0.5},
-        **{"photographed": 1, "deep": 1, "oversampled": 1},
+        "relief": 3,
+        "terraces": 3,
+        "occlusion": 3,
+        "bars": 2,
+        "backlit": 1,
+        "board": 0.5,
+        "photographed": 1,
+        "deep": 1,
+        "oversampled": 1,
     },
     "widefield": {
-        **{"sheet": 2, "widefield_cells": 2, "widefield_spots": 2, "oversampled_sheet": 1},
+        "sheet": 2,
+        "widefield_cells": 2,
+        "widefield_spots": 2,
+        "oversampled_sheet": 1,
         # A shiny relief and a thin confocal stack can pass for widefield fluorescence.
-        **{"relief": 0.5, "confocal": 0.3},
+        "relief": 0.5,
+        "confocal": 0.3,
     },
     "confocal": {"confocal": 1},
 }
@@ -154,7 +165,7 @@ def fit(constants, trials, residuals_of):
 
 
 def stages():
-    """Yield each stage's name, optics, weights if only some scenes use them, constants and residuals. Shared constants are fitted first."""
+    """Yield each stage's name, optics, weights (if only some scenes use them), constants and residuals."""
     ridges = ("fine ridge", "coarse ridge")
     shared = {
         "BRIGHTFIELD": thresholds(weights.THRESHOLDS, *(name for name in weights.THRESHOLDS if name not in ridges)),

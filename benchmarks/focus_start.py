@@ -46,7 +46,7 @@ def main(folder: str) -> None:
         out = f"{scratch}/fused.png"
         runs = {"focusweave": partial(whole_process, "focusweave", folder, "--output", out)}
         runs["focusweave --no-align"] = partial(runs["focusweave"], "--no-align")
-        for align in ("similarity", "none"):
+        for align in ("auto", "none"):
             command = "blurkit", "fuse", folder, out, "--overwrite", "--align", align
             runs[f"blurkit fuse --align {align}"] = partial(whole_process, *command)
             runs[f"First Run, align {align}"] = partial(first_run, folder, align)

@@ -39,7 +39,7 @@ SIGNATURES = {
     "deblur.selective": "(image, *, method='levels', size=15, levels=2, strength=1.0, axes=None)",
     "deblur.sharpen": "(image, *, method='radial', shapes=None, axes=None)",
     "deblur.unsharp": "(image, *, amount=1.5, sigma=2.0, axes=None)",
-    "focus.Fusion": "(image, height, confidence)",
+    "focus.Fusion": "(image, height, confidence, _findings=None)",
     "focus.best_plane": "(stack, *, axes=None)",
     "focus.fuse": "(stack, *, method='blend', optics='auto', align='auto', prefer='sharpest', channel=None, "
     "deflicker=False, dark=None, axes=None)",

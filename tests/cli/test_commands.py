@@ -165,3 +165,11 @@ def test_names_do_not_depend_on_what_else_a_pattern_matches(tmp_path, small):
     bk.io.imwrite(tmp_path / "in/one/x.tif", small)
     assert blurkit("batch", "fuse", tmp_path / "in/**/*.tif", tmp_path / "out") == 0
     assert (tmp_path / "out/one/x.ome.tif").exists()
+
+
+def test_fuse_says_what_it_decided_and_can_be_overruled(tmp_path, scene, capsys):
+    bk.io.imwrite(path := tmp_path / "in.ome.tif", scene("confocal").stack)
+    assert not blurkit("fuse", path, tmp_path / "a.ome.tif")
+    assert "Fused as confocal" in capsys.readouterr().out
+    assert not blurkit("fuse", path, tmp_path / "b.ome.tif", "--optics", "brightfield")
+    assert "Fused as brightfield" in capsys.readouterr().out

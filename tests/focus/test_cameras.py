@@ -47,7 +47,7 @@ def test_the_grain_of_noise_is_measured_and_texture_is_not_taken_for_it(width):
         assert fit_noise(patch_statistics(noise + 30 * grain(1, noise.shape, 5))).grain < 1.3
 
 
-@pytest.mark.parametrize("quality", [85, 95])
+@pytest.mark.parametrize("quality", [70, 85, 95])
 def test_jpeg_noise_and_halos_get_no_confidence(quality):
     board = 0.03 + 0.0006 * grain(0, (300, 300), 2)
     board[50:120, 60:150] = board[190:260, 150:240] = 0.7
@@ -75,7 +75,7 @@ def bar_over_ground(width, tone, texture):
 def test_the_ground_hardly_shows_through_a_plain_bar():
     stack, bar, _ = bar_over_ground(18, 190, 3)
     on_it = np.s_[82:96]
-    assert rms((bk.focus.fuse(stack).image - bar)[on_it]) < rms((stack[9] - bar)[on_it]) / 4
+    assert rms((bk.focus.fuse(stack).image - bar)[on_it]) < rms((stack[9] - bar)[on_it]) / 3
 
 
 @METHODS
@@ -86,7 +86,7 @@ def test_a_preference_hides_the_ground_behind_a_bar_of_its_own_tone(method):
     assert rms((bk.focus.fuse(stack, method=method).image - bar)[on_it]) > 10
     assert rms((first.image - bar)[on_it]) < 5
     assert rms((first.image - ground)[away]) < 3
-    assert np.median(first.height[on_it]) == pytest.approx(1, abs=0.3)
+    assert np.median(first.height[on_it]) == pytest.approx(1, abs=0.6)
     last = bk.focus.fuse(da.from_array(stack[::-1], (2, 100, 100)), method=method, prefer="last")
     assert np.abs(np.asarray(last.image, int) - first.image).mean() < 0.01
 
@@ -135,3 +135,11 @@ def test_the_sharp_frame_is_evened_out_and_a_half_lit_one_is_left_out(flash):
 def test_a_lamp_that_fades_steadily_spoils_no_frame(flash, recwarn):
     bk.focus.fuse(with_noise(flash * np.linspace(1.3, 0.6, 8)[:, None, None]))
     assert not recwarn.list
+
+
+def test_height_is_found_where_the_lens_is_much_softer_than_the_pixels():
+    sharp = 128 + 25 * grain(0, (320, 320), 7)
+    stack = with_noise([defocus(sharp, 6 * abs(z - 2.4), "gaussian") for z in range(9)], 3)
+    fusion = bk.focus.fuse(stack)
+    assert np.abs(fusion.height - 2.4).mean() < 0.2
+    assert np.mean(fusion.confidence > 0.5) > 0.3

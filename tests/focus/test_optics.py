@@ -122,3 +122,9 @@ def test_a_fusion_is_still_three_arrays(small):
     result = bk.focus.fuse(small.values)
     assert len(dataclasses.astuple(result)) == 3
     assert bk.focus.Fusion(1, 2, 3).optics == ()
+
+
+def test_brightfield_that_fades_to_an_even_grey_is_not_sectioned(scene):
+    stack = scene("tissue").stack.values[..., 1].astype(float)
+    empty = np.random.default_rng(0).normal(stack.mean(), 2, (2, 512, 512))
+    assert bk.focus.fuse(np.concatenate([empty, stack, empty[::-1]])).optics == ("brightfield",)

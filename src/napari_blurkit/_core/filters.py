@@ -49,10 +49,11 @@ def halve(plane: Floats) -> Floats:
 
 
 @on_rows
-def double_row(plane: Floats, y: int, out: Floats, spare: Floats) -> None:
-    """Compute row `y` of `double`. `spare` is scratch space, two longer than a row of `plane`."""
-    rows, cols = plane.shape
-    near, far = plane[y // 2], plane[min(max(y // 2 + 2 * (y % 2) - 1, 0), rows - 1)]
+def double_row(plane: Floats, y: int, out: Floats, spare: Floats, first: int) -> None:
+    """Compute row `y` of `double`, from the even column `first` on. `spare` is scratch, two longer than half `out`."""
+    cols = len(out) // 2
+    near = plane[y // 2, first // 2 :]
+    far = plane[min(max(y // 2 + 2 * (y % 2) - 1, 0), len(plane) - 1), first // 2 :]
     for x in range(cols):
         spare[x + 1] = f32(3 / 16) * near[x] + f32(1 / 16) * far[x]
     spare[0], spare[cols + 1] = spare[1], spare[cols]
@@ -67,7 +68,7 @@ def double(plane: Floats) -> Floats:
     rows, cols = plane.shape
     out, spare = np.empty((2 * rows, 2 * cols), np.float32), np.empty(cols + 2, np.float32)
     for y in range(2 * rows):
-        double_row(plane, y, out[y], spare)
+        double_row(plane, y, out[y], spare, 0)
     return out
 
 

@@ -28,6 +28,10 @@ class Fold(Protocol):
     def add(self, window: Window, z: int) -> None:
         """Take in slice `z`."""
 
+    def flush(self) -> None:
+        """Let go of any slices that are being held back, since the state may now wait for long."""
+        return
+
     def finish(self) -> Any:
         """Return the result."""
 
@@ -116,6 +120,7 @@ def _advance(
     for z in slab:
         checkpoint()
         fold.add(window, z)
+    fold.flush()
     return fold.finish() if last else fold
 
 

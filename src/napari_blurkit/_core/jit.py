@@ -52,7 +52,7 @@ def summing(function: F) -> F:
 
 
 def on_rows(function: F) -> F:
-    """Compile a step that kernels take on each row. It cannot make arrays, and so need not count references."""
+    """Compile a step that kernels take on each row. It cannot make or return arrays, and so counts no references."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
     return cast("F", numba.njit(**options)(function))
 
@@ -60,6 +60,13 @@ def on_rows(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a scalar function into the kernels that call it."""
     return cast("F", numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def read_only(array: Any) -> Any:
+    """Return a view that cannot be written to, so that a kernel is compiled once for all sources."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _extreme(end: str) -> Any:

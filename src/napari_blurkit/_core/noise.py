@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.jit import kernel
+from napari_blurkit._core.jit import summing
 from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
 
@@ -110,16 +110,18 @@ def patch_statistics(plane: Array) -> Array:
     return statistics[:, np.isfinite(statistics).all(0)]
 
 
-@kernel
+@summing
 def _patch_means(plane: Array, mean: Array, high: int, wide: int) -> Array:
     rows, cols = plane.shape[0] // high, plane.shape[1] // wide
     out = np.zeros((2, rows * cols))
     for y in range(rows * high):
         for col in range(cols):
             level = energy = 0.0
-            for x in range(col * wide, (col + 1) * wide):
-                level += plane[y, x]
-                energy += (plane[y, x] - mean[y, x]) ** 2
+            values = plane[y, col * wide :]
+            means = mean[y, col * wide :]
+            for x in range(wide):
+                level += values[x]
+                energy += (values[x] - means[x]) ** 2
             out[0, y // high * cols + col] += level / (high * wide)
             out[1, y // high * cols + col] += energy / (high * wide)
     return out

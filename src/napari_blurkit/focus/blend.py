@@ -8,7 +8,7 @@ Two more measures are taken here, on single pixels, and put depth boundaries on 
 far a pixel is from its neighbours. The *sharp contrast* is its product with octave 0.
 """
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,22 @@ from napari_blurkit.focus.slices import Slice, Slicer
 from napari_blurkit.focus.weights import THRESHOLDS
 
 _PIXEL_MEASURES = ("octave 0", "octave 0 squared", "contrast", "sharp contrast")
+_BATCH = 5
+"""Slices that are blended in one pass. A tile's sums do not fit the cache, so more saves time, and costs memory."""
+_STRIP = 8
+"""The rows that take in a whole batch before the next ones start."""
+
+
+class _Scored(NamedTuple):
+    """What is needed of one slice. The scores and the surround are at half size."""
+
+    planes: Array
+    brightness: Floats
+    finest: Floats
+    tones: Floats
+    detail: Floats
+    surround: Floats
+    valid: Mask
 
 
 class Blend:
@@ -44,27 +60,35 @@ class Blend:
         self._tones = SoftMean(channels.count * channels.samples, self._kept.shape)
         self._detail = SoftMean(channels.count, self._kept.shape)
         self._extremes = Extremes(slicer.tile.within(slicer.padded))
+        self._waiting: list[_Scored] = []
 
     def add(self, piece: Slice, sharpness: Sharpness) -> None:
-        """Take in one slice."""
-        slicer = self._slicer
-        rows, cols = self._kept.within(slicer.padded)
-        _blend(
-            (self._tones.state, self._detail.state),
-            piece.samples.planes,
-            piece.brightness,
-            (sharpness.tones, sharpness.detail, sharpness.surround),
-            sharpness.finest,
-            EVERYWHERE if piece.valid is None else piece.valid,
-            (slicer.channels.lead, rows.start, cols.start),
-            self._weights,
-            (f32(slicer.noise.slope), f32(THRESHOLDS["contrast"])),
-        )
+        """Take in one slice. It may wait for a few more."""
+        halves = sharpness.tones, sharpness.detail, sharpness.surround
+        valid = EVERYWHERE if piece.valid is None else piece.valid
+        self._waiting.append(_Scored(piece.samples.planes, piece.brightness, sharpness.finest, *halves, valid))
         self._extremes.add(piece)
         self._units = piece.samples.zero, piece.samples.scale
+        if len(self._waiting) == _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        """Blend the slices that are waiting."""
+        if not self._waiting:
+            return
+        slicer = self._slicer
+        rows, cols = self._kept.within(slicer.padded)
+        count = len(self._waiting)
+        # A tuple of another length would be compiled anew.
+        batch = (*self._waiting, *self._waiting[:1] * (_BATCH - count))
+        states = self._tones.state, self._detail.state
+        noise = f32(slicer.noise.slope), f32(THRESHOLDS["contrast"])
+        _blend(states, batch, count, (slicer.channels.lead, rows.start, cols.start), self._weights, noise)
+        self._waiting = []
 
     def finish(self) -> Array:
         """Swap the blend's own finest detail for the one chosen on its own. All colours get the same change."""
+        self.flush()
         slicer = self._slicer
         image = self._tones.mean(*self._units)
         for channel, detail in enumerate(self._detail.mean()):
@@ -79,57 +103,64 @@ class Blend:
 @kernel
 def _blend(
     states: tuple[Floats, Floats],
-    planes: Array,
-    brightness: Floats,
-    halves: tuple[Floats, Floats, Floats],
-    finest: Floats,
-    valid: Mask,
+    batch: tuple[_Scored, ...],
+    count: int,
     corner: tuple[int, int, int],
     weights: Floats,
     noise: tuple[np.float32, np.float32],
 ) -> None:
-    """Score and accumulate one row at a time. `halves` are the half-size planes, which are doubled on the way."""
+    """Score and accumulate the first `count` slices, a few rows at a time, so that those rows stay in the cache."""
     tones, detail = states
     lead, top, left = corner
     gain, threshold = noise
     t0, t1, t2, t3 = weights[0]
     d0, d1, d2, d3 = weights[1]
-    channels, rows, width = brightness.shape
+    channels, rows, width = batch[0].brightness.shape
     cols = tones.shape[2]
-    doubled = np.empty((3, width), np.float32)
+    # Of the halo, only a rim is needed, which starts and ends on whole pixels of the half-size planes.
+    first = max(left - 2, 0) // 2 * 2
+    stop = min((left + cols + 3) // 2 * 2, width)
+    inset = left - first
+    doubled = np.empty((3, stop - first), np.float32)
     spare = np.empty((2, width + 2), np.float32)
     tone_scores = np.empty(cols, np.float32)
     detail_scores = np.empty(cols, np.float32)
-    details = np.empty((channels, 1, width), np.float32)
-    for row in range(len(tones)):
-        y = top + row
-        prefetch(finest[y], finest.strides[0])
-        for n in range(3):
-            double_row(halves[n], y, doubled[n], spare[0])
-        for channel in range(channels):
-            plane = brightness[channel]
-            values = plane[y]
-            line = details[channel, 0]
-            prefetch(values, 2 * plane.strides[0])
-            smooth_row(plane[max(y - 1, 0)], values, plane[min(y + 1, rows - 1)], line, spare[0])
-            for x in range(width):
-                line[x] = values[x] - line[x]
+    details = np.empty((channels, 1, stop - first), np.float32)
+    for step in range(-(-len(tones) // _STRIP) * count):
+        planes, brightness, finest, half_tones, half_detail, half_surround, valid = batch[step % count]
+        strip = step // count * _STRIP
+        for row in range(strip, min(strip + _STRIP, len(tones))):
+            y = top + row
+            octave = finest[y, left : left + cols]
+            prefetch(octave, finest.strides[0])
+            double_row(half_tones, y, doubled[0], spare[0], first)
+            double_row(half_detail, y, doubled[1], spare[0], first)
+            double_row(half_surround, y, doubled[2], spare[0], first)
+            for channel in range(channels):
+                plane = brightness[channel]
+                values = plane[y, first:stop]
+                line = details[channel, 0]
+                prefetch(values, 2 * plane.strides[0])
+                above = plane[max(y - 1, 0), first:stop]
+                below = plane[min(y + 1, rows - 1), first:stop]
+                smooth_row(above, values, below, line, spare[0])
+                for x in range(len(line)):
+                    line[x] = values[x] - line[x]
 
-        wide_tones = doubled[0, left:]
-        wide_detail = doubled[1, left:]
-        surround = doubled[2, left:]
-        values = brightness[lead, y, left:]
-        near = details[lead, 0, left:]
-        octave = finest[y, left:]
-        for x in range(cols):
-            far = values[x] - surround[x]
-            energy = (near[x] * near[x] / f32(FINE_GAIN) + far * far) / threshold
-            contrast = log1p(over_noise(energy, values[x] - near[x], gain))
-            own = octave[x]
-            tone_scores[x] = wide_tones[x] + own * (t0 + t1 * own) + contrast * (t2 + t3 * own)
-            detail_scores[x] = wide_detail[x] + own * (d0 + d1 * own) + contrast * (d2 + d3 * own)
+            wide_tones = doubled[0, inset:]
+            wide_detail = doubled[1, inset:]
+            surround = doubled[2, inset:]
+            values = brightness[lead, y, left:]
+            near = details[lead, 0, inset:]
+            for x in range(cols):
+                far = values[x] - surround[x]
+                energy = (near[x] * near[x] / f32(FINE_GAIN) + far * far) / threshold
+                contrast = log1p(over_noise(energy, values[x] - near[x], gain))
+                own = octave[x]
+                tone_scores[x] = wide_tones[x] + own * (t0 + t1 * own) + contrast * (t2 + t3 * own)
+                detail_scores[x] = wide_detail[x] + own * (d0 + d1 * own) + contrast * (d2 + d3 * own)
 
-        rule_out(tone_scores, valid, y, left)
-        rule_out(detail_scores, valid, y, left)
-        accumulate_row(tones[row], tone_scores, planes, y, left, spare)
-        accumulate_row(detail[row], detail_scores, details, 0, left, spare)
+            rule_out(tone_scores, valid, y, left)
+            rule_out(detail_scores, valid, y, left)
+            accumulate_row(tones[row], tone_scores, planes, y, left, spare)
+            accumulate_row(detail[row], detail_scores, details, 0, inset, spare)

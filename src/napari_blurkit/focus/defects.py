@@ -151,7 +151,7 @@ def _is_isolated(views: Sequence[Floats], peaks: Array, sign: int, heights: Arra
     outside = (around < 0) | (around >= views[0].shape)
     around = np.where(outside, peaks[:, np.newaxis] - ring, around)
     margins = [sign * view[*peaks.T] - (sign * view[around[..., 0], around[..., 1]]).max(axis=1) for view in views]
-    return np.median(margins, axis=0) > _ISOLATION * heights  # type: ignore[no-any-return]
+    return np.median(margins, axis=0) > _ISOLATION * heights
 
 
 def _has_moved(places: Array, motions: Array) -> Mask:

@@ -28,15 +28,21 @@ _ONE_OBJECT = 0.6
 """The compactness from which the weights along Z count as one peak. It is 1 for a Gaussian."""
 
 
-def saturate(amount: Floats, scale: tuple[float, float]) -> Floats:
-    """Rise from 0 at ``scale[0]``, through one half ``scale[1]`` further on, towards 1."""
-    squared = np.square(np.maximum(amount - f32(scale[0]), 0))
-    return squared / (squared + f32(scale[1] ** 2))  # type: ignore[no-any-return]
+@kernel
+def saturate(amount: Floats, floor: float, scale: float) -> Floats:
+    """Rise from 0 at `floor`, through one half `scale` further on, towards 1."""
+    out = np.empty_like(amount)
+    for y in range(len(out)):
+        for x in range(out.shape[1]):
+            excess = amount[y, x] - f32(floor)
+            squared = excess * excess if excess > 0 else f32(0)
+            out[y, x] = squared / (squared + f32(scale * scale))
+    return out
 
 
 def trust(amount: Floats, name: str) -> Floats:
     """Return the share of the confidence that comes from this much lead, support or patch."""
-    return saturate(amount, (CONFIDENCE[f"{name} floor"], CONFIDENCE[f"{name} scale"]))
+    return saturate(amount, CONFIDENCE[f"{name} floor"], CONFIDENCE[f"{name} scale"])
 
 
 class SurfaceHeight:
@@ -94,7 +100,7 @@ class VolumeHeight:
         significance = (peak - usual) / residual_sigma(self._slicer.noise, usual)
         variance = np.maximum(squared_place - place * place, 0)
         compactness = self._brightest.total() / np.sqrt(1 + f32(2 * np.pi) * variance)
-        confidence = saturate(significance, _ABOVE_NOISE) * np.minimum(compactness / f32(_ONE_OBJECT), 1) ** 2
+        confidence = saturate(significance, *_ABOVE_NOISE) * np.minimum(compactness / f32(_ONE_OBJECT), 1) ** 2
         planes = [place + f32(self._middle), confidence, significance, _guide(self._slicer, image)]
         return np.stack(planes)[..., np.newaxis]
 

@@ -75,8 +75,8 @@ def finished_height(measured: Sequence[Floats], survey: Survey, levels: int) -> 
         kept = _KEPT_BY_OBJECTS * passed_on * passed_on
     else:
         confidence = confidence * trust(box_mean(confidence, _PATCH_RADIUS), "patch")
-        passed_on = confidence * np.square(1 - saturate(_edges(guide, survey), (0, FILLING["edge"])))
-        strength = confidence * np.square(saturate(support, (0, FILLING["strong support"])))
+        passed_on = confidence * np.square(1 - saturate(_edges(guide, survey), 0.0, FILLING["edge"]))
+        strength = confidence * np.square(saturate(support, 0.0, FILLING["strong support"]))
         kept = FILLING["kept by texture"] * passed_on + FILLING["kept by strength"] * strength
 
     seeds = np.stack([halve(passed_on * height), halve(passed_on)])

@@ -162,7 +162,7 @@ def _add_narrow(
     for y in range(rows):
         erode_row(octave1[max(y - 1, 0)], octave1[y], octave1[min(y + 1, rows - 1)], texture, spare)
         if needs_prominence:
-            double_row(surroundings, y, wide, spare)
+            double_row(surroundings, y, wide, spare, 0)
             _prominence_row(surround[y], wide, gain, prominence)
         if needs_ridge:
             _ridge_row(plane[y], surround[y], gain, ridge_threshold, ridge)
@@ -171,7 +171,7 @@ def _add_narrow(
         slope = ramp[y]
         for n in range(len(sums)):
             line = scores[n, y]
-            double_row(sums[n], y, line, spare)
+            double_row(sums[n], y, line, spare, 0)
             w0, w1, w2, w3, w4, w5 = weights[n]
             for x in range(cols):
                 from_planes = w0 * finest[x] + w1 * middle[x] + w2 * slope[x]

@@ -96,7 +96,7 @@ def add_overview_tasks(thumbnails: Thumbnails, item: Item, whole: bool) -> TaskR
             views.append(graph.add("view", _contact_sheet, len({box.cols for box in noise_boxes}), *parts))
         energies += add_for_boxes("energies", _energies, z, detail_boxes, colours)
     for z in _noise_slices(graph.depth):
-        samples += add_for_boxes("patches", _patches, z, noise_boxes, thumbnails.channels)
+        samples += add_for_boxes("patches", _patches, z, noise_boxes, colours)
     return graph.add("overview", _overview, colours, List(*views), List(*energies), *samples)
 
 
@@ -132,10 +132,10 @@ def _energies(window: Window, z: int, boxes: list[Box], colours: slice) -> Array
     return octave_energies([binned(window.read(z, box)[..., colours], 1) for box in boxes])
 
 
-def _patches(window: Window, z: int, boxes: list[Box], channels: Channels) -> _NoiseSample:
-    parts = [window.read(z, box) for box in boxes]
-    statistics = [patch_statistics(channels.brightness(part, np.float64)) for part in parts]
-    return _NoiseSample(z, np.concatenate(statistics, axis=1), [part.copy() for part in parts])
+def _patches(window: Window, z: int, boxes: list[Box], colours: slice) -> _NoiseSample:
+    parts = [window.read(z, box).copy() for box in boxes]
+    statistics = [patch_statistics(binned(part[..., colours], 1).astype(float)) for part in parts]
+    return _NoiseSample(z, np.concatenate(statistics, axis=1), parts)
 
 
 def _overview(lead: slice, views: list[Array], energies: list[Array], *samples: _NoiseSample) -> Overview:

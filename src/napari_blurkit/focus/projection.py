@@ -95,7 +95,7 @@ def _start_fold(samples: int, dtype: _DType, mode: str, tile: Box) -> Fold:
     return moments[mode](tile, samples, dtype)
 
 
-class _Extremum:
+class _Extremum(Fold):
     """The running maximum or minimum of one tile. `select` is ``np.fmax`` or ``np.fmin``, in which NaN loses."""
 
     def __init__(self, tile: Box, dtype: _DType, select: np.ufunc) -> None:
@@ -115,7 +115,7 @@ class _Extremum:
         return self._extremum.astype(self._dtype, copy=False)
 
 
-class _Moments(ABC):
+class _Moments(Fold, ABC):
     """Running float64 sums over one tile, and how many values that are not NaN each pixel has had."""
 
     def __init__(self, tile: Box, samples: int, dtype: _DType) -> None:

@@ -58,6 +58,9 @@ class Pyramid:
             level_mean.add(score, band, None if piece.valid is None else piece.valid[:: 2**n, :: 2**n])
         self._extremes.add(piece)
 
+    def flush(self) -> None:
+        """Do nothing, since no slice is held back."""
+
     def finish(self) -> Array:
         """Collapse the pyramid. Its overshoot is cut back to each pixel's own range."""
         *bands, image = (level.mean() for level in self._levels)

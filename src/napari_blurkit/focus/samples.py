@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_blurkit._core.dtypes import as_dtype
-from napari_blurkit._core.jit import f32, kernel, prefetch
+from napari_blurkit._core.jit import f32, kernel, prefetch, read_only
 from napari_blurkit._core.noise import Noise
 from napari_blurkit._core.typing import Array, Floats
 
@@ -40,7 +40,7 @@ def to_planes(pixels: Array) -> Array:
     pixels = pixels.astype(np.float32 if native == np.float16 else native, copy=False)
     if pixels.shape[2] != 3:
         return np.require(np.moveaxis(pixels, 2, 0), requirements=["C", "W"])
-    return _split_colours(np.broadcast_to(pixels, pixels.shape))  # Read-only, so that all sources are of one type.
+    return _split_colours(read_only(pixels))
 
 
 @kernel

@@ -26,7 +26,7 @@ def octave_energies(windows: list[Array]) -> Array:
     """Return a row for each window of one slice: its mean, and its energy in octaves 0 to 3. Small ones give none."""
     rows = [_octave_energies(window.astype(np.float64)) for window in windows if min(window.shape) >= WINDOW_SIDE]
     energies = np.reshape(rows, (-1, 1 + _OCTAVES))
-    return energies[np.isfinite(energies).all(axis=1)]
+    return energies.compress(np.isfinite(energies).all(axis=1), axis=0)
 
 
 @summing

@@ -58,6 +58,9 @@ class Select:
         margin = _compare(gradient_energy(lead, gain), tones, lead, valid, self._best, self._rough_image)
         self._choice.take(refine(margin, self._rough_image, gain)[self._core], piece)
 
+    def flush(self) -> None:
+        """Do nothing, since no slice is held back."""
+
     def finish(self) -> Array:
         """Return the chosen pixels."""
         return to_pixels(self._choice.planes, self._slicer.survey.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from napari_blurkit._core.graph import Item, Reading, StackGraph
-from napari_blurkit._core.jit import inline, kernel, on_rows
+from napari_blurkit._core.jit import inline, kernel, on_rows, read_only
 from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus.stack import Channels
@@ -120,7 +120,7 @@ def binned(pixels: Array, factor: int) -> Array:
     pixels = pixels.astype(np.float32 if native == np.float16 else native, copy=False)
     shape = (pixels.shape[0] // factor, pixels.shape[1] // factor)
     means = np.empty(shape, np.float32 if pixels.itemsize <= 2 else np.float64)
-    _bin_into(means, np.broadcast_to(pixels, pixels.shape), factor)  # Read-only, so that all sources are of one type.
+    _bin_into(means, read_only(pixels), factor)
     return means
 
 

@@ -30,6 +30,9 @@ class Merger(Protocol):
     def add(self, piece: Slice, sharpness: Sharpness) -> None:
         """Take in one slice."""
 
+    def flush(self) -> None:
+        """Merge any slices that are being held back."""
+
     def finish(self) -> Array:
         """Return the tile as (Y, X, samples), in the stack's dtype."""
 
@@ -55,6 +58,11 @@ class TileFusion:
         if not self._slicer.survey.exposures.left_out[z]:
             self._fusion.add(self._slicer.cut(window.read, z), z)
 
+    def flush(self) -> None:
+        """Merge any slices that are being held back."""
+        if isinstance(self._fusion, _SurfaceFusion):
+            self._fusion.flush()
+
     def finish(self) -> tuple[Array, Array]:
         """Return the tile as (Y, X, samples) in the stack's dtype, and the planes of its height."""
         return self._fusion.finish()
@@ -75,6 +83,9 @@ class _SurfaceFusion:
             sharpness = self._occlusion.penalised(sharpness)
         self._image.add(piece, sharpness)
         self._height.add(piece, sharpness, z)
+
+    def flush(self) -> None:
+        self._image.flush()
 
     def finish(self) -> tuple[Array, Array]:
         image = self._image.finish()

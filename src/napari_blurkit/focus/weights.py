@@ -1,8 +1,11 @@
-"""How much each focus measure counts in each score. ``benchmarks/focus_fit.py`` fits every number here.
+"""How much each focus measure counts in each score. ``benchmarks/focus_fit.py`` fits these numbers.
 
 A score is a weighted sum of the measures in `measures.py`, each averaged over windows of a few sizes. The tables give
 the weight by measure, and then by the window's width in pixels. A weight that is positive for a narrow window and
 negative for a wide one favours what stands out from its surroundings.
+
+The height of BRIGHTFIELD, CONFIDENCE and FILLING are rounded settings near the fit's, not its optimum. That optimum is
+about a tenth worse on measured depth and on large plain grounds, which the fit's scenes lack.
 """
 
 from dataclasses import dataclass, replace
@@ -77,16 +80,16 @@ WIDEFIELD = Weights(
         "octave 1": {4: 1.81},
     },
     height={
-        "octave 0": {4: 0.53},
-        "octave 1": {4: 5.17, 8: 0.87, 16: -2.31},
-        "octave 2": {4: 0.72, 8: 3.25},
-        "fine ramp": {4: -2.11},
-        "fine ridge": {2: 0.23},
-        "coarse ridge": {4: 3.96},
+        "octave 0": {4: 1.03},
+        "octave 1": {4: 3.48, 8: 1.51, 16: -0.11},
+        "octave 2": {4: 0.91, 8: 1.18},
+        "fine ramp": {4: -1.81},
+        "fine ridge": {2: 2.41},
+        "coarse ridge": {4: 3.24},
     },
     support={
-        "octave 0": {2: 2.07},
-        "octave 1": {2: 4.55},
+        "octave 0": {2: 1.65},
+        "octave 1": {2: 7.09},
     },
 )
 
@@ -94,30 +97,30 @@ WIDEFIELD = Weights(
 SOFT_BRIGHTFIELD = replace(
     BRIGHTFIELD,
     height={
-        "octave 1": {8: 2.06, 16: 0.54},
-        "octave 2": {4: 0.45, 8: -0.67, 16: 3.85},
-        "octave 3": {16: 2.37},
-        "octave 4": {16: 0.8},
-        "coarse ramp": {16: -0.03},
+        "octave 1": {8: 0.7, 16: 2.59},
+        "octave 2": {4: 0.17, 8: 0.09, 16: 2.79},
+        "octave 3": {16: 2.87},
+        "octave 4": {16: -0.82},
+        "coarse ramp": {16: -0.23},
     },
     support={
-        "octave 2": {8: 4.19},
-        "octave 3": {16: -0.11},
+        "octave 2": {8: 4.65},
+        "octave 3": {16: -0.09},
     },
 )
 
 SOFT_WIDEFIELD = replace(
     WIDEFIELD,
     height={
-        "octave 1": {8: 0.83},
-        "octave 2": {8: 6.22, 16: -3.25},
-        "octave 3": {16: 2.35},
-        "coarse ramp": {16: -0.48},
-        "coarse ridge": {4: 2.1},
+        "octave 1": {8: 2.34},
+        "octave 2": {8: 3.17, 16: 0.42},
+        "octave 3": {16: 0.03},
+        "coarse ramp": {16: -1.09},
+        "coarse ridge": {4: 4.94},
     },
     support={
-        "octave 2": {8: 1.38},
-        "octave 3": {16: 1.45},
+        "octave 2": {8: 1.87},
+        "octave 3": {16: 2.07},
     },
 )
 
