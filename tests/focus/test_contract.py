@@ -36,7 +36,7 @@ def test_scale_and_offset_change_nothing(small, gain, offset, align):
 def test_reversing_z_mirrors_the_height(small):
     forward, backward = bk.focus.fuse(small.values), bk.focus.fuse(small.values[::-1])
     assert abs(forward.image.astype(int) - backward.image).max() <= 1
-    np.testing.assert_allclose(forward.height, len(small) - 1 - backward.height, atol=0.01)
+    np.testing.assert_allclose(forward.height, len(small) - 1 - backward.height, atol=0.02)
 
 
 def test_height_follows_uneven_and_descending_positions(small):

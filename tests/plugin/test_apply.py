@@ -109,7 +109,7 @@ def test_a_long_series_computes_only_what_is_seen(model, small, counted, monkeyp
     monkeypatch.setattr(computing, "_SERIES_BYTES", 0)
     series, reads = counted(np.stack([small // n for n in range(1, 10)]), (1, 1, -1, -1))
     image, height, _ = fuse(model, model.add_image(series, axis_labels="TZYX", contrast_limits=(0, 255)))
-    assert {chunk[0] for chunk in reads} <= {0, 4}
+    assert {chunk[0] for chunk in reads} <= {0, 4, 8}  # The one in view, and those that decide the optics.
     np.testing.assert_array_equal(image.data[7, 0], bk.focus.fuse(small // 8).image)
     before = reads.total()
     np.testing.assert_array_equal(height.data[7, 3], bk.focus.fuse(small.values // 8).height)
@@ -126,7 +126,8 @@ def test_a_mosaic_becomes_a_pyramid_that_starts_with_its_overview(model, scene, 
         monkeypatch.setattr(module, name, value)
     stack = scene("layers").stack.values
     full, reads = counted(stack, (1, 128, 128))
-    image, *_ = fuse(model, model.add_image([full, da.from_array(stack[::2, ::2, ::2])], contrast_limits=(0, 255)))
+    source = model.add_image([full, da.from_array(stack[::2, ::2, ::2])], contrast_limits=(0, 255))
+    image, *_ = fuse(model, source, optics="brightfield")
     assert ([level.shape for level in image.data], reads) == ([(512, 512), (256, 256), (128, 128)], {})
     np.testing.assert_array_equal(image.data[0], bk.focus.fuse(stack).image)
 

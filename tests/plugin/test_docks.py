@@ -32,7 +32,7 @@ def test_open_a_sample_and_press_run(viewer, dock, finish, qapp):
     assert (dock.chooser.axes_edit.text(), dock.chooser.all_channels.isVisible()) == ("ZYX", True)
     dock.form.controls["channel"].native.setCurrentText("led by 1: fibres")
     dock.run_button.click()
-    assert finish(dock).startswith("Done")
+    assert finish(dock).startswith("Fused as widefield")
     assert dock.chooser.layer is viewer.layers[0]
     dock.script_button.click()
     exec(qapp.clipboard().text(), names := {})

@@ -33,11 +33,6 @@ class Exposures:
     """Whether it is far from that of its neighbours."""
     left_out: Mask
 
-    @classmethod
-    def unchanged(cls, depth: int) -> "Exposures":
-        """Take every slice as it is."""
-        return cls(np.ones(depth), np.zeros(depth, bool), np.zeros(depth, bool))
-
     def warning(self) -> str:
         """Name the spoilt slices, if there are any."""
         sentences = []
@@ -68,20 +63,19 @@ def find_spoilt(overview: Array) -> Mask:
     return suspects  # type: ignore[no-any-return]
 
 
-def fit_exposures(overview: Array, present: Mask, deflicker: bool, can_even: bool) -> Exposures:
-    """Decide on each slice. `overview` holds those that are `present`, which are the ones with any data.
+def fit_exposures(overview: Array, present: Mask, spoilt: Mask, deflicker: bool, can_even: bool) -> Exposures:
+    """Decide on each slice. `overview` and `spoilt` hold those that are `present`, which are the ones with any data.
 
     Spoilt slices are evened out if `can_even` and a factor mends them, and otherwise left out. With `deflicker`, all
     slices are evened out.
     """
-    exposures = Exposures.unchanged(len(present))
+    exposures = Exposures(np.ones(len(present)), np.zeros_like(present), np.zeros_like(present))
     if not present.any():
         return exposures
     means = overview.mean(axis=(1, 2))
     wanted = np.full(len(means), np.median(means)) if deflicker else _running_median(means)
     is_lit = (means > 0) & (wanted > 0)
     gains = np.divide(wanted, means, out=np.ones(len(means)), where=is_lit)
-    spoilt = find_spoilt(overview)
     mendable = is_lit & (gains < _GREATEST_GAIN) & (gains > 1 / _GREATEST_GAIN) & can_even
     if spoilt.any():
         regions = region_means(overview, _REGIONS) * gains[:, np.newaxis, np.newaxis]

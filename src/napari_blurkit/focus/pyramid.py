@@ -40,6 +40,7 @@ class Pyramid:
         bands, scores = list[Array](), list[Array]()
         for octave, white_gain in enumerate(_NOISE_GAINS):
             threshold = _THRESHOLD * white_gain * slicer.noise.in_octave(octave) / OCTAVE_GAINS[octave]
+            threshold *= piece.amplified**2
             smaller = _resized(cv2.pyrDown, planes, 1 / 2)
             band = _resized(cv2.pyrUp, smaller, 2)
             energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(slicer.noise.slope))

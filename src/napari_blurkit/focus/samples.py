@@ -62,10 +62,23 @@ def to_pixels(planes: Array, dtype: np.dtype[Any]) -> Array:
 
 def from_noise_units(planes: Floats, noise: Noise, bounds: tuple[Array, ...], dtype: np.dtype[Any]) -> Array:
     """Turn (samples, Y, X) back into pixels, each between its lowest and its highest value."""
-    wide = np.float32 if dtype.itemsize <= 2 else np.float64
-    values = planes * wide(noise.sigma)
-    values += wide(noise.dark)
-    return to_pixels(np.minimum(np.maximum(values, bounds[0], out=values), bounds[1], out=values), dtype)
+    values = np.empty(planes.shape, np.float32 if dtype.itemsize <= 2 else np.float64)
+    for k, plane in enumerate(planes):
+        _rescale_within(plane, noise.sigma, noise.dark, bounds[0][k], bounds[1][k], values[k])
+    return to_pixels(values, dtype)
+
+
+@kernel
+def _rescale_within(plane: Floats, scale: float, offset: float, lowest: Array, highest: Array, out: Array) -> None:
+    """Fill `out` with ``plane * scale + offset``, clipped. A bound that is NaN makes the result NaN."""
+    real = out.dtype.type
+    for y in range(len(out)):
+        for x in range(out.shape[1]):
+            low = real(lowest[y, x])
+            high = real(highest[y, x])
+            value = real(plane[y, x]) * real(scale) + real(offset)
+            value = value if value > low else low
+            out[y, x] = value if value < high else high
 
 
 @kernel

@@ -35,6 +35,8 @@ class Slice:
     """The lead channel's brightness, on which the focus is judged."""
     valid: Mask | None
     """Where the slice has data. None means everywhere."""
+    amplified: float
+    """How much a spoilt slice was brightened. Its focus is judged without that, or its noise would pass for texture."""
 
 
 class Slicer:
@@ -70,10 +72,10 @@ class Slicer:
             valid = known if valid is None else valid & known
         brightness = self.brightness(samples)
         lead = brightness[self.channels.lead]
-        if survey.exposures.spoilt[z] and survey.exposures.gains[z] > 1:
-            # Its noise has been amplified, and would pass for texture.
-            lead = lead / f32(survey.exposures.gains[z])
-        return Slice(exposed if self._resample else planes, samples, brightness, lead, valid)
+        amplified = max(survey.exposures.gains[z], 1) if survey.exposures.spoilt[z] else 1
+        if amplified > 1:
+            lead = lead / f32(amplified)
+        return Slice(exposed if self._resample else planes, samples, brightness, lead, valid, amplified)
 
     def _read_repaired(self, read: Callable[[int, Box], Array], z: int, box: Box) -> Array:
         if self.survey.defects is None:

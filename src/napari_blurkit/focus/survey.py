@@ -15,7 +15,7 @@ from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus.alignment import Registration, add_motions_task, add_registration_tasks
 from napari_blurkit.focus.defects import Defects, add_defects_task
-from napari_blurkit.focus.exposure import Exposures, fit_exposures
+from napari_blurkit.focus.exposure import Exposures, find_spoilt, fit_exposures
 from napari_blurkit.focus.optics import Optics, recognise_optics
 from napari_blurkit.focus.overview import Overview, add_overview_tasks
 from napari_blurkit.focus.stack import Channels, FocusStack
@@ -148,10 +148,11 @@ def _survey(
     plane, channels, dtype, place = layout
     depth = len(overview.present)
     is_sectioned = optics == "confocal"
-    if is_sectioned and not settings.deflicker:
-        exposures = Exposures.unchanged(depth)
-    else:
-        exposures = fit_exposures(overview.pixels, overview.present, settings.deflicker, settings.resamples)
+    spoilt = find_spoilt(overview.pixels)
+    # In a sectioned stack one bright slice may be the specimen, whichever optics it is fused for.
+    if spoilt.any() and (is_sectioned or _is_sectioned(_recognised(overview))):
+        spoilt[:] = False
+    exposures = fit_exposures(overview.pixels, overview.present, spoilt, settings.deflicker, settings.resamples)
     if warning := exposures.warning():
         warn(f"At {place}: {warning}" if place else warning)
     if is_sectioned and settings.prefer != "sharpest":

@@ -156,7 +156,10 @@ def _bin_into(means: Array, pixels: Array, factor: int) -> None:
                 out[x] = sums[x] * share
         else:
             for x in range(cols):
-                out[x] = sums[x * width : (x + 1) * width].sum() * share
+                total = real(0)
+                for n in range(width):  # Loading a kernel that calls `sum` would import SciPy, which is slow.
+                    total += sums[x * width + n]
+                out[x] = total * share
 
 
 @inline
