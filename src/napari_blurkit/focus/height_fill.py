@@ -5,11 +5,11 @@ passes its height on, and only to pixels that look alike. That keeps a near obje
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import TaskRef
 
 from napari_blurkit._core.fill import spread_along_surfaces, spread_far
 from napari_blurkit._core.filters import box_mean, double, halve, pad_to_multiple, smooth
@@ -51,50 +51,85 @@ def add_height_tasks(
             padded = tile.grown(_MOSAIC_HALO) & graph.plane
             near = tiling.touching(padded)
             pieces = [Piece(range(4), box.binned(2), range(1)) for box in near.values()]
-            window = Task(None, Window, pieces, (), *(votes[*item, *at] for at in near))
-            both = graph.add("fill", _finish, window, padded, levels, survey, positions)
+            window = graph.add("window", Window, pieces, (), *(votes[*item, *at] for at in near))
+            # The edges take as long as all else that comes before the spreading, so they get a task of their own.
+            edges = graph.add("edges", _edges_in, window, padded, survey)
+            trusted = graph.add("trusted", _trusted_in, window, padded, survey)
+            both = graph.add("fill", _finish, trusted, edges, levels, survey, positions)
             for n, tiles in enumerate((heights, confidences)):
                 tiles[*item, *cell] = graph.add("enlarge", _enlarged, both, n, tile.within(padded))
     return outputs.chunks, heights, confidences
 
 
-def _finish(window: Window, padded: Box, levels: int, survey: Survey, positions: Array | None) -> tuple[Floats, Floats]:
-    height, confidence = finished_height([window.read(n, padded.binned(2))[..., 0] for n in range(4)], survey, levels)
-    if positions is not None:
-        height = np.interp(height, np.arange(survey.depth), positions).astype(np.float32)
-    return height, confidence
+class _Trusted(NamedTuple):
+    height: Floats
+    confidence: Floats
+    strength: Floats
+    """How much a pixel's own height counts, however like an edge it is."""
+    guide: Floats
 
 
 def finished_height(measured: Sequence[Floats], survey: Survey, levels: int) -> tuple[Floats, Floats]:
     """Fill in the height from about ``20 * 2**levels`` pixels around. Return it, in slices, and its confidence."""
-    planes = (pad_to_multiple(plane, 2) for plane in measured)
-    height, confidence, support, guide = (np.require(plane, requirements=["C", "W"]) for plane in planes)
+    planes = [_prepared(plane) for plane in measured]
+    return _finish(_trusted(planes, survey), _off_edges(planes[3], survey), levels, survey, None)
+
+
+def _prepared(plane: Array) -> Floats:
+    return np.require(pad_to_multiple(plane, 2), requirements=["C", "W"])
+
+
+def _trusted_in(window: Window, padded: Box, survey: Survey) -> _Trusted:
+    return _trusted([_prepared(window.read(n, padded.binned(2))[..., 0]) for n in range(4)], survey)
+
+
+def _edges_in(window: Window, padded: Box, survey: Survey) -> Floats | None:
+    return _off_edges(_prepared(window.read(3, padded.binned(2))[..., 0]), survey)
+
+
+def _trusted(planes: list[Floats], survey: Survey) -> _Trusted:
+    height, confidence, support, guide = planes
     if survey.optics == "confocal":
         # The smallest object has a height of its own, whatever lies beside it.
-        passed_on = confidence * confidence
-        kept = _KEPT_BY_OBJECTS * passed_on * passed_on
-    else:
-        confidence = confidence * trust(box_mean(confidence, _PATCH_RADIUS), "patch")
-        passed_on = confidence * np.square(1 - saturate(_edges(guide, survey), 0.0, FILLING["edge"]))
-        strength = confidence * np.square(saturate(support, 0.0, FILLING["strong support"]))
-        kept = FILLING["kept by texture"] * passed_on + FILLING["kept by strength"] * strength
+        return _Trusted(height, confidence, _KEPT_BY_OBJECTS * np.square(np.square(confidence)), halve(guide))
+    confidence = confidence * trust(box_mean(confidence, _PATCH_RADIUS), "patch")
+    strength = saturate(support, 0.0, FILLING["strong support"])
+    strength *= strength
+    strength *= confidence
+    strength *= FILLING["kept by strength"]
+    return _Trusted(height, confidence, strength, halve(guide))
 
+
+def _finish(
+    trusted: _Trusted, off_edges: Floats | None, levels: int, survey: Survey, positions: Array | None
+) -> tuple[Floats, Floats]:
+    height, confidence, strength, guide = trusted
+    passed_on = confidence * (confidence if off_edges is None else off_edges)
+    kept = strength if off_edges is None else strength + FILLING["kept by texture"] * passed_on
     seeds = np.stack([halve(passed_on * height), halve(passed_on)])
     step_weights = [FILLING[f"step {2**n}"] for n in range(6)]
-    sums, weights = spread_along_surfaces(seeds, halve(guide), survey.noise.slope, step_weights)
+    sums, weights = spread_along_surfaces(seeds, guide, survey.noise.slope, step_weights)
     far_sums, far_weights = FILLING["far"] * spread_far(seeds, levels)
     # With nothing in reach, the middle slice is the least wrong.
     sums += far_sums + _LAST_RESORT * (survey.depth - 1) / 2
     weights += far_weights + _LAST_RESORT
-    return (double(sums) + kept * height) / (double(weights) + kept), smooth(confidence)
+    filled = double(sums)
+    filled += kept * height
+    filled /= double(weights) + kept
+    if positions is not None:
+        filled = np.interp(filled, np.arange(survey.depth), positions).astype(np.float32)
+    return filled, smooth(confidence)
 
 
 def _enlarged(planes: tuple[Floats, Floats], which: int, core: tuple[slice, slice]) -> Floats:
     return np.ascontiguousarray(double(planes[which])[core])
 
 
-def _edges(guide: Floats, survey: Survey) -> Array:
-    """Mark the pixels on or beside a clean edge, which a median leaves as it is and smoothing does not."""
+def _off_edges(guide: Floats, survey: Survey) -> Floats | None:
+    """Go from 1 to 0 on or beside a clean edge, which a median leaves as it is and smoothing does not."""
+    if survey.optics == "confocal":
+        return None
     bases: tuple[Any, ...] = cv2.medianBlur(guide, 3), smooth(guide)
     texture, detail = (log_energy(guide, base, f32(survey.noise.slope), _GUIDE_NOISE)[0] for base in bases)
-    return cv2.dilate(detail - _MEDIAN_SHARE * texture, np.ones((3, 3), np.uint8))
+    edges: Array = cv2.dilate(detail - _MEDIAN_SHARE * texture, np.ones((3, 3), np.uint8))
+    return np.square(1 - saturate(edges, 0.0, FILLING["edge"]))

@@ -28,8 +28,8 @@ from napari_blurkit._core.noise import OCTAVE_GAINS, Noise
 from napari_blurkit._core.typing import Floats
 from napari_blurkit.focus.weights import THRESHOLDS, Weights
 
-HALO = 64
-"""How far, in pixels, the widest measure reaches."""
+HALO = 48
+"""How far, in pixels, the widest measure reaches, but for the faint tails of its smoothing."""
 
 _WIDE = (
     *(("octave 1", 16), ("octave 2", 16), ("octave 3", 16), ("octave 4", 16), ("coarse ramp", 16)),

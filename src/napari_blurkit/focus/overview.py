@@ -129,7 +129,9 @@ def _contact_sheet(per_row: int, *batches: list[Array]) -> Array:
 
 
 def _energies(window: Window, z: int, boxes: list[Box], colours: slice) -> Array:
-    return octave_energies([binned(window.read(z, box)[..., colours], 1) for box in boxes])
+    parts = np.stack([window.read(z, box) for box in boxes])
+    brightness = binned(parts.reshape(-1, *parts.shape[2:])[..., colours], 1)
+    return octave_energies(brightness.reshape(parts.shape[:3]))
 
 
 def _patches(window: Window, z: int, boxes: list[Box], colours: slice) -> _NoiseSample:

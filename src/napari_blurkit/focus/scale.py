@@ -7,7 +7,7 @@ coarser ones, with weights of their own.
 import numpy as np
 
 from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.jit import summing
+from napari_blurkit._core.jit import kernel, summing
 from napari_blurkit._core.noise import Noise
 from napari_blurkit._core.typing import Array
 
@@ -22,16 +22,24 @@ _STEEP_RISE = 25
 times higher. Sharp detail rises by about 10."""
 
 
-def octave_energies(windows: list[Array]) -> Array:
-    """Return a row for each window of one slice: its mean, and its energy in octaves 0 to 3. Small ones give none."""
-    rows = [_octave_energies(window.astype(np.float64)) for window in windows if min(window.shape) >= WINDOW_SIDE]
-    energies = np.reshape(rows, (-1, 1 + _OCTAVES))
+def octave_energies(windows: Array) -> Array:
+    """Return a row for each of (N, Y, X) windows: its mean, and its energy in octaves 0 to 3. Small ones give none."""
+    if min(windows.shape[1:]) < WINDOW_SIDE:
+        return np.empty((0, 1 + _OCTAVES))
+    energies = _octave_energies(windows.astype(np.float64))
     return energies.compress(np.isfinite(energies).all(axis=1), axis=0)
 
 
+@kernel
+def _octave_energies(windows: Array) -> Array:
+    energies = np.empty((len(windows), 1 + _OCTAVES))
+    for n in range(len(windows)):
+        _measure_window(windows[n], energies[n])
+    return energies
+
+
 @summing
-def _octave_energies(plane: Array) -> Array:
-    out = np.empty(1 + _OCTAVES)
+def _measure_window(plane: Array, out: Array) -> None:
     for octave in range(_OCTAVES):
         rows, cols = plane.shape
         mean = smooth(plane)
@@ -50,7 +58,6 @@ def _octave_energies(plane: Array) -> Array:
                 upper = mean[2 * y, 2 * x] + mean[2 * y, 2 * x + 1]
                 lower = mean[2 * y + 1, 2 * x] + mean[2 * y + 1, 2 * x + 1]
                 plane[y, x] = (upper + lower) / 4
-    return out
 
 
 def is_soft(energies: Array, noise: Noise) -> bool:
