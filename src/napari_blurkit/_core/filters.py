@@ -7,7 +7,7 @@ forms let a kernel do many steps on a row while it is in the cache.
 import cv2
 import numpy as np
 
-from napari_blurkit._core.jit import f32, kernel, on_rows, smaller
+from napari_blurkit._core.jit import f32, kernel, on_rows, prefetch, smaller
 from napari_blurkit._core.typing import Array, Floats
 
 
@@ -28,6 +28,8 @@ def smooth(plane: Floats) -> Floats:
     rows, cols = plane.shape
     out, spare = np.empty((rows, cols), plane.dtype), np.empty(cols + 2, plane.dtype)
     for y in range(rows):
+        prefetch(plane[y], 2 * plane.strides[0])
+        prefetch(out[y], out.strides[0])
         smooth_row(plane[max(y - 1, 0)], plane[y], plane[min(y + 1, rows - 1)], out[y], spare)
     return out
 

@@ -22,9 +22,9 @@ from napari_blurkit.focus.slices import Slice, Slicer
 from napari_blurkit.focus.weights import THRESHOLDS
 
 _PIXEL_MEASURES = ("octave 0", "octave 0 squared", "contrast", "sharp contrast")
-_BATCH = 5
+_BATCH = 8
 """Slices that are blended in one pass. A tile's sums do not fit the cache, so more saves time, and costs memory."""
-_STRIP = 8
+_STRIP = 24
 """The rows that take in a whole batch before the next ones start."""
 
 
@@ -133,6 +133,12 @@ def _blend(
             y = top + row
             octave = finest[y, left : left + cols]
             prefetch(octave, finest.strides[0])
+            for k in range(len(planes)):
+                prefetch(planes[k, y, left : left + cols], planes.strides[1])
+            if y % 2:
+                prefetch(half_tones[y // 2], 2 * half_tones.strides[0])
+                prefetch(half_detail[y // 2], 2 * half_detail.strides[0])
+                prefetch(half_surround[y // 2], 2 * half_surround.strides[0])
             double_row(half_tones, y, doubled[0], spare[0], first)
             double_row(half_detail, y, doubled[1], spare[0], first)
             double_row(half_surround, y, doubled[2], spare[0], first)

@@ -11,7 +11,7 @@ brighter than the rest of the stack, and not to have a rival at another depth.
 import numpy as np
 
 from napari_blurkit._core.filters import halve, pad_to_multiple
-from napari_blurkit._core.jit import f32, kernel
+from napari_blurkit._core.jit import f32, kernel, prefetch
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit.focus.denoising import residual_sigma
 from napari_blurkit.focus.measures import Sharpness
@@ -128,6 +128,8 @@ def _tally(
         y = top + row
         score_row = score[y, left:]
         support_row = support[y, left:]
+        prefetch(score_row, score.strides[0])
+        prefetch(support_row, support.strides[0])
         for x in range(cols):
             scores[x] = score_row[x]
             supports[x] = support_row[x]
@@ -135,6 +137,7 @@ def _tally(
             counted[x] = valid[y, left + x]
         for n, part in enumerate((counted, supports, scores)):
             total = sums[n, row]
+            prefetch(total, sums.strides[1])
             for x in range(cols):
                 total[x] += counted[x] * part[x]
         rule_out(scores, valid, y, left)

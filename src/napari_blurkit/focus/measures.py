@@ -169,8 +169,13 @@ def _add_narrow(
         finest = octave0[y]
         middle = octave1[y]
         slope = ramp[y]
+        prefetch(finest, octave0.strides[0])
+        prefetch(middle, 2 * octave1.strides[0])
+        prefetch(slope, ramp.strides[0])
+        prefetch(surround[y], surround.strides[0])
         for n in range(len(sums)):
             line = scores[n, y]
+            prefetch(line, scores.strides[1])
             double_row(sums[n], y, line, spare, 0)
             w0, w1, w2, w3, w4, w5 = weights[n]
             for x in range(cols):
@@ -223,6 +228,9 @@ def log_energy(plane: Floats, base: Floats, gain: np.float32, threshold: np.floa
             energies = recent[ahead % 3]
             prefetch(values, 2 * plane.strides[0])
             prefetch(logs[ahead], 0)
+            if ahead % 2:
+                prefetch(halves[0, ahead // 2], halves.strides[1])
+                prefetch(halves[1, ahead // 2], halves.strides[1])
             if len(base):
                 mean = base[ahead]
             else:
@@ -252,6 +260,8 @@ def _log_squared_gradient(plane: Floats, gain: np.float32, threshold: np.float32
         below = plane[min(y + 1, rows - 1)]
         values = plane[y]
         line = out[y]
+        prefetch(below, plane.strides[0])
+        prefetch(line, out.strides[0])
         for x in range(cols - 2):
             down = below[x + 1] - above[x + 1]
             across = values[x + 2] - values[x]

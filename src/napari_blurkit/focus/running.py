@@ -155,6 +155,7 @@ def _widen(lowest: Array, highest: Array, planes: Array, ends: Array, valid: Mas
             low = lowest[k, y]
             high = highest[k, y]
             values = planes[k, top + y, left:]
+            prefetch(values, 4 * planes.strides[1])
             prefetch(low, 4 * lowest.strides[1])
             prefetch(high, 4 * highest.strides[1])
             if len(valid):

@@ -49,6 +49,8 @@ def _split_colours(pixels: Array) -> Array:
     planes = np.empty((3, rows, cols), pixels.dtype)
     for y in range(rows):
         prefetch(pixels[y], 2 * pixels.strides[0])
+        for k in range(3):
+            prefetch(planes[k, y], planes.strides[1])
         line = np.ascontiguousarray(pixels[y]).reshape(-1)
         for x in range(cols):
             planes[0, y, x], planes[1, y, x], planes[2, y, x] = line[3 * x], line[3 * x + 1], line[3 * x + 2]
@@ -89,8 +91,10 @@ def brightness_of(samples: Samples, channels: int, colours: int) -> Floats:
     for channel in range(channels):
         for y in range(rows):
             line = out[channel, y]
+            prefetch(line, out.strides[1])
             for k in range(colours):
                 values = samples.planes[channel * (count // channels) + k, y]
+                prefetch(values, samples.planes.strides[1])
                 for x in range(cols):
                     line[x] = (line[x] if k else f32(0)) + (f32(values[x]) - samples.zero) * share
     return out
