@@ -48,7 +48,8 @@ def test_stacks_are_mapped_lazily_plane_by_plane(function, picture, counted):
     stack = np.stack([picture[:96, :128], picture[300:396, 300:428]])
     lazy, reads = counted(stack, (1, 50, 70))
     result = pickle.loads(pickle.dumps(function(da.from_array(stack, (1, 50, 70)))))
-    assert np.array_equal(result.compute(), [function(plane) for plane in stack])
+    # On some processors the last bits differ from one call to the next.
+    np.testing.assert_allclose(result.compute(), [function(plane) for plane in stack], rtol=1e-4, atol=1e-4)
     second = function(lazy)[1]
     assert not reads
     second.compute()

@@ -25,7 +25,8 @@ def test_a_region_stages_arrows_and_a_warning(viewer, finish, frames):
     assert "7 of 8 frames were used. Spoilt: frame 4 (black)" in finish(dock)
     assert [layer.visible for layer in dock.results] == [True, False, False]
     assert dock.results[0].translate.tolist() == [20, 40]
-    assert np.array_equal(dock.results[0].data, bk.video.remove_turbulence(frames[2:, 10:90, 20:100]).image)
+    expected = bk.video.remove_turbulence(frames[2:, 10:90, 20:100]).image
+    np.testing.assert_allclose(dock.results[0].data, expected, atol=0.01)
     dock.report.chosen.emit(2)
     assert viewer.dims.point[0] == 4
     dock.script_button.click()

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import fft
 
 from napari_blurkit._core.poses import middle_of, shifts
 from napari_blurkit._core.progress import checkpoint
@@ -103,7 +102,7 @@ class Pyramid:
         """How far the search on the coarsest level reaches along each axis, and the size of its transforms."""
         shape = [side >> (self.depth - 1) for side in self.shape]
         reach = [int(_SEARCH_REACH * side) for side in shape]
-        return reach, [fft.next_fast_len(side + margin, real=True) for side, margin in zip(shape, reach, strict=True)]
+        return reach, [cv2.getOptimalDFTSize(side + margin) for side, margin in zip(shape, reach, strict=True)]
 
     @cached_property
     def spectrum(self) -> Array:
@@ -111,7 +110,7 @@ class Pyramid:
         view = self.level(self.depth - 1)
         view = np.where(np.isnan(view), np.float32(0), view)
         band = view - cv2.blur(cv2.blur(view, _SHADING), _SHADING)
-        return fft.rfft2(band / (np.sqrt(np.square(band).sum()) or 1), self.search_grid[1])  # type: ignore[no-any-return]
+        return np.fft.rfft2(band / (np.sqrt(np.square(band).sum()) or 1), self.search_grid[1])
 
 
 def matrix_of(parameters: Array, shape: Sequence[int]) -> Array:
@@ -204,7 +203,7 @@ def _search(fixed: Sequence[Pyramid], moving: Sequence[Pyramid]) -> Array:
     total = np.zeros([2 * margin + 1 for margin in reach])
     weights = 0.0
     for first, second in zip(fixed, moving, strict=True):
-        correlation = fft.irfft2(first.spectrum.conj() * second.spectrum, grid)
+        correlation = np.fft.irfft2(first.spectrum.conj() * second.spectrum, grid)
         correlation = np.roll(correlation, reach, (0, 1))[: total.shape[0], : total.shape[1]]
         weight = max(float(correlation.max()), 0) ** 2
         total += weight * correlation

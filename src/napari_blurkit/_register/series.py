@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solveh_banded
 
 from napari_blurkit._core.typing import Array
 from napari_blurkit._register.pairs import PairMotion, matrix_of
@@ -188,12 +187,21 @@ def _commutator(first: Array, second: Array, radius: float) -> Array:
 
 
 def _solve_block_tridiagonal(diagonal: Array, beside: Array, right_hand_side: Array) -> Array:
-    """Solve a symmetric system of 4 x 4 blocks, where ``beside[n]`` joins unknowns n and n + 1."""
-    columns = np.concatenate([diagonal, beside, np.zeros_like(beside)], axis=1)
-    column = np.arange(4)
-    bands = columns[:, np.arange(8)[:, np.newaxis] + column, column]
-    bands = bands.transpose(1, 0, 2).reshape(8, -1)[: right_hand_side.size]
-    return solveh_banded(bands, right_hand_side.ravel(), lower=True).reshape(-1, 4)  # type: ignore[no-any-return]
+    """Solve a symmetric system of 4 x 4 blocks, where ``beside[n]`` lies below ``diagonal[n]``.
+
+    This is the block Thomas algorithm. SciPy's banded solver would take longer to import than the whole fit takes.
+    """
+    pivots = diagonal.astype(float)
+    solution = right_hand_side.reshape(-1, 4).astype(float)
+    for n in range(1, len(pivots)):
+        factor = np.linalg.solve(pivots[n - 1], beside[n - 1].T).T
+        pivots[n] -= factor @ beside[n - 1].T
+        solution[n] -= factor @ solution[n - 1]
+    for n in reversed(range(len(pivots))):
+        if n + 1 < len(pivots):
+            solution[n] -= beside[n].T @ solution[n + 1]
+        solution[n] = np.linalg.solve(pivots[n], solution[n])
+    return solution
 
 
 def reference_slice(links: Links, variance: Array, tolerance: float) -> int:
