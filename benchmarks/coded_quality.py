@@ -9,7 +9,7 @@ from timing import compare, seconds
 from video_quality import psnr, row
 
 import napari_blurkit as bk
-from napari_blurkit._core.codes import ESTIMABLE, FLUTTER, chops_of
+from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, chops_of
 
 TO_GREY = 255 / 30_000
 

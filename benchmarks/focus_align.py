@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from focus_scenes import family
 
-from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.poses import middle_of, shifts, turns
+from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._image.homographies import middle_of, shifts, turns
 from napari_blurkit._register.lanczos import resampled
 from napari_blurkit.focus.alignment import add_motions_task, add_registration_tasks
-from napari_blurkit.focus.stack import FocusStack
+from napari_blurkit.focus.channels import FocusStack
 from napari_blurkit.focus.thumbnails import Thumbnails
 
 MOTIONS = {

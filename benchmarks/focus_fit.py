@@ -13,15 +13,15 @@ from pprint import pprint
 import numpy as np
 from focus_scenes import INNER, Scene, family
 
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.filters import double
-from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.tiles import Piece, Window
+from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import Piece, Window
+from napari_blurkit._image.filters import double
 from napari_blurkit.focus import weights
 from napari_blurkit.focus.blend import Blend
+from napari_blurkit.focus.channels import FocusStack
 from napari_blurkit.focus.height_fill import finished_height
-from napari_blurkit.focus.stack import FocusStack
-from napari_blurkit.focus.survey import Settings, Surveys
+from napari_blurkit.focus.statistics import Settings, Surveys
 from napari_blurkit.focus.tile import TileFusion
 
 SCENES_OF_EACH_KIND, SEED = 24, 0

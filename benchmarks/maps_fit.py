@@ -13,9 +13,9 @@ import numpy as np
 import skimage.data
 from scipy.special import expit
 
-from napari_blurkit._core.matting import shrunk
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.tone import Picture, Tone
+from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._image.edge_aware import shrunk
+from napari_blurkit._image.normalization import Picture, Tone
 from napari_blurkit.maps.evidence import features
 from napari_blurkit.maps.view import CELL, View
 from napari_blurkit.simulate.optics import defocus

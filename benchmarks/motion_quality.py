@@ -10,8 +10,8 @@ from timing import compare
 from video_quality import psnr, row
 
 import napari_blurkit as bk
-from napari_blurkit._core.poses import moments_in, turns
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._image.homographies import moments_in, turns
 from napari_blurkit._register.similarity import pyramid_of, register
 from napari_blurkit.motion.path import Poses
 

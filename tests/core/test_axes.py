@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_blurkit._core.axes import check_axes, guess_axes, letters_of, stack_axis
-from napari_blurkit._core.units import standard_unit
+from napari_blurkit._arrays.axes import check_axes, guess_axes, letters_of, stack_axis
+from napari_blurkit._arrays.units import standard_unit
 
 
 @pytest.mark.parametrize(

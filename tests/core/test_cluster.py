@@ -9,10 +9,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import napari_blurkit as bk
+from napari_blurkit._chunked import reduction
+from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._cli.app import run
-from napari_blurkit._core import fold
 from napari_blurkit._core.errors import CancelledError
-from napari_blurkit._core.execute import compute
 from napari_blurkit._core.progress import Monitor, monitored
 
 
@@ -75,7 +75,7 @@ def test_progress_and_cancel(client, cluster, small):
 
 
 def test_a_worker_that_dies_mid_run_changes_nothing(client, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(fold, "_SLAB_BYTES", 1)
+    monkeypatch.setattr(reduction, "_SLAB_BYTES", 1)
     stack, marker = np.tile(small, (6, 1, 1)), tmp_path / "died"
 
     def die_once(block, block_id=None):

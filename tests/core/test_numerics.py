@@ -4,10 +4,10 @@ from scipy import ndimage
 from scipy.special import softmax
 from skimage import data, transform
 
-from napari_blurkit._core.filters import double, halve, smooth
-from napari_blurkit._core.jit import decay, log1p
-from napari_blurkit._core.noise import fit_noise, patch_statistics
-from napari_blurkit.focus.running import SoftMean
+from napari_blurkit._image.filters import double, halve, smooth
+from napari_blurkit._image.jit import decay, log1p
+from napari_blurkit._image.noise import fit_noise, patch_statistics
+from napari_blurkit.focus.accumulators import SoftMean
 
 PLANE = np.random.default_rng(0).random((14, 38), np.float32)
 

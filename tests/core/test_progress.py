@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
+from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._core.errors import CancelledError
-from napari_blurkit._core.execute import compute
 from napari_blurkit._core.progress import Monitor, checkpoint, monitored, stage
 
 

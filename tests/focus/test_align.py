@@ -7,13 +7,13 @@ import pytest
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.poses import shifts, turns
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._image.homographies import shifts, turns
 from napari_blurkit._register.warp import warp_tile
 from napari_blurkit.focus import alignment, thumbnails
-from napari_blurkit.focus.stack import FocusStack
+from napari_blurkit.focus.channels import FocusStack
 
 
 def shaken(stack, zoom, jitter, turn=0.0):

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
-from napari_blurkit._core import fold
-from napari_blurkit._core.tiles import Tiling
+from napari_blurkit._chunked import reduction
+from napari_blurkit._chunked.tiling import Tiling
 from napari_blurkit.focus import fusion, height_fill, thumbnails
 
 
@@ -20,8 +20,8 @@ def parts(result):
 
 @pytest.fixture
 def thin_slabs(monkeypatch):
-    monkeypatch.setattr(fold, "_SLAB_BYTES", 1)
-    monkeypatch.setattr(fold, "_SLAB_SLICES", 2)
+    monkeypatch.setattr(reduction, "_SLAB_BYTES", 1)
+    monkeypatch.setattr(reduction, "_SLAB_SLICES", 2)
 
 
 @pytest.fixture
@@ -68,10 +68,10 @@ def test_a_mosaic_is_swept_once_or_region_by_region(scene, counted, small_tiles,
     stack = scene("layers").stack.values
     small_tiles()
     whole = bk.focus.fuse(stack).image
-    monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(reduction, "LARGEST_PLANE", 1)
     monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(fold, "_REGION_SIDE", 256)
-    monkeypatch.setattr(fold, "_SHARED_ROW_BYTES", row_bytes)
+    monkeypatch.setattr(reduction, "_REGION_SIDE", 256)
+    monkeypatch.setattr(reduction, "_SHARED_ROW_BYTES", row_bytes)
     lazy, reads = counted(stack, (1, 128, 128))
     np.testing.assert_array_equal(bk.focus.fuse(lazy).image, whole)
     assert max(reads.values()) == most_reads
@@ -81,9 +81,9 @@ def test_a_wide_mosaic_is_read_in_strips_and_still_at_most_twice(scene, counted,
     stack = np.tile(scene("layers").stack.values[:, :140], 7)
     whole = bk.focus.fuse(stack).image
     small_tiles()
-    monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(reduction, "LARGEST_PLANE", 1)
     monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(fold, "_REGION_SIDE", 256)
+    monkeypatch.setattr(reduction, "_REGION_SIDE", 256)
     lazy, reads = counted(stack, (1, 128, 128))
     assert abs(np.asarray(bk.focus.fuse(lazy).image, int) - whole).max() <= 1
     unsampled = [count for (z, _, _), count in reads.items() if z == 4]

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._core.poses import shifts, turns
-from napari_blurkit._core.tiles import Box, Piece, Window
+from napari_blurkit._chunked.tiling import Box, Piece, Window
+from napari_blurkit._image.homographies import shifts, turns
 from napari_blurkit.focus import defects, thumbnails
 from napari_blurkit.focus.retouch import Retoucher
 

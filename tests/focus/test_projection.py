@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import napari_blurkit as bk
-from napari_blurkit._core import fold
+from napari_blurkit._chunked import reduction
 from napari_blurkit.focus import projection
 
 every_mode = pytest.mark.parametrize("mode", ["max", "min", "mean", "sum", "std"])
@@ -29,8 +29,8 @@ def random(*shape):
 
 @pytest.fixture
 def thin_slabs(monkeypatch):
-    monkeypatch.setattr(fold, "_SLAB_BYTES", 1)
-    monkeypatch.setattr(fold, "_SLAB_SLICES", 2)
+    monkeypatch.setattr(reduction, "_SLAB_BYTES", 1)
+    monkeypatch.setattr(reduction, "_SLAB_SLICES", 2)
 
 
 @every_mode
@@ -96,8 +96,8 @@ def test_chunked_equals_whole_and_reads_each_chunk_once(counted, mode):
 @every_mode
 def test_a_mosaic(monkeypatch, mode):
     monkeypatch.setattr(projection, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(fold, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(fold, "_REGION_SIDE", 1024)
+    monkeypatch.setattr(reduction, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(reduction, "_REGION_SIDE", 1024)
     stack = random(3, 10, 2500)
     image = bk.focus.project(da.from_array(stack, (1, 10, 300)), mode=mode)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(image)), reference(stack, mode))

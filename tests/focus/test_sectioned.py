@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._core.noise import Noise
-from napari_blurkit._core.tiles import Tiling
+from napari_blurkit._chunked.tiling import Tiling
+from napari_blurkit._image.noise import Noise
 from napari_blurkit.focus import denoising, fusion
 
 OFFSET = 100
@@ -106,7 +106,7 @@ def test_chunks_tiles_and_the_order_of_slices_change_nothing(method, monkeypatch
     assert np.isfinite(whole.image).all()
     assert np.abs(bk.focus.fuse(stack[::-1], method=method).image - whole.image).mean() < 0.01
     monkeypatch.setattr(fusion, "fold_tiling", lambda graph: Tiling(graph.plane.shape, 64))
-    monkeypatch.setattr("napari_blurkit._core.fold._SLAB_BYTES", 1)
+    monkeypatch.setattr("napari_blurkit._chunked.reduction._SLAB_BYTES", 1)
     tiled = bk.focus.fuse(da.from_array(stack, (1, 100, 100)), method=method)
     np.testing.assert_allclose(tiled.image, whole.image, atol=0.05)
     np.testing.assert_allclose(tiled.height, whole.height, atol=0.05)

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_blurkit._core.poses import turns
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._image.homographies import turns
+from napari_blurkit._inverse.admm import solve_sparse
+from napari_blurkit._inverse.conjugate_gradient import solve_linear
 from napari_blurkit._inverse.convolution import Convolution, Together
-from napari_blurkit._inverse.field import Field, between, on_grid
-from napari_blurkit._inverse.linear import solve_linear
 from napari_blurkit._inverse.operator import Recording, from_spectrum, roughness, to_spectrum
 from napari_blurkit._inverse.patchwise import Patchwise
-from napari_blurkit._inverse.poisson import richardson_lucy
+from napari_blurkit._inverse.richardson_lucy import richardson_lucy
 from napari_blurkit._inverse.separable import Separable, convolution
-from napari_blurkit._inverse.sparse import solve_sparse
+from napari_blurkit._inverse.varying import Field, between, on_grid
 from napari_blurkit.motion.path import Poses
 
 RNG = np.random.default_rng(0)

@@ -14,7 +14,7 @@ import zarr
 from pylibCZIrw import czi
 
 import napari_blurkit as bk
-from napari_blurkit._core.optics import optics_of
+from napari_blurkit._arrays.optics import optics_of
 from napari_blurkit.io.reading import open_series
 
 

@@ -3,7 +3,7 @@ import pytest
 import skimage.data
 
 import napari_blurkit as bk
-from napari_blurkit._core.poses import moments_in, shifts, turns
+from napari_blurkit._image.homographies import moments_in, shifts, turns
 
 LIGHT = (skimage.data.camera()[60:316, 120:376] / np.float32(255)) ** 2.2 + np.float32(0.002)
 TIMES = moments_in(40)

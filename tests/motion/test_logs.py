@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import napari_blurkit as bk
-from napari_blurkit._core.poses import moments_in, shifts
+from napari_blurkit._image.homographies import moments_in, shifts
 from napari_blurkit.motion.readings import Readings
 
 PLAIN = "time (ms),x (µm),y (µm)\n0,1.5,-2\n10,2.5,-2.25\n20,1000.5,3\n"

@@ -4,7 +4,7 @@ import skimage.data
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._core.poses import moments_in, shifts, turns
+from napari_blurkit._image.homographies import moments_in, shifts, turns
 from napari_blurkit._register.similarity import pyramid_of, register
 
 TIMES = moments_in(48)

@@ -5,7 +5,7 @@ from scipy import ndimage, signal, stats
 from skimage import data
 
 import napari_blurkit as bk
-from napari_blurkit._core.kernels import moments
+from napari_blurkit._image.kernels import moments
 
 LAWS = {
     "cauchy": (stats.cauchy(0, 2), -1),

@@ -3,7 +3,7 @@ import pytest
 from scipy import signal
 
 import napari_blurkit as bk
-from napari_blurkit._core.kernels import moments
+from napari_blurkit._image.kernels import moments
 
 OIL = {"numerical_aperture": 1.4, "wavelength": 520, "refractive_index": 1.518}
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
-from napari_blurkit._core.kernels import moments
+from napari_blurkit._image.kernels import moments
 
 FWHM = np.sqrt(8 * np.log(2))
 

@@ -18,7 +18,7 @@ from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.progress import Monitor, checkpoint, monitored, noting, stage
-from napari_blurkit._core.record import steps_of
+from napari_blurkit._core.provenance import steps_of
 from napari_blurkit.io.reading import imread, open_series, with_source
 from napari_blurkit.io.series import Series
 from napari_blurkit.io.table import read_table

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.labelled import label
+from napari_blurkit._arrays.inputs import label
 from napari_blurkit._core.options import LIKE
 from napari_blurkit._plots.plot import Plot
 from napari_blurkit.io.formats import holds_no_floats

@@ -3,10 +3,10 @@
 from functools import partial
 from typing import Any
 
+from napari_blurkit._arrays.inputs import label
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Call, Entry, Kind, Output, whole_result
 from napari_blurkit._catalogue.video import FRAME_REPORTS, from_first
-from napari_blurkit._core.labelled import label
 from napari_blurkit._plots import motion
 from napari_blurkit._plots.plot import Plot
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.axes import stack_axis
+from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.tables import LEAST_FRAMES, axes_in, place_columns, table_of
 from napari_blurkit._catalogue.entry import Call
-from napari_blurkit._core.axes import stack_axis
-from napari_blurkit._core.labelled import label
-from napari_blurkit._core.tables import LEAST_FRAMES, axes_in, place_columns, table_of
 from napari_blurkit._plots.plot import Plot
 from napari_blurkit._plots.tables import series
 

@@ -6,8 +6,8 @@ from typing import Annotated
 import xarray as xr
 from cyclopts import Parameter
 
-from napari_blurkit._core.calibration import positions
-from napari_blurkit._core.record import steps_of
+from napari_blurkit._arrays.calibration import positions
+from napari_blurkit._core.provenance import steps_of
 from napari_blurkit.io.reading import open_series
 
 

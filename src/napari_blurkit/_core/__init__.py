@@ -1,1 +1,1 @@
-"""What every capability stands on: axes, chunking, filters, noise, progress and errors."""
+"""What every layer needs: errors, progress, options, provenance and types."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_blurkit._core.jit import inline, kernel
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.jit import inline, kernel
 from napari_blurkit._inverse.convolution import SPARE
 from napari_blurkit._inverse.operator import Operator, Shape, grid_for
 

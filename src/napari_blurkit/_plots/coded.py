@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_blurkit._core.codes import chops_of, power_of
 from napari_blurkit._plots.plot import name_panel
 from napari_blurkit._plots.tables import MARKED
+from napari_blurkit.coded.codes import chops_of, power_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

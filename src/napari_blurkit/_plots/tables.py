@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._core.tables import axes_in
+from napari_blurkit._arrays.tables import axes_in
 from napari_blurkit._plots.plot import Rows
 
 if TYPE_CHECKING:

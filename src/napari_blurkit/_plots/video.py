@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from napari_blurkit._core.tables import axes_in
+from napari_blurkit._arrays.tables import axes_in
 from napari_blurkit._plots.plot import Rows
 from napari_blurkit._plots.tables import MARKED
 

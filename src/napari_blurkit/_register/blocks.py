@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_blurkit._core.jit import f32, inline, kernel, summing
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.jit import f32, inline, kernel, summing
 
 BLOCK = 16
 """Larger blocks measure better, but a change of blur is less even across them."""

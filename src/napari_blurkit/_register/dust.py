@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from napari_blurkit._core.jit import kernel
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.jit import kernel
 
 _LEAST_VIEWS = 3
 _SURROUNDINGS = (7, 7)

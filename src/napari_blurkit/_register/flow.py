@@ -9,8 +9,8 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
-from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.inpainting import fill_holes
 from napari_blurkit._register.warp import for_opencv
 
 _LEAST_SIDE = 48

@@ -7,9 +7,9 @@ alignment: from about ten degrees on it slows down, and the finest detail begins
 import cv2
 import numpy as np
 
-from napari_blurkit._core.dtypes import as_dtype
-from napari_blurkit._core.jit import kernel
+from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.jit import kernel
 
 RADIUS = 4
 _LANES = 8

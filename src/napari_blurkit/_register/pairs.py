@@ -12,9 +12,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from napari_blurkit._core.poses import middle_of, shifts
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.homographies import middle_of, shifts
 from napari_blurkit._register.blocks import BLOCK, SMOOTHING, block_displacements
 from napari_blurkit._register.warp import for_opencv
 

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 from scipy import fft, signal
 
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.homographies import shifts
+from napari_blurkit._image.inpainting import fill_holes
 from napari_blurkit._register.similarity import enlarged
 from napari_blurkit._register.warp import for_opencv
 

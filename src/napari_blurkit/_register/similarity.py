@@ -9,12 +9,12 @@ from typing import Any
 import cv2
 import numpy as np
 
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.jit import f32, inline, summing
-from napari_blurkit._core.matting import shrunk
-from napari_blurkit._core.poses import middle_of
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.edge_aware import shrunk
+from napari_blurkit._image.homographies import middle_of
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.jit import f32, inline, summing
 from napari_blurkit._register.dust import standardised
 from napari_blurkit._register.warp import for_opencv
 

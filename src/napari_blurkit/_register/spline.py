@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from napari_blurkit._core.kernels import spline_basis
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.kernels import spline_basis
 from napari_blurkit._register.flow import grid_of
 
 _SPACING, _LEAST_SPACING, _MOST_KNOTS = 16, 6, 80

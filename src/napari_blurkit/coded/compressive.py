@@ -9,15 +9,15 @@ import dask.array as da
 import numpy as np
 import pywt
 
-from napari_blurkit._core.axes import stack_axis
+from napari_blurkit._arrays.axes import stack_axis
+from napari_blurkit._arrays.inputs import label
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import label
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._register.flow import DenseFlow, covered, grid_of
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.motion.given import Image, required
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.motion.arguments import Image, required
 
 _BLOCK, _OVERLAP = 8, 1
 """In slow frames."""

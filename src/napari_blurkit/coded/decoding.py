@@ -6,20 +6,20 @@ from typing import Annotated, Any, Literal
 import dask.array as da
 import numpy as np
 
-from napari_blurkit._core.codes import FLUTTER, Code, chops_of
+from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.regions import last_box
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import label
 from napari_blurkit._core.options import Advanced, Given, Range
-from napari_blurkit._core.poses import heading
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.shapes import last_box
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
+from napari_blurkit._image.homographies import heading
+from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
 from napari_blurkit.coded.estimate import estimate_motion
 from napari_blurkit.coded.smear import Smear
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.motion.given import Image, beside
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.motion.arguments import Image, beside
 
 _MOST_FINE = 4000
 

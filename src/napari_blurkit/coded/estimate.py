@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from napari_blurkit._core.codes import FLUTTER, Code, chops_of, taps_of
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit.coded import matte, sharpest, spectrum
+from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, taps_of
 from napari_blurkit.coded.smear import kernel_along
-from napari_blurkit.deblur.sample import greys_of, region_of, to_unit_range
+from napari_blurkit.deblur.sampling import greys_of, region_of, to_unit_range
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle
 from napari_blurkit.psf.results import as_kernel
 

@@ -3,10 +3,10 @@
 import cv2
 import numpy as np
 
-from napari_blurkit._core.codes import runs_of
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.poses import heading
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.homographies import heading
+from napari_blurkit.coded.codes import runs_of
 
 _CLUSTERS, _TOLERANCE = 8, 0.04
 _SHORTEST, _LEAST_RUN = 6, 0.2

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from napari_blurkit._core.codes import FLUTTER, Code, chops_of, runs_of, taps_of
 from napari_blurkit._core.options import Range, Unset
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, runs_of, taps_of
 
 EXTENT = 300
 Chop = Annotated[float, Range(1e-6, 1e4)]

@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._core.codes import FLUTTER, Code, chops_of, taps_of
 from napari_blurkit._core.options import Range
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, taps_of
 from napari_blurkit.coded.noise import decibels
 from napari_blurkit.coded.sweep import parabola
 

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from napari_blurkit._arrays.tables import table_of
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import read
-from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.options import Range, Unset
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.poses import heading, shifts
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tables import table_of
-from napari_blurkit._core.tone import brightness
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.homographies import heading, shifts
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.normalization import brightness
 from napari_blurkit._register.warp import for_opencv
-from napari_blurkit.motion.given import Image, required
+from napari_blurkit.motion.arguments import Image, required
 
 _SIDE, _MOST_SHIFTS, _BATCH = 24, 9, 1024
 _RIDGE, _CHOOSINESS = 0.02, 4

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from napari_blurkit._core.codes import runs_of, taps_of
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range, Unset
 from napari_blurkit._core.progress import checkpoint, stage, warn
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit.coded.codes import runs_of, taps_of
 from napari_blurkit.coded.noise import EXTENT, Chop, decibels, pulse_times
 
 _BATCH, _PARENTS, _SHORTLIST = 4096, 256, 200

@@ -3,11 +3,11 @@
 import cv2
 import numpy as np
 
-from napari_blurkit._core.codes import taps_of
-from napari_blurkit._core.poses import middle_of, turns
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.homographies import middle_of, turns
 from napari_blurkit._register.warp import for_opencv
+from napari_blurkit.coded.codes import taps_of
 from napari_blurkit.coded.lines import passing
 
 _LINES, _DAMPING = 24, 0.02

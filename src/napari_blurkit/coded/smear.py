@@ -8,17 +8,17 @@ import numpy as np
 from scipy import fft, linalg, signal
 from scipy.sparse.linalg import LinearOperator, cg
 
-from napari_blurkit._core.codes import taps_of
-from napari_blurkit._core.fill import fill_seamlessly
-from napari_blurkit._core.noise import finest_noise
-from napari_blurkit._core.poses import heading, shifts
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.homographies import heading, shifts
+from napari_blurkit._image.inpainting import fill_seamlessly
+from napari_blurkit._image.noise import finest_noise
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.coded import lines
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.coded.codes import taps_of
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.motion.path import Poses
 
 _FAINTEST = 5e-3

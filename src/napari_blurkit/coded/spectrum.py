@@ -6,10 +6,10 @@ import numpy as np
 from scipy import fft
 from scipy.stats import qmc
 
-from napari_blurkit._core.codes import power_of, taps_of
-from napari_blurkit._core.poses import moments_in
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.homographies import moments_in
+from napari_blurkit.coded.codes import power_of, taps_of
 from napari_blurkit.motion.cepstrum import SHORTEST, Cepstrum, best_line
 
 _LONGEST, _LONGEST_UNEVEN = 170, 100

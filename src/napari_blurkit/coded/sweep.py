@@ -4,14 +4,14 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from napari_blurkit._core.labelled import label
+from napari_blurkit._arrays.inputs import label
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Range
-from napari_blurkit._core.poses import heading, moments_in, shifts
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
+from napari_blurkit._image.homographies import heading, moments_in, shifts
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.methods import Method
 from napari_blurkit.motion.blur import Blur
 from napari_blurkit.motion.path import POSES, Poses
 from napari_blurkit.psf.results import as_kernel

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from napari_blurkit._core.kernels import moments, unit_sum
-from napari_blurkit._core.noise import finest_noise
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit.deblur.level import Level
+from napari_blurkit._image.kernels import moments, unit_sum
+from napari_blurkit._image.noise import finest_noise
+from napari_blurkit.deblur.kernel_fit import Level
 from napari_blurkit.deblur.priors import Edges, Marginal, Normalised
 
 _PRIORS: dict[str, Any] = {"edges": Edges, "normalised": Normalised, "marginal": Marginal}

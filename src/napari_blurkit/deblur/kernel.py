@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from scipy import interpolate, ndimage
 
-from napari_blurkit._core import kernels
-from napari_blurkit._core.axes import letters_of
+from napari_blurkit._arrays.axes import letters_of
+from napari_blurkit._arrays.inputs import Labelled, label
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled, label
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image import kernels
 from napari_blurkit.psf.results import GRID, stacked, voxel_of
 
 _AXES = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}

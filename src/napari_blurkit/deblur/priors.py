@@ -9,7 +9,7 @@ from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._inverse.operator import roughness
-from napari_blurkit.deblur.level import Level, slopes_of
+from napari_blurkit.deblur.kernel_fit import Level, slopes_of
 
 _FIRST_PRICE, _LAST_PRICE, _LEAST_USEFUL = 0.05, 2e-3, 0.05
 _RIDGE = 1.0

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from napari_blurkit._core.fill import fill_seamlessly
-from napari_blurkit._core.noise import finest_noise
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Given, Range
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
+from napari_blurkit._image.inpainting import fill_seamlessly
+from napari_blurkit._image.noise import finest_noise
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.deblur.coherence import (
     Coherence,
     Response,
@@ -25,7 +25,7 @@ from napari_blurkit.deblur.coherence import (
     gaussian_inverse,
     radius_of,
 )
-from napari_blurkit.deblur.sample import greys_of, region_of, richest, to_unit_range
+from napari_blurkit.deblur.sampling import greys_of, region_of, richest, to_unit_range
 from napari_blurkit.maps.perceptual import HALO, blur_probability, probability_of
 from napari_blurkit.psf.results import as_kernel
 

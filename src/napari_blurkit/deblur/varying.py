@@ -9,23 +9,23 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from napari_blurkit._core import kernels
+from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._chunked.overlap import Block, Volumes
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled, label
 from napari_blurkit._core.options import Advanced, Given, Range
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.tone import WHITE, Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
-from napari_blurkit._core.volumes import Block, Volumes
-from napari_blurkit._inverse.field import Field, between
+from napari_blurkit._image import kernels
+from napari_blurkit._image.normalization import WHITE, Picture
+from napari_blurkit._inverse.varying import Field, between
+from napari_blurkit.deblur.blind_deconvolution import MISFIT, SHARP_SPREAD
+from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.estimate import estimate_kernels, spread_of
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.survey import Survey
-from napari_blurkit.deblur.unknown import MISFIT, SHARP_SPREAD
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.maps.defocus import defocus_radius, radius_of
 from napari_blurkit.maps.perceptual import BLURRED, HALO, SHARP, labels_of
 from napari_blurkit.psf.results import stacked

@@ -14,12 +14,12 @@ import cv2
 import numpy as np
 from dask.task_spec import List, TaskRef
 
+from napari_blurkit._chunked.graph import Item, StackGraph
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.graph import Item, StackGraph
-from napari_blurkit._core.noise import sample_boxes
 from napari_blurkit._core.progress import warn
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.noise import sample_boxes
 from napari_blurkit._register.dust import find_dust, shepard_means, standardised
 from napari_blurkit._register.pairs import LEAST_SIDE, Pyramid, register_pair, screen_pair
 from napari_blurkit._register.series import Drift, Link, Links, chained, fit_steps, reference_slice

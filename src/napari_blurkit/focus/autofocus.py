@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from napari_blurkit._core.axes import stack_axis
+from napari_blurkit._arrays.axes import stack_axis
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit.metrics.gradient import GRADIENT
 from napari_blurkit.metrics.noise import SIGMA

@@ -12,12 +12,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_blurkit._core.filters import double_row, smooth, smooth_row
-from napari_blurkit._core.jit import f32, kernel, log1p, prefetch
-from napari_blurkit._core.noise import FINE_GAIN
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.filters import double_row, smooth, smooth_row
+from napari_blurkit._image.jit import f32, kernel, log1p, prefetch
+from napari_blurkit._image.noise import FINE_GAIN
+from napari_blurkit.focus.accumulators import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
-from napari_blurkit.focus.running import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.slices import Slice, Slicer
 from napari_blurkit.focus.weights import THRESHOLDS
 

@@ -8,15 +8,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.axes import letters_of
-from napari_blurkit._core.dtypes import as_dtype
+from napari_blurkit._arrays.axes import letters_of
+from napari_blurkit._arrays.dtypes import as_dtype
+from napari_blurkit._arrays.inputs import label
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import label
-from napari_blurkit._core.noise import sample_boxes
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.noise import sample_boxes
+from napari_blurkit.focus.channels import FocusStack
 from napari_blurkit.focus.defects import REPAIR_RADIUS, repair
-from napari_blurkit.focus.stack import FocusStack
 from napari_blurkit.focus.thumbnails import is_mosaic
 
 _HOT_DEVIATIONS = 8

@@ -11,10 +11,10 @@ import cv2
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from napari_blurkit._core.dtypes import as_dtype
-from napari_blurkit._core.graph import Item
+from napari_blurkit._arrays.dtypes import as_dtype
+from napari_blurkit._chunked.graph import Item
+from napari_blurkit._chunked.tiling import Box, Piece, Tiling, Window
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.tiles import Box, Piece, Tiling, Window
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.dust import in_order, shepard_means
 from napari_blurkit.focus.thumbnails import Thumbnails, is_bulky, is_mosaic, part_side, sampled_slices

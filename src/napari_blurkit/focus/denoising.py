@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.jit import f32, kernel
-from napari_blurkit._core.noise import Noise
 from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.jit import f32, kernel
+from napari_blurkit._image.noise import Noise
 from napari_blurkit.focus.measures import over_noise
 from napari_blurkit.focus.weights import SECTIONED
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import dask.array as da
 import numpy as np
 
-from napari_blurkit._core.execute import read
+from napari_blurkit._chunked.scheduler import read
 from napari_blurkit.focus.optics import Optics
-from napari_blurkit.focus.survey import Survey
+from napari_blurkit.focus.statistics import Survey
 
 _TREATMENTS = {
     "brightfield": "brightfield or a photograph, where the sharpest slice counts",

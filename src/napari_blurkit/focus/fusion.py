@@ -9,19 +9,19 @@ from typing import Annotated, Any, Generic, Literal
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.execute import read
-from napari_blurkit._core.fold import fold_tiles, fold_tiling
-from napari_blurkit._core.graph import StackGraph
+from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.reduction import fold_tiles, fold_tiling
+from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._core.options import Advanced, Given, Unset
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
+from napari_blurkit.focus.channels import FocusStack
 from napari_blurkit.focus.dark import without_dark
 from napari_blurkit.focus.findings import Findings, Notes
 from napari_blurkit.focus.height_fill import Tiles, add_height_tasks
 from napari_blurkit.focus.optics import Optics
-from napari_blurkit.focus.stack import FocusStack
-from napari_blurkit.focus.survey import Settings, Surveys
+from napari_blurkit.focus.statistics import Settings, Surveys
 from napari_blurkit.focus.tile import METHODS, TileFusion
 
 SETTLED_OPTICS = "settled optics"

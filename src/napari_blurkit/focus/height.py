@@ -10,12 +10,12 @@ brighter than the rest of the stack, and not to have a rival at another depth.
 
 import numpy as np
 
-from napari_blurkit._core.filters import halve, pad_to_multiple
-from napari_blurkit._core.jit import f32, kernel, prefetch
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.filters import halve, pad_to_multiple
+from napari_blurkit._image.jit import f32, kernel, prefetch
+from napari_blurkit.focus.accumulators import EVERYWHERE, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.denoising import residual_sigma
 from napari_blurkit.focus.measures import Sharpness
-from napari_blurkit.focus.running import EVERYWHERE, SoftMean, accumulate_row, rule_out
 from napari_blurkit.focus.samples import Samples, to_planes
 from napari_blurkit.focus.slices import LARGEST, Slice, Slicer
 from napari_blurkit.focus.weights import CONFIDENCE

@@ -11,15 +11,15 @@ import cv2
 import numpy as np
 from dask.task_spec import TaskRef
 
-from napari_blurkit._core.fill import spread_along_surfaces, spread_far
-from napari_blurkit._core.filters import box_mean, double, halve, pad_to_multiple, smooth
-from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.jit import f32
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Piece, Tiling, Window
+from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Piece, Tiling, Window
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.filters import box_mean, double, halve, pad_to_multiple, smooth
+from napari_blurkit._image.inpainting import spread_along_surfaces, spread_far
+from napari_blurkit._image.jit import f32
 from napari_blurkit.focus.height import saturate, trust
 from napari_blurkit.focus.measures import log_energy
-from napari_blurkit.focus.survey import Survey
+from napari_blurkit.focus.statistics import Survey
 from napari_blurkit.focus.weights import FILLING
 
 Tiles = dict[tuple[int, ...], TaskRef]

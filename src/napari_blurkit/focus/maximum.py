@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.jit import f32
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.jit import f32
+from napari_blurkit.focus.accumulators import Choice, Extremes, SoftMean
 from napari_blurkit.focus.denoising import OWN_SHARE, Split, denoised
 from napari_blurkit.focus.height import VolumeHeight
-from napari_blurkit.focus.running import Choice, Extremes, SoftMean
 from napari_blurkit.focus.samples import Samples, to_pixels
 from napari_blurkit.focus.slices import Slice, Slicer
 from napari_blurkit.focus.weights import SECTIONED

@@ -22,10 +22,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_blurkit._core.filters import double, double_row, erode_row, halve_row, pool, smooth, smooth_row
-from napari_blurkit._core.jit import f32, inline, kernel, log1p, on_rows, prefetch
-from napari_blurkit._core.noise import OCTAVE_GAINS, Noise
 from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.filters import double, double_row, erode_row, halve_row, pool, smooth, smooth_row
+from napari_blurkit._image.jit import f32, inline, kernel, log1p, on_rows, prefetch
+from napari_blurkit._image.noise import OCTAVE_GAINS, Noise
 from napari_blurkit.focus.weights import THRESHOLDS, Weights
 
 HALO = 48

@@ -5,9 +5,9 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.jit import f32
 from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.jit import f32
 from napari_blurkit.focus.measures import Sharpness
 
 _NOISE_MARGIN = f32(0.7)

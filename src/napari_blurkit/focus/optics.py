@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from napari_blurkit._core.noise import Noise
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.noise import Noise
 from napari_blurkit.focus.exposure import find_spoilt, region_means
 
 Optics = Literal["brightfield", "widefield", "confocal"]

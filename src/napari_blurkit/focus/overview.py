@@ -8,13 +8,13 @@ import cv2
 import numpy as np
 from dask.task_spec import List, TaskRef
 
-from napari_blurkit._core.graph import Item
-from napari_blurkit._core.noise import Noise, finest_noise, fit_noise, grey_level_step, patch_statistics, sample_boxes
-from napari_blurkit._core.tiles import Box, Window
+from napari_blurkit._chunked.graph import Item
+from napari_blurkit._chunked.tiling import Box, Window
 from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit._image.noise import Noise, finest_noise, fit_noise, grey_level_step, patch_statistics, sample_boxes
+from napari_blurkit.focus.channels import Channels
+from napari_blurkit.focus.detail_scale import WINDOW_SIDE, is_soft, octave_energies
 from napari_blurkit.focus.exposure import find_spoilt
-from napari_blurkit.focus.scale import WINDOW_SIDE, is_soft, octave_energies
-from napari_blurkit.focus.stack import Channels
 from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails, binned, is_mosaic
 
 _SIDE = 64

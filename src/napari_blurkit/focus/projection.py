@@ -7,12 +7,12 @@ from typing import Literal, cast
 import numpy as np
 from dask.task_spec import TaskRef
 
-from napari_blurkit._core.fold import Fold, fold_tiles, fold_tiling
-from napari_blurkit._core.graph import StackGraph
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.reduction import Fold, fold_tiles, fold_tiling
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit.focus.stack import FocusStack
+from napari_blurkit.focus.channels import FocusStack
 
 _DType = np.dtype[np.generic]
 _EXTREMA: dict[str, np.ufunc] = {"max": np.fmax, "min": np.fmin}

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.jit import f32, kernel, log1p
-from napari_blurkit._core.noise import OCTAVE_GAINS
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.jit import f32, kernel, log1p
+from napari_blurkit._image.noise import OCTAVE_GAINS
+from napari_blurkit.focus.accumulators import Extremes, SoftMean
 from napari_blurkit.focus.measures import Sharpness, over_noise
-from napari_blurkit.focus.running import Extremes, SoftMean
 from napari_blurkit.focus.slices import Slice, Slicer
 
 _NOISE_GAINS = (0.89, 0.056, 0.012, 0.003)

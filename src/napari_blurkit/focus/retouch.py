@@ -9,20 +9,20 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import find_objects
 
+from napari_blurkit._arrays.inputs import as_dask
+from napari_blurkit._chunked.graph import Item, StackGraph
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.graph import Item, StackGraph
-from napari_blurkit._core.labelled import as_dask
 from napari_blurkit._core.progress import noting
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit.focus.channels import FocusStack
 from napari_blurkit.focus.dark import without_dark
 from napari_blurkit.focus.fusion import known_optics
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slicer
-from napari_blurkit.focus.stack import FocusStack
-from napari_blurkit.focus.survey import Settings, Survey, Surveys
+from napari_blurkit.focus.statistics import Settings, Survey, Surveys
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_blurkit._core.dtypes import as_dtype
-from napari_blurkit._core.jit import f32, kernel, prefetch, read_only
-from napari_blurkit._core.noise import Noise
+from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.jit import f32, kernel, prefetch, read_only
+from napari_blurkit._image.noise import Noise
 
 
 class Samples(NamedTuple):

@@ -9,11 +9,11 @@ from typing import ClassVar
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import box_mean, double, guided, smooth
-from napari_blurkit._core.jit import f32, kernel, larger, log1p
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.filters import box_mean, double, guided, smooth
+from napari_blurkit._image.jit import f32, kernel, larger, log1p
+from napari_blurkit.focus.accumulators import Choice
 from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
-from napari_blurkit.focus.running import Choice
 from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import Slice, Slicer
 

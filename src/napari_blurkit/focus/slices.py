@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.filters import pad_to_multiple
-from napari_blurkit._core.jit import f32
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.filters import pad_to_multiple
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.jit import f32
 from napari_blurkit._register.warp import warp_tile
 from napari_blurkit.focus.samples import Samples, brightness_of, from_noise_units, to_planes
-from napari_blurkit.focus.survey import Survey
+from napari_blurkit.focus.statistics import Survey
 
 _MULTIPLE = 16
 """Tiles start at, and are padded to, a multiple of this, so that all of them halve onto the same grids."""

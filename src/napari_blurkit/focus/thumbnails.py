@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from napari_blurkit._core.graph import Item, Reading, StackGraph
-from napari_blurkit._core.jit import inline, kernel, on_rows, read_only
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._chunked.graph import Item, Reading, StackGraph
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling, Window
 from napari_blurkit._core.typing import Array
-from napari_blurkit.focus.stack import Channels
+from napari_blurkit._image.jit import inline, kernel, on_rows, read_only
+from napari_blurkit.focus.channels import Channels
 
 _USUAL_SIDE = 640
 """Larger thumbnails align more exactly, and take longer to test."""

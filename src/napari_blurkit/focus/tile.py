@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Protocol
 
-from napari_blurkit._core.tiles import Box, Window
+from napari_blurkit._chunked.tiling import Box, Window
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus import denoising
 from napari_blurkit.focus.blend import Blend
@@ -13,7 +13,7 @@ from napari_blurkit.focus.occlusion import Occlusion
 from napari_blurkit.focus.pyramid import Pyramid
 from napari_blurkit.focus.select import Select
 from napari_blurkit.focus.slices import Slice, Slicer
-from napari_blurkit.focus.survey import Survey
+from napari_blurkit.focus.statistics import Survey
 
 
 class Merger(Protocol):

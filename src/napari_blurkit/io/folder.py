@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_blurkit._core.errors import FileError
-from napari_blurkit._core.record import RECORD, steps_of
+from napari_blurkit._core.provenance import RECORD, steps_of
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.formats import format_of, open_file
 from napari_blurkit.io.names import Grid, IncompleteGridError, arrange, natural_key

@@ -8,7 +8,7 @@ import liffile
 import numpy as np
 from PIL import ImageColor
 
-from napari_blurkit._core.axes import letters_of
+from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.raw import RawArray, require_length
 from napari_blurkit.io.series import Index, Series, hex_color, tile_chunks

@@ -6,9 +6,9 @@ from pathlib import Path
 import nd2
 import numpy as np
 
+from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON
 from napari_blurkit.io.series import Index, Series, hex_color
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import tifffile
 import xarray as xr
 
-from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.record import RECORD
+from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON, SECOND
 from napari_blurkit.io.raw import RawArray
 from napari_blurkit.io.stored import channel_colors, describe
 

@@ -13,13 +13,13 @@ import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec
 
-from napari_blurkit._core.axes import letters_of
-from napari_blurkit._core.calibration import physical_step, positions
+from napari_blurkit._arrays.axes import letters_of
+from napari_blurkit._arrays.calibration import physical_step, positions
+from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import RECORD
+from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON, SECOND
 from napari_blurkit.io.series import Index, Series
 from napari_blurkit.io.stored import channel_colors, describe
 

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
-from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.record import RECORD
+from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON
 from napari_blurkit.io.series import Index, Series
 from napari_blurkit.io.stored import describe
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from napari_blurkit._core.errors import FileError, InputError
-from napari_blurkit._core.record import SOURCE
+from napari_blurkit._core.provenance import SOURCE
 from napari_blurkit.io.folder import images_in, open_files
 from napari_blurkit.io.formats import is_store, open_file
 from napari_blurkit.io.series import Series

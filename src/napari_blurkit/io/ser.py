@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import SECOND
 from napari_blurkit.io.raw import RawArray
 from napari_blurkit.io.series import Index, Series
 

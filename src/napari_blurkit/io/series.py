@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from napari_blurkit._arrays.optics import with_optics
+from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._core.errors import CancelledError, FileError
-from napari_blurkit._core.optics import with_optics
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import standard_unit
 from napari_blurkit.io.stored import restore
 
 Index = tuple[slice, ...]

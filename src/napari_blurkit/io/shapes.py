@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_blurkit._arrays.regions import outline
 from napari_blurkit._core.errors import FileError
-from napari_blurkit._core.shapes import outline
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.sheet import Sheet
 

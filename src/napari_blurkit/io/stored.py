@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.calibration import physical_step, positions
-from napari_blurkit._core.kernels import TILES
-from napari_blurkit._core.optics import APERTURE, INDEX, WAVELENGTH, optics_of, with_optics
-from napari_blurkit._core.record import FORMAT, RECORD, steps_of
+from napari_blurkit._arrays.calibration import physical_step, positions
+from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH, optics_of, with_optics
+from napari_blurkit._core.provenance import FORMAT, RECORD, steps_of
+from napari_blurkit._image.kernels import TILES
 
 
 def channel_colors(array: xr.DataArray) -> list[str]:

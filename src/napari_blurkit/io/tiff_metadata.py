@@ -3,8 +3,8 @@
 from typing import Any
 from xml.etree import ElementTree
 
-from napari_blurkit._core.record import RECORD
-from napari_blurkit._core.units import MICRON, SECOND
+from napari_blurkit._arrays.units import MICRON, SECOND
+from napari_blurkit._core.provenance import RECORD
 from napari_blurkit.io.series import Series, hex_color
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import av
 import numpy as np
 
+from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
-from napari_blurkit._core.record import RECORD
+from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import SECOND
 from napari_blurkit.io.series import Index, Series
 
 _CHUNK_BYTES, _CHUNK_FRAMES = 48 << 20, 32

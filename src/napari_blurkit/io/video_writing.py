@@ -10,11 +10,11 @@ import av
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import RECORD
-from napari_blurkit._core.units import SECOND
+from napari_blurkit._core.provenance import RECORD
 from napari_blurkit.io.raw import RawArray
 from napari_blurkit.io.stored import describe
 

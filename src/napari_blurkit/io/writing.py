@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from napari_blurkit._arrays.inputs import label
+from napari_blurkit._chunked.scheduler import store
 from napari_blurkit._core.errors import FileError, InputError
-from napari_blurkit._core.execute import store
-from napari_blurkit._core.labelled import label
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import SOURCE
+from napari_blurkit._core.provenance import SOURCE
 from napari_blurkit.io.atomic import draft_of, publish
 from napari_blurkit.io.folder import images_in
 from napari_blurkit.io.formats import FORMATS, format_of, is_store

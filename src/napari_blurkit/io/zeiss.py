@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import SECOND
 from napari_blurkit.io.series import Index, Series, tile_chunks
 
 _LETTERS = {"V": "V", "B": "B", "H": "H", "R": "R", "I": "L", "T": "T", "C": "C", "Z": "Z"}

@@ -8,16 +8,16 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import make_interp_spline
 
-from napari_blurkit._core import kernels
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.fill import spread_far
-from napari_blurkit._core.filters import smooth
-from napari_blurkit._core.matting import likeness, matte, shrunk, snapped
 from napari_blurkit._core.options import Advanced, Given, Range
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image import kernels
+from napari_blurkit._image.edge_aware import likeness, matte, shrunk, snapped
+from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.inpainting import spread_far
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.maps.local_spectrum import STEPS_PER_WINDOW, Likelihood
 from napari_blurkit.maps.view import guide_of
 

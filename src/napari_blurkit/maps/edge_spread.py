@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import box_mean
-from napari_blurkit._core.jit import f32, kernel
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.filters import box_mean
+from napari_blurkit._image.jit import f32, kernel
 from napari_blurkit.maps.view import CELL, View
 from napari_blurkit.metrics.perception import FAINT_EDGE_WIDTH, FOVEA, just_noticeable_width
 

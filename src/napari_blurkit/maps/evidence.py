@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from scipy.special import expit
 
-from napari_blurkit._core.matting import shrunk
 from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.edge_aware import shrunk
 from napari_blurkit.maps.edge_spread import edge_votes
 from napari_blurkit.maps.view import CELL, View
 

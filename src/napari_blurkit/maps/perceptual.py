@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from scipy.special import expit, logit
 
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Advanced, Range
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import DisplayRange, Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image.normalization import DisplayRange, Picture
 from napari_blurkit.maps.edge_spread import blurred_share
 from napari_blurkit.maps.evidence import blurred_chance
 from napari_blurkit.maps.view import View

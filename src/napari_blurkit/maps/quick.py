@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 import cv2
 import numpy as np
 
-from napari_blurkit._core.matting import enlarged
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Range
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
+from napari_blurkit._image.edge_aware import enlarged
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.content import PATCH, patch_content
 
 

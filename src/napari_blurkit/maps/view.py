@@ -3,10 +3,10 @@
 import cv2
 import numpy as np
 
-from napari_blurkit._core.filters import box_mean, smooth
-from napari_blurkit._core.matting import enlarged, likeness, matte, shrunk, snapped
-from napari_blurkit._core.tone import Picture
 from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.edge_aware import enlarged, likeness, matte, shrunk, snapped
+from napari_blurkit._image.filters import box_mean, smooth
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.perception import just_noticeable_difference
 
 CELL = 4

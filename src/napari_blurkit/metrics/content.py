@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.score import Score, blocks_of, ratio
 
 PATCH = 8

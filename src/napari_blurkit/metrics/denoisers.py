@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from skimage import restoration
 
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.tone import WHITE, Picture, Tone
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.normalization import WHITE, Picture, Tone
 from napari_blurkit.metrics.tuning import Tuning, tune
 
 _TRIED_SIDE = 512

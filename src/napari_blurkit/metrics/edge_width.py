@@ -5,10 +5,10 @@ from typing import Any
 import cv2
 import numpy as np
 
-from napari_blurkit._core.jit import kernel
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import DisplayRange, Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.jit import kernel
+from napari_blurkit._image.normalization import DisplayRange, Picture
 from napari_blurkit.metrics.perception import FOVEA, just_noticeable_width
 from napari_blurkit.metrics.score import Score, blocks_of
 

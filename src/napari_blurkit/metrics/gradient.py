@@ -5,8 +5,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.score import Score
 
 _SMOOTH, _SLOPE = np.array([1, 4, 6, 4, 1]) / 16, np.array([-1, -2, 0, 2, 1]) / 8

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_blurkit._core.tone import Picture
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.score import Score
 
 _BINS = 64

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 import cv2
 import numpy as np
 
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Given
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import DisplayRange, Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.normalization import DisplayRange, Picture
 from napari_blurkit.metrics.knee import KNEE
 from napari_blurkit.metrics.perception import just_noticeable_difference
 from napari_blurkit.metrics.score import Score, blocks_of, paired, ratio, scores_of

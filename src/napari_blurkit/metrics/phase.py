@@ -8,9 +8,9 @@ import scipy
 
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.score import Score, ratio
 
 Shape = tuple[int, ...]

@@ -8,10 +8,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.tone import DisplayRange, Picture, brightness
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.normalization import DisplayRange, Picture, brightness
 
 
 def ratio(total: Array, count: Array) -> Array:

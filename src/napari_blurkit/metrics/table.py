@@ -6,16 +6,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.regions import Region, checked_shapes
+from napari_blurkit._arrays.tables import LEAST_FRAMES, table_of
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.shapes import Region, checked_shapes
-from napari_blurkit._core.tables import LEAST_FRAMES, table_of
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.tone import DisplayRange
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit._image.normalization import DisplayRange
 from napari_blurkit.metrics.content import content_score
 from napari_blurkit.metrics.edge_width import CPBD
 from napari_blurkit.metrics.gradient import GRADIENT

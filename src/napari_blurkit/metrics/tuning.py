@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import checkpoint, stage
-from napari_blurkit._core.tone import Picture
 from napari_blurkit._core.typing import A
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.content import PATCH, patch_content
 from napari_blurkit.metrics.score import blocks_of, paired
 

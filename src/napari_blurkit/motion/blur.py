@@ -8,19 +8,19 @@ from typing import Annotated, Any, Generic, Literal
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._core.execute import is_persisted
-from napari_blurkit._core.kernels import moments
-from napari_blurkit._core.labelled import Labelled
+from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._chunked.overlap import Block, Volumes
+from napari_blurkit._chunked.scheduler import is_persisted
+from napari_blurkit._chunked.threads import Once
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Advanced
-from napari_blurkit._core.parallel import Once
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._core.volumes import Block, Volumes
+from napari_blurkit._image.kernels import moments
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Operator
-from napari_blurkit.deblur.known import with_rounds
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.deblur.deconvolution import with_rounds
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.motion.path import LONGEST, Path
 from napari_blurkit.psf.results import GRID, as_kernel
 

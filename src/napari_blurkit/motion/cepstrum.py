@@ -11,10 +11,10 @@ import cv2
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_blurkit._core.matting import shrunk
-from napari_blurkit._core.poses import heading
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.edge_aware import shrunk
+from napari_blurkit._image.homographies import heading
 from napari_blurkit._inverse.operator import frequencies, mean_power
 
 SHORTEST = 4.0

@@ -6,15 +6,15 @@ import cv2
 import dask.array as da
 import numpy as np
 
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import read
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.jit import f32, kernel
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit.motion.given import Image, required
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.jit import f32, kernel
+from napari_blurkit._image.normalization import Picture
+from napari_blurkit.motion.arguments import Image, required
 
 _REACH = 3
 """In coarse pixels."""

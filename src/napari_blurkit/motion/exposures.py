@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from napari_blurkit._core.clips import Clip, Clips, Studies
+from napari_blurkit._arrays.inputs import label
+from napari_blurkit._chunked.frames import Clip, Clips, Studies
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.labelled import label
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage, warn
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.motion.given import Image, beside, numbers_in, required
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.motion.arguments import Image, beside, numbers_in, required
 from napari_blurkit.motion.merging import Exposure, merged
 from napari_blurkit.motion.response import CLIPPED, Response, tone_mapped
 

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 from scipy.spatial.transform import Rotation
 
-from napari_blurkit._core.poses import middle_of, shifts, turns, views
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.homographies import middle_of, shifts, turns, views
 from napari_blurkit.deblur.estimate import sigmas_of, zooms_for
-from napari_blurkit.deblur.level import Level, slopes_of
+from napari_blurkit.deblur.kernel_fit import Level, slopes_of
 from napari_blurkit.deblur.priors import Edges, Marginal
 from napari_blurkit.motion.mixture import best_mixture
 from napari_blurkit.motion.path import Poses

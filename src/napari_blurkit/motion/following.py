@@ -7,15 +7,15 @@ import cv2
 import numpy as np
 from scipy import linalg
 
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.homographies import shifts
 from napari_blurkit._register.rigid import likeness, vertex
+from napari_blurkit.motion.arguments import matrices_in
 from napari_blurkit.motion.blur import Place
-from napari_blurkit.motion.given import matrices_in
 from napari_blurkit.motion.hybrid import Stream, through
 from napari_blurkit.motion.layer import body_of
 from napari_blurkit.motion.path import Poses, projected

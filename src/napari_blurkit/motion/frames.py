@@ -9,19 +9,19 @@ import cv2
 import numpy as np
 from scipy import interpolate
 
-from napari_blurkit._core.clips import Clip, Clips
-from napari_blurkit._core.fill import fill_holes
+from napari_blurkit._chunked.frames import Clip, Clips
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Advanced, Range
-from napari_blurkit._core.poses import middle_of, moments_in
 from napari_blurkit._core.progress import stage, warn
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image.homographies import middle_of, moments_in
+from napari_blurkit._image.inpainting import fill_holes
 from napari_blurkit._inverse.operator import Recording
 from napari_blurkit._register.flow import field_of, pulled
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.sample import richest, to_unit_range
-from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.sampling import richest, to_unit_range
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.motion.blur import MEASURED, survey_of
 from napari_blurkit.motion.evidence import Evidence
 from napari_blurkit.motion.joint import solved_together

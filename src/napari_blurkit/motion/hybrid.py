@@ -8,26 +8,26 @@ import cv2
 import numpy as np
 from scipy import interpolate, ndimage
 
-from napari_blurkit._core import kernels
-from napari_blurkit._core.axes import stack_axis
+from napari_blurkit._arrays.axes import stack_axis
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.poses import moments_in, shifts
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image import kernels
+from napari_blurkit._image.homographies import moments_in, shifts
 from napari_blurkit._register.dust import standardised
 from napari_blurkit._register.flow import inverted
 from napari_blurkit._register.rigid import band_of, moved, refined, searched
 from napari_blurkit._register.spline import SplineFlow
 from napari_blurkit._register.warp import for_opencv
+from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.estimate import polished
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import greys_of, region_of, richest, to_unit_range
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import greys_of, region_of, richest, to_unit_range
+from napari_blurkit.motion.arguments import Image, required
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place
-from napari_blurkit.motion.given import Image, required
 from napari_blurkit.motion.path import POSES, Path, Poses, Sampled
 
 _LEAST_FAST, _LEAST_SIDE = 3, 32

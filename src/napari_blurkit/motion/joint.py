@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_blurkit._chunked.tiling import Box, Tiling
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.tiles import Box, Tiling
 from napari_blurkit._core.typing import Floats
 from napari_blurkit._inverse.convolution import Together
 from napari_blurkit._inverse.operator import Recording
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.motion.path import Path
 
 _TILE_SIDE, _ROUNDS, _EAGERNESS = 1024, 30, 2

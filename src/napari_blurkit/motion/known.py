@@ -6,17 +6,17 @@ import numpy as np
 from scipy import interpolate, linalg
 from skimage import transform
 
+from napari_blurkit._arrays.inputs import Labelled, label
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled, label
 from napari_blurkit._core.options import Advanced, Given, Range, Unset
-from napari_blurkit._core.poses import middle_of, moments_in, shifts, turns
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
+from napari_blurkit._image.homographies import middle_of, moments_in, shifts, turns
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.methods import Method
 from napari_blurkit.io.shapes import COLUMN, ROW, TIME, TRACK
+from napari_blurkit.motion.arguments import Table, by_name, matrices_in, numbers_in, required
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Solver
-from napari_blurkit.motion.given import Table, by_name, matrices_in, numbers_in, required
 from napari_blurkit.motion.path import POSES, Poses
 
 _WORST_CONDITION = 1e6

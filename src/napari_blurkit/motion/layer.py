@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from napari_blurkit._core import kernels
-from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit._image import kernels
+from napari_blurkit._image.inpainting import fill_holes
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Recording
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import to_unit_range
-from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import to_unit_range
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.motion.blur import MEASURED
 
 _SLACK, _TIGHT = 4, 0.5

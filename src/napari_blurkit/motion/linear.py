@@ -7,17 +7,17 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.tables import table_of
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Range, Unset
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tables import table_of
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import greys_of, region_of, to_unit_range
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import greys_of, region_of, to_unit_range
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, Solver
 from napari_blurkit.motion.cepstrum import SHORTEST, best_line
 from napari_blurkit.motion.path import Poses

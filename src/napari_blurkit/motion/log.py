@@ -9,21 +9,21 @@ import numpy as np
 from scipy import integrate, interpolate, optimize
 from scipy.spatial.transform import Rotation
 
-from napari_blurkit._core.calibration import positions
+from napari_blurkit._arrays.calibration import positions
+from napari_blurkit._arrays.units import SECOND
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range, Unset
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.poses import middle_of, moments_in, shifts, views
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._core.units import SECOND
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import greys_of, to_unit_range
+from napari_blurkit._image.homographies import middle_of, moments_in, shifts, views
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import greys_of, to_unit_range
+from napari_blurkit.motion.arguments import Table, required
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place
 from napari_blurkit.motion.evidence import Evidence
-from napari_blurkit.motion.given import Table, required
 from napari_blurkit.motion.path import Path, Poses, Sampled
 from napari_blurkit.motion.readings import Readings
 from napari_blurkit.motion.shake import FocalLength

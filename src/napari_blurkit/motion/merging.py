@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.noise import finest_noise
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.noise import finest_noise
 from napari_blurkit._inverse.operator import Recording
-from napari_blurkit.deblur.survey import Survey
+from napari_blurkit.deblur.statistics import Survey
 from napari_blurkit.motion.blur import MEASURED, length_of, survey_of
 from napari_blurkit.motion.fitting import Family, known_path
 from napari_blurkit.motion.joint import solved_together

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._chunked.overlap import Block, Volumes
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.scheduler import read
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import read
-from napari_blurkit._core.labelled import Labelled
 from napari_blurkit._core.options import Advanced, Given
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import warn
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Mask
-from napari_blurkit._core.volumes import Block, Volumes
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.sample import greys_of
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.sampling import greys_of
+from napari_blurkit.motion.arguments import Image, Table, beside, required
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, length_of, trace_table
 from napari_blurkit.motion.following import Rig
-from napari_blurkit.motion.given import Image, Table, beside, required
 from napari_blurkit.motion.layer import body_of, is_textured, lengthened, restored, tightened
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle, Length, streak_in
 from napari_blurkit.motion.path import LONGEST, Poses

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.poses import heading, moments_in, shifts
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.homographies import heading, moments_in, shifts
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Operator, Shape
 from napari_blurkit._inverse.patchwise import Patchwise, nodes_of

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.units import MICRON, SECOND, standard_unit
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON, SECOND, standard_unit
 from napari_blurkit.io.sheet import Sheet
-from napari_blurkit.motion.given import numbers_in
+from napari_blurkit.motion.arguments import numbers_in
 
 _DEGREE = np.pi / 180
 _ANGLES = {"rad": 1.0, "radian": 1.0, "mrad": 1e-3, "deg": _DEGREE, "degree": _DEGREE, "°": _DEGREE}

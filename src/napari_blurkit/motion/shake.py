@@ -5,16 +5,16 @@ from typing import Annotated
 
 import numpy as np
 
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range, Unset
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
-from napari_blurkit.deblur.known import Strength
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import greys_of, to_unit_range
-from napari_blurkit.deblur.unknown import CRISP, MISFIT
+from napari_blurkit.deblur.blind_deconvolution import CRISP, MISFIT
+from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import greys_of, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.motion.blur import Blur, Deblurred, Place
 from napari_blurkit.motion.fitting import Family, blind_path

@@ -4,15 +4,15 @@ from functools import partial
 
 import numpy as np
 
-from napari_blurkit._core.clips import Clip, Clips
+from napari_blurkit._arrays.inputs import as_dask
+from napari_blurkit._chunked.frames import Clip, Clips
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import as_dask
 from napari_blurkit._core.progress import quietly, stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._register.warp import warp_tile
-from napari_blurkit.deblur.known import Strength
+from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.frames import LEAST_FRAMES, DutyCycle, Pan, restored_frame
 from napari_blurkit.motion.path import projected
 from napari_blurkit.video.options import Channel, First, Last

@@ -9,9 +9,9 @@ from napari.layers import Image, Layer
 from napari_blurkit._catalogue import entry_for
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.computing import run
+from napari_blurkit.plugin.display import show
 from napari_blurkit.plugin.from_layers import siblings_of
-from napari_blurkit.plugin.given import with_layers_read
-from napari_blurkit.plugin.showing import show
+from napari_blurkit.plugin.layer_arguments import with_layers_read
 from napari_blurkit.plugin.source import Source, unwrapped
 
 

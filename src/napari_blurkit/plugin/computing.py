@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._arrays.axes import stack_axis
+from napari_blurkit._arrays.inputs import as_dask, depth_positions
 from napari_blurkit._catalogue.entry import Entry, Grid, Kind, Results
-from napari_blurkit._core.axes import stack_axis
+from napari_blurkit._chunked.planes import TILE_SIDE
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.labelled import as_dask, depth_positions
 from napari_blurkit._core.options import options_of
-from napari_blurkit._core.planes import TILE_SIDE
-from napari_blurkit._core.tiles import LARGEST_PLANE
 from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.on_demand import Images, OnDemand
 from napari_blurkit.plugin.source import Source

@@ -9,13 +9,13 @@ import xarray as xr
 from napari.layers import Image, Layer
 from napari.utils.colormaps import ensure_colormap
 
-from napari_blurkit._core.axes import check_axes, guess_axes, letters_of
+from napari_blurkit._arrays.axes import check_axes, guess_axes, letters_of
+from napari_blurkit._arrays.inputs import as_dask
+from napari_blurkit._arrays.optics import WAVELENGTH, with_optics
+from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import as_dask
-from napari_blurkit._core.optics import WAVELENGTH, with_optics
-from napari_blurkit._core.units import standard_unit
 from napari_blurkit.io.series import hex_color
-from napari_blurkit.plugin.notes import notes_in
+from napari_blurkit.plugin.layer_metadata import notes_in
 
 State = Mapping[str, Any]
 """A layer's settings, as napari hands them to a writer."""

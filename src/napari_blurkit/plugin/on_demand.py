@@ -17,10 +17,10 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from napari.utils.notifications import show_error
 
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import CancelledError, explain
-from napari_blurkit._core.execute import compute
 from napari_blurkit._core.progress import Monitor, monitored
-from napari_blurkit._core.tiles import LARGEST_PLANE
 from napari_blurkit._core.typing import Array
 
 _KEPT_BYTES = 512 << 20

@@ -8,7 +8,7 @@ import xarray as xr
 
 from napari_blurkit._catalogue.entry import Output, whole_result
 from napari_blurkit.plugin.computing import Calculation, Outcome
-from napari_blurkit.plugin.notes import Code
+from napari_blurkit.plugin.layer_metadata import Code
 
 _IN_THE_CONSOLE = "viewer = napari.current_viewer()  # This needs the layers, so run it in napari's console.\n"
 _MOST_NUMBERS = 10_000

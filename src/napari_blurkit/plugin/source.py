@@ -11,9 +11,9 @@ from napari.layers import Image, Layer
 from scipy import linalg
 
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.record import SOURCE
+from napari_blurkit._core.provenance import SOURCE
 from napari_blurkit.plugin.from_layers import array_of, as_channels, axes_of, levels_of, state_of
-from napari_blurkit.plugin.notes import Code, code_of, fingerprint_of
+from napari_blurkit.plugin.layer_metadata import Code, code_of, fingerprint_of
 
 _PREVIEW_SIDE = 1024
 

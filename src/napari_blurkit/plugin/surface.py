@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from napari.layers import Image
 
-from napari_blurkit._core.execute import compute
+from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.source import shown_index

@@ -7,14 +7,14 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._arrays.calibration import positions
+from napari_blurkit._arrays.optics import first_optics_of
+from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._catalogue import ENTRIES
-from napari_blurkit._core.calibration import positions
-from napari_blurkit._core.kernels import TILES
-from napari_blurkit._core.optics import first_optics_of
-from napari_blurkit._core.record import RECORD, SOURCE, steps_of
-from napari_blurkit._core.units import standard_unit
+from napari_blurkit._core.provenance import RECORD, SOURCE, steps_of
+from napari_blurkit._image.kernels import TILES
 from napari_blurkit.io.stored import channel_colors
-from napari_blurkit.plugin.notes import KEY, Notes, fingerprint
+from napari_blurkit.plugin.layer_metadata import KEY, Notes, fingerprint
 
 LayerData = tuple[Any, dict[str, Any], str]
 

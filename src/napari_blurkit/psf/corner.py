@@ -12,14 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage, optimize, sparse
 from scipy.special import ndtr
 
-from napari_blurkit._core import kernels
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Range
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import brightness
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image import kernels
+from napari_blurkit._image.normalization import brightness
 from napari_blurkit.psf.crop import cropped, refuse_clipping
 from napari_blurkit.psf.results import as_kernel, pixel_size_of, require_one, width_text
 from napari_blurkit.psf.seeds import slopes

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from napari_blurkit._arrays.regions import Region, checked_shapes
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.shapes import Region, checked_shapes
-from napari_blurkit._core.tiles import Box
 from napari_blurkit._core.typing import Array
 
 _LARGEST_SIDE = 4096

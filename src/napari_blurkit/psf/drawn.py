@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.shapes import Region
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.tone import Picture
+from napari_blurkit._arrays.regions import Region
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.psf.edge import Edge, Surveyor
 from napari_blurkit.psf.seeds import slopes
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.tone import Picture
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.psf.families import DISTANCES, FAMILIES, Family
 from napari_blurkit.psf.seeds import find_seeds
 from napari_blurkit.psf.step import REACH, fit_step

@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.regions import checked_shapes
+from napari_blurkit._arrays.tables import table_of
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import checkpoint, stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.shapes import checked_shapes
-from napari_blurkit._core.tables import table_of
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
 from napari_blurkit.psf.drawn import find_at, find_everywhere
 from napari_blurkit.psf.edge import Edge

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.signal import convolve
 from scipy.special import ndtr
 
-from napari_blurkit._core import kernels
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image import kernels
 from napari_blurkit.psf.consensus import Blur, Widths, blur_of
 from napari_blurkit.psf.edge import Edge
 from napari_blurkit.psf.families import (

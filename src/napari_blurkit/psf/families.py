@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from napari_blurkit._core.kernels import unit_sum
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.kernels import unit_sum
 from napari_blurkit.psf.step import REACH
 
 DISTANCES = np.linspace(-REACH, REACH, 33)

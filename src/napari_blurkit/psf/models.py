@@ -5,13 +5,13 @@ from typing import Annotated, Any
 import numpy as np
 from scipy import special
 
-from napari_blurkit._core import kernels
+from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.optics import APERTURE, INDEX, LIMITS, WAVELENGTH, optics_of
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled, label
-from napari_blurkit._core.optics import APERTURE, INDEX, LIMITS, WAVELENGTH, optics_of
 from napari_blurkit._core.options import Advanced, Range
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image import kernels
 from napari_blurkit.psf.results import as_kernel, stacked, voxel_of
 
 _FIRST_ZERO, _RINGS = 3.8317, 4

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import fft, ndimage
 
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tone import brightness
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.normalization import brightness
 from napari_blurkit.psf.crop import cropped, refuse_clipping
 from napari_blurkit.psf.results import pixel_size_of, require_one
 

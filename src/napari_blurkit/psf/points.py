@@ -9,18 +9,18 @@ import pandas as pd
 from scipy import ndimage
 from skimage.measure import points_in_poly
 
-from napari_blurkit._core import kernels
+from napari_blurkit._arrays.regions import Region, checked_shapes
+from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.scheduler import compute
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.execute import compute
-from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.options import Given
-from napari_blurkit._core.planes import Planes
 from napari_blurkit._core.progress import checkpoint, stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.shapes import Region, checked_shapes
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box
-from napari_blurkit._core.tone import brightness
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image import kernels
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.normalization import brightness
 from napari_blurkit.psf.results import as_kernel, require_one, voxel_of, width_text
 from napari_blurkit.psf.spots import Spot, extent_at_half, find_spots
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._core.calibration import physical_step
+from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._arrays.units import MICRON
+from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.labelled import Labelled
-from napari_blurkit._core.planes import Planes
-from napari_blurkit._core.record import origin_of
+from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON
 
 GRID = "VU"
 """The axes of a grid of kernels: down the field, and across it."""

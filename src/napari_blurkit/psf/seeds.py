@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
-from napari_blurkit._core.matting import shrunk
-from napari_blurkit._core.tone import Picture
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.edge_aware import shrunk
+from napari_blurkit._image.normalization import Picture
 from napari_blurkit.metrics.score import blocks_of
 
 _SMOOTHING, _NEIGHBOURHOOD = 1.2, 2.0

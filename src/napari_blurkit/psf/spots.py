@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage, optimize
 from skimage.feature import peak_local_max
 
-from napari_blurkit._core.matting import enlarged, shrunk
-from napari_blurkit._core.noise import finest_noise
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.edge_aware import enlarged, shrunk
+from napari_blurkit._image.noise import finest_noise
 from napari_blurkit.psf.families import GAUSSIAN_FWHM
 
 _LEAST_SIGMAS, _LEAST_SHARE = 8, 0.08

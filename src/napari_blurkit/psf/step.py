@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from napari_blurkit._core.jit import kernel
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.jit import kernel
 
 REACH = 4.0
 """How far to each side of an edge must be even, in sigmas."""

@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 import skimage.data
 
-from napari_blurkit._core.codes import ESTIMABLE, FLUTTER, chops_of
 from napari_blurkit._core.options import Range, check_options
-from napari_blurkit._core.poses import heading, moments_in
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.homographies import heading, moments_in
+from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, chops_of
 from napari_blurkit.simulate.parts import Recording, calibrated
 
 Random = np.random.Generator

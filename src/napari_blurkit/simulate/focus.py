@@ -7,10 +7,10 @@ import numpy as np
 import skimage.data
 import xarray as xr
 
+from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON
 from napari_blurkit.simulate import confocal
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
 from napari_blurkit.simulate.parts import PIXEL_SIZE, blobs, eight_bits, relief

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy.spatial.transform import Rotation
 
 from napari_blurkit._core.options import check_options
-from napari_blurkit._core.poses import heading, middle_of, moments_in, shifts, turns, views
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.homographies import heading, middle_of, moments_in, shifts, turns, views
 from napari_blurkit.simulate.parts import PIXEL_SIZE, Recording, calibrated, eight_bits
 
 _SIDE, _MARGIN = 320, 96

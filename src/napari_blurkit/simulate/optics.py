@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import cv2
 import numpy as np
 
-from napari_blurkit._core import kernels
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image import kernels
 
 
 def defocus(image: Array, radius: float, model: str = "disc") -> Array:

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.typing import Array
-from napari_blurkit._core.units import MICRON
 
 PIXEL_SIZE = 0.5
 

@@ -7,7 +7,7 @@ import numpy as np
 import skimage.data
 import xarray as xr
 
-from napari_blurkit._core.kernels import along_path
+from napari_blurkit._image.kernels import along_path
 from napari_blurkit.simulate.parts import eight_bits
 
 _LENGTH, _STEPS = 15, 400

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.options import Range, check_options
-from napari_blurkit._core.units import MICRON
 from napari_blurkit.simulate.parts import calibrated, eight_bits
 
 _SIDE, _PITCH, _SQUARE, _SLANT = 512, 170, 96, np.radians(5)

@@ -9,9 +9,9 @@ import skimage.data
 import xarray as xr
 from scipy import ndimage
 
-from napari_blurkit._core import kernels
 from napari_blurkit._core.options import Range, check_options
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image import kernels
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
 from napari_blurkit.simulate.parts import eight_bits
 

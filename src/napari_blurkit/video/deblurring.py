@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from napari_blurkit._core import kernels
+from napari_blurkit._chunked.tiling import Box, Tiling
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.tiles import Box, Tiling
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image import kernels
 from napari_blurkit._inverse.separable import convolution
-from napari_blurkit.deblur.restore import Method
-from napari_blurkit.deblur.sample import to_unit_range
+from napari_blurkit.deblur.blind_deconvolution import MISFIT
+from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import to_unit_range
 from napari_blurkit.deblur.sharpening import blur_width
-from napari_blurkit.deblur.survey import Survey
-from napari_blurkit.deblur.unknown import MISFIT
+from napari_blurkit.deblur.statistics import Survey
 
 TILE_SIDE = 1536
 _LEAST_SIDE = 32

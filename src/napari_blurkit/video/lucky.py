@@ -7,10 +7,10 @@ from typing import Annotated
 import cv2
 import numpy as np
 
-from napari_blurkit._core.clips import Clip, Clips
+from napari_blurkit._chunked.frames import Clip, Clips
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import pulled
 from napari_blurkit.video.mean import Mean

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_blurkit._core.fill import fill_holes
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.inpainting import fill_holes
 
 
 class Mean:

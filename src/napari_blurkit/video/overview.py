@@ -7,12 +7,12 @@ import cv2
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._core.clips import Clip
+from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.poses import middle_of, shifts
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.homographies import middle_of, shifts
+from napari_blurkit._image.inpainting import fill_holes
 from napari_blurkit._register.rigid import band_of
 from napari_blurkit._register.similarity import enlarged
 from napari_blurkit._register.tracking import Tracker

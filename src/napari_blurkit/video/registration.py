@@ -6,7 +6,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from napari_blurkit._core.clips import Clip
+from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.flow import DenseFlow, field_of, inverted, pulled

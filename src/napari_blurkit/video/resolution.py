@@ -7,16 +7,16 @@ from typing import Annotated, Literal
 import numpy as np
 from scipy import signal
 
-from napari_blurkit._core import kernels
-from napari_blurkit._core.clips import Clip, Clips
+from napari_blurkit._chunked.frames import Clip, Clips
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage, warn
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.tiles import LARGEST_PLANE, Box, Tiling
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image import kernels
 from napari_blurkit._register.flow import field_of, inverted
-from napari_blurkit.deblur.known import Strength
+from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.deblurring import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview

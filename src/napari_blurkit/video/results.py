@@ -7,7 +7,7 @@ from typing import Any, Generic
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._core.clips import Studies
+from napari_blurkit._chunked.frames import Studies
 from napari_blurkit._core.typing import A
 from napari_blurkit.video.overview import listed
 

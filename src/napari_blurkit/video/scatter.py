@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from napari_blurkit._core.fill import fill_holes
-from napari_blurkit._core.jit import f32, kernel
-from napari_blurkit._core.tiles import Box
-from napari_blurkit._core.tone import Tone
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.jit import f32, kernel
+from napari_blurkit._image.normalization import Tone
+from napari_blurkit._inverse.admm import solve_sparse
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Recording
-from napari_blurkit._inverse.sparse import solve_sparse
 from napari_blurkit.video.wiener import adaptive_wiener, stationary_wiener
 
 _PENALTY, _ROUNDS = 0.45, 40

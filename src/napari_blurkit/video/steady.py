@@ -8,15 +8,15 @@ from typing import Literal
 import cv2
 import numpy as np
 
-from napari_blurkit._core.clips import LEAST_SIDE, Clip, Clips
-from napari_blurkit._core.dtypes import as_dtype
+from napari_blurkit._arrays.dtypes import as_dtype
+from napari_blurkit._arrays.regions import last_box
+from napari_blurkit._chunked.frames import LEAST_SIDE, Clip, Clips
+from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.poses import shifts
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
-from napari_blurkit._core.shapes import last_box
-from napari_blurkit._core.tiles import Box
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
+from napari_blurkit._image.homographies import shifts
 from napari_blurkit._register.flow import covered, field_of, pulled
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview

@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal
 import cv2
 import numpy as np
 
-from napari_blurkit._core.clips import Clip, Clips
+from napari_blurkit._chunked.frames import Clip, Clips
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage
-from napari_blurkit._core.record import capability
+from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import field_of, inverted, pulled
-from napari_blurkit.deblur.known import Strength
+from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.deblurring import Deblurring
 from napari_blurkit.video.mean import Mean, joined
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._inverse.linear import solve_linear
+from napari_blurkit._inverse.conjugate_gradient import solve_linear
 from napari_blurkit._inverse.operator import Operator, Recording, frequencies
 
 _RHO, _EDGE_RHO = 0.75, 0.45

@@ -13,7 +13,7 @@ from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.form import add_row, form_in, wrapped
 from napari_blurkit.plugin.from_layers import axes_of, siblings_of, state_of
-from napari_blurkit.plugin.notes import notes_in
+from napari_blurkit.plugin.layer_metadata import notes_in
 from napari_blurkit.plugin.source import Source
 
 

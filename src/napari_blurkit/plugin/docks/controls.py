@@ -25,7 +25,7 @@ from qtpy.QtWidgets import (
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Option, Range
-from napari_blurkit.plugin.notes import KEY, notes_in
+from napari_blurkit.plugin.layer_metadata import KEY, notes_in
 
 _ANY_NUMBER = Range(0, 1e6)
 _LAYERS: dict[Given | None, type[Layer]] = {

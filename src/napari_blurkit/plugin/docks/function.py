@@ -8,11 +8,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QApplication, QCheckBox, QGridLayout, QPushButton, QWidget
 
+from napari_blurkit._arrays.tables import axes_in
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.tables import axes_in
 from napari_blurkit.io.writing import write_all
 from napari_blurkit.plugin.computing import Calculation, Outcome, run
+from napari_blurkit.plugin.display import show
 from napari_blurkit.plugin.docks.chooser import SourceChooser
 from napari_blurkit.plugin.docks.controls import LayerChoice
 from napari_blurkit.plugin.docks.drawing import TOOLS, new_layer
@@ -20,9 +21,8 @@ from napari_blurkit.plugin.docks.form import OptionsForm, Tasks, button, column_
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.docks.saving import ask_path, is_current, paths_for, shown_results
 from napari_blurkit.plugin.docks.tabbing import Tabbed
-from napari_blurkit.plugin.given import with_layers_read
+from napari_blurkit.plugin.layer_arguments import with_layers_read
 from napari_blurkit.plugin.script import script_for, script_without_image
-from napari_blurkit.plugin.showing import show
 from napari_blurkit.plugin.source import Source, move_sliders, unwrapped
 
 if TYPE_CHECKING:

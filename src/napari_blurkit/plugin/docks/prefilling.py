@@ -1,10 +1,10 @@
 """Filling the widefield model's form with what an image knows about its microscope."""
 
+from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.optics import first_optics_of
+from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._catalogue.psf import WIDEFIELD
-from napari_blurkit._core.calibration import physical_step
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.optics import first_optics_of
-from napari_blurkit._core.units import MICRON
 from napari_blurkit.plugin.docks.function import FunctionDock
 
 

@@ -12,7 +12,7 @@ from napari_blurkit.plugin.docks.controls import Choice
 from napari_blurkit.plugin.docks.form import add_row, form_in, settling_timer
 from napari_blurkit.plugin.docks.function import FunctionDock
 from napari_blurkit.plugin.docks.prefilling import Prefiller
-from napari_blurkit.plugin.extras import colour_limits
+from napari_blurkit.plugin.overlays import colour_limits
 
 _REFIT_MILLISECONDS = 120
 

@@ -9,12 +9,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels
 
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.record import RECORD, with_step
+from napari_blurkit._core.provenance import RECORD, with_step
 from napari_blurkit.focus.retouch import Retoucher
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.docks.form import settling_timer
 from napari_blurkit.plugin.docks.jobs import JobPanel
-from napari_blurkit.plugin.notes import claim, notes_in, role_of
+from napari_blurkit.plugin.layer_metadata import claim, notes_in, role_of
 from napari_blurkit.plugin.source import shown_index, slider_place, transform_of
 
 _SETTLE_MILLISECONDS = 40

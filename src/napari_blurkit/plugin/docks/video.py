@@ -6,8 +6,8 @@ from napari.layers import Vectors
 from napari_blurkit._catalogue.video import TURBULENCE, VIDEOS
 from napari_blurkit.plugin.docks.form import button
 from napari_blurkit.plugin.docks.function import FunctionDock
-from napari_blurkit.plugin.extras import arrows_layer
-from napari_blurkit.plugin.owning import add_or_update
+from napari_blurkit.plugin.layer_updates import add_or_update
+from napari_blurkit.plugin.overlays import arrows_layer
 
 
 class VideoDock(FunctionDock):

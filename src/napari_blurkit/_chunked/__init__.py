@@ -1,0 +1,1 @@
+"""How work on a stack is cut into tasks and scheduled, so that no method has to hold the stack."""

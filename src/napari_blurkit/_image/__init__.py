@@ -1,0 +1,1 @@
+"""Image processing on NumPy arrays: filters, resampling, inpainting, noise and kernels."""
