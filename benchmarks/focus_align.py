@@ -12,7 +12,7 @@ import pandas as pd
 from focus_scenes import family
 
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._image.homographies import middle_of, shifts, turns
+from napari_blurkit._image.homographies import centre_of, rotation_matrices, translation_matrices
 from napari_blurkit._register.lanczos import resampled
 from napari_blurkit.focus.alignment import add_motions_task, add_registration_tasks
 from napari_blurkit.focus.channels import FocusStack
@@ -43,7 +43,9 @@ def moved(stack, rng, jitter=0.0, drift=0.0, zoom=0.0):
     away = np.arange(depth) - depth // 2
     angle = rng.uniform(0, 2 * np.pi)
     offsets = rng.normal(0, jitter, (depth, 2)) + drift * np.outer(away, (np.cos(angle), np.sin(angle)))
-    motions = shifts(offsets - offsets[depth // 2]) @ turns(0 * away, middle_of(stack.shape[1:]), (1 + zoom) ** away)
+    motions = translation_matrices(offsets - offsets[depth // 2]) @ rotation_matrices(
+        0 * away, centre_of(stack.shape[1:]), (1 + zoom) ** away
+    )
     inverses = np.linalg.inv(motions)
     planes = [resampled(plane[np.newaxis], back, plane.shape)[0] for plane, back in zip(stack, inverses, strict=True)]
     return np.stack(planes), motions

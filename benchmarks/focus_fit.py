@@ -15,13 +15,13 @@ from focus_scenes import INNER, Scene, family
 
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import Piece, Window
-from napari_blurkit._image.filters import double
+from napari_blurkit._chunked.tiling import ChunkExtent, ChunkView
+from napari_blurkit._image.filters import upsample_2x
 from napari_blurkit.focus import weights
 from napari_blurkit.focus.blend import Blend
 from napari_blurkit.focus.channels import FocusStack
 from napari_blurkit.focus.height_fill import finished_height
-from napari_blurkit.focus.statistics import Settings, Surveys
+from napari_blurkit.focus.statistics import FusionOptions, Surveys
 from napari_blurkit.focus.tile import TileFusion
 
 SCENES_OF_EACH_KIND, SEED = 24, 0
@@ -93,13 +93,15 @@ class Trial:
         self.share = share
         source = FocusStack.of(scene.stack, "ZYX", None)
         graph = StackGraph(source.data)
-        tasks = Surveys(graph, source, Settings([optics])).tasks
+        tasks = Surveys(graph, source, FusionOptions([optics])).tasks
         (survey,) = compute(graph.objects("surveys", list(tasks.values())))[0]
         self.survey = replace(survey, dtype=np.dtype(np.float32))
 
     def fused(self):
         plane = self.survey.plane
-        window = Window([Piece(range(self.survey.depth), plane, range(1))], (), self.scene.stack[..., np.newaxis])
+        window = ChunkView(
+            [ChunkExtent(range(self.survey.depth), plane, range(1))], (), self.scene.stack[..., np.newaxis]
+        )
         fusion = TileFusion(Blend, False, self.survey, plane)
         for z in range(self.survey.depth):
             fusion.add(window, z)
@@ -119,7 +121,7 @@ class Trial:
     def height_residuals(self):
         """Their squares are the absolute error, a large cost for misplaced confidence, and a small one for its lack."""
         planes = finished_height(self.fused()[1][..., 0], self.survey, levels=9)
-        height, confidence = (double(plane)[INNER].ravel()[::3] for plane in planes)
+        height, confidence = (upsample_2x(plane)[INNER].ravel()[::3] for plane in planes)
         truth = self.scene.height[INNER].ravel()[::3]
         errors = np.nan_to_num(height - truth)
         is_wrong = errors**4 / (errors**4 + 2**4)

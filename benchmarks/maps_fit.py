@@ -14,8 +14,8 @@ import skimage.data
 from scipy.special import expit
 
 from napari_blurkit._chunked.tiling import Box
-from napari_blurkit._image.edge_aware import shrunk
-from napari_blurkit._image.normalization import Picture, Tone
+from napari_blurkit._image.edge_aware import downsample_mean
+from napari_blurkit._image.normalization import Normalization, NormalizedTile
 from napari_blurkit.maps.evidence import features
 from napari_blurkit.maps.view import CELL, View
 from napari_blurkit.simulate.optics import defocus
@@ -25,14 +25,14 @@ PICTURES = ("camera", "grass", "brick", "astronaut", "coffee", "coins", "immunoh
 
 def view_of(image):
     pixels = np.atleast_3d(image)
-    return View(Picture(pixels, Tone.of(pixels), Box.of(pixels.shape)))
+    return View(NormalizedTile(pixels, Normalization.of(pixels), Box.of(pixels.shape)))
 
 
 def photographs(folder):
     for path in sorted((folder / "images").iterdir())[::2]:
         blurred = iio.imread(folder / "gt" / f"{path.stem}.png", mode="L") > 127
         x = features(view_of(iio.imread(path, mode="RGB"))).reshape(-1, 4)
-        yield x, shrunk(blurred.astype(np.float32), CELL).ravel()
+        yield x, downsample_mean(blurred.astype(np.float32), CELL).ravel()
 
 
 def rendered():

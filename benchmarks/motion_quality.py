@@ -11,7 +11,7 @@ from video_quality import psnr, row
 
 import napari_blurkit as bk
 from napari_blurkit._chunked.tiling import Box
-from napari_blurkit._image.homographies import moments_in, turns
+from napari_blurkit._image.homographies import rotation_matrices, shutter_times
 from napari_blurkit._register.similarity import pyramid_of, register
 from napari_blurkit.motion.path import Poses
 
@@ -101,7 +101,7 @@ def streaks() -> None:
 def rotation() -> None:
     truth, middle = skimage.data.camera().astype(np.float32), (255.5, 255.5)
     spline = ndimage.spline_filter(truth, mode="reflect")
-    fine, poses = (turns(6 * moments_in(count), middle) for count in (200, 50))
+    fine, poses = (rotation_matrices(6 * shutter_times(count), middle) for count in (200, 50))
     blurred = np.mean([ndimage.affine_transform(spline, pose, mode="reflect", prefilter=False) for pose in fine], 0)
     for method in ("sparse", "richardson_lucy", "wiener"):
         start, image = time.perf_counter(), bk.motion.deblur_path(blurred, poses, method=method)

@@ -10,7 +10,7 @@ import napari_blurkit as bk
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.tiling import Box
-from napari_blurkit._image.homographies import shifts, turns
+from napari_blurkit._image.homographies import rotation_matrices, translation_matrices
 from napari_blurkit._register.warp import warp_tile
 from napari_blurkit.focus import alignment, thumbnails
 from napari_blurkit.focus.channels import FocusStack
@@ -64,7 +64,9 @@ def path(depth=9, side=192, jitter=0.0, drift=(0, 0), zoom=0.0, knock=0.0):
     away = np.arange(depth) - depth // 2
     offsets = np.random.default_rng(3).normal(0, jitter, (depth, 2)) + np.outer(away, drift)
     offsets[away > 1] += knock
-    return shifts(offsets - offsets[depth // 2]) @ turns(0 * away, np.full(2, (side - 1) / 2), 1 + zoom * away)
+    return translation_matrices(offsets - offsets[depth // 2]) @ rotation_matrices(
+        0 * away, np.full(2, (side - 1) / 2), 1 + zoom * away
+    )
 
 
 def errors(found, truth, side=192):
@@ -156,7 +158,7 @@ def test_in_sections_jitter_counts_and_a_slant_does_not():
 
 @pytest.mark.parametrize("offsets", [[0, 2], np.cumsum(np.linspace(0.7, 1.8, 9))], ids=["pair", "uneven"])
 def test_auto_leaves_what_it_cannot_be_sure_of_and_says_so(offsets):
-    stack = recorded(flat_stack(len(offsets)), shifts(np.outer(offsets, (1, 0))))
+    stack = recorded(flat_stack(len(offsets)), translation_matrices(np.outer(offsets, (1, 0))))
     with pytest.warns(UserWarning, match='left as they are.*align="similarity"'):
         assert motions_of(stack) is None
 
@@ -258,10 +260,15 @@ def test_select_moves_pixels_without_changing_them(grey):
 @pytest.mark.parametrize(("dtype", "offset"), [("u2", 60_000), ("f4", 0), ("f8", 1e9)])
 def test_a_warped_tile_agrees_with_scipy(grey, degrees, dtype, offset):
     plane, tile = ndimage.gaussian_filter(grey[1].astype(float), 0.7).round(), Box(range(-20, 130), range(400, 520))
-    planes, motion = (plane + offset).astype(dtype)[np.newaxis], turns(degrees, (90, 420), 1.02) @ shifts((0.3, 2.6))
+    planes, motion = (
+        (plane + offset).astype(dtype)[np.newaxis],
+        rotation_matrices(degrees, (90, 420), 1.02) @ translation_matrices((0.3, 2.6)),
+    )
 
     def theirs(image, order, mode):
-        return ndimage.affine_transform(image, motion @ shifts(tile.corner), 0, tile.shape, order=order, mode=mode)
+        return ndimage.affine_transform(
+            image, motion @ translation_matrices(tile.corner), 0, tile.shape, order=order, mode=mode
+        )
 
     for interpolate in (True, False):
         moved, inside = warp_tile(lambda box: planes[:, *box.slices], Box.of(plane.shape), tile, motion, interpolate)

@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._chunked.tiling import Box, Piece, Window
-from napari_blurkit._image.homographies import shifts, turns
+from napari_blurkit._chunked.tiling import Box, ChunkExtent, ChunkView
+from napari_blurkit._image.homographies import rotation_matrices, translation_matrices
 from napari_blurkit.focus import defects, thumbnails
 from napari_blurkit.focus.retouch import Retoucher
 
@@ -61,12 +61,12 @@ def test_a_hot_pixel_of_one_colour_is_repaired_in_chunks_too():
 def test_real_detail_that_stays_put_is_no_defect():
     """A punctum at the centre of a zoom, and a line along a drift."""
     away, plane = np.arange(5) - 2, Box.of((101, 101))
-    zoom, drift = turns(0 * away, (50, 50), 1 + 0.03 * away), shifts(np.outer(away, (0, 4)))
+    zoom, drift = rotation_matrices(0 * away, (50, 50), 1 + 0.03 * away), translation_matrices(np.outer(away, (0, 4)))
     for motions, detail in ((zoom, np.s_[50, 50]), (drift, np.s_[30, :])):
         stack = np.random.default_rng(0).normal(100, 2, (5, 101, 101, 1))
         stack[:, *detail] += 80
         stack[:, 90, 5] += 80
-        window = Window([Piece(range(5), plane, range(1))], (), stack)
+        window = ChunkView([ChunkExtent(range(5), plane, range(1))], (), stack)
         found = defects._find_defects(motions, plane, list(range(5)), *[window] * 5)
         assert found.places.tolist() == [[0, 90, 5]]
 

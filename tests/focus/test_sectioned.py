@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._chunked.tiling import Tiling
-from napari_blurkit._image.noise import Noise
+from napari_blurkit._image.noise import NoiseModel
 from napari_blurkit.focus import denoising, fusion
 
 OFFSET = 100
@@ -121,7 +121,7 @@ def test_the_smallest_stacks(shape):
 
 
 def test_the_denoiser_knows_how_much_noise_it_leaves():
-    noise = Noise(0, 1, 0)
+    noise = NoiseModel(0, 1, 0)
     splits = [denoising.Split.of(plane) for plane in np.random.default_rng(0).standard_normal((3, 300, 300), "f4")]
     left = denoising.denoised(*splits, noise).std()
     assert left == pytest.approx(denoising.residual_sigma(noise, np.float32(0)), rel=0.15)

@@ -3,15 +3,15 @@ import pytest
 from scipy import ndimage
 
 from napari_blurkit._chunked.tiling import Box
-from napari_blurkit._image.homographies import turns
-from napari_blurkit._inverse.admm import solve_sparse
-from napari_blurkit._inverse.conjugate_gradient import solve_linear
-from napari_blurkit._inverse.convolution import Convolution, Together
-from napari_blurkit._inverse.operator import Recording, from_spectrum, roughness, to_spectrum
-from napari_blurkit._inverse.patchwise import Patchwise
+from napari_blurkit._image.homographies import rotation_matrices
+from napari_blurkit._inverse.admm import solve_admm
+from napari_blurkit._inverse.conjugate_gradient import solve_wiener
+from napari_blurkit._inverse.convolution import Convolution, StackedOperator
+from napari_blurkit._inverse.operator import Observation, from_spectrum, laplacian_spectrum, to_spectrum
+from napari_blurkit._inverse.patchwise import PatchwiseConvolution
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
-from napari_blurkit._inverse.separable import Separable, convolution
-from napari_blurkit._inverse.varying import Field, between, on_grid
+from napari_blurkit._inverse.separable import Separable, fastest_convolution
+from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_grid, weights_from_index
 from napari_blurkit.motion.path import Poses
 
 RNG = np.random.default_rng(0)
@@ -31,19 +31,19 @@ def product(*sides):
 
 BANK = np.stack([kernel(5, 7) for _ in range(6)])
 POSITION = 5 * RNG.random((130, 201)) * np.linspace(0, 1, 201)
-SPIN = Poses.of(turns(np.linspace(-5, 5, 9), (5, 9)))
+SPIN = Poses.of(rotation_matrices(np.linspace(-5, 5, 9), (5, 9)))
 OPERATORS = {
     "plane": Convolution(kernel(5, 9), (31, 40)),
     "volume": Convolution(kernel(3, 5, 7), (6, 20, 21), spare=0),
-    "separable plane": convolution(product(7, 3), (31, 40)),
-    "separable volume": convolution(product(5, 3, 7), (6, 20, 21), spare=0),
-    "frames": Together([Convolution(k, (31, 40)) for k in BANK[:2]]),
-    "patches": Patchwise(np.stack([BANK[:4], BANK[2:], BANK[1:5]]), 16, (31, 40)),
+    "separable plane": fastest_convolution(product(7, 3), (31, 40)),
+    "separable volume": fastest_convolution(product(5, 3, 7), (6, 20, 21), spare=0),
+    "frames": StackedOperator([Convolution(k, (31, 40)) for k in BANK[:2]]),
+    "patches": PatchwiseConvolution(np.stack([BANK[:4], BANK[2:], BANK[1:5]]), 16, (31, 40)),
     "turn in patches": SPIN.operator(Box.of((60, 70))),
     "turn": SPIN.operator(Box.of((31, 40)), exact=True),
-    "map": Field(BANK, between(POSITION), POSITION.shape),
-    "grid of volumes": Field(
-        np.stack([kernel(3, 5, 5) for _ in range(6)]), on_grid((2, 3), (150, 150), (9, 0)), (4, 100, 120)
+    "map": SpatiallyVaryingConvolution(BANK, weights_from_index(POSITION), POSITION.shape),
+    "grid of volumes": SpatiallyVaryingConvolution(
+        np.stack([kernel(3, 5, 5) for _ in range(6)]), weights_from_grid((2, 3), (150, 150), (9, 0)), (4, 100, 120)
     ),
 }
 
@@ -65,13 +65,13 @@ def test_the_adjoint_is_exact_and_the_bound_holds(operator, rng):
         from_spectrum(operator.adjoint_spectrum(image), operator.scene), operator.adjoint(image), atol=1e-5
     )
     assert np.vdot(recorded, recorded) <= np.vdot(
-        scene, from_spectrum(operator.bound() * to_spectrum(scene), operator.scene)
+        scene, from_spectrum(operator.spectral_bound() * to_spectrum(scene), operator.scene)
     )
 
 
 @pytest.mark.parametrize("made", [kernel(5, 9), kernel(3, 5, 7), product(7, 3), product(5, 3, 7)])
 def test_it_is_convolution(made, rng):
-    operator = convolution(made, (6, 20, 21)[-made.ndim :])
+    operator = fastest_convolution(made, (6, 20, 21)[-made.ndim :])
     assert isinstance(operator, Separable) == (np.linalg.matrix_rank(made.reshape(len(made), -1), 1e-9) == 1)
     scene = rng.random(operator.scene, np.float32)
     assert np.allclose(operator.forward(scene), operator.visible(ndimage.convolve(scene, made, mode="wrap")), atol=1e-5)
@@ -88,12 +88,15 @@ def test_a_field_mixes_whole_convolutions(rng):
 def test_the_linear_solver_against_a_dense_solve(rng):
     operator = Convolution(BANK[0, :3, :5], (9, 10), spare=0)
     units = np.eye(np.prod(operator.scene), dtype=np.float32).reshape(-1, *operator.scene)
-    matrix, precision = np.stack([operator.forward(u).ravel() for u in units], 1), 0.05 * roughness(operator.scene)
+    matrix, precision = (
+        np.stack([operator.forward(u).ravel() for u in units], 1),
+        0.05 * laplacian_spectrum(operator.scene),
+    )
     prior = np.stack([from_spectrum(precision * to_spectrum(u), operator.scene).ravel() for u in units])
     values, weights = rng.random((2, 9, 10), np.float32)
     exact = np.linalg.solve(matrix.T * weights.ravel() @ matrix + prior, matrix.T @ (weights * values).ravel())
     assert np.allclose(
-        solve_linear(operator, Recording(values, weights), precision=precision, iterations=100).ravel(),
+        solve_wiener(operator, Observation(values, weights), precision=precision, iterations=100).ravel(),
         exact,
         atol=2e-3,
     )
@@ -104,13 +107,13 @@ def test_every_solver_takes_any_operator(name, rng):
     operator = OPERATORS[name]
     scene = (1 + 9 * (ndimage.gaussian_filter(rng.standard_normal(operator.scene), 3) > 0)).astype(np.float32)
     image = operator.forward(scene)
-    recording = Recording(image, np.full(image.shape, 1e3, np.float32))
+    recording = Observation(image, np.full(image.shape, 1e3, np.float32))
 
     def error(found):
         return np.square(operator.visible(found - scene)).mean()
 
     rounds = richardson_lucy(operator, recording, pedestal=0.1)
     blurred = error(operator.guess(image))
-    assert error(solve_sparse(operator, recording, penalty=1, scale=3, iterations=60)) < blurred / 10
-    assert error(solve_linear(operator, recording, precision=0.3 * roughness(operator.scene))) < blurred / 2
+    assert error(solve_admm(operator, recording, penalty=1, scale=3, iterations=60)) < blurred / 10
+    assert error(solve_wiener(operator, recording, precision=0.3 * laplacian_spectrum(operator.scene))) < blurred / 2
     assert error([next(rounds)[0] for _ in range(40)][-1]) < blurred / 2

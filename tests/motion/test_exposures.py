@@ -3,10 +3,10 @@ import pytest
 import skimage.data
 
 import napari_blurkit as bk
-from napari_blurkit._image.homographies import moments_in, shifts, turns
+from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
 
 LIGHT = (skimage.data.camera()[60:316, 120:376] / np.float32(255)) ** 2.2 + np.float32(0.002)
-TIMES = moments_in(40)
+TIMES = shutter_times(40)
 
 
 def test_a_gamma_curve_is_recovered_in_any_order():
@@ -37,7 +37,9 @@ def test_a_linear_camera_needs_no_times_and_the_shadows_get_cleaner():
 
 @pytest.mark.parametrize(("blur", "turn"), [("uniform", 0), ("turning", 2.5)])
 def test_a_blurred_long_exposure(exposed, gain, blur, turn):
-    poses = shifts(np.column_stack([2 + 3 * np.sin(4 * TIMES), 8 * TIMES])) @ turns(turn * TIMES, (127.5, 127.5))
+    poses = translation_matrices(np.column_stack([2 + 3 * np.sin(4 * TIMES), 8 * TIMES])) @ rotation_matrices(
+        turn * TIMES, (127.5, 127.5)
+    )
     truth = 255 * LIGHT ** (1 / 2.2)
     frames = np.array([exposed([np.eye(3)], truth / 4, 1), exposed(poses, truth)])
     found, plain = (bk.motion.merge_exposures(frames, times=(1, 4), blur=one, size=21) for one in (blur, "none"))
@@ -55,7 +57,7 @@ def test_a_long_exposure_that_is_mostly_saturated_is_explained_too():
 
 def test_a_grey_noisy_exposure_sharpens_a_colour_one(exposed, psnr):
     truth = skimage.data.astronaut()[30:222, 130:322].astype(np.float32)
-    poses = shifts(np.column_stack([4 * np.sin(5 * TIMES), 14 * TIMES]))
+    poses = translation_matrices(np.column_stack([4 * np.sin(5 * TIMES), 14 * TIMES]))
     blurred = np.dstack([exposed(poses, plane, 3) for plane in np.moveaxis(truth, 2, 0)])
     noisy = np.random.default_rng(1).normal(truth.mean(2), 25) / 10 + 7
     assert psnr(bk.motion.deblur_pair(blurred, noisy, size=21), truth, border=12) > psnr(blurred, truth, border=12) + 5

@@ -10,14 +10,14 @@ from scipy import ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._chunked.tiling import Box
-from napari_blurkit._image.homographies import moments_in, shifts, turns
+from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
 from napari_blurkit.motion.path import Poses, projected
 
 CENTRE = (40, 100)
 
 
 def spin(count):
-    return turns(7 * moments_in(count), CENTRE, 1.04 ** moments_in(count))
+    return rotation_matrices(7 * shutter_times(count), CENTRE, 1.04 ** shutter_times(count))
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +26,7 @@ def spun(exposed):
 
 
 def test_a_turn_is_counter_clockwise(sharp):
-    turned = ndimage.affine_transform(sharp, np.linalg.inv(turns(10, (69.5, 79.5))))
+    turned = ndimage.affine_transform(sharp, np.linalg.inv(rotation_matrices(10, (69.5, 79.5))))
     assert np.allclose(turned, ndimage.rotate(sharp, 10, reshape=False), atol=0.01)
 
 
@@ -64,7 +64,7 @@ def test_homographies(sharp, spun, gain, options):
 
 def test_a_spin_points_and_tracks_give_the_same_path(sharp, spun, gain):
     marks = np.array([(20, 20), (120, 30), (110, 140), (15, 150)])
-    places = projected(turns(7 * (times := np.linspace(-0.5, 0.5, 5)), CENTRE, 1.04**times), marks)
+    places = projected(rotation_matrices(7 * (times := np.linspace(-0.5, 0.5, 5)), CENTRE, 1.04**times), marks)
     tracks = [(n, t, *places[t, n]) for n in range(4) for t in range(5)]
     for found in (
         bk.motion.deblur_spin(spun, angle=7, zoom=1.04, centre=CENTRE),
@@ -78,7 +78,7 @@ def test_a_spin_points_and_tracks_give_the_same_path(sharp, spun, gain):
 
 
 def test_weights_lazy_series_and_colour(sharp, exposed, gain, counted):
-    poses = shifts([(0, -4), (0, 0), (2, 3)])
+    poses = translation_matrices([(0, -4), (0, 0), (2, 3)])
     blurred = exposed(poses[[0, 0, 0, 1, 2]])
     lazy, reads = counted(np.stack([np.dstack([blurred] * 3)] * 2), (1, 70, 70, 3))
     result = bk.motion.deblur_path(lazy, poses, weights=(3, 1, 1))
@@ -92,7 +92,7 @@ def test_weights_lazy_series_and_colour(sharp, exposed, gain, counted):
     [
         ("path", [np.eye(3), [[1, 2, 0], [2, 4, 0], [0, 0, 1]]], "Homography 1 is singular"),
         ("path", np.ones((4, 2, 3)), "3 x 3"),
-        ("path", shifts([(0, 900)]), "900 px"),
+        ("path", translation_matrices([(0, 900)]), "900 px"),
         ("path", np.nan * spin(3), "finite"),
         ("points", [(1, 2), (3, 4), (5, 6)], "3 points"),
         ("points", [(0, 0), (90, 90), (90, 90), (0, 0)], "No steady motion"),
@@ -109,7 +109,10 @@ def test_streaks_are_measured_plane_by_plane_and_undone(exposed, gain):
     truth = skimage.data.camera()[60:316, 120:376].astype(np.float32)
     streaks = [(35, 25), (9.5, 110)]
     planes = [
-        exposed(shifts(np.outer(n * moments_in(70), (-np.sin(np.radians(a)), np.cos(np.radians(a))))), truth)
+        exposed(
+            translation_matrices(np.outer(n * shutter_times(70), (-np.sin(np.radians(a)), np.cos(np.radians(a))))),
+            truth,
+        )
         for n, a in streaks
     ]
     coords = {axis: (axis, 2.0 * np.arange(256), {"units": "µm"}) for axis in "YX"}
@@ -138,7 +141,7 @@ def test_a_table_of_tracks_is_read_by_its_names(sharp):
 
 def test_long_kernels_cost_a_bounded_multiple_of_the_image():
     tracemalloc.start()
-    Poses.of(turns(25 * moments_in(64), (300, 300))).operator(Box.of((600, 600)))
+    Poses.of(rotation_matrices(25 * shutter_times(64), (300, 300))).operator(Box.of((600, 600)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 120 * 4 * 600**2

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import napari_blurkit as bk
-from napari_blurkit._image.homographies import moments_in, shifts
+from napari_blurkit._image.homographies import shutter_times, translation_matrices
 from napari_blurkit.motion.readings import Readings
 
 PLAIN = "time (ms),x (µm),y (µm)\n0,1.5,-2\n10,2.5,-2.25\n20,1000.5,3\n"
@@ -65,9 +65,11 @@ def test_each_frame_of_a_series_takes_its_own_stretch(sharp, exposed, gain):
     def place(times):
         return np.column_stack([12 * np.sin(2 * times), 12 * times**2])
 
-    paths = [place(start + 0.5 * (moments_in(40) + 0.5)) for start in (0, 1)]
+    paths = [place(start + 0.5 * (shutter_times(40) + 0.5)) for start in (0, 1)]
     frames = xr.DataArray(
-        [exposed(shifts(one - one.mean(0))) for one in paths], {"T": ("T", [0, 1000], {"units": "ms"})}, tuple("TYX")
+        [exposed(translation_matrices(one - one.mean(0))) for one in paths],
+        {"T": ("T", [0, 1000], {"units": "ms"})},
+        tuple("TYX"),
     )
     y, x = place(times := np.linspace(0, 2, 100)).T
     found = bk.motion.deblur_log(

@@ -4,10 +4,10 @@ import skimage.data
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._image.homographies import moments_in, shifts, turns
+from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
 from napari_blurkit._register.similarity import pyramid_of, register
 
-TIMES = moments_in(48)
+TIMES = shutter_times(48)
 CURVE = np.column_stack([5 * np.sin(4 * TIMES), 24 * TIMES**2 + 9 * TIMES - 2])
 
 
@@ -48,7 +48,7 @@ def fast_frames(poses, exposed, image):
 
 @pytest.mark.parametrize(("motion", "turn"), [("shift", 0), ("rigid", 5), ("flow", 5)])
 def test_a_fast_video_gives_the_path(sharp, exposed, gain, motion, turn):
-    poses = shifts(CURVE / 2) @ turns(turn * TIMES, (70, 80))
+    poses = translation_matrices(CURVE / 2) @ rotation_matrices(turn * TIMES, (70, 80))
     blurred = exposed(poses)
     assert (
         gain(bk.motion.deblur_hybrid(blurred, fast_frames(poses, exposed, sharp), motion=motion).image, blurred, sharp)
@@ -57,7 +57,7 @@ def test_a_fast_video_gives_the_path(sharp, exposed, gain, motion, turn):
 
 
 def test_refinement_finds_light_that_the_fast_video_does_not_show(exposed, gain):
-    truth, poses = skimage.data.camera()[60:316, 120:376].astype(np.float32), shifts(CURVE)
+    truth, poses = skimage.data.camera()[60:316, 120:376].astype(np.float32), translation_matrices(CURVE)
     blurred, fast = exposed([*poses, *poses[:8], *poses[-8:]], truth), fast_frames(poses, exposed, truth)
     plain, refined = (bk.motion.deblur_hybrid(blurred, fast, refine=refine).image for refine in (False, True))
     assert gain(refined, plain, truth) > 1
@@ -68,7 +68,7 @@ def test_refinement_finds_light_that_the_fast_video_does_not_show(exposed, gain)
 @pytest.mark.parametrize("focal_length", [None, 900])
 def test_a_rolled_shake_beats_one_kernel(exposed, psnr, focal_length):
     truth = skimage.data.camera()[60:316, 120:376].astype(np.float32)
-    blurred = exposed(shifts(CURVE / 2) @ turns(3.5 * TIMES, (127.5, 127.5)), truth)
+    blurred = exposed(translation_matrices(CURVE / 2) @ rotation_matrices(3.5 * TIMES, (127.5, 127.5)), truth)
 
     def score(image):
         motion = register(*(pyramid_of(view, np.zeros(truth.shape, bool)) for view in (truth, image)), "similarity")

@@ -19,7 +19,7 @@ from napari_blurkit._core.typing import Array
 
 
 @dataclass(frozen=True)
-class Labelled:
+class InputArray:
     """A caller's array as a lazy DataArray whose dims are letters."""
 
     array: xr.DataArray
@@ -39,7 +39,7 @@ class Labelled:
         result.name = self.array.name
         return result.transpose(*(letter for letter in self.axes if letter in axes))
 
-    def regridded(self, places: Mapping[str, Any]) -> "Labelled":
+    def regridded(self, places: Mapping[str, Any]) -> "InputArray":
         """Put the calibration on other pixels, at fractional indices of these that may lie beyond them."""
         array, coords = self.array, {}
         for axis, at in places.items():
@@ -70,7 +70,7 @@ class Labelled:
         return data if self.own_dims is None else _renamed(result.copy(data=data), self.own_dims)
 
 
-def label(array: Any, axes: str | None, leading: str) -> Labelled:
+def as_input(array: Any, axes: str | None, leading: str) -> InputArray:
     """Check an input and name its axes. An unlabelled axis before the plane is taken to be `leading`."""
     named = array if isinstance(array, xr.DataArray) else None
     data = _numbers(array if named is None else named.data)
@@ -80,9 +80,9 @@ def label(array: Any, axes: str | None, leading: str) -> Labelled:
     axes = check_axes(axes, data.shape)
     in_memory = isinstance(data, np.ndarray)
     if named is None:
-        return Labelled(xr.DataArray(as_dask(data), dims=tuple(axes)), in_memory, None)
+        return InputArray(xr.DataArray(as_dask(data), dims=tuple(axes)), in_memory, None)
     lettered = _renamed(named.copy(deep=False, data=as_dask(data)), dict(zip(named.dims, axes, strict=True)))
-    return Labelled(lettered, in_memory, dict(zip(axes, named.dims, strict=True)))
+    return InputArray(lettered, in_memory, dict(zip(axes, named.dims, strict=True)))
 
 
 def depth_positions(array: xr.DataArray, axis: str) -> Array | None:

@@ -17,7 +17,7 @@ from napari_blurkit._batch.places import taken_at
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options
-from napari_blurkit._core.progress import Monitor, checkpoint, monitored, noting, stage
+from napari_blurkit._core.progress import Monitor, checkpoint, collecting_warnings, monitored, stage
 from napari_blurkit._core.provenance import steps_of
 from napari_blurkit.io.reading import imread, open_series, with_source
 from napari_blurkit.io.series import Series
@@ -122,7 +122,7 @@ class Batch:
             return Row(str(path), number, "skipped", str(files[main]), message="Its results exist already.")
         start, warnings = time.perf_counter(), list[str]()
         try:
-            with noting(warnings):
+            with collecting_warnings(warnings):
                 results = self.entry.results(taken_at(with_source(series, path), self.places), **self._read_options)
                 write_all(results.to_save(wanted), overwrite=self.overwrite, also_read=given_files(self.options))
                 verdict = results.verdict

@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, whole_result
@@ -24,7 +24,7 @@ def _spectrum(call: Call, length: float | None) -> Plot:
 
 def _sizes(call: Call) -> tuple[dict[str, int], dict[str, int]]:
     """Return the sizes of the input and of the result, by letter."""
-    source = label(call.image, call.options.get("axes"), "T")
+    source = as_input(call.image, call.options.get("axes"), "T")
     return dict(zip(source.axes, source.array.shape, strict=True)), dict(
         zip(source.axes, call.result.shape[-len(source.axes) :], strict=True)
     )

@@ -11,9 +11,9 @@ from napari_blurkit._plots.plot import Plot
 
 
 def _depth(options: Mapping[str, Any]) -> str:
-    from napari_blurkit.deblur.kernel import is_deep  # The catalogue itself imports no method.
+    from napari_blurkit.deblur.kernel import is_3d_psf  # The catalogue itself imports no method.
 
-    return "ZI" if is_deep(options["psf"]) else ""
+    return "ZI" if is_3d_psf(options["psf"]) else ""
 
 
 def _plain(name: str, command: str, title: str, result: str, **more: Any) -> Entry:

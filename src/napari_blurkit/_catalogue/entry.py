@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._core.options import LIKE
 from napari_blurkit._plots.plot import Plot
 from napari_blurkit.io.formats import holds_no_floats
@@ -148,7 +148,7 @@ class Entry:
     def results(self, array: Any, /, **options: Any) -> "Results":
         """Call the function, and return its outputs by field."""
         if self.is_model and (axes := options.pop("axes", None)):
-            array = label(array, axes, "Z").array
+            array = as_input(array, axes, "Z").array
         if self.is_model:
             result = self.function(**options, like=array)
         else:

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Call, Entry, Kind, Output, whole_result
 from napari_blurkit._catalogue.video import FRAME_REPORTS, from_first
@@ -35,7 +35,7 @@ def _given_path(call: Call) -> Any:
     from napari_blurkit.motion.known import along_path  # The catalogue itself imports no method.
 
     options = call.options
-    return along_path(label(call.image, options.get("axes"), "I"), options["homographies"], options.get("weights"))
+    return along_path(as_input(call.image, options.get("axes"), "I"), options["homographies"], options.get("weights"))
 
 
 MOTIONS = (

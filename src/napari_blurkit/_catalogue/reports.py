@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.tables import LEAST_FRAMES, axes_in, place_columns, table_of
 from napari_blurkit._catalogue.entry import Call
 from napari_blurkit._plots.plot import Plot
@@ -18,7 +18,7 @@ def in_words(call: Call) -> str:
 
 def best_planes(call: Call) -> pd.DataFrame:
     """List where each stack is sharpest."""
-    source = label(call.image, call.options.get("axes"), "Z")
+    source = as_input(call.image, call.options.get("axes"), "Z")
     z = stack_axis(source.axes, source.array.shape, "Z")
     others = "".join(axis for axis in source.axes if axis not in f"{z}YXS")
     return table_of(source.array, others, place_columns(source.array, z, np.ravel(call.result)))
@@ -29,7 +29,7 @@ def about_best_planes(call: Call) -> str:
     found = np.ravel(call.result)
     if not (found := found[np.isfinite(found)]).size:
         return "No slice is sharper than another."
-    source = label(call.image, call.options.get("axes"), "Z")
+    source = as_input(call.image, call.options.get("axes"), "Z")
     last = source.array.sizes[stack_axis(source.axes, source.array.shape, "Z")] - 1
     where = " to ".join(dict.fromkeys(f"{at:.2f}" for at in (found.min(), found.max())))
     beyond = " That is an end of the stack, so the focus may lie beyond it." * bool(

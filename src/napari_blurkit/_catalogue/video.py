@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, whole_result
@@ -18,12 +18,12 @@ FRAME_REPORTS = (
 
 def from_first(call: Call) -> Grid:
     """Place a new video at the first frame that was used."""
-    axes = label(call.image, call.options.get("axes"), "T").axes
+    axes = as_input(call.image, call.options.get("axes"), "T").axes
     return {"T" if "T" in axes else "I": (call.options.get("first", 0), 1)}
 
 
 def _in_box(call: Call, factor: int = 1) -> Grid:
-    sizes = label(call.image, call.options.get("axes"), "T").array.sizes
+    sizes = as_input(call.image, call.options.get("axes"), "T").array.sizes
     box = last_box(call.options.get("shapes"), Box.of((sizes["Y"], sizes["X"])), 1)
     return {axis: (side.start - 0.5 + 0.5 / factor, 1 / factor) for axis, side in (("Y", box.rows), ("X", box.cols))}
 

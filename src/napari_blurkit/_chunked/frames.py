@@ -14,13 +14,13 @@ import xarray as xr
 from dask.delayed import delayed
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import Labelled, channel_index, label
+from napari_blurkit._arrays.inputs import InputArray, as_input, channel_index
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._arrays.tables import place_columns, table_of
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.scheduler import is_persisted, read
-from napari_blurkit._chunked.threads import Once, in_order
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Window
+from napari_blurkit._chunked.threads import Once, threaded_map
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array, Floats
@@ -68,7 +68,7 @@ class Clip:
     def each(self, work: Callable[[int, Array], R], numbers: Sequence[int] | Array | None = None) -> Iterator[R]:
         """Yield `work` on the number and the pixels of each frame, or of some, whose `numbers` rise."""
         wanted = range(len(self)) if numbers is None else [*map(int, numbers)]
-        return in_order(lambda frame: work(*frame), self._read(wanted), len(wanted))
+        return threaded_map(lambda frame: work(*frame), self._read(wanted), len(wanted))
 
     def _read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Array]]:
         most = int(np.clip(_SLAB_BYTES * len(self) // self.data.nbytes, 1, _SLAB_FRAMES))
@@ -88,7 +88,7 @@ class Clips:
     """A caller's video, as a lazy array with the axes (..., T, Y, X, samples)."""
 
     data: da.Array
-    source: Labelled
+    source: InputArray
     """Cut to the frames and the box in use."""
     mapped: str
     t: str
@@ -100,13 +100,13 @@ class Clips:
     @classmethod
     def of(cls, frames: Any, axes: str | None, least: int, *options: Any, **more: Any) -> "Clips":
         """Check a video that must have at `least` so many frames. The other options are those of `along`."""
-        source = label(frames, axes, "T")
+        source = as_input(frames, axes, "T")
         return cls.along(source, stack_axis(source.axes, source.array.shape, "T"), least, *options, **more)
 
     @classmethod
     def along(
         cls,
-        source: Labelled,
+        source: InputArray,
         t: str,
         least: int,
         first: int = 0,
@@ -139,10 +139,10 @@ class Clips:
         )
         return cls(data, replace(source, array=array), mapped, t, together, shares, first)
 
-    def study(self, work: Callable[[Clip], R]) -> "Studies[R]":
+    def study(self, work: Callable[[Clip], R]) -> "LazyAnalysis[R]":
         """Arrange for `work` to be done on each video, when something that follows from it is first wanted."""
         items = np.ndindex(self.data.shape[:-4])
-        studies = Studies(self, [Once(partial(work, self.clip(item))) for item in items], f"study-{uuid4().hex}")
+        studies = LazyAnalysis(self, [Once(partial(work, self.clip(item))) for item in items], f"study-{uuid4().hex}")
         if is_persisted(self.data):
             studies.found()
         return studies
@@ -160,7 +160,7 @@ class Clips:
 
 
 @dataclass(frozen=True, eq=False)
-class Studies(Generic[R]):
+class LazyAnalysis(Generic[R]):
     """What is to be found in each video. Each is one task, which streams through the frames in its own threads."""
 
     clips: Clips
@@ -231,7 +231,7 @@ class Studies(Generic[R]):
         return table
 
 
-def _frame(work: Callable[..., Array], found: Any, window: Window, near: range, plane: Box, number: int) -> Array:
+def _frame(work: Callable[..., Array], found: Any, window: ChunkView, near: range, plane: Box, number: int) -> Array:
     checkpoint()
     with quietly():
         return work(found, {n: window.read(n, plane) for n in near}, number)[np.newaxis]

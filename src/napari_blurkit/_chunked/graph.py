@@ -1,7 +1,7 @@
 """Building a task graph that reads a lazy stack more than once without ever holding it.
 
 Dask keeps a chunk in memory until its last reader has run, and it loads chunks as early as it can. Either habit
-would pull a whole stack into memory. So each `Reading` gets its own copy of the tasks that make the chunks, and
+would pull a whole stack into memory. So each `ReadPass` gets its own copy of the tasks that make the chunks, and
 the copy waits for the tasks that it is told to follow.
 """
 
@@ -20,7 +20,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, Task, TaskRef
 
-from napari_blurkit._chunked.tiling import Box, Piece, Window
+from napari_blurkit._chunked.tiling import Box, ChunkExtent, ChunkView
 
 Item = tuple[int, ...]
 """The index of one stack along the axes that are mapped over, such as time and position."""
@@ -30,7 +30,7 @@ _MOST_USERS_TO_COPY = 64
 
 
 @dataclass
-class Reading:
+class ReadPass:
     """One pass over some chunks, which starts when the task `after` is done."""
 
     after: TaskRef | None = None
@@ -66,24 +66,24 @@ class StackGraph:
         self._tasks[key] = Task(key, function, *args)
         return TaskRef(key)
 
-    def reading(self, after: Iterable[TaskRef] = ()) -> Reading:
+    def reading(self, after: Iterable[TaskRef] = ()) -> ReadPass:
         """Begin a pass over the source that waits for the given tasks."""
         waited = list(after)
-        return Reading(self.add("wait", nothing, *waited) if waited else None)
+        return ReadPass(self.add("wait", nothing, *waited) if waited else None)
 
-    def window(self, reading: Reading, item: Item, slices: range, box: Box) -> Task:
-        """Make the task argument that becomes a `Window` onto part of one item."""
+    def window(self, reading: ReadPass, item: Item, slices: range, box: Box) -> Task:
+        """Make the task argument that becomes a `ChunkView` onto part of one item."""
         group = [bisect_right(edges, index) - 1 for edges, index in zip(self._edges, item, strict=False)]
         inner = tuple(index - edges[n] for edges, index, n in zip(self._edges, item, group, strict=False))
         wanted = (slices, box.rows, box.cols, range(self.stack.shape[-1]))
         pieces, chunks = [], []
         for cell in product(*map(_chunks_over, self._edges[-4:], wanted)):
             z, rows, cols, samples = (range(e[n], e[n + 1]) for e, n in zip(self._edges[-4:], cell, strict=True))
-            pieces.append(Piece(z, Box(rows, cols), samples))
+            pieces.append(ChunkExtent(z, Box(rows, cols), samples))
             chunks.append(TaskRef(self._copy((self.stack.name, *group, *cell), reading)))
-        return Task(None, Window, pieces, inner, *chunks)
+        return Task(None, ChunkView, pieces, inner, *chunks)
 
-    def lean_window(self, reading: Reading, item: Item, slices: range, box: Box) -> Task:
+    def lean_window(self, reading: ReadPass, item: Item, slices: range, box: Box) -> Task:
         """Make a `window` that holds only copies of the rims of the chunks that it barely touches.
 
         Otherwise a mosaic's chunk would stay in memory until all eight of its neighbours were done.
@@ -95,8 +95,8 @@ class StackGraph:
         parts = []
         for chunk in starmap(Box, product(rows, cols)):
             window, is_rim = self.window(reading, item, slices, chunk & box), 4 * (chunk & box).area < chunk.area
-            parts.append(self.add("rim", Window.cropped, window, box) if is_rim else window)
-        return Task(None, Window.joined, *parts)
+            parts.append(self.add("rim", ChunkView.cropped, window, box) if is_rim else window)
+        return Task(None, ChunkView.joined, *parts)
 
     def array(
         self, name: str, tiles: Mapping[tuple[int, ...], TaskRef], chunks: Sequence[tuple[int, ...]], dtype: Any
@@ -130,7 +130,7 @@ class StackGraph:
     def _new_key(self, name: str) -> tuple[str, int]:
         return f"{name}-{self._token}", len(self._tasks)
 
-    def _copy(self, chunk: Hashable, reading: Reading) -> Any:
+    def _copy(self, chunk: Hashable, reading: ReadPass) -> Any:
         """Copy the tasks behind a chunk into `reading`, ancestors first, and return the key of the chunk's copy."""
         copies, todo = reading.copies, [chunk]
         while todo:

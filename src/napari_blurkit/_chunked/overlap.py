@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
-from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._chunked.graph import Item, StackGraph
-from napari_blurkit._chunked.tiling import Box, Window
+from napari_blurkit._chunked.tiling import Box, ChunkView
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.noise import sample_boxes
@@ -47,12 +47,12 @@ class Volumes:
     """A caller's image, as a lazy array with the axes (..., Z, Y, X, 1), whose Z has one slice if it is not used."""
 
     data: da.Array
-    source: Labelled
+    source: InputArray
     mapped: str
     z: str
 
     @classmethod
-    def of(cls, source: Labelled, z: str = "") -> "Volumes":
+    def of(cls, source: InputArray, z: str = "") -> "Volumes":
         """Arrange `source`, to be worked on together along the axis `z`, if any."""
         mapped = "".join(letter for letter in source.axes if letter not in f"{z}YX")
         data = source.array.transpose(*mapped, *z, "Y", "X").data[..., np.newaxis]
@@ -150,7 +150,7 @@ def _within(kept: Sequence[range], wide: Sequence[range]) -> tuple[slice, ...]:
     return tuple(slice(k.start - w.start, k.stop - w.start) for k, w in zip(kept, wide, strict=True))
 
 
-def _read(window: Window, slices: range, box: Box) -> Array:
+def _read(window: ChunkView, slices: range, box: Box) -> Array:
     return np.stack([window.read(z, box) for z in slices])
 
 

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 from dask.task_spec import TaskRef
 
-from napari_blurkit._chunked.graph import Item, Reading, StackGraph
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._chunked.graph import Item, ReadPass, StackGraph
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView, Tiling
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._image.noise import SAMPLE_SIDE, SAMPLES_PER_AXIS
 
@@ -25,7 +25,7 @@ _SHARED_ROW_BYTES = 512 << 20
 class Fold(Protocol):
     """The running state of a reduction on one tile."""
 
-    def add(self, window: Window, z: int) -> None:
+    def add(self, window: ChunkView, z: int) -> None:
         """Take in slice `z`."""
 
     def flush(self) -> None:
@@ -76,9 +76,11 @@ def fold_tiles(
     return results
 
 
-def _whole_windows(graph: StackGraph, reading: Reading, items: Iterable[Item], slab: range) -> dict[Item, TaskRef]:
+def _whole_windows(graph: StackGraph, reading: ReadPass, items: Iterable[Item], slab: range) -> dict[Item, TaskRef]:
     """Make one window that all tiles share. Otherwise the graph would have an edge from each chunk to each tile."""
-    return {item: graph.add("window", Window.joined, graph.window(reading, item, slab, graph.plane)) for item in items}
+    return {
+        item: graph.add("window", ChunkView.joined, graph.window(reading, item, slab, graph.plane)) for item in items
+    }
 
 
 def _sweep(
@@ -111,7 +113,7 @@ def _advance(
     setup: Any,
     tile: Box,
     state: Fold | None,
-    window: Window,
+    window: ChunkView,
     slab: range,
     last: bool,
 ) -> Any:

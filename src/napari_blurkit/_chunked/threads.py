@@ -18,7 +18,7 @@ _MOST_THREADS = 8
 """Each holds a few copies of a frame, and one thread reads for all."""
 
 
-def in_order(work: Callable[[T], R], items: Iterable[T], count: int) -> Iterator[R]:
+def threaded_map(work: Callable[[T], R], items: Iterable[T], count: int) -> Iterator[R]:
     """Yield `work` on each of `count` items. Only a few are taken ahead of the one that is due."""
     threads, pending = min(CPU_COUNT, _MOST_THREADS), deque[Future[R]]()
     with quietly():

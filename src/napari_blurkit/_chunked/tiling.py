@@ -91,7 +91,7 @@ class Tiling:
 
 
 @dataclass(frozen=True)
-class Piece:
+class ChunkExtent:
     """Where a chunk of a (Z, Y, X, samples) stack lies."""
 
     slices: range
@@ -99,23 +99,23 @@ class Piece:
     samples: range
 
 
-class Window:
+class ChunkView:
     """Some chunks of a (Z, Y, X, samples) stack, to be read as if they were all of it."""
 
-    def __init__(self, pieces: Sequence[Piece], item: tuple[int, ...], *chunks: Array) -> None:
+    def __init__(self, pieces: Sequence[ChunkExtent], item: tuple[int, ...], *chunks: Array) -> None:
         """Hold `chunks`, in each of which `item` indexes the axes before Z."""
         self._parts = [(piece, chunk[item]) for piece, chunk in zip(pieces, chunks, strict=True)]
 
-    def cropped(self, box: Box) -> "Window":
+    def cropped(self, box: Box) -> "ChunkView":
         """Copy out what lies in `box`, so that the chunks themselves can be let go."""
         pieces = [replace(piece, box=piece.box & box) for piece, _ in self._parts]
-        return Window(pieces, (), *(chunk[:, *(p.box & box).within(p.box)].copy() for p, chunk in self._parts))
+        return ChunkView(pieces, (), *(chunk[:, *(p.box & box).within(p.box)].copy() for p, chunk in self._parts))
 
     @staticmethod
-    def joined(*windows: "Window") -> "Window":
+    def joined(*windows: "ChunkView") -> "ChunkView":
         """Make one window of several."""
         pieces, chunks = zip(*(part for window in windows for part in window._parts), strict=True)
-        return Window(pieces, (), *chunks)
+        return ChunkView(pieces, (), *chunks)
 
     def read(self, z: int, box: Box) -> Array:
         """Return part of one slice as (Y, X, samples). It may be a view of the source, so do not write to it."""

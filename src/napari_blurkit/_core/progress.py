@@ -46,7 +46,7 @@ def quietly() -> AbstractContextManager[None]:
     return monitored(replace(_current(), on_progress=lambda fraction: None))
 
 
-def noting(texts: list[str]) -> AbstractContextManager[None]:
+def collecting_warnings(texts: list[str]) -> AbstractContextManager[None]:
     """Collect the warnings of the work in this block."""
     return monitored(replace(_current(), on_warning=texts.append))
 

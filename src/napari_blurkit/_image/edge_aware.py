@@ -4,12 +4,12 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.jit import f32, kernel
+from napari_blurkit._image.jit import f32, jit
 
 _SWEEPS = 3
 
 
-def shrunk(plane: Array, factor: int) -> Floats:
+def downsample_mean(plane: Array, factor: int) -> Floats:
     """Average blocks of `factor` x `factor`. Those on the far borders repeat their last pixels."""
     if factor == 1:
         return plane
@@ -19,14 +19,14 @@ def shrunk(plane: Array, factor: int) -> Floats:
     return cv2.resize(plane, (cols, rows), interpolation=cv2.INTER_AREA)  # type: ignore[return-value]
 
 
-def enlarged(plane: Floats, factor: int, shape: tuple[int, ...]) -> Floats:
-    """Interpolate linearly onto the grid of `shape` that `shrunk` started from."""
+def upsample_linear(plane: Floats, factor: int, shape: tuple[int, ...]) -> Floats:
+    """Interpolate linearly onto the grid of `shape` that `downsample_mean` started from."""
     if factor == 1:
         return plane
     return cv2.resize(plane, None, fx=factor, fy=factor, interpolation=cv2.INTER_LINEAR)[: shape[0], : shape[1]]  # type: ignore[return-value]
 
 
-def likeness(guide: Floats, step: float, power: int = 1) -> tuple[Floats, Floats]:
+def edge_affinities(guide: Floats, step: float, power: int = 1) -> tuple[Floats, Floats]:
     """Say how alike each pixel of a (colours, Y, X) guide is to the next one down, and to the next across.
 
     It is 1 for the same colour, and 1/e for a difference of `step`. A higher `power` makes the fall more abrupt.
@@ -35,8 +35,8 @@ def likeness(guide: Floats, step: float, power: int = 1) -> tuple[Floats, Floats
     return np.exp(-((down / f32(step)) ** power)), np.exp(-((across / f32(step)) ** power))
 
 
-def matte(planes: Floats, links: tuple[Floats, Floats], reach: float) -> Floats:
-    """Average (Y, X, planes) over about `reach` pixels, through pixels that `likeness` links.
+def fast_global_smoother(planes: Floats, links: tuple[Floats, Floats], reach: float) -> Floats:
+    """Average (Y, X, planes) over about `reach` pixels, through pixels that `edge_affinities` links.
 
     This is weighted least squares, solved row by row and column by column (Min and others' fast global smoother).
     """
@@ -49,7 +49,7 @@ def matte(planes: Floats, links: tuple[Floats, Floats], reach: float) -> Floats:
     return planes
 
 
-@kernel
+@jit
 def _solve_columns(planes: Floats, links: Floats) -> None:
     """Solve each column's tridiagonal system in place."""
     rows, cols, count = planes.shape
@@ -67,14 +67,14 @@ def _solve_columns(planes: Floats, links: Floats) -> None:
                 planes[y, x, k] += passed[y, x] * planes[y + 1, x, k]
 
 
-def snapped(coarse: Floats, guide: Floats, factor: int, step: float) -> Floats:
+def joint_bilateral_upsample(coarse: Floats, guide: Floats, factor: int, step: float) -> Floats:
     """Enlarge a map onto a (colours, Y, X) guide. Each pixel follows those of the nearest cells that look like it."""
-    cells = np.stack([shrunk(plane, factor) for plane in guide])
+    cells = np.stack([downsample_mean(plane, factor) for plane in guide])
     wide = [np.pad(planes, ((0, 0), (1, 1), (1, 1)), "edge") for planes in (coarse[np.newaxis], cells)]
     return _snap(wide[0][0], wide[1], np.ascontiguousarray(guide), factor, f32(1 / (len(guide) * step**2)))
 
 
-@kernel
+@jit
 def _snap(coarse: Floats, cells: Floats, guide: Floats, factor: int, strictness: np.float32) -> Floats:
     colours, rows, cols = guide.shape
     offsets = (np.arange(factor) + 0.5) / factor - 0.5

@@ -39,25 +39,25 @@ class _Ready:
         return getattr(self.context, name)
 
 
-def kernel(function: F, **options: Any) -> F:
+def jit(function: F, **options: Any) -> F:
     """Compile a loop on first use, and keep it on disk for the next run."""
     compiled = numba.njit(**_OPTIONS | options)(function)
     compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
     return cast("F", compiled)
 
 
-def summing(function: F) -> F:
-    """Compile a `kernel` that may add in any order, which lets its sums be vectorised."""
-    return kernel(function, fastmath=_OPTIONS["fastmath"] | {"reassoc"})
+def jit_sum(function: F) -> F:
+    """Compile a `jit` that may add in any order, which lets its sums be vectorised."""
+    return jit(function, fastmath=_OPTIONS["fastmath"] | {"reassoc"})
 
 
-def on_rows(function: F) -> F:
+def jit_row(function: F) -> F:
     """Compile a step that kernels take on each row. It cannot make or return arrays, and so counts no references."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
     return cast("F", numba.njit(**options)(function))
 
 
-def inline(function: F) -> F:
+def jit_inline(function: F) -> F:
     """Compile a scalar function into the kernels that call it."""
     return cast("F", numba.njit(forceinline=True, **_OPTIONS)(function))
 
@@ -89,7 +89,7 @@ def _extreme(end: str) -> Any:
     return intrinsic(typed)
 
 
-smaller, larger = _extreme("min"), _extreme("max")
+fmin, fmax = _extreme("min"), _extreme("max")
 
 
 def _prefetching(context: Any, address: Any) -> Any:
@@ -106,7 +106,7 @@ def _prefetching(context: Any, address: Any) -> Any:
 _prefetch_line: Any = intrinsic(_prefetching)
 
 
-@on_rows
+@jit_row
 def prefetch(row: Any, ahead: int) -> None:
     """Have the cache fetch what lies `ahead` bytes beyond `row` while the arithmetic goes on. It need not exist."""
     start = np.int64(row.ctypes.data) + ahead
@@ -114,8 +114,8 @@ def prefetch(row: Any, ahead: int) -> None:
         _prefetch_line(start + offset)
 
 
-@inline
-def log1p(x: Any) -> Any:
+@jit_inline
+def fast_log1p(x: Any) -> Any:
     """Return log(1 + x) for a finite x >= 0, to 0.001. A float's bits, read as an integer, are nearly its logarithm."""
     bits = f32(f32(1) + x).view(np.int32)
     m = f32(np.int32(bits & 0x7FFFFF)) * f32(2.0**-23)
@@ -124,8 +124,8 @@ def log1p(x: Any) -> Any:
     )
 
 
-@inline
-def decay(x: Any) -> Any:
+@jit_inline
+def fast_exp_neg(x: Any) -> Any:
     """Return exp(-x) for x >= 0, to 0.4%. It levels off at 1e-26, long before floats turn denormal and slow."""
     y = (x if x < f32(60) else f32(60)) * f32(1.44269504)
     whole = np.int32(y)

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import smooth
-from napari_blurkit._image.jit import summing
+from napari_blurkit._image.filters import binomial_blur
+from napari_blurkit._image.jit import jit_sum
 
 OCTAVE_GAINS = (0.64, 0.042, 0.0075, 0.0017, 0.00042)
 """The share of white noise's variance in each level of a Laplacian pyramid, which is ``plane - smooth(plane)``."""
@@ -46,28 +46,28 @@ _WHITE_ENOUGH, _FLAT_ENOUGH = 3, 0.4
 
 
 @dataclass(frozen=True)
-class Noise:
+class NoiseModel:
     """Read noise and shot noise.
 
-    In noise units, ``u = (intensity - dark) / sigma``, the variance is ``1 + slope * max(u, 0)``. Work done in these
+    In noise units, ``u = (intensity - dark) / sigma``, the variance is ``1 + shot_noise_gain * max(u, 0)``. Work done in these
     units cannot depend on the image's scale, offset or dtype.
     """
 
     dark: float
     sigma: float
-    slope: float
+    shot_noise_gain: float
     grain: float = 1.0
     """How many times more of it there is in octave 1 than white noise would have, as after demosaicing or JPEG."""
 
     def variance(self, intensity: Any) -> Any:
         """Return the variance at an intensity, in the image's units."""
-        return self.sigma**2 + self.sigma * self.slope * np.maximum(intensity - self.dark, 0)
+        return self.sigma**2 + self.sigma * self.shot_noise_gain * np.maximum(intensity - self.dark, 0)
 
     def in_octave(self, octave: int) -> float:
         """Return the variance that a level of a Laplacian pyramid has in the dark, in noise units."""
         return float(OCTAVE_GAINS[octave] * self.grain ** _GRAIN_POWERS[octave])
 
-    def units_from(self, values: Floats, other: "Noise") -> Floats:
+    def units_from(self, values: Floats, other: "NoiseModel") -> Floats:
         """Convert `values` from the units of `other` to these."""
         if other == self:
             return values
@@ -75,7 +75,7 @@ class Noise:
 
     def stabilised(self, values: Floats) -> Floats:
         """Apply the generalised Anscombe transform to noise units, after which the variance is 1 at every level."""
-        deviation = np.sqrt(1 + np.float32(self.slope) * np.maximum(values, 0))
+        deviation = np.sqrt(1 + np.float32(self.shot_noise_gain) * np.maximum(values, 0))
         return 2 * values / (1 + deviation)  # type: ignore[no-any-return]
 
 
@@ -98,19 +98,19 @@ def patch_statistics(plane: Array) -> Array:
     """
     high = min(_PATCH, plane.shape[0])
     wide = min(_PATCH, plane.shape[1])
-    smoothed = smooth(plane)
+    smoothed = binomial_blur(plane)
     means, finest = _patch_means(plane, smoothed, high, wide)
     variances = [finest / FINE_GAIN] * 3
     for octave in (1, 2) if high == wide == _PATCH else ():
         rows, cols = (side // 2 for side in smoothed.shape)
         plane = np.asarray(cv2.resize(smoothed[: 2 * rows, : 2 * cols], (cols, rows), interpolation=cv2.INTER_LINEAR))
-        smoothed = smooth(plane)
+        smoothed = binomial_blur(plane)
         variances[octave] = _patch_means(plane, smoothed, _PATCH >> octave, _PATCH >> octave)[1] / OCTAVE_GAINS[octave]
     statistics = np.stack([means, *variances])
     return statistics[:, np.isfinite(statistics).all(0)]
 
 
-@summing
+@jit_sum
 def _patch_means(plane: Array, mean: Array, high: int, wide: int) -> Array:
     rows, cols = plane.shape[0] // high, plane.shape[1] // wide
     out = np.zeros((2, rows * cols))
@@ -127,7 +127,7 @@ def _patch_means(plane: Array, mean: Array, high: int, wide: int) -> Array:
     return out
 
 
-def fit_noise(*statistics: Array, step: float = 0.0) -> Noise:
+def fit_noise(*statistics: Array, step: float = 0.0) -> NoiseModel:
     """Fit the model beneath the patches of `patch_statistics`: texture only ever adds to their variance.
 
     `step` is the distance between grey levels. Compression wipes out noise under about half of it in calm patches, and
@@ -136,23 +136,23 @@ def fit_noise(*statistics: Array, step: float = 0.0) -> Noise:
     patches = np.concatenate(statistics, axis=1)
     means, variances = patches[:2]
     if not len(means):
-        return Noise(0.0, 1.0, 0.0)
+        return NoiseModel(0.0, 1.0, 0.0)
     contrast = max(np.ptp(means), np.sqrt(variances.max()))
     least = _LEAST_NOISE * (contrast or abs(means[0]) or 1)
     # Patches with no variance are clipped or padded, and say nothing about the rest.
     live = variances > (1e-3 * least) ** 2
     if not live.any():
-        return Noise(float(means.min()), float(least), 0.0)
+        return NoiseModel(float(means.min()), float(least), 0.0)
     means, variances = means[live], variances[live]
     dark, span = means.min(), max(np.ptp(means), least)
     variance, rise = _line_beneath(*_smoothest_by_level((means - dark) / span, variances))
     sigma = max(np.sqrt(variance), least)
-    white = Noise(float(dark), float(sigma), float(variance * rise / span / sigma))
+    white = NoiseModel(float(dark), float(sigma), float(variance * rise / span / sigma))
     grain = _grain(*patches[1:, live] / white.variance(means))
     if sigma >= step / 2:
         return replace(white, grain=grain)
     shot_noise = max(white.variance(dark + span) - (step / 2) ** 2, 0)
-    return Noise(float(dark), step / 2, float(shot_noise / span / (step / 2)), grain)
+    return NoiseModel(float(dark), step / 2, float(shot_noise / span / (step / 2)), grain)
 
 
 def grey_level_step(windows: Sequence[Array]) -> float:
@@ -204,7 +204,7 @@ def _line_beneath(levels: Array, variances: Array, weights: Array) -> tuple[floa
     return float(np.exp(implied[rise, through])), float(rises[rise])
 
 
-def finest_noise(*planes: Array) -> Noise:
+def estimate_noise(*planes: Array) -> NoiseModel:
     """Fit the model to parts of one plane, which may be textured all over, as a sharp slice is.
 
     Blocks are ranked by their coarse cosines and measured on their finest, as Ponomarenko and others do. White noise
@@ -212,7 +212,7 @@ def finest_noise(*planes: Array) -> Noise:
     """
     blocks = np.concatenate([_blocks(plane, _BLOCKS_WANTED // len(planes)) for plane in planes])
     if not len(blocks := blocks[np.isfinite(blocks).all(1)]):
-        return Noise(0.0, 0.0, 0.0)
+        return NoiseModel(0.0, 0.0, 0.0)
     means = blocks.mean(1)
     power = np.square((blocks - blocks[:, :1]) @ _TRANSFORM)
     coarse, finest = power[:, _COARSE].mean(1), power[:, _FINEST].mean(1)
@@ -221,7 +221,7 @@ def finest_noise(*planes: Array) -> Noise:
     has_whole = whole.sum() > 0.1 * live.sum()
     usable = np.flatnonzero(whole if has_whole else live)
     if not len(usable):
-        return Noise(0.0, 0.0, 0.0)
+        return NoiseModel(0.0, 0.0, 0.0)
     heights = (means[usable] - means[usable].min()) / (np.ptp(means[usable]) or 1)
     bins = [usable[members] for members in _by_level(heights, _LEAST_IN_BIN)]
     calm = [b[coarse[b].argsort()[: max(int(_CALMEST_SHARE * len(b)), _LEAST_CALM_BLOCKS)]] for b in bins]
@@ -231,15 +231,15 @@ def finest_noise(*planes: Array) -> Noise:
     if not variances.all() or (
         not has_whole and live.mean() < 1 - _CALMEST_SHARE and (texture > _WHITE_ENOUGH * variances).all()
     ):
-        return Noise(0.0, 0.0, 0.0)
+        return NoiseModel(0.0, 0.0, 0.0)
     dark, span = levels.min(), np.ptp(levels) or 1.0
     # Where there is texture even in the calmest blocks, some of it leaks into the finest cosines.
     weights = np.minimum(variances / texture, 1) * np.sqrt([len(c) for c in calm])
     variance, rise = _line_beneath((levels - dark) / span, variances, weights)
-    return Noise(float(dark), float(np.sqrt(variance)), float(np.sqrt(variance) * rise / span))
+    return NoiseModel(float(dark), float(np.sqrt(variance)), float(np.sqrt(variance) * rise / span))
 
 
-def coarser_grain(noise: Noise, *planes: Array) -> float:
+def correlated_noise_factor(noise: NoiseModel, *planes: Array) -> float:
     """Say how many times more noise there is at middle frequencies, as after interpolation or compression.
 
     It is 1 unless the calmest blocks have so flat a spectrum that they can hold nothing but noise.

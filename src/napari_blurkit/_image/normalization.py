@@ -8,8 +8,8 @@ import numpy as np
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._image.noise import Noise, finest_noise
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.noise import NoiseModel, estimate_noise
 
 WHITE = 255
 """Models of vision count in the grey levels of an 8-bit screen."""
@@ -24,31 +24,31 @@ DisplayRange = tuple[float, float] | None
 
 
 @dataclass(frozen=True)
-class Tone:
+class Normalization:
     """What all tiles of a plane agree on."""
 
     black: float
     step: float
     """One grey level, in the image's units."""
-    noise: Noise
+    noise: NoiseModel
     """In grey levels."""
     mean: float
     """In grey levels."""
 
     @classmethod
-    def of(cls, *samples: Array, display_range: DisplayRange = None) -> "Tone":
+    def of(cls, *samples: Array, display_range: DisplayRange = None) -> "Normalization":
         """Survey some (Y, X, samples) parts of a plane. By default, black and white are its extremes."""
         greys = [brightness(pixels) for pixels in samples]
         # An odd stride does not fall in step with the rows of most cameras.
         stride = sum(grey.size for grey in greys) // _MOST_RANKED | 1
         values = np.concatenate([grey.ravel()[::stride] for grey in greys])
         if not (values := values[np.isfinite(values)]).size:
-            return cls(0.0, 1.0, Noise(0.0, 0.0, 0.0), 0.0)
+            return cls(0.0, 1.0, NoiseModel(0.0, 0.0, 0.0), 0.0)
         black, white = display_range or np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT])
         if white == black:
             black, white = values.min(), values.max()
         black, step = float(black), (float(white) - float(black)) / WHITE or abs(float(black)) or 1.0
-        noise = finest_noise(*(_levels(grey, black, step) for grey in greys))
+        noise = estimate_noise(*(_levels(grey, black, step) for grey in greys))
         return cls(black, step, noise, float(_levels(values, black, step).mean()))
 
     def levels(self, values: Array) -> Floats:
@@ -57,12 +57,12 @@ class Tone:
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
+class NormalizedTile:
     """A tile of a plane, with its halo."""
 
     pixels: Array
     """(Y, X, samples), as the image has them. Do not write to them."""
-    tone: Tone
+    normalization: Normalization
     box: Box
     """Where it lies in the plane."""
     item: tuple[int, ...] = ()
@@ -76,19 +76,19 @@ class Picture:
     @cached_property
     def grey(self) -> Floats:
         """The brightness in grey levels. Holes are filled smoothly, so that they have no edge."""
-        return self._levels if self.known.all() else fill_holes(self._levels)
+        return self._levels if self.known.all() else inpaint(self._levels)
 
     @cached_property
     def colours(self) -> Floats:
         """(3, Y, X) in grey levels if the image is in colour, and otherwise (1, Y, X)."""
         if self.pixels.shape[2] not in (3, 4):
             return self.grey[np.newaxis]
-        planes = self.tone.levels(np.ascontiguousarray(np.moveaxis(self.pixels[..., :3], 2, 0)))
+        planes = self.normalization.levels(np.ascontiguousarray(np.moveaxis(self.pixels[..., :3], 2, 0)))
         return planes if self.known.all() else np.where(self.known, planes, self.grey)
 
     @cached_property
     def _levels(self) -> Floats:
-        return self.tone.levels(brightness(self.pixels))
+        return self.normalization.levels(brightness(self.pixels))
 
 
 def brightness(pixels: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.jit import decay, f32, inline, kernel, larger, log1p, on_rows, smaller
-from napari_blurkit._inverse.operator import Operator, Recording, from_spectrum, roughness, to_spectrum
+from napari_blurkit._image.jit import f32, fast_exp_neg, fast_log1p, fmax, fmin, jit, jit_inline, jit_row
+from napari_blurkit._inverse.operator import Observation, Operator, from_spectrum, laplacian_spectrum, to_spectrum
 
 Shrinking = tuple[np.float32, np.float32, np.float32]
 """The length that gradients lose, a typical gradient, and the power by which larger ones lose less."""
@@ -20,36 +20,36 @@ _OUTLIER = f32(2)
 """In standard deviations. With `robust`, a larger error costs only in proportion."""
 
 
-def solve_sparse(
+def solve_admm(
     operator: Operator,
-    recording: Recording,
+    recording: Observation,
     *,
     penalty: float,
     scale: float,
     exponent: float = 1.0,
-    stiffness: float = 0.0,
+    laplacian_weight: float = 0.0,
     floor: float | None = None,
     robust: bool = False,
     iterations: int = 30,
-    eagerness: float = 1.0,
+    step_scale: float = 1.0,
     steps: Sequence[float] | None = None,
 ) -> Floats:
     """Minimise half the weighted squared error plus ``penalty * |gradient|``, and return the whole scene.
 
     `scale` is a typical gradient. With an `exponent` under 1, the penalty falls for gradients that are larger.
-    `stiffness` adds half of itself times the squared Laplacian, for scenes that have no sharp edges. The scene
-    is kept from going below `floor`. More `eagerness` suits an operator whose bound is loose.
+    `laplacian_weight` adds half of itself times the squared Laplacian, for scenes that have no sharp edges. The scene
+    is kept from going below `floor`. More `step_scale` suits an operator whose bound is loose.
     """
     shape, values, weights = operator.scene, recording.values, recording.weights
     gains = np.reciprocal(steps or [1] * len(shape), dtype=np.float32)[::-1].copy()
     some = weights.ravel()[::7]
-    pull = f32(_DATA_PULL / eagerness * np.median(some[some > 0]) if some.any() else 1)
+    pull = f32(_DATA_PULL / step_scale * np.median(some[some > 0]) if some.any() else 1)
     threshold = f32(_THRESHOLD * scale)
     ratio = f32(penalty / threshold / pull)
     lift = f32(0 if floor is None else _FLOOR_PULL)
-    rough = roughness(shape, steps)
-    bending = f32(stiffness / pull) * np.square(rough)
-    step_size = 1 / (operator.bound() + ratio * (rough + lift) + bending)
+    rough = laplacian_spectrum(shape, steps)
+    bending = f32(laplacian_weight / pull) * np.square(rough)
+    step_size = 1 / (operator.spectral_bound() + ratio * (rough + lift) + bending)
     kept = 1 - bending * step_size
 
     scene = operator.guess(values)
@@ -75,7 +75,7 @@ def _as_volume(scene: Floats) -> Floats:
     return scene.reshape(-1, *scene.shape[-2:])
 
 
-@kernel
+@jit
 def _advance(spectrum: Array, kept: Array, step_size: Array, wish: Array, push: Array, ratio: np.float32) -> None:
     flat, keep, step, a, b = spectrum.reshape(-1), kept.ravel(), step_size.ravel(), wish.ravel(), push.ravel()
     for n in range(len(flat)):
@@ -83,7 +83,7 @@ def _advance(spectrum: Array, kept: Array, step_size: Array, wish: Array, push: 
         flat[n] = complex(real, keep[n] * flat[n].imag + step[n] * (a[n].imag + ratio * b[n].imag))
 
 
-@kernel
+@jit
 def _toward_data(
     image: Floats, state: Floats, values: Floats, weights: Floats, saturated: Mask, cap: np.float32
 ) -> None:
@@ -96,20 +96,20 @@ def _toward_data(
         image[n], state[n] = f32(2) * _nearest(moved, value, share, least, most) - moved - image[n], moved
 
 
-@inline
+@jit_inline
 def _nearest(wanted: Any, value: Any, share: Any, least: Any, most: Any) -> Any:
-    return wanted + smaller(larger((value - wanted) * share, least), most)
+    return wanted + fmin(fmax((value - wanted) * share, least), most)
 
 
-@kernel
+@jit
 def _toward_floor(push: Floats, state: Floats, scene: Floats, floor: np.float32) -> None:
     """Advance the splitting on the scene's own values, and add the change that it asks for to `push`."""
     for n in range(len(push)):
-        state[n] += _OVERSHOOT * (scene[n] - larger(state[n], floor))
-        push[n] += _FLOOR_PULL * (f32(2) * larger(state[n], floor) - state[n] - scene[n])
+        state[n] += _OVERSHOOT * (scene[n] - fmax(state[n], floor))
+        push[n] += _FLOOR_PULL * (f32(2) * fmax(state[n], floor) - state[n] - scene[n])
 
 
-@kernel
+@jit
 def _toward_sparse(scene: Floats, state: Floats, gains: Floats, shrinking: Shrinking, first: bool) -> Floats:
     """Advance the splitting on the gradient, and return the change of the scene that it asks for.
 
@@ -138,7 +138,7 @@ def _toward_sparse(scene: Floats, state: Floats, gains: Floats, shrinking: Shrin
     return push
 
 
-@on_rows
+@jit_row
 def _slope_row(here: Floats, there: Floats, shift: int, gain: Any, out: Floats) -> None:
     ahead = there[shift:]
     out[-1] = (there[0] - here[-1]) * gain
@@ -146,7 +146,7 @@ def _slope_row(here: Floats, there: Floats, shift: int, gain: Any, out: Floats) 
         out[x] = (ahead[x] - here[x]) * gain
 
 
-@on_rows
+@jit_row
 def _add_row(flow: Floats, there: Floats, shift: int) -> None:
     ahead = there[shift:]
     there[0] += f32(shift) * flow[-1]
@@ -154,7 +154,7 @@ def _add_row(flow: Floats, there: Floats, shift: int) -> None:
         ahead[x] += flow[x]
 
 
-@on_rows
+@jit_row
 def _kept_row(slopes: Floats, shrinking: Shrinking, out: Floats) -> None:
     """Find the share of each gradient that shrinking leaves."""
     threshold, scale, leniency = shrinking
@@ -165,5 +165,5 @@ def _kept_row(slopes: Floats, shrinking: Shrinking, out: Floats) -> None:
             out[x] += slopes[k, x] * slopes[k, x]
     for x in range(len(out)):
         length = np.sqrt(out[x])
-        eased = decay(leniency * log1p(larger(length - threshold, f32(0)) / scale)) if leniency else f32(1)
-        out[x] = larger(f32(1) - threshold * eased / length, f32(0))
+        eased = fast_exp_neg(leniency * fast_log1p(fmax(length - threshold, f32(0)) / scale)) if leniency else f32(1)
+        out[x] = fmax(f32(1) - threshold * eased / length, f32(0))

@@ -4,10 +4,10 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import Operator, Recording, from_spectrum, to_spectrum
+from napari_blurkit._inverse.operator import Observation, Operator, from_spectrum, to_spectrum
 
 
-def solve_linear(operator: Operator, recording: Recording, *, precision: Floats, iterations: int = 20) -> Floats:
+def solve_wiener(operator: Operator, recording: Observation, *, precision: Floats, iterations: int = 20) -> Floats:
     """Minimise the weighted squared error plus the scene's power times `precision`, and return the whole scene.
 
     Far from borders and holes this is the Wiener filter, which is the first step. The others mend what is near them.
@@ -15,7 +15,7 @@ def solve_linear(operator: Operator, recording: Recording, *, precision: Floats,
     shape, weights = operator.scene, recording.weights
     if recording.saturated is not None:
         weights = weights * ~recording.saturated
-    inverse = 1 / (operator.bound() * np.float32(weights.max() or 1) + precision)
+    inverse = 1 / (operator.spectral_bound() * np.float32(weights.max() or 1) + precision)
     # A real scene's spectrum stands for its mirror image too, but for its first and perhaps its last column.
     counted = np.where(2 * np.arange(shape[-1] // 2 + 1) % shape[-1], 2, 1)
 

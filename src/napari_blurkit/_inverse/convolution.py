@@ -7,16 +7,16 @@ import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import Operator, Shape, grid_for, transfer, workers_for
+from napari_blurkit._inverse.operator import Operator, Shape, grid_for, psf_to_otf, workers_for
 
-SPARE = 8
+SEAM_WIDTH = 8
 """Room for the seam of the periodic grid to be smooth in."""
 
 
 class Convolution(Operator):
     """Convolution with unknown borders. Transforms skip the lines that are all zero, or that nobody will look at."""
 
-    def __init__(self, kernel: Array, image: Shape, spare: int = SPARE) -> None:
+    def __init__(self, kernel: Array, image: Shape, spare: int = SEAM_WIDTH) -> None:
         """Blur by `kernel`, and record `image` pixels of that."""
         self.image, self.scene = image, grid_for(image, kernel.shape, spare)
         self._kernel = kernel
@@ -25,7 +25,7 @@ class Convolution(Operator):
     @cached_property
     def transfer(self) -> Array:
         """The kernel's spectrum."""
-        return transfer(self._kernel, self.scene)
+        return psf_to_otf(self._kernel, self.scene)
 
     @cached_property
     def _conjugate(self) -> Array:
@@ -53,7 +53,7 @@ class Convolution(Operator):
         spectrum *= self._conjugate
         return spectrum  # type: ignore[no-any-return]
 
-    def bound(self) -> Floats:
+    def spectral_bound(self) -> Floats:
         """Return the kernel's own power."""
         return np.square(np.abs(self.transfer))
 
@@ -65,7 +65,7 @@ class Convolution(Operator):
         return fft.irfft(spectrum, self.scene[-1], workers=self._workers)[..., : self.image[-1]]  # type: ignore[no-any-return]
 
 
-class Together(Operator):
+class StackedOperator(Operator):
     """Several operators on one scene. Their images are stacked along a new first axis."""
 
     def __init__(self, parts: Sequence[Operator], gains: Array | None = None, start: Array | None = None) -> None:
@@ -94,9 +94,11 @@ class Together(Operator):
             [part.adjoint_spectrum(one) for part, one in zip(self._parts, self._gains * image, strict=True)], 0
         )
 
-    def bound(self) -> Floats | float:
+    def spectral_bound(self) -> Floats | float:
         """Add up the parts' bounds."""
-        return sum(float(gain) ** 2 * part.bound() for gain, part in zip(self._gains.flat, self._parts, strict=True))
+        return sum(
+            float(gain) ** 2 * part.spectral_bound() for gain, part in zip(self._gains.flat, self._parts, strict=True)
+        )
 
     def guess(self, image: Array) -> Floats:
         """Make a first scene."""

@@ -52,7 +52,7 @@ def frequencies(shape: Shape) -> list[Array]:
     return list(np.meshgrid(*(line.astype(np.float32) for line in lines), indexing="ij", sparse=True))
 
 
-def roughness(shape: Shape, steps: Sequence[float] | None = None) -> Floats:
+def laplacian_spectrum(shape: Shape, steps: Sequence[float] | None = None) -> Floats:
     """Return the power that taking the gradient gives each frequency. `steps` are the voxel's relative sides."""
     terms = zip(frequencies(shape), steps or [1] * len(shape), strict=True)
     return np.asarray(sum(np.square(2 * np.sin(np.float32(np.pi) * f) / np.float32(step)) for f, step in terms))
@@ -65,7 +65,7 @@ def centred_at_zero(kernel: Array, shape: Shape) -> Floats:
     return placed
 
 
-def transfer(kernel: Array, shape: Shape) -> Array:
+def psf_to_otf(kernel: Array, shape: Shape) -> Array:
     """Return the spectrum of a kernel whose centre is in its middle."""
     return to_spectrum(centred_at_zero(kernel, shape))
 
@@ -77,7 +77,7 @@ def grid_for(image: Shape, kernel: Shape, spare: int = 0) -> Shape:
 
 
 @dataclass(frozen=True, eq=False)
-class Recording:
+class Observation:
     """An image, and how far each of its pixels is to be believed."""
 
     values: Floats
@@ -102,7 +102,7 @@ class Operator(ABC):
         """Apply the transpose of `forward`."""
 
     @abstractmethod
-    def bound(self) -> Floats | float:
+    def spectral_bound(self) -> Floats | float:
         """Return the most power that `forward` gives each frequency. The tighter it is, the faster solvers get on."""
 
     def forward_spectrum(self, spectrum: Array, scene: Floats) -> Floats:

@@ -5,21 +5,21 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.convolution import SPARE
+from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator, Shape, frequencies, grid_for
 
 
-def nodes_of(image: Shape, spacing: int) -> Array:
-    """Return the (down, across, 2) places whose kernels `Patchwise` takes."""
+def patch_centres(image: Shape, spacing: int) -> Array:
+    """Return the (down, across, 2) places whose kernels `PatchwiseConvolution` takes."""
     return spacing * np.moveaxis(np.indices([-(-side // spacing) + 1 for side in image]), 0, -1)
 
 
-class Patchwise(Operator):
+class PatchwiseConvolution(Operator):
     """Unlike `Field`, it has very many kernels, and transforms a whole row of patches at once."""
 
     def __init__(self, kernels: Array, spacing: int, image: Shape) -> None:
-        """Mix (down, across, Y, X) `kernels`, which lie at `nodes_of`."""
-        self.image, self.scene = image, grid_for(image, kernels.shape[2:], SPARE)
+        """Mix (down, across, Y, X) `kernels`, which lie at `patch_centres`."""
+        self.image, self.scene = image, grid_for(image, kernels.shape[2:], SEAM_WIDTH)
         self._spacing, self._halves = spacing, [side // 2 for side in kernels.shape[2:]]
         self._grid = tuple(fft.next_fast_len(2 * (spacing + half), real=True) for half in self._halves)
         self._transfers = fft.rfft2(kernels.astype(np.float32), self._grid)
@@ -55,7 +55,7 @@ class Patchwise(Operator):
         scene[: len(seen), : seen.shape[1]] = seen
         return np.roll(scene, [-half for half in self._halves], (0, 1))
 
-    def bound(self) -> Floats:
+    def spectral_bound(self) -> Floats:
         """Return the most that any kernel passes nearby, and a little for what mixing moves between frequencies."""
         power = np.max([np.square(np.abs(row)).max(0) for row in self._transfers], 0)
         power = ndimage.maximum_filter(power, 3, mode=("wrap", "nearest"))

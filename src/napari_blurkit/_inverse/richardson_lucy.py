@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.jit import f32, kernel
-from napari_blurkit._inverse.operator import Operator, Recording
+from napari_blurkit._image.jit import f32, jit
+from napari_blurkit._inverse.operator import Observation, Operator
 
 _LEAST_SEEN = f32(0.02)
 """Parts of the scene that send less than this share of their light into the image are changed more gently."""
@@ -15,7 +15,7 @@ _TINY = f32(1e-6)
 
 def richardson_lucy(
     operator: Operator,
-    recording: Recording,
+    recording: Observation,
     *,
     pedestal: float,
     smoothing: float = 0.0,
@@ -49,7 +49,7 @@ def richardson_lucy(
         yield scene, image
 
 
-@kernel
+@jit
 def _surplus(image: Floats, values: Floats, believed: Mask, saturated: Mask, pedestal: np.float32) -> Floats:
     """Return the recorded light over the expected, less 1."""
     out = np.empty_like(image)
@@ -59,7 +59,7 @@ def _surplus(image: Floats, values: Floats, believed: Mask, saturated: Mask, ped
     return out
 
 
-@kernel
+@jit
 def _advance(scene: Floats, ahead: Floats, correction: Floats, gain: Floats, momentum: np.float32) -> None:
     for n in range(len(scene)):
         new = max(ahead[n] * max(f32(1) + correction[n] * gain[n], f32(0.01)), _TINY)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import circulant
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.convolution import SPARE, Convolution
+from napari_blurkit._inverse.convolution import SEAM_WIDTH, Convolution
 from napari_blurkit._inverse.operator import Shape
 
 _ROUNDING, _LONGEST_LINE = 1e-4, 65
@@ -17,7 +17,7 @@ _ROUNDING, _LONGEST_LINE = 1e-4, 65
 class Separable(Convolution):
     """Convolution with a kernel that is a product of lines, as a Gaussian is, which is quicker without transforms."""
 
-    def __init__(self, lines: Sequence[Array], image: Shape, spare: int = SPARE) -> None:
+    def __init__(self, lines: Sequence[Array], image: Shape, spare: int = SEAM_WIDTH) -> None:
         """Blur by the product of `lines`, one for each axis."""
         super().__init__(reduce(np.multiply.outer, lines), image, spare)
         self._down, self._across = (line.astype(np.float32) for line in lines[-2:])
@@ -49,7 +49,7 @@ class Separable(Convolution):
         return (self._deep.T @ planes.reshape(len(planes), -1)).reshape(self.scene)
 
 
-def convolution(kernel: Array, image: Shape, spare: int = SPARE) -> Convolution:
+def fastest_convolution(kernel: Array, image: Shape, spare: int = SEAM_WIDTH) -> Convolution:
     """Make the quickest operator for a kernel of unit sum."""
     lines = [kernel.sum(tuple(other for other in range(kernel.ndim) if other != axis)) for axis in range(kernel.ndim)]
     is_product = np.abs(reduce(np.multiply.outer, lines) - kernel).sum() < _ROUNDING

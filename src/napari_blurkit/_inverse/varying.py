@@ -8,8 +8,8 @@ from scipy import fft
 
 from napari_blurkit._chunked.tiling import Box, Tiling
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.convolution import SPARE
-from napari_blurkit._inverse.operator import Operator, Shape, grid_for, transfer
+from napari_blurkit._inverse.convolution import SEAM_WIDTH
+from napari_blurkit._inverse.operator import Operator, Shape, grid_for, psf_to_otf
 
 Shares = Callable[[Box], Mapping[int, Floats]]
 """For a part of the plane, the (Y, X) share of each kernel that is used there. They add up to 1."""
@@ -17,13 +17,13 @@ Shares = Callable[[Box], Mapping[int, Floats]]
 _LEAST_PATCH = 96
 
 
-class Field(Operator):
+class SpatiallyVaryingConvolution(Operator):
     """Works in patches, each of which is convolved only with the kernels that it has a share of."""
 
     def __init__(self, kernels: Array, shares: Shares, image: Shape) -> None:
         """Mix (kernel, ..., Y, X) `kernels` over the last two axes of `image`."""
         reach = kernels.shape[1:]
-        self.image, self.scene = image, grid_for(image, reach, SPARE)
+        self.image, self.scene = image, grid_for(image, reach, SEAM_WIDTH)
         self._halves = [side // 2 for side in reach]
         side = fft.next_fast_len(max(_LEAST_PATCH, 4 * max(reach[-2:])), real=True)
         self._grid = (*self.scene[:-2], side, side)
@@ -31,7 +31,7 @@ class Field(Operator):
         mixtures = [shares(box) for box in boxes]
         used = sorted({n for mixture in mixtures for n in mixture})
         self._kernels, self._across_rows = kernels[used], range(1, len(image))
-        self._transfers = np.stack([transfer(kernel, self._grid) for kernel in self._kernels])
+        self._transfers = np.stack([psf_to_otf(kernel, self._grid) for kernel in self._kernels])
         lone = (1,) * (len(image) - 2)
         self._patches = [
             (box, np.searchsorted(used, [*mixture]), np.reshape([*mixture.values()], (-1, *lone, *box.shape)))
@@ -63,9 +63,9 @@ class Field(Operator):
             around += fft.irfftn(spectra.sum(0), self._grid)[..., : around.shape[-2], : around.shape[-1]]
         return np.roll(wide, [-half for half in self._halves[-2:]], (-2, -1))
 
-    def bound(self) -> Floats:
+    def spectral_bound(self) -> Floats:
         """Return the most that any kernel passes, and a little for what mixing them moves between frequencies."""
-        powers = (np.square(np.abs(transfer(kernel, self.scene))) for kernel in self._kernels)
+        powers = (np.square(np.abs(psf_to_otf(kernel, self.scene))) for kernel in self._kernels)
         return np.asarray(1.2 * reduce(np.maximum, powers) + 1e-3, np.float32)
 
     def _unrolled(self, scene: Floats) -> Floats:
@@ -84,7 +84,7 @@ class Field(Operator):
         return *map(slice, self.image[:-2]), *spans
 
 
-def between(position: Array) -> Shares:
+def weights_from_index(position: Array) -> Shares:
     """Mix the two kernels on either side of a fractional index, which is given for each pixel."""
 
     def shares(box: Box) -> dict[int, Floats]:
@@ -93,7 +93,7 @@ def between(position: Array) -> Shares:
     return shares
 
 
-def on_grid(cells: tuple[int, int], plane: tuple[int, int], corner: tuple[int, int]) -> Shares:
+def weights_from_grid(cells: tuple[int, int], plane: tuple[int, int], corner: tuple[int, int]) -> Shares:
     """Mix kernels that lie row by row at the centres of equal cells of a plane, in which the image is at `corner`."""
 
     def shares(box: Box) -> dict[int, Floats]:

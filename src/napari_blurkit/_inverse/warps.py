@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.jit import inline, kernel
-from napari_blurkit._inverse.convolution import SPARE
+from napari_blurkit._image.jit import jit, jit_inline
+from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator, Shape, grid_for
 
 Steps = Iterable[tuple[Array, Array]]
@@ -16,12 +16,12 @@ Steps = Iterable[tuple[Array, Array]]
 and their weights."""
 
 
-class Warps(Operator):
+class ProjectiveMotionBlur(Operator):
     """Each pose is worked out when it is needed, so memory does not grow with their number. Time does."""
 
     def __init__(self, steps: Callable[[Array], Steps], reach: Shape, image: Shape, cubic: bool) -> None:
         """Blur by the `steps` of (point, 2), whose kernels fit within the sides `reach`."""
-        self.image, self.scene = image, grid_for(image, reach, SPARE)
+        self.image, self.scene = image, grid_for(image, reach, SEAM_WIDTH)
         self._steps, self._cubic, self._points = steps, cubic, np.indices(image, float).reshape(2, -1).T.copy()
 
     def forward(self, scene: Floats) -> Floats:
@@ -35,7 +35,7 @@ class Warps(Operator):
         self._sweep(scene := np.zeros(self.scene, np.float32), image.astype(np.float32).ravel(), back=True)
         return scene
 
-    def bound(self) -> float:
+    def spectral_bound(self) -> float:
         """Return the most light that any part of the scene gives, with room for the cubic's overshoot."""
         return 1.2 * float(self.adjoint(np.ones(self.image, np.float32)).max())
 
@@ -45,7 +45,7 @@ class Warps(Operator):
             _carry(scene, image, self._points - offsets, weights, self._cubic, back)
 
 
-def traced(steps: Steps, count: int, reach: Shape, cubic: bool) -> Floats:
+def rasterize_kernels(steps: Steps, count: int, reach: Shape, cubic: bool) -> Floats:
     """Return the kernel at each of `count` points. A `cubic` one adds no blur of its own, but dips below 0."""
     kernels = np.zeros((count, *reach), np.float32)
     for offsets, weights in steps:
@@ -53,7 +53,7 @@ def traced(steps: Steps, count: int, reach: Shape, cubic: bool) -> Floats:
     return kernels
 
 
-@inline
+@jit_inline
 def _taps(part: Any, cubic: bool) -> tuple[Any, Any, Any, Any]:
     """Return the shares of the four pixels around a place: Keys's, or linear ones."""
     rest = 1 - part
@@ -61,7 +61,7 @@ def _taps(part: Any, cubic: bool) -> tuple[Any, Any, Any, Any]:
     return -bend * rest, rest + bend * (2 - 3 * part), part + bend * (2 - 3 * rest), -bend * part
 
 
-@kernel
+@jit
 def _carry(scene: Floats, image: Floats, places: Array, weights: Array, cubic: bool, back: bool) -> None:
     rows, cols = scene.shape
     for pose in range(len(weights)):
@@ -81,7 +81,7 @@ def _carry(scene: Floats, image: Floats, places: Array, weights: Array, cubic: b
             image[n] += total
 
 
-@kernel
+@jit
 def _splat(kernels: Floats, places: Array, weights: Array, cubic: bool) -> None:
     for n in range(len(kernels)):
         for pose in range(len(weights)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.jit import f32, inline, kernel, summing
+from napari_blurkit._image.jit import f32, jit, jit_inline, jit_sum
 
 BLOCK = 16
 """Larger blocks measure better, but a change of blur is less even across them."""
@@ -56,7 +56,7 @@ def block_displacements(fixed: Floats, moving: Floats) -> Displacements:
     return Displacements(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], rows[:, 6], rows[:, 7])
 
 
-@summing
+@jit_sum
 def _block_products(fixed: Floats, moving: Floats) -> tuple[Array, Array, Array]:
     """Return each block's centre, the lower triangle of its terms' inner products, and its unshared gradient energy."""
     rows, cols = fixed.shape
@@ -125,7 +125,7 @@ def _block_products(fixed: Floats, moving: Floats) -> tuple[Array, Array, Array]
     return places, products, unshared
 
 
-@kernel
+@jit
 def _solve_blocks(places: Array, products: Array, unshared: Array) -> Array:
     """Give a row of `Displacements` for each principal direction in which a block's shift is measured."""
     out = np.empty((2 * len(products), 8))
@@ -184,7 +184,7 @@ def _solve_blocks(places: Array, products: Array, unshared: Array) -> Array:
     return out[:count]
 
 
-@inline
+@jit_inline
 def _eliminate(products: Array, k: int, floor: float) -> None:
     """Take term `k` out of the terms after it, as one step of Gaussian elimination."""
     products[k, k] = max(products[k, k], 0) + floor
@@ -194,7 +194,7 @@ def _eliminate(products: Array, k: int, floor: float) -> None:
             products[i, j] -= ratio * products[j, k]
 
 
-@inline
+@jit_inline
 def _solve_shift(products: Array, down: float, across: float, floor: float) -> tuple[float, float]:
     """Solve the 2 x 2 system of the gradients for a right-hand side."""
     yy, xy, xx = products[_DOWN, _DOWN] + floor, products[_ACROSS, _DOWN], products[_ACROSS, _ACROSS] + floor
@@ -202,7 +202,7 @@ def _solve_shift(products: Array, down: float, across: float, floor: float) -> t
     return (xx * down - xy * across) / determinant, (yy * across - xy * down) / determinant
 
 
-@inline
+@jit_inline
 def _back_substitute(products: Array, k: int, dy: float, dx: float, creep: float, slope_x: float) -> float:
     """Return the coefficient of term `k`, given those of the terms after it."""
     explained = dy * products[_DOWN, k] + dx * products[_ACROSS, k]

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.jit import kernel
+from napari_blurkit._image.jit import jit
 
 _LEAST_VIEWS = 3
 _SURROUNDINGS = (7, 7)
@@ -49,7 +49,7 @@ def find_dust(views: Sequence[Array]) -> Mask | None:
         halved = (cols // 2, rows // 2)
         views = [cv2.resize(view[: rows & ~1, : cols & ~1], halved, interpolation=cv2.INTER_AREA) for view in views]
     with np.errstate(invalid="ignore", over="ignore"):
-        details = in_order([view - cv2.GaussianBlur(view, _SURROUNDINGS, 2) for view in views])
+        details = sort_pixelwise([view - cv2.GaussianBlur(view, _SURROUNDINGS, 2) for view in views])
         # Of five views, one on either side may be spoilt, or have the scene's detail on top.
         spare = int(len(views) >= 5)
         low, high = details[spare], details[-1 - spare]
@@ -69,7 +69,7 @@ def find_dust(views: Sequence[Array]) -> Mask | None:
     return np.pad(specks, [(0, rows % step), (0, cols % step)]).view(bool)
 
 
-def in_order(planes: Sequence[Array]) -> list[Array]:
+def sort_pixelwise(planes: Sequence[Array]) -> list[Array]:
     """Sort a few planes pixel by pixel, by a sorting network. NaN spreads to all of them."""
     ordered = list(planes)
     for stop in range(1, len(ordered)):
@@ -80,7 +80,7 @@ def in_order(planes: Sequence[Array]) -> list[Array]:
     return ordered
 
 
-@kernel
+@jit
 def shepard_means(plane: Array, holes: Mask, places: Array, radius: int) -> Array:
     """Return the inverse-distance mean of the nearest sound pixels to each of the (N, 2) `places`.
 

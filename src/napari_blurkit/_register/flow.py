@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._register.warp import to_opencv_matrix
 
 _LEAST_SIDE = 48
 
@@ -40,40 +40,40 @@ class DenseFlow:
 
 
 @lru_cache(4)
-def grid_of(shape: tuple[int, ...]) -> Floats:
+def pixel_grid(shape: tuple[int, ...]) -> Floats:
     """Return each pixel's own (column, row). Do not write to it."""
     return np.stack([*np.indices(shape, np.float32)[::-1]], -1)
 
 
-def field_of(motion: Array, shape: tuple[int, ...], before: Floats | None = None) -> Floats:
+def flow_from_affine(motion: Array, shape: tuple[int, ...], before: Floats | None = None) -> Floats:
     """Turn a 3 x 3 affine motion on (row, column) into a field. With `before`, the motion follows that field."""
-    places = grid_of(shape) if before is None else grid_of(shape) + before
-    return cv2.transform(places, for_opencv(motion)) - grid_of(shape)
+    places = pixel_grid(shape) if before is None else pixel_grid(shape) + before
+    return cv2.transform(places, to_opencv_matrix(motion)) - pixel_grid(shape)
 
 
-def inverted(field: Floats) -> Floats:
+def invert_flow(field: Floats) -> Floats:
     """Return the field that leads back."""
     back: Array = -field
     for _ in range(5):
         back = -cv2.remap(
-            field, grid_of(field.shape[:2]) + back, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+            field, pixel_grid(field.shape[:2]) + back, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
         )
     return back
 
 
-def covered(field: Floats) -> Mask:
+def is_inside_frame(field: Floats) -> Mask:
     """Say where a field leads to a place inside the frame."""
     rows, cols = field.shape[:2]
-    return cv2.inRange(grid_of((rows, cols)) + field, (-0.5, -0.5), (cols - 0.5, rows - 0.5)) > 0
+    return cv2.inRange(pixel_grid((rows, cols)) + field, (-0.5, -0.5), (cols - 0.5, rows - 0.5)) > 0
 
 
-def pulled(pixels: Array, field: Floats, interpolation: int = cv2.INTER_CUBIC) -> tuple[Array, Mask]:
+def remap(pixels: Array, field: Floats, interpolation: int = cv2.INTER_CUBIC) -> tuple[Array, Mask]:
     """Bring a moving (Y, X, ...) onto the fixed grid as finite floats, and say where it really has a value."""
-    places, shape = grid_of(field.shape[:2]) + field, pixels.shape[:2]
-    seen = covered(field)
+    places, shape = pixel_grid(field.shape[:2]) + field, pixels.shape[:2]
+    seen = is_inside_frame(field)
     planes = np.moveaxis(pixels.reshape(*shape, -1), 2, 0).astype(np.result_type(pixels.dtype.type, np.float32), "C")
     if pixels.dtype.kind == "f" and not (known := np.isfinite(planes).all(0)).all():
-        planes = np.stack([fill_holes(np.where(known, plane, np.nan).astype(np.float32)) for plane in planes])
+        planes = np.stack([inpaint(np.where(known, plane, np.nan).astype(np.float32)) for plane in planes])
         seen &= (
             cv2.remap(known.astype(np.float32), places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE) > 0.7
         )

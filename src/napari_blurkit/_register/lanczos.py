@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.jit import kernel
+from napari_blurkit._image.jit import jit
 
 RADIUS = 4
 _LANES = 8
@@ -44,7 +44,7 @@ def resampled(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
     return out
 
 
-@kernel
+@jit
 def _down_columns(plane: Array, down: float, across: float, first: float, rows: int) -> Array:
     """Return, at each (y, x), column x of `plane` at the row ``first + down * y + across * x``."""
     last, cols, real = len(plane) - 1, plane.shape[1], plane.dtype.type

@@ -14,9 +14,9 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import middle_of, shifts
+from napari_blurkit._image.homographies import centre_of, translation_matrices
 from napari_blurkit._register.blocks import BLOCK, SMOOTHING, block_displacements
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._register.warp import to_opencv_matrix
 
 LEAST_SIDE = BLOCK + 2
 CELLS_PER_AXIS = 4
@@ -119,7 +119,7 @@ def matrix_of(parameters: Array, shape: Sequence[int]) -> Array:
     factor = np.exp(rate)
     shift = complex(*parameters[:2]) * (np.expm1(rate) / rate if abs(rate) > 1e-12 else 1)
     centred = np.array([[factor.real, -factor.imag, shift.real], [factor.imag, factor.real, shift.imag], [0, 0, 1]])
-    return shifts(middle_of(shape)) @ centred @ shifts(-middle_of(shape))  # type: ignore[no-any-return]
+    return translation_matrices(centre_of(shape)) @ centred @ translation_matrices(-centre_of(shape))  # type: ignore[no-any-return]
 
 
 def register_pair(fixed: Sequence[Pyramid], moving: Sequence[Pyramid], unknowns: int) -> PairMotion:
@@ -269,7 +269,7 @@ def _warped(pyramid: Pyramid, level: int, parameters: Array) -> Floats:
     grid = np.array([[pixel, 0, (pixel - 1) / 2], [0, pixel, (pixel - 1) / 2], [0, 0, 1]])
     motion = np.linalg.solve(grid, matrix_of(parameters, pyramid.shape) @ grid)
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-    return cv2.warpAffine(view, for_opencv(motion), view.shape[::-1], flags=flags, borderValue=(np.nan,))  # type: ignore[return-value]
+    return cv2.warpAffine(view, to_opencv_matrix(motion), view.shape[::-1], flags=flags, borderValue=(np.nan,))  # type: ignore[return-value]
 
 
 class _Fit(NamedTuple):

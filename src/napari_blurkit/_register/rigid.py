@@ -5,10 +5,10 @@ import numpy as np
 from scipy import fft, signal
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import shifts
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._register.similarity import enlarged
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._image.homographies import translation_matrices
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._register.similarity import unbin_motion
+from napari_blurkit._register.warp import to_opencv_matrix
 
 _MOST_STEPS, _SETTLED_PIXELS, _LONGEST_STEP = 10, 0.01, 1.5
 _LEAST_TO_SHRINK = 120
@@ -18,36 +18,38 @@ _FAR = 0.5
 """A repeating pattern matches in many places, so a match half a frame away counts for this share less."""
 
 
-def band_of(view: Array) -> Floats:
+def bandpass(view: Array) -> Floats:
     """Drop the noise, and the shading, which stays with the optics. The result has a deviation of 1."""
-    view = fill_holes(view)
+    view = inpaint(view)
     band = cv2.GaussianBlur(view, (0, 0), 1) - cv2.blur(cv2.blur(view, (17, 17)), (17, 17))
     return band / np.float32(band.std() or 1)
 
 
-def moved(view: Floats, motion: Array) -> Floats:
+def warp_affine(view: Floats, motion: Array) -> Floats:
     """Bring a view onto the grid that `motion` maps from. What it does not cover is NaN."""
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     if np.array_equal(motion, np.eye(3)):
         return view.copy()
-    return cv2.warpAffine(view, for_opencv(motion), view.shape[::-1], flags=flags, borderValue=(np.nan,))  # type: ignore[return-value]
+    return cv2.warpAffine(view, to_opencv_matrix(motion), view.shape[::-1], flags=flags, borderValue=(np.nan,))  # type: ignore[return-value]
 
 
-def likeness(fixed: Floats, moving: Floats) -> float:
+def ncc(fixed: Floats, moving: Floats) -> float:
     """Return the correlation of two aligned bands, where both are known."""
     known = np.isfinite(fixed + moving)
     a, b = fixed[known], moving[known]
     return float((a * b).sum() / (np.sqrt(np.square(a).sum() * np.square(b).sum()) or 1))
 
 
-def searched(fixed: Floats, moving: Floats) -> Array:
+def search_shift(fixed: Floats, moving: Floats) -> Array:
     """Find the shift between two bands, up to half the frame, at the peak of their correlation."""
     reach = [side // 2 for side in fixed.shape]
     grid = [fft.next_fast_len(side + side // 3, real=True) for side in fixed.shape]
     first, second = (fft.rfft2(_zeroed(band), grid) for band in (fixed, moving))
     scores = np.roll(fft.irfft2(first.conj() * second, grid), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
     down, across = (1 - _FAR * np.abs(np.linspace(-1, 1, side, dtype=np.float32)) for side in scores.shape)
-    return shifts(vertex(scores, scores * down[:, np.newaxis] * across) - reach if scores.any() else np.zeros(2))
+    return translation_matrices(
+        subpixel_peak(scores, scores * down[:, np.newaxis] * across) - reach if scores.any() else np.zeros(2)
+    )
 
 
 def searched_far(fixed: Floats, moving: Floats) -> Array:
@@ -56,10 +58,12 @@ def searched_far(fixed: Floats, moving: Floats) -> Array:
     shared, own, other = (signal.fftconvolve(a, b) for a, b in ((first, second), (first**2, ones), (ones, second**2)))
     overlap = np.outer(*(1 - np.abs(np.arange(1 - side, side)) / side for side in fixed.shape))
     scores = shared / np.sqrt(np.maximum(own * other, 1e-3 * own.max() * other.max() + 1e-12))
-    return shifts(vertex(scores, scores * (overlap > _LEAST_OVERLAP) * overlap**0.1) - np.subtract(fixed.shape, 1))
+    return translation_matrices(
+        subpixel_peak(scores, scores * (overlap > _LEAST_OVERLAP) * overlap**0.1) - np.subtract(fixed.shape, 1)
+    )
 
 
-def vertex(scores: Array, favoured: Array) -> Array:
+def subpixel_peak(scores: Array, favoured: Array) -> Array:
     """Return the top of the parabolas through `scores`, around the highest of `favoured` that is not on the rim."""
     y, x = np.add(np.unravel_index(favoured[1:-1, 1:-1].argmax(), np.subtract(scores.shape, 2)), 1)
     lines = scores[y - 1 : y + 2, x], scores[y, x - 1 : x + 2]
@@ -68,7 +72,7 @@ def vertex(scores: Array, favoured: Array) -> Array:
     )
 
 
-def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
+def refine_motion(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
     """Improve a motion between two bands by Newton's method, where they agree.
 
     The curvature comes from products of the two views' gradients, in which noise cancels. With one view's alone,
@@ -77,9 +81,9 @@ def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
     if turns and min(fixed.shape) >= _LEAST_TO_SHRINK:
         # A turn of a few degrees moves the corners further than the band reaches.
         small = (
-            band_of(cv2.resize(one, None, fx=1 / 3, fy=1 / 3, interpolation=cv2.INTER_AREA)) for one in (fixed, moving)
+            bandpass(cv2.resize(one, None, fx=1 / 3, fy=1 / 3, interpolation=cv2.INTER_AREA)) for one in (fixed, moving)
         )
-        motion = enlarged(refined(next(small), next(small), enlarged(motion, 1 / 3), turns), 3)
+        motion = unbin_motion(refine_motion(next(small), next(small), unbin_motion(motion, 1 / 3), turns), 3)
     centre, radius = (np.array(fixed.shape) - 1) / 2, max(fixed.shape) / 2
     y, x = (((np.arange(side) - (side - 1) / 2) / radius).astype(np.float32) for side in fixed.shape)
 
@@ -89,7 +93,7 @@ def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
 
     own, plain = terms(fixed), _zeroed(fixed)
     for _ in range(_MOST_STEPS):
-        other = moved(moving, motion)
+        other = warp_affine(moving, motion)
         weights = _agreement(plain, _zeroed(other)) * cv2.erode(
             np.isfinite(fixed + other).astype(np.uint8), np.ones((7, 7), np.uint8), borderValue=(0,)
         )
@@ -104,7 +108,7 @@ def refined(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> Array:
         step *= min(1, _LONGEST_STEP / (np.abs(step).max() or 1))
         angle = step[2] / radius if turns else 0.0
         change = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
-        motion = motion @ shifts(centre + step[:2]) @ change @ shifts(-centre)
+        motion = motion @ translation_matrices(centre + step[:2]) @ change @ translation_matrices(-centre)
         if np.abs(step).max() < _SETTLED_PIXELS:
             break
     return motion

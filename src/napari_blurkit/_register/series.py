@@ -218,7 +218,7 @@ def reference_slice(links: Links, variance: Array, tolerance: float) -> int:
     return middle if variance[between].sum() <= allowed else sharpest
 
 
-def chained(steps: Array, reference: int, shape: Sequence[int]) -> Array:
+def accumulate_steps(steps: Array, reference: int, shape: Sequence[int]) -> Array:
     """Return, for each slice, the 3 x 3 matrix from (row, column) in the reference slice to the same spot in it."""
     motions = np.tile(np.eye(3), (len(steps) + 1, 1, 1))
     for z in range(reference, len(steps)):

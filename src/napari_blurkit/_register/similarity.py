@@ -11,12 +11,12 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.edge_aware import shrunk
-from napari_blurkit._image.homographies import middle_of
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._image.jit import f32, inline, summing
+from napari_blurkit._image.edge_aware import downsample_mean
+from napari_blurkit._image.homographies import centre_of
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.jit import f32, jit_inline, jit_sum
 from napari_blurkit._register.dust import standardised
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._register.warp import to_opencv_matrix
 
 _BLOCK, _TERMS = 16, 7
 _COARSEST_SIDE = 64
@@ -27,10 +27,10 @@ _LEAST_LIKENESS = 0.3
 
 def pyramid_of(view: Array, dust: Mask) -> list[Floats]:
     """Prepare a view for `register`: its bands from full size down, with dust and missing pixels painted over."""
-    levels = [fill_holes(np.where(dust | ~np.isfinite(view), f32(np.nan), standardised(view)))]
+    levels = [inpaint(np.where(dust | ~np.isfinite(view), f32(np.nan), standardised(view)))]
     while min(levels[-1].shape) >= 2 * _COARSEST_SIDE:
         rows, cols = (side // 2 for side in levels[-1].shape)
-        levels.append(shrunk(levels[-1][: 2 * rows, : 2 * cols], 2))
+        levels.append(downsample_mean(levels[-1][: 2 * rows, : 2 * cols], 2))
     return [_band(level) for level in levels]
 
 
@@ -41,13 +41,13 @@ def register(fixed: list[Floats], moving: list[Floats], model: str) -> Array:
     """
     if min(fixed[0].shape) < 2 * _BLOCK:
         return np.eye(3)
-    motion = enlarged(_best_shift(fixed[-1], moving[-1]), 0.5)
+    motion = unbin_motion(_best_shift(fixed[-1], moving[-1]), 0.5)
     for pair in zip(reversed(fixed), reversed(moving), strict=True):
-        motion = _refined(*pair, enlarged(motion, 2), 2 if model == "shift" else 4)
+        motion = _refined(*pair, unbin_motion(motion, 2), 2 if model == "shift" else 4)
     return motion if not np.allclose(motion, np.eye(3), atol=1e-9) else np.eye(3)
 
 
-def enlarged(motion: Array, factor: float) -> Array:
+def unbin_motion(motion: Array, factor: float) -> Array:
     """Express a motion that was found on binned views in the pixels of the unbinned ones."""
     grid = np.array([[factor, 0, (factor - 1) / 2], [0, factor, (factor - 1) / 2], [0, 0, 1]])
     return grid @ motion @ np.linalg.inv(grid)  # type: ignore[no-any-return]
@@ -73,12 +73,12 @@ def _best_shift(fixed: Floats, moving: Floats) -> Array:
 def _refined(fixed: Floats, moving: Floats, start: Array, unknowns: int) -> Array:
     """Improve a motion on one level, unless the views have too little in common there."""
     motion, size = start, fixed.shape[::-1]
-    centre, radius = middle_of(fixed.shape), max(fixed.shape) / 2
+    centre, radius = centre_of(fixed.shape), max(fixed.shape) / 2
     used = [*range(unknowns), -3, -2, -1]
     for _ in range(_MOST_STEPS):
         checkpoint()
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        moved = cv2.warpAffine(moving, for_opencv(motion), size, flags=flags, borderValue=(np.nan,))
+        moved = cv2.warpAffine(moving, to_opencv_matrix(motion), size, flags=flags, borderValue=(np.nan,))
         products = _block_products(fixed, moved)[:, used][:, :, used]
         products = products[np.isfinite(products[:, -2, -2])]
         difference, common = products[:, -3, -3].sum() / 4, products[:, -1, -1].sum()
@@ -94,7 +94,7 @@ def _refined(fixed: Floats, moving: Floats, start: Array, unknowns: int) -> Arra
     return motion if (common - difference) / (common + difference) > _LEAST_LIKENESS else start
 
 
-@summing
+@jit_sum
 def _block_products(fixed: Floats, moved: Array) -> Array:
     """Return each block's matrix of inner products of the terms for shift, zoom, turn, residual, blur and contrast."""
     rows, cols = fixed.shape
@@ -125,7 +125,7 @@ def _block_products(fixed: Floats, moved: Array) -> Array:
     return products
 
 
-@inline
+@jit_inline
 def _mean_at(first: Floats, second: Floats, y: int, x: int) -> Any:
     return (first[np.uintp(y), np.uintp(x)] + second[np.uintp(y), np.uintp(x)]) / f32(2)
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.kernels import spline_basis
-from napari_blurkit._register.flow import grid_of
+from napari_blurkit._register.flow import pixel_grid
 
 _SPACING, _LEAST_SPACING, _MOST_KNOTS = 16, 6, 80
 _LEVELS, _LEAST_SIDE, _STEPS = 3, 24, 3
@@ -77,7 +77,7 @@ class _Level:
         return cv2.merge(list(planes))  # type: ignore[no-any-return]
 
     def _gradient(self, knots: Array, view: Array, target: Array, slopes: Array) -> Array:
-        places = grid_of(self.shape) + self._field(knots)
+        places = pixel_grid(self.shape) + self._field(knots)
         error = cv2.remap(view, places, None, cv2.INTER_LINEAR, borderValue=np.nan) - target
         cv2.patchNaNs(error, 0)
         return (self._down.T @ (error * slopes) @ self._across).ravel() + self._stiffness @ knots  # type: ignore[no-any-return]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._register.rigid import likeness, moved, refined, searched, searched_far
+from napari_blurkit._register.rigid import ncc, refine_motion, search_shift, searched_far, warp_affine
 
 _MEMORY = 10
 """In frames. Against their running mean, errors add up this many times more slowly than from frame to frame."""
@@ -22,11 +22,13 @@ class _Scene:
         self._anchor, self._motion = np.eye(3), np.eye(3)
 
     def follow(self, band: Floats, model: str) -> Array | None:
-        alike, motion = self._fitted(band, self._motion @ searched(self._mean, moved(band, self._motion)), model)
+        alike, motion = self._fitted(
+            band, self._motion @ search_shift(self._mean, warp_affine(band, self._motion)), model
+        )
         if alike < (self._usual or 1) * _DOUBTFUL:
             far_alike, far = self._fitted(band, searched_far(self._mean, band), model)
             alike, motion = (far_alike, far) if far_alike > max(alike + 0.1, _DOUBTFUL) else (alike, motion)
-        here = moved(band, motion)
+        here = warp_affine(band, motion)
         if alike < max(_LOST * self._usual, min(_CHANCE / np.sqrt(band.size), 0.5)):
             return None
         self._usual += (alike - self._usual) / min(self._count, _MEMORY / 2)
@@ -35,13 +37,13 @@ class _Scene:
         self._mean, self._motion = np.where(np.isnan(mixed), np.fmax(self._mean, here), mixed), motion
         whole = motion @ self._anchor
         if np.isnan(here).mean() > 0.12:
-            kept = moved(self._mean, np.linalg.inv(motion))
+            kept = warp_affine(self._mean, np.linalg.inv(motion))
             self._mean, self._motion, self._anchor = np.where(np.isnan(kept), band, kept), np.eye(3), whole
         return whole
 
     def _fitted(self, band: Floats, motion: Array, model: str) -> tuple[float, Array]:
-        motion = motion if model == "rough" else refined(self._mean, band, motion, turns=model == "rigid")
-        return likeness(self._mean, moved(band, motion)), motion
+        motion = motion if model == "rough" else refine_motion(self._mean, band, motion, turns=model == "rigid")
+        return ncc(self._mean, warp_affine(band, motion)), motion
 
 
 class Tracker:

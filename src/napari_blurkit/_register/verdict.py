@@ -44,7 +44,7 @@ class Verdict(Enum):
     MOVING = auto()
 
 
-def judge(links: Links, drift: Drift, depth: int, pixel: float, sectioned: bool) -> Verdict:
+def classify_motion(links: Links, drift: Drift, depth: int, pixel: float, sectioned: bool) -> Verdict:
     """Decide. `pixel` is the size of the links' pixels in the stack's. If `sectioned`, no steady motion counts."""
     near = links.span == 1
     steps = pixel * links.value[near]

@@ -10,7 +10,7 @@ from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit._register.lanczos import RADIUS, resampled
 
 
-def for_opencv(motion: Array) -> Array:
+def to_opencv_matrix(motion: Array) -> Array:
     """Turn a 3 x 3 matrix on (row, column) into the 2 x 3 one on (x, y) that OpenCV takes."""
     return motion[np.ix_([1, 0], [1, 0, 2])]
 
@@ -40,7 +40,7 @@ def _nearest(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
     places = np.arange(planes[0].size, dtype=np.int32).reshape(planes.shape[1:])
     flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
     chosen: Array = cv2.warpAffine(
-        places, for_opencv(motion), shape[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE
+        places, to_opencv_matrix(motion), shape[::-1], flags=flags, borderMode=cv2.BORDER_REPLICATE
     )
     return planes.reshape(len(planes), -1).take(chosen, axis=1)
 

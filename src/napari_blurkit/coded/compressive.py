@@ -10,12 +10,12 @@ import numpy as np
 import pywt
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._register.flow import DenseFlow, covered, grid_of
+from napari_blurkit._register.flow import DenseFlow, is_inside_frame, pixel_grid
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.arguments import Image, required
 
@@ -53,7 +53,7 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
     array
         float32, with the masks' frames and pixels, and lazy if the frames are.
     """
-    source, given = label(frames, axes, "T"), required(masks, "the masks", "Choose their layer.")
+    source, given = as_input(frames, axes, "T"), required(masks, "the masks", "Choose their layer.")
     if not {"T", "I"} & set(source.axes):
         names = source.own_dims and source.own_dims | {"T": "T"}
         source = replace(source, array=source.array.expand_dims("T"), own_dims=names)
@@ -73,7 +73,7 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
         raise InputError(f"Masks of shape {given.shape} are too small or too large. Use a part from 16 x 16 up.")
     others = "".join(axis for axis in source.axes if axis not in f"{t}YX")
     data = source.array.transpose(*others, t, "Y", "X").data
-    shutters = label(given.astype(np.float32), "TYX", "T").array.data
+    shutters = as_input(given.astype(np.float32), "TYX", "T").array.data
     parts = []
     for start in range(0, slow[0], _BLOCK):
         first, stop = max(0, start - _OVERLAP), min(slow[0], start + _BLOCK + _OVERLAP)
@@ -165,7 +165,7 @@ def _links(video: Floats, span: int) -> list[tuple[int, int, Floats, Floats]]:
         # Forward and backward disagree where something is being covered or uncovered.
         trust = np.float32(_CONSTANCY) / (1 + np.square(speeds[0] - speeds[-1]).sum(2) / np.float32(_CONSISTENT**2))
         for step in (step for step in (-1, 1) if 0 <= n + step < len(video)):
-            links.append((n, n + step, grid_of(frame.shape) + step * speed, trust * covered(step * speed)))
+            links.append((n, n + step, pixel_grid(frame.shape) + step * speed, trust * is_inside_frame(step * speed)))
     return links
 
 

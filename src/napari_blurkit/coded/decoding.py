@@ -6,20 +6,20 @@ from typing import Annotated, Any, Literal
 import dask.array as da
 import numpy as np
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.homographies import heading
+from napari_blurkit._image.homographies import unit_vector
 from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
 from napari_blurkit.coded.estimate import estimate_motion
 from napari_blurkit.coded.smear import Smear
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.motion.arguments import Image, beside
+from napari_blurkit.motion.arguments import Image, as_companion
 
 _MOST_FINE = 4000
 
@@ -74,7 +74,7 @@ def decode(
         float32, and lazy if the smear is. It shows the middle of the exposure, and is shorter by the blur less one
         pixel, unless the ground moves.
     """
-    source, chops = label(smear, axes, "I"), chops_of(code)
+    source, chops = as_input(smear, axes, "I"), chops_of(code)
     box = last_box(shapes, Box.of([source.array.sizes[axis] for axis in "YX"]), 1)
     if ground == "moving" and (background is not None or factor > 1):
         raise InputError('With ground="moving" there is no background, and too little is known for a finer factor.')
@@ -91,7 +91,7 @@ def decode(
     others = "".join(axis for axis in source.axes if axis not in "YX")
     inputs = [source.array.variable]
     if background is not None:
-        inputs.append(beside(background, source, "background").array.variable.set_dims(dict(source.array.sizes)))
+        inputs.append(as_companion(background, source, "background").array.variable.set_dims(dict(source.array.sizes)))
     blocks = [
         da.asarray(one.transpose(*others, "Y", "X").data)[..., *box.slices].rechunk((*[1] * len(others), -1, -1))
         for one in inputs
@@ -117,7 +117,9 @@ def decode(
 
 def _check(plan: Smear, box: Box) -> None:
     if (np.greater(plan.kernel.shape, box.shape)).any():
-        room = (np.subtract(box.shape, 5 * (plan.axis is None)) / np.maximum(np.abs(heading(plan.angle)), 1e-9)).min()
+        room = (
+            np.subtract(box.shape, 5 * (plan.axis is None)) / np.maximum(np.abs(unit_vector(plan.angle)), 1e-9)
+        ).min()
         raise InputError(
             f"A blur of {plan.length:g} px is longer than the image of {box.shape} pixels. "
             f"It can be up to {max(int(room), 1)}."

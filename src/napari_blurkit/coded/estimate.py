@@ -12,7 +12,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit.coded import matte, sharpest, spectrum
 from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, taps_of
 from napari_blurkit.coded.smear import kernel_along
-from napari_blurkit.deblur.sampling import greys_of, region_of, to_unit_range
+from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle
 from napari_blurkit.psf.results import as_kernel
 
@@ -85,7 +85,7 @@ def estimate_motion(
     chops, planes = chops_of(code), Planes.of(image, axes, LEAST_SIDE if method == "spectrum" else 8)
     if motion != "constant" and method != "spectrum":
         raise InputError(f'motion={motion!r} needs method="spectrum".')
-    unit = to_unit_range(greys_of(planes, region_of(planes, shapes, 8))[0])
+    unit = to_unit_range(read_brightness(planes, estimation_box(planes, shapes, 8))[0])
     nothing, course = CodedMotion(0.0, np.nan, {}, None), dict[str, float]()
     if not np.ptp(unit):
         return nothing

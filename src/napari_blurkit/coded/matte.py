@@ -5,7 +5,7 @@ import numpy as np
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import heading
+from napari_blurkit._image.homographies import unit_vector
 from napari_blurkit.coded.codes import runs_of
 
 _CLUSTERS, _TOLERANCE = 8, 0.04
@@ -36,7 +36,9 @@ def found_in(unit: Floats, chops: Array, angle: float | None) -> tuple[float, fl
     bins, peaks = np.arange(np.log(_SHORTEST), np.log(max(unit.shape) / 2), _TOLERANCE / 2), []
     for turn in np.arange(0, 180, 0.5) if angle is None else [angle]:
         votes = np.convolve(
-            np.histogram(-np.log(np.abs(slopes @ heading(turn)) + 1e-9), bins, weights=weights)[0], np.ones(3), "same"
+            np.histogram(-np.log(np.abs(slopes @ unit_vector(turn)) + 1e-9), bins, weights=weights)[0],
+            np.ones(3),
+            "same",
         )
         # A plateau stands out from the slopes that are a little steeper or gentler.
         around = np.maximum(np.roll(votes, _APART), np.roll(votes, -_APART))
@@ -46,7 +48,7 @@ def found_in(unit: Floats, chops: Array, angle: float | None) -> tuple[float, fl
         return 0.0, 0.0
     if any(rise > _RIVAL * best[0] and abs((turn - best[2] + 90) % 180 - 90) > 10 for rise, _, turn in peaks):
         raise InputError("The smeared edges run too much one way to tell the direction. Give the angle.")
-    vector, basis = best[1] * heading(best[2]), np.eye(2) if angle is None else heading(angle)[:, np.newaxis]
+    vector, basis = best[1] * unit_vector(best[2]), np.eye(2) if angle is None else unit_vector(angle)[:, np.newaxis]
     for _ in range(5):
         rates = slopes @ vector
         roots = np.sqrt(weights) * (np.abs(np.abs(rates) - 1) < _TOLERANCE)

@@ -16,10 +16,10 @@ from napari_blurkit._core.options import Range, Unset
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.homographies import heading, shifts
-from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.homographies import translation_matrices, unit_vector
+from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.normalization import brightness
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._register.warp import to_opencv_matrix
 from napari_blurkit.motion.arguments import Image, required
 
 _SIDE, _MOST_SHIFTS, _BATCH = 24, 9, 1024
@@ -88,9 +88,7 @@ def label_crops(
 
 def _greys(data: Any) -> Array:
     greys = brightness(read(data))
-    return np.array(
-        [fill_holes((grey - np.nan_to_num(np.fmin.reduce(grey, None))).astype(np.float32)) for grey in greys]
-    )
+    return np.array([inpaint((grey - np.nan_to_num(np.fmin.reduce(grey, None))).astype(np.float32)) for grey in greys])
 
 
 def _features(greys: Any) -> Array:
@@ -106,14 +104,14 @@ def _bins(longest: int) -> Iterator[Array]:
     yield np.zeros((1, 2))
     for size in np.unique(np.linspace(3, max(longest, 3), min(5, longest // 2 + 1)).round()):
         for angle in np.linspace(0, 180, int(min(size + 1, 24)), endpoint=False):
-            yield np.outer(np.linspace(-0.5, 0.5, int(min(size, _MOST_SHIFTS))) * (size - 1), heading(angle))
+            yield np.outer(np.linspace(-0.5, 0.5, int(min(size, _MOST_SHIFTS))) * (size - 1), unit_vector(angle))
 
 
 def _classified(features: Array, examples: Array, members: Array, offsets: Array) -> tuple[Array, Array]:
     """Train one class against all on shifted examples, by least squares. Also say how much of each crop they miss."""
     size, flags = examples.shape[:0:-1], cv2.INTER_LINEAR
     moved = [
-        cv2.warpAffine(one, for_opencv(shifts(by)), size, None, flags, cv2.BORDER_REFLECT)
+        cv2.warpAffine(one, to_opencv_matrix(translation_matrices(by)), size, None, flags, cv2.BORDER_REFLECT)
         for one in examples
         for by in offsets
     ]

@@ -5,8 +5,8 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import middle_of, turns
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._image.homographies import centre_of, rotation_matrices
+from napari_blurkit._register.warp import to_opencv_matrix
 from napari_blurkit.coded.codes import taps_of
 from napari_blurkit.coded.lines import passing
 
@@ -48,9 +48,9 @@ def _both_ways(lines: Array, taps: Array) -> Array:
 def _lines_along(unit: Floats, angle: float) -> Array:
     """Turn the image so that the motion is along X, and take the busiest rows."""
     side, flags = max(unit.shape), cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
-    motion = turns(angle, middle_of(unit.shape))
+    motion = rotation_matrices(angle, centre_of(unit.shape))
     motion[:2, 2] += motion[:2, :2] @ (np.subtract(unit.shape, side) // 2)
-    turned = cv2.warpAffine(unit, for_opencv(motion), (side, side), None, flags, cv2.BORDER_CONSTANT, (np.nan,))
+    turned = cv2.warpAffine(unit, to_opencv_matrix(motion), (side, side), None, flags, cv2.BORDER_CONSTANT, (np.nan,))
     known = np.isfinite(turned)
     wide = known[:, known[side // 2 - 2 : side // 2 + 2].all(0)]
     columns = np.flatnonzero(known[side // 2 - 2 : side // 2 + 2].all(0))

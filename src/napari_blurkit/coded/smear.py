@@ -11,14 +11,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.homographies import heading, shifts
-from napari_blurkit._image.inpainting import fill_seamlessly
-from napari_blurkit._image.noise import finest_noise
+from napari_blurkit._image.homographies import translation_matrices, unit_vector
+from napari_blurkit._image.inpainting import inpaint_seamlessly
+from napari_blurkit._image.noise import estimate_noise
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.coded import lines
 from napari_blurkit.coded.codes import taps_of
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.path import Poses
 
 _FAINTEST = 5e-3
@@ -31,9 +31,9 @@ def kernel_along(taps: Array, angle: float) -> Array:
     """Lay taps a pixel apart at an angle. Along an axis, the kernel is the taps themselves."""
     if angle % 90 == 0:
         return np.rot90(taps[np.newaxis], round(angle / 90))
-    places = np.outer(np.arange(len(taps)) - (len(taps) - 1) / 2, heading(angle))
+    places = np.outer(np.arange(len(taps)) - (len(taps) - 1) / 2, unit_vector(angle))
     reach = tuple(2 * np.ceil(np.abs(places).max(0)).astype(int) + 3)
-    return Poses.of(shifts(places), taps).kernels(np.zeros(2), reach).astype(float)
+    return Poses.of(translation_matrices(places), taps).kernels(np.zeros(2), reach).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Smear:
         values = (
             pixels.astype(float)
             if known.all()
-            else fill_seamlessly(np.where(known, pixels, np.nan).astype(np.float32)).astype(float)
+            else inpaint_seamlessly(np.where(known, pixels, np.nan).astype(np.float32)).astype(float)
         )
         if self.ground == "moving":
             return (
@@ -160,7 +160,7 @@ class Smear:
             detail = np.square(np.diff(lines.contained(rows, self.kernel.ravel()), prepend=0)).mean() + 1e-30
             weight = (
                 self.factor
-                * finest_noise(rows.astype(np.float32)).variance(rows.mean())
+                * estimate_noise(rows.astype(np.float32)).variance(rows.mean())
                 / detail
                 / self.method.strength
             )
@@ -170,4 +170,4 @@ class Smear:
     def _with_prior(self, values: Array) -> Array:
         kernel = np.pad(self.kernel, [(1 - side % 2, 0) for side in self.kernel.shape]).astype(np.float32)
         method = self.method or Method("wiener", strength=30, iterations=_MOST_STEPS)
-        return method.restore(Convolution(kernel, values.shape), values, Survey.of([values], kernel.clip(0)))
+        return method.restore(Convolution(kernel, values.shape), values, ImageStatistics.of([values], kernel.clip(0)))

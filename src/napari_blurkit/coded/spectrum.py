@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import moments_in
+from napari_blurkit._image.homographies import shutter_times
 from napari_blurkit.coded.codes import power_of, taps_of
 from napari_blurkit.motion.cepstrum import SHORTEST, Cepstrum, best_line
 
@@ -67,7 +67,7 @@ def _places(courses: Array, times: Array) -> Array:
 def _histograms(courses: Array, chops: Array, fine: int, side: int) -> Array:
     """Return how long each course is lit in each of `side` bins, of which a pixel has `fine`."""
     each = -(-512 // len(chops))
-    places = fine * _places(courses, moments_in(each * len(chops)) + 0.5)[:, np.repeat(chops > 0, each)]
+    places = fine * _places(courses, shutter_times(each * len(chops)) + 0.5)[:, np.repeat(chops > 0, each)]
     bins, parts = places.astype(int) + side * np.arange(len(courses))[:, np.newaxis], places % 1
     counts = sum(
         np.bincount((bins + k).ravel(), share.ravel(), side * len(courses))

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.homographies import heading, moments_in, shifts
+from napari_blurkit._image.homographies import shutter_times, translation_matrices, unit_vector
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.motion.blur import Blur
@@ -46,9 +46,9 @@ def sweep_psf(
     array
         Its peak is in the middle.
     """
-    path = Poses.of(shifts(np.outer(parabola(extent, travel), heading(angle))), timed=False)
+    path = Poses.of(translation_matrices(np.outer(parabola(extent, travel), unit_vector(angle))), timed=False)
     return as_kernel(
-        path.kernels(np.zeros(2), path.reach(Box.of((1, 1)))), "YX", None if like is None else label(like, None, "I")
+        path.kernels(np.zeros(2), path.reach(Box.of((1, 1)))), "YX", None if like is None else as_input(like, None, "I")
     )
 
 
@@ -76,11 +76,11 @@ def decode_sweep(
     array
         float32, and lazy if the image is. Each object is where it was when the sweep kept pace with it.
     """
-    path = Poses.of(shifts(np.outer(parabola(extent, 0), heading(angle))))
-    return Blur.fixed(label(image, axes, "I"), path).undone(Method(strength=strength), _MISFIT)  # type: ignore[no-any-return]
+    path = Poses.of(translation_matrices(np.outer(parabola(extent, 0), unit_vector(angle))))
+    return Blur.fixed(as_input(image, axes, "I"), path).undone(Method(strength=strength), _MISFIT)  # type: ignore[no-any-return]
 
 
 def parabola(extent: float, travel: float) -> Array:
     """Return where an object's image is over the exposure, from where it stood still."""
-    places = 4 * extent * moments_in(2 * POSES) ** 2 + travel * moments_in(2 * POSES)
+    places = 4 * extent * shutter_times(2 * POSES) ** 2 + travel * shutter_times(2 * POSES)
     return places - places.min()  # type: ignore[no-any-return]

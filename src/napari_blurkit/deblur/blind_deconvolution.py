@@ -16,24 +16,24 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.normalization import WHITE, Tone
-from napari_blurkit._inverse.convolution import Convolution, Together
-from napari_blurkit._inverse.operator import Recording
+from napari_blurkit._image.normalization import WHITE, Normalization
+from napari_blurkit._inverse.convolution import Convolution, StackedOperator
+from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.deconvolution import Strength, deconvolved
 from napari_blurkit.deblur.estimate import estimate_kernels, spread_of
 from napari_blurkit.deblur.kernel import Psf
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.sampling import greys_of, region_of, richest, to_unit_range
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.perceptual import blur_probability
-from napari_blurkit.psf.results import as_kernel, stacked
+from napari_blurkit.psf.results import as_kernel, stack_kernels
 
 SHARP_SPREAD = 1.0
 """In pixels. The edges of a sharp photograph alone give a kernel nearly this wide."""
-MISFIT = 0.022
+ESTIMATED_PSF_ERROR = 0.022
 _LEAST_WINDOW, _WINDOW_IN_KERNELS = 384, 10
 _MOST_FRAMES = 16
-CRISP, _BLURRED = 0.15, 0.7
+CLEARLY_SHARP, _BLURRED = 0.15, 0.7
 
 
 @dataclass(frozen=True)
@@ -114,9 +114,9 @@ def blind(
     along = stack_axis(planes.source.axes, planes.source.array.shape, "T") if joint else ""
     if along and (count := planes.source.array.sizes[along]) > _MOST_FRAMES:
         raise InputError(f"joint=True takes up to {_MOST_FRAMES} frames, not {count}. Choose the sharpest.")
-    greys = greys_of(planes, region_of(planes, shapes, least), along)
+    greys = read_brightness(planes, estimation_box(planes, shapes, least), along)
     units = [to_unit_range(grey) for grey in greys]
-    window = richest(units[0], max(_LEAST_WINDOW, _WINDOW_IN_KERNELS * size))
+    window = most_textured_window(units[0], max(_LEAST_WINDOW, _WINDOW_IN_KERNELS * size))
     if joint:
         if blank := [n for n, unit in enumerate(units) if not np.ptp(unit[window])]:
             raise InputError(f"Frame {blank[0]} is blank where the blur is estimated. Leave it out.")
@@ -126,14 +126,20 @@ def blind(
     # Stripes and strokes pass for a streak, so what looks sharp beyond doubt is not even tried.
     blurred = blur_probability(unit).mean()
     is_blank = not np.ptp(unit)
-    if is_blank or blurred < CRISP or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD:
+    if (
+        is_blank
+        or blurred < CLEARLY_SHARP
+        or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD
+    ):
         unchanged = source.give_back(source.array.astype(np.float32))[0]
         return Restoration(
             unchanged, as_kernel(_no_blur(size), "YX", source), bool(blurred < _BLURRED and not is_blank)
         )
     psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z="")
     return Restoration(
-        deconvolved(source, psf, Method(strength=strength), misfit=MISFIT), as_kernel(kernel, "YX", source), False
+        deconvolved(source, psf, Method(strength=strength), misfit=ESTIMATED_PSF_ERROR),
+        as_kernel(kernel, "YX", source),
+        False,
     )
 
 
@@ -146,18 +152,18 @@ def _from_frames(
         ndimage.shift(_filled(grey), shift, order=0, mode="nearest") for grey, shift in zip(greys, shifts, strict=True)
     ]
     levels = [ndimage.gaussian_filter(one[window], size / 2) for one in moved]
-    gains, tone = [_gain(levels[0], level) for level in levels], Tone.of(moved[0][..., np.newaxis])
+    gains, tone = [_gain(levels[0], level) for level in levels], Normalization.of(moved[0][..., np.newaxis])
     alike = [
         tone.levels(np.polyval(gain, one[window])) / np.float32(WHITE) for gain, one in zip(gains, moved, strict=True)
     ]
     found = estimate_kernels(alike, size, prior)
     is_sharp = all(
-        spread_of(kernel) < SHARP_SPREAD or blur_probability(frame).mean() < CRISP
+        spread_of(kernel) < SHARP_SPREAD or blur_probability(frame).mean() < CLEARLY_SHARP
         for kernel, frame in zip(found, alike, strict=True)
     )
     found = np.stack([_no_blur(size)] * len(found)) if is_sharp else found
     # A frame's shift is part of its blur.
-    placed = stacked([np.roll(np.pad(k, abs(s).max()), -s, (0, 1)) for k, s in zip(found, shifts, strict=True)])
+    placed = stack_kernels([np.roll(np.pad(k, abs(s).max()), -s, (0, 1)) for k, s in zip(found, shifts, strict=True)])
     frames, halo = Volumes.of(planes.source, along), placed.shape[1] + 24
     image = frames.reduce(partial(_survey, placed, gains), partial(_merge, placed, gains, method), (halo, halo))
     return Restoration(image, as_kernel(found, f"{along}YX", planes.source), is_sharp)
@@ -184,27 +190,31 @@ def _gain(first: Array, other: Array) -> Array:
     return np.array([slope, first.mean() - slope * other.mean()])
 
 
-def _survey(kernels: Array, gains: Sequence[Array], blocks: Sequence[Block]) -> list[Survey]:
+def _survey(kernels: Array, gains: Sequence[Array], blocks: Sequence[Block]) -> list[ImageStatistics]:
     return [
-        Survey.of([np.polyval(gain, block.pixels[n]) for block in blocks], kernel).doubting(MISFIT)
+        ImageStatistics.of([np.polyval(gain, block.pixels[n]) for block in blocks], kernel).doubting(
+            ESTIMATED_PSF_ERROR
+        )
         for n, (kernel, gain) in enumerate(zip(kernels, gains, strict=True))
     ]
 
 
-def _merge(kernels: Array, gains: Sequence[Array], method: Method, block: Block, surveys: list[Survey]) -> Array:
+def _merge(
+    kernels: Array, gains: Sequence[Array], method: Method, block: Block, surveys: list[ImageStatistics]
+) -> Array:
     frames, lead = [np.polyval(gain, one) for gain, one in zip(gains, block.pixels, strict=True)], surveys[0]
     own = [survey.recording(frame) for survey, frame in zip(surveys, frames, strict=True)]
-    scales = [np.float32(survey.tone.step / lead.tone.step) for survey in surveys]
+    scales = [np.float32(survey.normalization.step / lead.normalization.step) for survey in surveys]
     values = [
-        one.values * scale + np.float32((s.tone.black - lead.tone.black) / lead.tone.step)
+        one.values * scale + np.float32((s.normalization.black - lead.normalization.black) / lead.normalization.step)
         for one, scale, s in zip(own, scales, surveys, strict=True)
     ]
     saturated = [frame >= survey.ceiling for frame, survey in zip(frames, surveys, strict=True)]
-    recording = Recording(
+    recording = Observation(
         np.stack(values),
         np.stack([one.weights / scale**2 for one, scale in zip(own, scales, strict=True)]),
         np.stack(saturated),
     )
-    operator = Together([Convolution(kernel, frames[0].shape) for kernel in kernels])
+    operator = StackedOperator([Convolution(kernel, frames[0].shape) for kernel in kernels])
     scene = operator.visible(replace(method, iterations=40).solve(operator, recording, lead))
     return lead.in_units(scene, np.fmax.reduce(frames))

@@ -10,8 +10,8 @@ from scipy import fft, optimize
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import Shape, frequencies, roughness
-from napari_blurkit.metrics.phase import fair_spectrum
+from napari_blurkit._inverse.operator import Shape, frequencies, laplacian_spectrum
+from napari_blurkit.metrics.phase import periodic_dequantized_spectrum
 
 Response = Callable[[Shape], Array]
 """A filter's real spectrum on a grid."""
@@ -32,7 +32,7 @@ class Coherence:
 
     def __init__(self, grey: Floats) -> None:
         """Prepare to filter `grey`."""
-        self.shape, spectrum = grey.shape, fair_spectrum(grey)
+        self.shape, spectrum = grey.shape, periodic_dequantized_spectrum(grey)
         self._slopes = np.stack([spectrum * (np.exp(2j * np.pi * f) - 1) for f in frequencies(self.shape)]).astype(
             np.complex64
         )
@@ -143,7 +143,7 @@ def best_width(coherence: Coherence, damping: float) -> float:
 def gaussian_inverse(sigma: float, damping: float, shape: Shape) -> Array:
     """Return the Wiener filter for a Gaussian, with `damping` on gradients."""
     blur = np.exp(-2 * (np.pi * sigma * radius_of(shape)) ** 2)
-    return blur / (blur**2 + damping * roughness(shape))  # type: ignore[no-any-return]
+    return blur / (blur**2 + damping * laplacian_spectrum(shape))  # type: ignore[no-any-return]
 
 
 def _undoing(sigma: float, frequency: Array) -> Array:

@@ -7,20 +7,20 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.overlap import Block, Volumes
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._inverse.convolution import SPARE
+from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator
-from napari_blurkit._inverse.separable import convolution
-from napari_blurkit._inverse.varying import Field, on_grid
-from napari_blurkit.deblur.kernel import Psf, is_deep
+from napari_blurkit._inverse.separable import fastest_convolution
+from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_grid
+from napari_blurkit.deblur.kernel import Psf, is_3d_psf
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.statistics import Survey
-from napari_blurkit.psf.results import voxel_of
+from napari_blurkit.deblur.statistics import ImageStatistics
+from napari_blurkit.psf.results import voxel_size_of
 
 Strength = Annotated[float, Range(0.01, 100)]
 _TRIED_SIDE, _TRIED_SLICES = 256, 32
@@ -82,16 +82,16 @@ def deconvolve(
     >>> bk.psf.slanted_edge(sharp[55:115, 15:60]).mtf50 > 0.2  # It was 0.09.
     True
     """
-    source = label(image, axes, "Z" if is_deep(psf) else "I")
+    source = as_input(image, axes, "Z" if is_3d_psf(psf) else "I")
     chosen = Method(method, strength, iterations, prior, hot_pixels, background)
     return deconvolved(source, Psf.of(psf, source), chosen, saturation)  # type: ignore[no-any-return]
 
 
 def deconvolved(
-    source: Labelled, psf: Psf, method: Method, saturation: float | None = None, misfit: float | None = None
+    source: InputArray, psf: Psf, method: Method, saturation: float | None = None, misfit: float | None = None
 ) -> Any:
     """Restore an image lazily. `misfit` is for a PSF that is only an estimate."""
-    steps, plane = voxel_of(source), (source.array.sizes["Y"], source.array.sizes["X"])
+    steps, plane = voxel_size_of(source), (source.array.sizes["Y"], source.array.sizes["X"])
     if psf.z and {"Z", "X"} <= set(steps):
         method = replace(method, steps=(max(steps["Z"] / steps["X"], 1), 1, 1))
     reach = psf.kernels.shape[3:]
@@ -108,17 +108,23 @@ def _survey(
     saturation: float | None,
     misfit: float | None,
     blocks: Sequence[Block],
-) -> tuple[Survey, Method]:
+) -> tuple[ImageStatistics, Method]:
     grid = psf.for_channel(blocks[0].place)
     # Only where one kernel is all of a plane's blur must the plane's spectrum agree with it.
     wary = misfit is None and grid.shape[:-2] == (1, 1) and not method.hot_pixels
-    survey = Survey.of([block.pixels for block in blocks], grid[len(grid) // 2, grid.shape[1] // 2], saturation, wary)
+    survey = ImageStatistics.of(
+        [block.pixels for block in blocks], grid[len(grid) // 2, grid.shape[1] // 2], saturation, wary
+    )
     survey = survey if misfit is None else survey.doubting(misfit)
-    return survey, with_rounds(method, partial(_operator, psf, plane, method=method), blocks, survey)
+    return survey, with_iteration_count(method, partial(_operator, psf, plane, method=method), blocks, survey)
 
 
-def with_rounds(
-    method: Method, blur: Callable[[Block], Operator], blocks: Sequence[Block], survey: Survey, side: int = _TRIED_SIDE
+def with_iteration_count(
+    method: Method,
+    blur: Callable[[Block], Operator],
+    blocks: Sequence[Block],
+    survey: ImageStatistics,
+    side: int = _TRIED_SIDE,
 ) -> Method:
     """Settle Richardson-Lucy's iterations on a part of this `side`, or an image's blocks would differ in sharpness."""
     if method.name != "richardson_lucy" or method.iterations is not None:
@@ -127,7 +133,7 @@ def with_rounds(
     return replace(method, iterations=method.best_rounds(blur(block), block.pixels, survey))
 
 
-def _busiest(blocks: Sequence[Block], survey: Survey, side: int) -> Block:
+def _busiest(blocks: Sequence[Block], survey: ImageStatistics, side: int) -> Block:
     """Cut out a small part that has much to show."""
     parts = []
     for block in blocks:
@@ -138,10 +144,12 @@ def _busiest(blocks: Sequence[Block], survey: Survey, side: int) -> Block:
             pixels = block.pixels[*slices, y : y + side, x : x + side]
             box = Box.of(pixels.shape[-2:]).moved(block.box.rows.start + y, block.box.cols.start + x)
             parts.append(replace(block, pixels=pixels, box=box))
-    return max(parts, key=lambda part: float(np.nan_to_num(survey.tone.levels(part.pixels[..., ::4, ::4])).std()))
+    return max(
+        parts, key=lambda part: float(np.nan_to_num(survey.normalization.levels(part.pixels[..., ::4, ::4])).std())
+    )
 
 
-def _restore(psf: Psf, plane: tuple[int, int], block: Block, surveyed: tuple[Survey, Method]) -> Array:
+def _restore(psf: Psf, plane: tuple[int, int], block: Block, surveyed: tuple[ImageStatistics, Method]) -> Array:
     survey, method = surveyed
     return method.restore(_operator(psf, plane, block, method), block.pixels, survey)
 
@@ -150,6 +158,8 @@ def _operator(psf: Psf, plane: tuple[int, int], block: Block, method: Method) ->
     grid = psf.for_channel(block.place)
     if grid.shape[:2] == (1, 1):
         # Only a penalty on gradients minds the seam.
-        return convolution(grid[0, 0], block.pixels.shape, 0 if method.name == "richardson_lucy" else SPARE)
-    shares = on_grid((len(grid), grid.shape[1]), plane, block.box.corner)
-    return Field(grid.reshape(-1, *grid.shape[2:]), shares, block.pixels.shape)
+        return fastest_convolution(
+            grid[0, 0], block.pixels.shape, 0 if method.name == "richardson_lucy" else SEAM_WIDTH
+        )
+    shares = weights_from_grid((len(grid), grid.shape[1]), plane, block.box.corner)
+    return SpatiallyVaryingConvolution(grid.reshape(-1, *grid.shape[2:]), shares, block.pixels.shape)

@@ -9,11 +9,11 @@ from scipy import ndimage
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.kernels import moments, unit_sum
-from napari_blurkit._image.noise import finest_noise
-from napari_blurkit.deblur.kernel_fit import Level
-from napari_blurkit.deblur.priors import Edges, Marginal, Normalised
+from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit.deblur.kernel_fit import PyramidLevel
+from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, Normalised
 
-_PRIORS: dict[str, Any] = {"edges": Edges, "normalised": Normalised, "marginal": Marginal}
+_PRIORS: dict[str, Any] = {"edges": L0Prior, "normalised": Normalised, "marginal": MarginalPrior}
 _SHRINK, _SMALLEST_SIDE = 0.5**0.5, 5
 _LEAST_SIGMA = 0.002
 _ROUNDS, _LAST_ROUNDS = 5, 8
@@ -25,12 +25,12 @@ _LEAST_ISLAND = 0.05
 
 def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", usable: Mask | None = None) -> Array:
     """Return a kernel of the odd `size` for each of some frames of one scene, which span about 0 to 1."""
-    sigmas = sigmas_of(frames)
-    zooms = zooms_for(size)
+    sigmas = noise_sigmas(frames)
+    zooms = pyramid_scales(size)
     kernels = np.ones((len(frames), 1, 1), np.float32)
     slowness = int(prior == "marginal")
     for n, zoom in enumerate(zooms):
-        level = Level(frames, sigmas, zoom, int(np.ceil(size * zoom)) | 1, usable)
+        level = PyramidLevel(frames, sigmas, zoom, int(np.ceil(size * zoom)) | 1, usable)
         kernels, guess = _enlarged(kernels, level.side), _PRIORS[prior](level)
         rounds = int(_ROUNDS / zoom**slowness)
         for k in range(rounds):
@@ -40,7 +40,7 @@ def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", 
         if zoom < 1:
             kernels = _centred(kernels)
     # Whatever found the kernel's outline, the marginal likelihood weighs its parts with the least bias.
-    guess = Marginal(level, slopes)
+    guess = MarginalPrior(level, slopes)
     for k in range(rounds := _LAST_ROUNDS * (1 + 2 * slowness)):
         checkpoint(0.6 + 0.4 * k / rounds)
         slopes, ridge = guess(kernels, 1)
@@ -48,10 +48,10 @@ def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", 
     return _centred(_supported(kernels, _LAST_CORE, 0))
 
 
-def polished(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:
+def refine_kernel(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:
     """Improve the first of some kernels that are nearly right, within `support`."""
-    level = Level(frames, sigmas_of(frames), 1, kernels.shape[1])
-    guess = Marginal(level, Edges(level)(kernels, 1)[0])
+    level = PyramidLevel(frames, noise_sigmas(frames), 1, kernels.shape[1])
+    guess = MarginalPrior(level, L0Prior(level)(kernels, 1)[0])
     for k in range(_LAST_ROUNDS):
         checkpoint(k / _LAST_ROUNDS)
         slopes, ridge = guess(kernels, 1)
@@ -60,7 +60,7 @@ def polished(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:
     return _supported(kernels[:1], _LAST_CORE, 0)[0]  # type: ignore[no-any-return]
 
 
-def zooms_for(size: int) -> Array:
+def pyramid_scales(size: int) -> Array:
     """Return the scales to work at, from one at which a kernel of `size` is tiny up to 1."""
     return _SHRINK ** np.arange(max(0, np.ceil(np.log(_SMALLEST_SIDE / size) / np.log(_SHRINK))), -1, -1)  # type: ignore[no-any-return]
 
@@ -70,9 +70,9 @@ def spread_of(kernel: Array) -> float:
     return float(np.sqrt(max(np.linalg.eigvalsh(moments(kernel)[1])[-1], 0)))
 
 
-def sigmas_of(frames: Sequence[Floats]) -> Array:
+def noise_sigmas(frames: Sequence[Floats]) -> Array:
     """Return the noise of frames that span about 0 to 1. None is taken to be perfect."""
-    return np.array([np.sqrt(finest_noise(frame).variance(frame.mean()) + _LEAST_SIGMA**2) for frame in frames])
+    return np.array([np.sqrt(estimate_noise(frame).variance(frame.mean()) + _LEAST_SIGMA**2) for frame in frames])
 
 
 def _enlarged(kernels: Array, side: int) -> Array:

@@ -10,11 +10,11 @@ import xarray as xr
 from scipy import interpolate, ndimage
 
 from napari_blurkit._arrays.axes import letters_of
-from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image import kernels
-from napari_blurkit.psf.results import GRID, stacked, voxel_of
+from napari_blurkit.psf.results import GRID, stack_kernels, voxel_size_of
 
 _AXES = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}
 _MOST_VOXELS = 1 << 26
@@ -34,12 +34,12 @@ class Psf:
     """The image's axis that it blurs along too, if any."""
 
     @classmethod
-    def of(cls, psf: Any, image: Labelled) -> "Psf":
+    def of(cls, psf: Any, image: InputArray) -> "Psf":
         """Check `psf`, and fit it to `image`."""
         given = _lettered(psf)
         array, sizes = given.array, image.array.sizes
-        z = next((axis for axis in "ZI" if axis in sizes), "") if is_deep(psf) else ""
-        if is_deep(psf) and not z:
+        z = next((axis for axis in "ZI" if axis in sizes), "") if is_3d_psf(psf) else ""
+        if is_3d_psf(psf) and not z:
             raise InputError(
                 f"The PSF, of shape {array.shape}, has a Z axis, but the image's axes are {image.axes}. Give a 2-D PSF."
             )
@@ -49,11 +49,11 @@ class Psf:
         values = np.asarray(values[..., :3], float).mean(-1)
         if not np.isfinite(values).all():
             raise InputError("The PSF has NaN or infinite values.")
-        own, wanted = voxel_of(given), voxel_of(image)
+        own, wanted = voxel_size_of(given), voxel_size(image)
         zooms = [own[a] / wanted[a] if a in own and a in wanted else 1 for a in "ZYX"[not z :]]
         reach = [sizes[axis] - 1 for axis in z] + [2 * max(sizes["Y"], sizes["X"])] * 2
         one_by_one = values.reshape(-1, *values.shape[-2 - bool(z) :])
-        tidy = stacked([_trimmed(_centred(_without_ground(one), zooms), reach) for one in one_by_one])
+        tidy = stack_kernels([_trimmed(_centred(_without_ground(one), zooms), reach) for one in one_by_one])
         return cls(tidy.reshape(*values.shape[:3], *tidy.shape[1:]), z)
 
     def for_channel(self, place: dict[str, int]) -> Array:
@@ -61,12 +61,12 @@ class Psf:
         return self.kernels[place["C"] if len(self.kernels) > 1 else 0]  # type: ignore[no-any-return]
 
 
-def is_deep(psf: Any) -> bool:
+def is_3d_psf(psf: Any) -> bool:
     """Say whether a PSF blurs along Z."""
     return bool(_lettered(psf).array.sizes.get("Z", 1) > 1)
 
 
-def _lettered(psf: Any) -> Labelled:
+def _lettered(psf: Any) -> InputArray:
     if psf is None:
         raise InputError("There is no PSF. Choose its layer, make one from a model, or measure one in the PSF dock.")
     if isinstance(psf, str | PathLike | Number):
@@ -86,7 +86,7 @@ def _lettered(psf: Any) -> Labelled:
             f"A PSF is small and has the axes YX or ZYX, or a grid of those. This one has the shape {psf.shape}"
             + (f" and the axes {axes}." if axes else ", the wrong number of axes.")
         )
-    return label(psf, axes, "Z")
+    return as_input(psf, axes, "Z")
 
 
 def _untiled(picture: xr.DataArray, down: int, across: int) -> xr.DataArray:

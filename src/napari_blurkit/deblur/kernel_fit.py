@@ -8,17 +8,17 @@ from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit._inverse.operator import transfer
+from napari_blurkit._inverse.operator import psf_to_otf
 
 _FITTING_STEPS = 40
 
 
-def slopes_of(planes: Floats) -> Floats:
+def periodic_gradients(planes: Floats) -> Floats:
     """Return the differences down and across a periodic grid, along a new axis before the plane."""
     return np.stack([np.roll(planes, -1, axis) - planes for axis in (-2, -1)], -3)
 
 
-class Level:
+class PyramidLevel:
     """Frames of one scene, from 0 to 1, on a periodic grid."""
 
     def __init__(
@@ -39,11 +39,11 @@ class Level:
             self.seen[:rows, :cols] *= (
                 cv2.resize(usable.astype(np.float32), (cols, rows), interpolation=cv2.INTER_AREA) > 0.99
             )
-        self.slopes = slopes_of(padded) * self.seen
+        self.slopes = periodic_gradients(padded) * self.seen
 
     def transfers(self, kernels: Array) -> Array:
         """Return each kernel's spectrum."""
-        return np.stack([transfer(kernel, self.grid) for kernel in kernels])
+        return np.stack([psf_to_otf(kernel, self.grid) for kernel in kernels])
 
     def back(self, spectra: Array) -> Floats:
         """Transform back."""
@@ -59,7 +59,9 @@ class Level:
         lags, near = np.arange(1 - side, side), np.arange(side) - side // 2
         # Only lags within a kernel matter, so the rest of the work is on a grid of that size.
         grid = (fft.next_fast_len(len(lags), real=True),) * 2
-        power = transfer(self.back(np.square(np.abs(sharp)).sum(0))[np.ix_(lags, lags)], grid).real + np.float32(ridge)
+        power = psf_to_otf(self.back(np.square(np.abs(sharp)).sum(0))[np.ix_(lags, lags)], grid).real + np.float32(
+            ridge
+        )
         wanted = self.back((sharp.conj() * self.completed(sharp, self.transfers(kernels))).sum(1))[
             :, near[:, None], near
         ]

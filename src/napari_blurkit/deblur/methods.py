@@ -10,11 +10,11 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.normalization import WHITE
-from napari_blurkit._inverse.admm import solve_sparse
-from napari_blurkit._inverse.conjugate_gradient import solve_linear
-from napari_blurkit._inverse.operator import Operator, Recording, roughness
+from napari_blurkit._inverse.admm import solve_admm
+from napari_blurkit._inverse.conjugate_gradient import solve_wiener
+from napari_blurkit._inverse.operator import Observation, Operator, laplacian_spectrum
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 
 _PRIORS = {"sparse": ("tv", "hyper_laplacian"), "richardson_lucy": ("none", "tv"), "wiener": ("natural", "flat")}
 _PENALTY, _PENALTY_POWER = 0.33, 0.45
@@ -47,7 +47,7 @@ class Method:
     background: float | None = None
     steps: tuple[float, ...] | None = None
     """The voxel's relative sides."""
-    eagerness: float = 1.0
+    step_scale: float = 1.0
 
     def __post_init__(self) -> None:
         if self.prior not in (offered := ("auto", *_PRIORS[self.name])):
@@ -57,23 +57,23 @@ class Method:
         if self.hot_pixels and self.name != "sparse":
             raise InputError(f'hot_pixels needs method="sparse", not {self.name}.')
 
-    def restore(self, operator: Operator, pixels: Array, survey: Survey) -> Array:
+    def restore(self, operator: Operator, pixels: Array, survey: ImageStatistics) -> Array:
         """Return a block's scene, in the image's units."""
         if pixels.min() == pixels.max():
             return pixels.astype(np.float32)
         return survey.in_units(operator.visible(self.solve(operator, survey.recording(pixels), survey)), pixels)
 
-    def solve(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
+    def solve(self, operator: Operator, recording: Observation, survey: ImageStatistics) -> Floats:
         """Return the whole scene, in grey levels."""
         solve = {"sparse": self._sparse, "wiener": self._wiener, "richardson_lucy": self._richardson_lucy}[self.name]
         return solve(operator, recording, survey)
 
-    def best_rounds(self, operator: Operator, pixels: Array, survey: Survey) -> int:
+    def best_rounds(self, operator: Operator, pixels: Array, survey: ImageStatistics) -> int:
         """Run Richardson-Lucy without a few pixels, and see after how many rounds it predicts those best."""
         recording, ground = survey.recording(pixels), self._ground(survey)
         held = (np.random.default_rng(0).random(pixels.shape) < _HELD_OUT) & (recording.weights > 0)
         values = (recording.values - np.float32(ground))[held]
-        rest = Recording(recording.values, recording.weights * ~held, recording.saturated)
+        rest = Observation(recording.values, recording.weights * ~held, recording.saturated)
         errors: list[float] = []
         for _, image in islice(self._rounds(operator, rest, survey), _MOST_RL_ROUNDS):
             checkpoint()
@@ -83,52 +83,56 @@ class Method:
                 break
         return max(1, round((int(np.argmin(errors)) + 1) * np.sqrt(self.strength)))
 
-    def _sparse(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
-        penalty = _PENALTY * (survey.slope / survey.sigma) ** _PENALTY_POWER / survey.slope / self.strength
+    def _sparse(self, operator: Operator, recording: Observation, survey: ImageStatistics) -> Floats:
+        penalty = (
+            _PENALTY * (survey.gradient_scale / survey.sigma) ** _PENALTY_POWER / survey.gradient_scale / self.strength
+        )
         penalty /= _IN_DEPTH if len(operator.scene) == 3 else 1
         floor = self._ground(survey) if survey.median < _DARK or self.background is not None else None
-        scene = solve_sparse(
+        scene = solve_admm(
             operator,
             recording,
             penalty=penalty,
-            scale=survey.slope,
+            scale=survey.gradient_scale,
             exponent=_HYPER_LAPLACIAN if self.prior == "hyper_laplacian" else 1,
-            stiffness=_STIFF * max(survey.softness - _EDGY, 0) / survey.slope**2 / self.strength,
+            laplacian_weight=_STIFF * max(survey.softness - _EDGY, 0) / survey.gradient_scale**2 / self.strength,
             floor=floor,
             robust=self.hot_pixels,
             iterations=self.iterations or _SPARSE_ROUNDS * (1 + 2 * self.hot_pixels),
-            eagerness=self.eagerness,
+            step_scale=self.step_scale,
             steps=self.steps,
         )
         # The solver only tends to its floor.
         return scene if floor is None else np.maximum(scene, np.float32(floor))
 
-    def _wiener(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
-        shape = roughness(operator.scene, self.steps)
+    def _wiener(self, operator: Operator, recording: Observation, survey: ImageStatistics) -> Floats:
+        shape = laplacian_spectrum(operator.scene, self.steps)
         shape = (
             np.float32(_FLAT) * (shape > 0)
             if self.prior == "flat"
             else shape * (1 + np.float32(survey.softness) * shape)
         )
-        precision = shape * np.float32(_WIENER / survey.slope**2 / self.strength)
-        return solve_linear(operator, recording, precision=precision, iterations=self.iterations or _LINEAR_ROUNDS)
+        precision = shape * np.float32(_WIENER / survey.gradient_scale**2 / self.strength)
+        return solve_wiener(operator, recording, precision=precision, iterations=self.iterations or _LINEAR_ROUNDS)
 
-    def _richardson_lucy(self, operator: Operator, recording: Recording, survey: Survey) -> Floats:
+    def _richardson_lucy(self, operator: Operator, recording: Observation, survey: ImageStatistics) -> Floats:
         count, rounds = self.iterations or _MOST_RL_ROUNDS, self._rounds(operator, recording, survey)
         for n in range(count):
             checkpoint(n / count)
             scene, _ = next(rounds)
         return scene + np.float32(self._ground(survey))
 
-    def _rounds(self, operator: Operator, recording: Recording, survey: Survey) -> Iterator[tuple[Floats, Floats]]:
-        light = Recording(recording.values - np.float32(self._ground(survey)), recording.weights, recording.saturated)
+    def _rounds(
+        self, operator: Operator, recording: Observation, survey: ImageStatistics
+    ) -> Iterator[tuple[Floats, Floats]]:
+        light = Observation(recording.values - np.float32(self._ground(survey)), recording.weights, recording.saturated)
         smoothing = _RL_SMOOTHING * survey.sigma / WHITE / self.strength * (self.prior == "tv")
         return richardson_lucy(
-            operator, light, pedestal=4 * survey.tone.noise.sigma + 1, smoothing=smoothing, steps=self.steps
+            operator, light, pedestal=4 * survey.normalization.noise.sigma + 1, smoothing=smoothing, steps=self.steps
         )
 
-    def _ground(self, survey: Survey) -> float:
+    def _ground(self, survey: ImageStatistics) -> float:
         """Return the level of no light. Unless it is given, leave room for dark detail that the blur has filled in."""
         if self.background is not None:
-            return (self.background - survey.tone.black) / survey.tone.step
+            return (self.background - survey.normalization.black) / survey.normalization.step
         return -survey.median * float(np.interp(survey.median, [_DARK, 2 * _DARK], [0.2, 1.5]))

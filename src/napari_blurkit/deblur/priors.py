@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import roughness
-from napari_blurkit.deblur.kernel_fit import Level, slopes_of
+from napari_blurkit._inverse.operator import laplacian_spectrum
+from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 
 _FIRST_PRICE, _LAST_PRICE, _LEAST_USEFUL = 0.05, 2e-3, 0.05
 _RIDGE = 1.0
@@ -20,10 +20,10 @@ _STEPS = 6
 _FIRST_DOUBT = 1e-3
 
 
-class Edges:
+class L0Prior:
     """Keep only the steps that pay for themselves (the L0 prior), and of those the ones that no neighbour cancels."""
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: PyramidLevel) -> None:
         """Rate the edges as Xu and Jia do: gradients that add up to nothing within a kernel would mislead it."""
         self._level = level
         slopes, window = (level.weights[..., np.newaxis] * level.slopes).sum(0), (level.side // 2 | 1,) * 2
@@ -36,23 +36,23 @@ class Edges:
     def __call__(self, kernels: Array, progress: float) -> tuple[Floats, float]:
         """Guess. As `progress` goes from 0 to 1, fainter steps count."""
         level, price = self._level, _FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** progress
-        transfers, rough = level.transfers(kernels), roughness(level.grid)
+        transfers, rough = level.transfers(kernels), laplacian_spectrum(level.grid)
         wanted = (level.weights * transfers.conj() * level.spectra).sum(0)
         power = (level.weights * np.square(np.abs(transfers))).sum(0)
-        slopes, pull = slopes_of(level.back((level.weights * level.spectra).sum(0))), np.float32(2 * price)
+        slopes, pull = periodic_gradients(level.back((level.weights * level.spectra).sum(0))), np.float32(2 * price)
         while True:
             slopes *= np.square(slopes).sum(0) > price / pull
             if pull > _STIFFEST:
                 return slopes * self._chosen, _RIDGE
             steps = np.roll(slopes[0], 1, 0) - slopes[0] + np.roll(slopes[1], 1, 1) - slopes[1]
-            slopes = slopes_of(level.back((wanted + pull * fft.rfft2(steps)) / (power + pull * rough)))
+            slopes = periodic_gradients(level.back((wanted + pull * fft.rfft2(steps)) / (power + pull * rough)))
             pull *= np.float32(_GROWTH)
 
 
 class Normalised:
     """Lower the gradients' sum over their root sum of squares, which blur only ever raises (Krishnan and others)."""
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: PyramidLevel) -> None:
         """Start from the blurred gradients."""
         self._level, self._slopes = level, (level.weights[..., np.newaxis] * level.slopes).sum(0)
 
@@ -73,10 +73,10 @@ class Normalised:
         return slopes * level.seen, _RIDGE
 
 
-class Marginal:
+class MarginalPrior:
     """Average over all likely scenes, by variational Bayes. What is uncertain in them damps the kernel."""
 
-    def __init__(self, level: Level, slopes: Floats | None = None) -> None:
+    def __init__(self, level: PyramidLevel, slopes: Floats | None = None) -> None:
         """Start from `slopes`, or else from the blurred gradients, with a broader prior that can move far."""
         self._level = level
         noise, self._floor = (_BROAD_NOISE, _BROAD_FLOOR) if slopes is None else (_FINE_NOISE, _FINE_FLOOR)
@@ -105,7 +105,7 @@ class Marginal:
         return mean, float((self._doubt * level.seen).sum())
 
 
-def _normal_equations(level: Level, slopes: Floats, transfers: Array) -> tuple[Array, Array]:
+def _normal_equations(level: PyramidLevel, slopes: Floats, transfers: Array) -> tuple[Array, Array]:
     blurred = level.completed(fft.rfft2(slopes), transfers)
     wanted = ((level.weights * transfers.conj())[:, np.newaxis] * blurred).sum(0)
     return wanted, (level.weights * np.square(np.abs(transfers))).sum(0)

@@ -11,19 +11,19 @@ from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.inpainting import fill_seamlessly
-from napari_blurkit._image.normalization import WHITE, Tone, brightness
+from napari_blurkit._image.inpainting import inpaint_seamlessly
+from napari_blurkit._image.normalization import WHITE, Normalization, brightness
 
 _SEARCHED_SIDE = 2048
 
 
-def region_of(planes: Planes, shapes: Any, least: int) -> Box:
+def estimation_box(planes: Planes, shapes: Any, least: int) -> Box:
     """Return the box around the last shape, or else the middle of the plane, as much as can be searched."""
     box = last_box(shapes, Box.of(planes.data.shape[-3:-1]), least)
     return Box(*(side[max(0, (len(side) - _SEARCHED_SIDE) // 2) :][:_SEARCHED_SIDE] for side in (box.rows, box.cols)))
 
 
-def greys_of(planes: Planes, box: Box, along: str = "", place: Mapping[str, int] | None = None) -> Array:
+def read_brightness(planes: Planes, box: Box, along: str = "", place: Mapping[str, int] | None = None) -> Array:
     """Read the brightness in `box` of a plane, or of each on the axis `along`, averaged over channels.
 
     On the axes that `place` does not name, it is the middle plane.
@@ -39,10 +39,10 @@ def greys_of(planes: Planes, box: Box, along: str = "", place: Mapping[str, int]
 
 def to_unit_range(grey: Array) -> Floats:
     """Stretch a plane to about 0 to 1, and fill its holes."""
-    return fill_seamlessly(Tone.of(grey[..., np.newaxis]).levels(grey)) / np.float32(WHITE)
+    return inpaint_seamlessly(Normalization.of(grey[..., np.newaxis]).levels(grey)) / np.float32(WHITE)
 
 
-def richest(unit: Floats, side: int) -> tuple[slice, slice]:
+def most_textured_window(unit: Floats, side: int) -> tuple[slice, slice]:
     """Find the window that has most edges in its poorest direction, and few saturated pixels."""
     soft = cv2.GaussianBlur(unit, (0, 0), 2)
     down, across = np.gradient(soft)

@@ -13,9 +13,9 @@ from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.inpainting import fill_seamlessly
-from napari_blurkit._image.noise import finest_noise
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.inpainting import inpaint_seamlessly
+from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.deblur.coherence import (
     Coherence,
     Response,
@@ -25,7 +25,7 @@ from napari_blurkit.deblur.coherence import (
     gaussian_inverse,
     radius_of,
 )
-from napari_blurkit.deblur.sampling import greys_of, region_of, richest, to_unit_range
+from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import HALO, blur_probability, probability_of
 from napari_blurkit.psf.results import as_kernel
 
@@ -103,8 +103,8 @@ def sharpen(
     A. Leclaire and L. Moisan, "Blind Deblurring Using a Simplified Sharpness Index", 2013, section 4.
     """
     planes = Planes.of(image, axes, _LEAST_SIDE)
-    unit = to_unit_range(greys_of(planes, region_of(planes, shapes, _LEAST_SIDE))[0])
-    response, sigma = _best_filter(unit[richest(unit, _WINDOW)], method)
+    unit = to_unit_range(read_brightness(planes, estimation_box(planes, shapes, _LEAST_SIDE))[0])
+    response, sigma = _best_filter(unit[most_textured_window(unit, _WINDOW)], method)
     gains = np.ones_like(radius_of(_GRID)) if response is None else response(_GRID)
     half = {"compact": 2}.get(method, _HALF) * (response is not None)
     kernel = np.roll(fft.irfft2(gains, _GRID), half, (0, 1))[: 2 * half + 1, : 2 * half + 1]
@@ -148,13 +148,13 @@ def unsharp(
 
 def blur_width(unit: Array) -> float:
     """Return the sigma of the Gaussian that a plane from 0 to 1 looks blurred by, or 0 if it looks sharp."""
-    return _best_filter(unit[richest(unit, _WINDOW)], "gaussian")[1]
+    return _best_filter(unit[most_textured_window(unit, _WINDOW)], "gaussian")[1]
 
 
 def _best_filter(unit: Array, method: str) -> tuple[Response | None, float]:
     if blur_probability(unit).mean() < _CRISP:
         return None, 0.0
-    coherence, noise = Coherence(unit), finest_noise(unit).variance(unit.mean()) + 1e-6
+    coherence, noise = Coherence(unit), estimate_noise(unit).variance(unit.mean()) + 1e-6
     damping = _DAMPING * noise / (np.square(np.gradient(unit)).sum(0).mean() + noise)
     sigma = _SHARE * np.sqrt(max(best_width(coherence, damping) ** 2 - _OWN_SIGMA**2, 0))
     if sigma < _LEAST_SIGMA or coherence(gaussian_inverse(sigma, damping, unit.shape))[0] < _LEAST_FIGURE:
@@ -164,30 +164,32 @@ def _best_filter(unit: Array, method: str) -> tuple[Response | None, float]:
     return best_radial(coherence, sigma, damping) if method == "radial" else best_compact(coherence, sigma), sigma
 
 
-def _samples(picture: Picture) -> list[Array]:
-    return [fill_seamlessly(picture.tone.levels(picture.pixels[..., k])) for k in range(picture.pixels.shape[2])]
+def _samples(picture: NormalizedTile) -> list[Array]:
+    return [
+        inpaint_seamlessly(picture.normalization.levels(picture.pixels[..., k])) for k in range(picture.pixels.shape[2])
+    ]
 
 
-def _changed(picture: Picture, changes: list[Array]) -> Array:
+def _changed(picture: NormalizedTile, changes: list[Array]) -> Array:
     """Add changes in grey levels to each sample but alpha."""
-    change = np.stack(changes, -1) * picture.tone.step
+    change = np.stack(changes, -1) * picture.normalization.step
     if len(changes) in (2, 4):
         change[..., -1] = 0
     return picture.pixels + change  # type: ignore[no-any-return]
 
 
-def _filtered(kernel: Array, picture: Picture) -> Array:
+def _filtered(kernel: Array, picture: NormalizedTile) -> Array:
     return _changed(
         picture, [cv2.filter2D(one, -1, kernel, borderType=cv2.BORDER_REFLECT) - one for one in _samples(picture)]
     )
 
 
-def _unsharp(amount: float, sigma: float, picture: Picture) -> Array:
+def _unsharp(amount: float, sigma: float, picture: NormalizedTile) -> Array:
     def detail(plane: Array) -> Array:
         return cv2.GaussianBlur(plane, (0, 0), sigma / 3) - cv2.GaussianBlur(plane, (0, 0), sigma)
 
     impulse = np.pad(np.ones((1, 1), np.float32), int(4 * sigma) + 1)
-    noise = np.square(detail(impulse)).sum() * picture.tone.noise.variance(picture.grey)
+    noise = np.square(detail(impulse)).sum() * picture.normalization.noise.variance(picture.grey)
     energy = cv2.GaussianBlur(np.square(detail(picture.grey)), (0, 0), 2 * sigma)
     real = np.maximum(1 - 2 * noise / (energy + 1e-12), 0)
     gain = amount * real * np.clip(2 * probability_of(picture) - 1, 0, 1)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import mean_power, roughness, transfer
+from napari_blurkit._inverse.operator import laplacian_spectrum, mean_power, psf_to_otf
 
 _SIDE, _MOST_WINDOWS, _LEAST_CLIPPED = 128, 32, 8
 _SOFTNESSES = np.append(0, np.geomspace(0.5, 500, 11)).astype(np.float32)
@@ -24,7 +24,7 @@ class Spectrum:
         self._power: Array = np.zeros(0)
         self._scenes: Array = np.zeros((1, 1, 0))
         if side >= max(16, *kernel.shape) and (windows := _windows(greys, side, unclipped)):
-            rough, blur = roughness((side, side)), np.abs(transfer(kernel, (side, side))) ** 2
+            rough, blur = laplacian_spectrum((side, side)), np.abs(psf_to_otf(kernel, (side, side))) ** 2
             used = (rough > (6 * np.pi / side) ** 2) & (rough < 4)
             self._power, rough, blur = (part[used][::3] for part in (mean_power(windows), rough, blur))
             self._scenes = slope**2 * _GAINS * blur / (rough * (1 + _SOFTNESSES[:, np.newaxis] * rough))

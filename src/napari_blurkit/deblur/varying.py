@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.overlap import Block, Volumes
 from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._chunked.tiling import Box
@@ -19,16 +19,16 @@ from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._image import kernels
-from napari_blurkit._image.normalization import WHITE, Picture
-from napari_blurkit._inverse.varying import Field, between
-from napari_blurkit.deblur.blind_deconvolution import MISFIT, SHARP_SPREAD
+from napari_blurkit._image.normalization import WHITE, NormalizedTile
+from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_index
+from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR, SHARP_SPREAD
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.estimate import estimate_kernels, spread_of
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.defocus import defocus_radius, radius_of
 from napari_blurkit.maps.perceptual import BLURRED, HALO, SHARP, labels_of
-from napari_blurkit.psf.results import stacked
+from napari_blurkit.psf.results import stack_kernels
 
 _RADIUS_STEP, _RADIUS_RATIO = 0.25, 1.06
 _OWN_RADIUS, _SURE_RADIUS = 0.7, 1.15
@@ -74,12 +74,12 @@ def defocus(
     ----------
     X. Zhu, "Measuring Spatially Varying Blur and its Application in Digital Image Restoration", 2013, equation 4.19.
     """
-    source = label(image, axes, "I")
+    source = as_input(image, axes, "I")
     radii = _estimated(source, model, largest) if radius is None else _map_for(source, radius)
     steps = [0.0]
     while steps[-1] < largest:
         steps.append(min(max(steps[-1] + _RADIUS_STEP, steps[-1] * _RADIUS_RATIO), largest))
-    bank = stacked([kernels.defocus(model, radius) for radius in steps])
+    bank = stack_kernels([kernels.defocus(model, radius) for radius in steps])
     halo = bank.shape[1] + 24
     survey, work = partial(_survey, np.array(steps), bank), partial(_refocus, np.array(steps), bank, strength)
     return Volumes.of(source).beside(radii).remake(survey, work, (0, halo, halo))  # type: ignore[no-any-return]
@@ -126,13 +126,13 @@ def selective(
     return planes.remake(partial(_selectively, levels * (method == "levels"), size | 1, strength), HALO)  # type: ignore[no-any-return]
 
 
-def _estimated(source: Labelled, model: Any, largest: float) -> xr.DataArray:
+def _estimated(source: InputArray, model: Any, largest: float) -> xr.DataArray:
     """Estimate the map, and leave alone what is no softer than a sharp scene can be."""
     radii = defocus_radius(source.array, model=model, largest=largest)
     return radii * ((radii - _OWN_RADIUS) / (_SURE_RADIUS - _OWN_RADIUS)).clip(0, 1)
 
 
-def _map_for(source: Labelled, radius: Any) -> xr.DataArray:
+def _map_for(source: InputArray, radius: Any) -> xr.DataArray:
     grey = source.axes.replace("S", "")
     shape, wanted = np.shape(radius), {axis: source.array.sizes[axis] for axis in grey}
     axes = grey if len(shape) == len(grey) else "YX"
@@ -140,24 +140,26 @@ def _map_for(source: Labelled, radius: Any) -> xr.DataArray:
         raise InputError(
             f"The radius map has the shape {shape}, not that of the image, {(*wanted.values(),)}, or of one plane."
         )
-    return label(radius, axes, "I").array
+    return as_input(radius, axes, "I").array
 
 
 def _position(steps: Array, radii: Array | None) -> Array:
     return np.interp(np.nan_to_num(np.asarray(radii, float)), steps, np.arange(len(steps)))  # type: ignore[no-any-return]
 
 
-def _survey(steps: Array, bank: Array, blocks: Sequence[Block]) -> Survey:
+def _survey(steps: Array, bank: Array, blocks: Sequence[Block]) -> ImageStatistics:
     usual = np.median(np.concatenate([_position(steps, block.companion).ravel()[::7] for block in blocks]))
-    return Survey.of([block.pixels for block in blocks], bank[round(usual)]).doubting(_MAP_MISFIT)
+    return ImageStatistics.of([block.pixels for block in blocks], bank[round(usual)]).doubting(_MAP_MISFIT)
 
 
-def _refocus(steps: Array, bank: Array, strength: float, block: Block, survey: Survey) -> Array:
-    operator = Field(bank, between(_position(steps, block.companion)), block.pixels.shape)
+def _refocus(steps: Array, bank: Array, strength: float, block: Block, survey: ImageStatistics) -> Array:
+    operator = SpatiallyVaryingConvolution(
+        bank, weights_from_index(_position(steps, block.companion)), block.pixels.shape
+    )
     return Method(strength=strength, iterations=_ROUNDS).restore(operator, block.pixels, survey)
 
 
-def _selectively(levels: int, size: int, strength: float, picture: Picture) -> Array:
+def _selectively(levels: int, size: int, strength: float, picture: NormalizedTile) -> Array:
     labels, unit = labels_of(picture), picture.grey / np.float32(WHITE)
     sharp, blurred = labels == SHARP, labels == BLURRED
     parts = _by_level(picture, blurred, levels) if levels else _by_patch(blurred)
@@ -172,20 +174,20 @@ def _selectively(levels: int, size: int, strength: float, picture: Picture) -> A
         return picture.pixels
     # Flat ground is blurred like what lies nearest, or the solver would see a border that is not there.
     nearest = ndimage.distance_transform_edt(~(sharp | blurred), return_distances=False, return_indices=True)
-    bank = stacked(found)
-    operator = Field(bank, partial(_feathered, owner[tuple(nearest)]), unit.shape)
+    bank = stack_kernels(found)
+    operator = SpatiallyVaryingConvolution(bank, partial(_feathered, owner[tuple(nearest)]), unit.shape)
     change = np.minimum(cv2.GaussianBlur((owner > 0).astype(np.float32), (0, 0), _FEATHER) * 2, 1)
     change *= np.minimum(cv2.distanceTransform((~sharp).astype(np.uint8), cv2.DIST_L2, 3) / (2 * _FEATHER), 1)
     result, count = picture.pixels.astype(np.float32), picture.pixels.shape[2]
     for k in range(colours := count - (count in (2, 4))):
         pixels = picture.pixels[..., k]
-        survey = Survey.of([pixels], found[-1]).doubting(MISFIT)
+        survey = ImageStatistics.of([pixels], found[-1]).doubting(ESTIMATED_PSF_ERROR)
         with stage(0.6 + 0.4 * k / colours, 0.6 + 0.4 * (k + 1) / colours):
             result[..., k] += change * (Method(strength=strength).restore(operator, pixels, survey) - pixels)
     return result
 
 
-def _by_level(picture: Picture, blurred: Mask, levels: int) -> list[Mask]:
+def _by_level(picture: NormalizedTile, blurred: Mask, levels: int) -> list[Mask]:
     """Sort by the radius of the defocus. The probability of blur is 1 for all of these alike."""
     if not blurred.any():
         return []

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.jit import decay, f32, kernel, larger, on_rows, prefetch, smaller
-from napari_blurkit.focus.slices import Slice
+from napari_blurkit._image.jit import f32, fast_exp_neg, fmax, fmin, jit, jit_row, prefetch
+from napari_blurkit.focus.slices import TileSlice
 
 EVERYWHERE = np.empty((0, 0), bool)
 """Stands for a `valid` of None in a kernel."""
@@ -16,7 +16,7 @@ EVERYWHERE = np.empty((0, 0), bool)
 _ABSENT = f32(-1e30)
 
 
-class SoftMean:
+class SoftmaxMean:
     """The mean of some planes over Z, weighted by exp(score).
 
     Weights are kept relative to the best score so far, so they cannot overflow and the order of slices does not
@@ -45,7 +45,7 @@ class SoftMean:
         return _means(self.state, f32(zero), f32(scale))
 
 
-class Choice:
+class ArgmaxPixels:
     """Pixels that are each copied, untouched, from one slice."""
 
     def __init__(self, part: tuple[slice, slice]) -> None:
@@ -55,13 +55,13 @@ class Choice:
         self._filled: Mask | np.bool_ = np.False_
         self.planes: Array = np.empty(0)
 
-    def add(self, score: Floats, piece: Slice) -> None:
+    def add(self, score: Floats, piece: TileSlice) -> None:
         """Take a slice's pixels where its score is the best so far."""
         own = score[self._part] if piece.valid is None else np.where(piece.valid, score, _ABSENT)[self._part]
         self.take(own > self._best, piece)
         self._best = np.maximum(self._best, own)
 
-    def take(self, wanted: Mask, piece: Slice) -> None:
+    def take(self, wanted: Mask, piece: TileSlice) -> None:
         """Take a slice's pixels where they are `wanted` and valid, and wherever there is no valid one yet."""
         planes = piece.planes[:, *self._part]
         valid = np.True_ if piece.valid is None else piece.valid[self._part]
@@ -84,7 +84,7 @@ class Extremes:
         self._part = part
         self.bounds: tuple[Array, Array] | tuple[()] = ()
 
-    def add(self, piece: Slice) -> None:
+    def add(self, piece: TileSlice) -> None:
         """Take in one slice."""
         planes = piece.planes
         if not self.bounds:
@@ -100,9 +100,9 @@ class Extremes:
         _widen(*self.bounds, planes, self._ends, valid, self._part[0].start, self._part[1].start)
 
 
-@on_rows
+@jit_row
 def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: int, spare: Floats) -> None:
-    """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftMean`'s state. `spare` is two scratch rows."""
+    """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftmaxMean`'s state. `spare` is two scratch rows."""
     cols = state.shape[1]
     best, total, old, new = state[0], state[1], spare[0], spare[1]
     # A tile's state does not fit the cache. This row is followed by the next one's.
@@ -110,9 +110,9 @@ def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: i
     prefetch(state[:2], next_row)
     for x in range(cols):
         lead = scores[x] - best[x]
-        ratio = decay(abs(lead))
+        ratio = fast_exp_neg(abs(lead))
         kept, added = (ratio, f32(1)) if lead > 0 else (f32(1), ratio)
-        best[x], total[x], old[x], new[x] = larger(best[x], scores[x]), total[x] * kept + added, kept, added
+        best[x], total[x], old[x], new[x] = fmax(best[x], scores[x]), total[x] * kept + added, kept, added
     for k in range(len(planes)):
         values, sums = planes[k, y, left:], state[2 + k]
         prefetch(sums, next_row)
@@ -120,23 +120,23 @@ def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: i
             sums[x] = sums[x] * old[x] + f32(values[x]) * new[x]
 
 
-@on_rows
+@jit_row
 def rule_out(scores: Floats, valid: Mask, y: int, left: int) -> None:
     """Give no weight where ``valid[y, left:]`` is false. An empty `valid` is true everywhere."""
     if len(valid):
         known = valid[y, left:]
         for x in range(len(scores)):
-            scores[x] = smaller(scores[x], f32(np.inf) if known[x] else _ABSENT)
+            scores[x] = fmin(scores[x], f32(np.inf) if known[x] else _ABSENT)
 
 
-@kernel
+@jit
 def _accumulate(state: Floats, score: Floats, planes: Floats) -> None:
     spare = np.empty((2, score.shape[1]), np.float32)
     for y in range(len(state)):
         accumulate_row(state[y], score[y], planes, y, 0, spare)
 
 
-@kernel
+@jit
 def _means(state: Floats, zero: np.float32, scale: np.float32) -> Floats:
     rows, parts, cols = state.shape
     means = np.empty((parts - 2, rows, cols), np.float32)
@@ -147,7 +147,7 @@ def _means(state: Floats, zero: np.float32, scale: np.float32) -> Floats:
     return means
 
 
-@kernel
+@jit
 def _widen(lowest: Array, highest: Array, planes: Array, ends: Array, valid: Mask, top: int, left: int) -> None:
     no_low, no_high = ends
     for k in range(len(lowest)):
@@ -161,9 +161,9 @@ def _widen(lowest: Array, highest: Array, planes: Array, ends: Array, valid: Mas
             if len(valid):
                 known = valid[top + y, left:]
                 for x in range(len(low)):
-                    low[x] = smaller(low[x], values[x] if known[x] else no_low)
-                    high[x] = larger(high[x], values[x] if known[x] else no_high)
+                    low[x] = fmin(low[x], values[x] if known[x] else no_low)
+                    high[x] = fmax(high[x], values[x] if known[x] else no_high)
             else:
                 for x in range(len(low)):
-                    low[x] = smaller(low[x], values[x])
-                    high[x] = larger(high[x], values[x])
+                    low[x] = fmin(low[x], values[x])
+                    high[x] = fmax(high[x], values[x])

@@ -22,9 +22,9 @@ from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.noise import sample_boxes
 from napari_blurkit._register.dust import find_dust, shepard_means, standardised
 from napari_blurkit._register.pairs import LEAST_SIDE, Pyramid, register_pair, screen_pair
-from napari_blurkit._register.series import Drift, Link, Links, chained, fit_steps, reference_slice
-from napari_blurkit._register.similarity import enlarged
-from napari_blurkit._register.verdict import Verdict, judge
+from napari_blurkit._register.series import Drift, Link, Links, accumulate_steps, fit_steps, reference_slice
+from napari_blurkit._register.similarity import unbin_motion
+from napari_blurkit._register.verdict import Verdict, classify_motion
 from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails, is_bulky, is_mosaic, sampled_slices
 
 _GREATEST_MOSAIC_DRIFT = 1024
@@ -188,7 +188,7 @@ def _fit_motions(geometry: _Geometry, align: str, sectioned: list[bool], runs: l
     factor = geometry.factor
     if align == "auto":
         is_sectioned = _is_sectioned(links, sectioned)
-        verdict = judge(links, drift, geometry.depth, factor, is_sectioned)
+        verdict = classify_motion(links, drift, geometry.depth, factor, is_sectioned)
         if verdict is Verdict.DOUBTFUL:
             warn(
                 f"The image moves by about {factor * np.linalg.norm(drift.mean):.1f} px from one slice to the next. "
@@ -205,7 +205,7 @@ def _fit_motions(geometry: _Geometry, align: str, sectioned: list[bool], runs: l
     if align == "shift":
         steps[:, 2:] = 0
     reference = reference_slice(links, variance, _REFERENCE_TOLERANCE / factor)
-    motions = enlarged(chained(steps, reference, shape), factor)
+    motions = unbin_motion(accumulate_steps(steps, reference, shape), factor)
     motions[reference] = np.eye(3)
     return motions if _is_worth_moving(motions, geometry, align) else None
 
@@ -227,7 +227,11 @@ def _is_worth_moving(motions: Array, geometry: _Geometry, align: str) -> bool:
 def _warn_if_moving(depth: int, factor: int, sectioned: list[bool], *windows: list[list[Link]]) -> None:
     for runs in windows:
         links = Links.of(list(chain(*runs)), factor)
-        if links and judge(links, Drift.of(links), depth, factor, _is_sectioned(links, sectioned)) is not Verdict.STILL:
+        if (
+            links
+            and classify_motion(links, Drift.of(links), depth, factor, _is_sectioned(links, sectioned))
+            is not Verdict.STILL
+        ):
             warn(
                 "The slices of this mosaic are out of register. Aligning it means reading all of it first, so that "
                 'is done only on request: use align="shift" or align="similarity".'

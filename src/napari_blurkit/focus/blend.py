@@ -13,12 +13,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import double_row, smooth, smooth_row
-from napari_blurkit._image.jit import f32, kernel, log1p, prefetch
+from napari_blurkit._image.filters import binomial_blur, binomial_blur_row, upsample_2x_row
+from napari_blurkit._image.jit import f32, fast_log1p, jit, prefetch
 from napari_blurkit._image.noise import FINE_GAIN
-from napari_blurkit.focus.accumulators import EVERYWHERE, Extremes, SoftMean, accumulate_row, rule_out
-from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
-from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.accumulators import EVERYWHERE, Extremes, SoftmaxMean, accumulate_row, rule_out
+from napari_blurkit.focus.measures import HALO, FocusScores, normalized_energy
+from napari_blurkit.focus.slices import TileReader, TileSlice
 from napari_blurkit.focus.weights import THRESHOLDS
 
 _PIXEL_MEASURES = ("octave 0", "octave 0 squared", "contrast", "sharp contrast")
@@ -46,7 +46,7 @@ class Blend:
     halo: ClassVar[int] = HALO
     resamples: ClassVar[bool] = True
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         """Start with no slices."""
         channels = slicer.channels
         weights = slicer.survey.weights
@@ -57,12 +57,12 @@ class Blend:
         self._slicer = slicer
         # One pixel more than the tile, because the result is smoothed once more.
         self._kept = slicer.tile.grown(1) & slicer.padded
-        self._tones = SoftMean(channels.count * channels.samples, self._kept.shape)
-        self._detail = SoftMean(channels.count, self._kept.shape)
+        self._tones = SoftmaxMean(channels.count * channels.samples, self._kept.shape)
+        self._detail = SoftmaxMean(channels.count, self._kept.shape)
         self._extremes = Extremes(slicer.tile.within(slicer.padded))
         self._waiting: list[_Scored] = []
 
-    def add(self, piece: Slice, sharpness: Sharpness) -> None:
+    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice. It may wait for a few more."""
         halves = sharpness.tones, sharpness.detail, sharpness.surround
         valid = EVERYWHERE if piece.valid is None else piece.valid
@@ -82,7 +82,7 @@ class Blend:
         # A tuple of another length would be compiled anew.
         batch = (*self._waiting, *self._waiting[:1] * (_BATCH - count))
         states = self._tones.state, self._detail.state
-        noise = f32(slicer.noise.slope), f32(THRESHOLDS["contrast"])
+        noise = f32(slicer.noise.shot_noise_gain), f32(THRESHOLDS["contrast"])
         _blend(states, batch, count, (slicer.channels.lead, rows.start, cols.start), self._weights, noise)
         self._waiting = []
 
@@ -94,13 +94,13 @@ class Blend:
         for channel, detail in enumerate(self._detail.mean()):
             colours = image[slicer.channels.colours(channel)]
             brightness = colours.mean(0)
-            detail += smooth(brightness)
+            detail += binomial_blur(brightness)
             detail -= brightness
             colours += detail
         return slicer.pixels(image[:, *slicer.tile.within(self._kept)], self._extremes.bounds)
 
 
-@kernel
+@jit
 def _blend(
     states: tuple[Floats, Floats],
     batch: tuple[_Scored, ...],
@@ -139,9 +139,9 @@ def _blend(
                 prefetch(half_tones[y // 2], 2 * half_tones.strides[0])
                 prefetch(half_detail[y // 2], 2 * half_detail.strides[0])
                 prefetch(half_surround[y // 2], 2 * half_surround.strides[0])
-            double_row(half_tones, y, doubled[0], spare[0], first)
-            double_row(half_detail, y, doubled[1], spare[0], first)
-            double_row(half_surround, y, doubled[2], spare[0], first)
+            upsample_2x_row(half_tones, y, doubled[0], spare[0], first)
+            upsample_2x_row(half_detail, y, doubled[1], spare[0], first)
+            upsample_2x_row(half_surround, y, doubled[2], spare[0], first)
             for channel in range(channels):
                 plane = brightness[channel]
                 values = plane[y, first:stop]
@@ -149,7 +149,7 @@ def _blend(
                 prefetch(values, 2 * plane.strides[0])
                 above = plane[max(y - 1, 0), first:stop]
                 below = plane[min(y + 1, rows - 1), first:stop]
-                smooth_row(above, values, below, line, spare[0])
+                binomial_blur_row(above, values, below, line, spare[0])
                 for x in range(len(line)):
                     line[x] = values[x] - line[x]
 
@@ -161,7 +161,7 @@ def _blend(
             for x in range(cols):
                 far = values[x] - surround[x]
                 energy = (near[x] * near[x] / f32(FINE_GAIN) + far * far) / threshold
-                contrast = log1p(over_noise(energy, values[x] - near[x], gain))
+                contrast = fast_log1p(normalized_energy(energy, values[x] - near[x], gain))
                 own = octave[x]
                 tone_scores[x] = wide_tones[x] + own * (t0 + t1 * own) + contrast * (t2 + t3 * own)
                 detail_scores[x] = wide_detail[x] + own * (d0 + d1 * own) + contrast * (d2 + d3 * own)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import Labelled, channel_index, depth_positions, label
+from napari_blurkit._arrays.inputs import InputArray, as_input, channel_index, depth_positions
 from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus.samples import to_planes
@@ -43,7 +43,7 @@ class FocusStack:
 
     data: da.Array
     channels: Channels
-    source: Labelled
+    source: InputArray
     z: str
     mapped: str
     """The letters of the leading axes."""
@@ -53,7 +53,7 @@ class FocusStack:
     @classmethod
     def of(cls, stack: Any, axes: str | None, channel: int | str | None) -> "FocusStack":
         """Check and arrange `stack`. RGB samples go together, and so do the channels if one of them leads."""
-        source = label(stack, axes, leading="Z")
+        source = as_input(stack, axes, leading="Z")
         array = source.array
         z = stack_axis(source.axes, array.shape, "Z")
         lead = 0 if channel is None else channel_index(array, channel)

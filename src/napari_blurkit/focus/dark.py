@@ -10,7 +10,7 @@ import xarray as xr
 
 from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._arrays.dtypes import as_dtype
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
@@ -29,7 +29,7 @@ _USUAL_QUANTILE, _DEVIATIONS_AT_QUANTILE = 0.95, 1.96
 """The spread is measured far out, because most of a dark frame may be clipped to one value."""
 
 
-def without_dark(source: FocusStack, dark: Any, subtract: bool) -> FocusStack:
+def subtract_dark(source: FocusStack, dark: Any, subtract: bool) -> FocusStack:
     """Repair the pixels that are hot in `dark` and, with `subtract`, remove its pattern but not its mean level."""
     if dark is None:
         return source
@@ -60,7 +60,7 @@ def without_dark(source: FocusStack, dark: Any, subtract: bool) -> FocusStack:
 def _arranged(dark: Any, source: FocusStack) -> da.Array:
     """Average the dark frames, and lay the result out like the stack's data, with axes of 1 where it is shared."""
     sizes = source.source.array.sizes
-    array = label(dark, _axes_of(dark, source), "I").array
+    array = as_input(dark, _axes_of(dark, source), "I").array
     if any(array.sizes[axis] != sizes.get(axis, 1) for axis in "CYXS" if axis in array.dims):
         raise _misfit(array.shape, source)
     frame = array.astype(np.float64).mean([axis for axis in array.dims if axis not in tuple("CYXS")], skipna=False)

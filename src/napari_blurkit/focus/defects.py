@@ -13,10 +13,10 @@ from dask.task_spec import Task, TaskRef
 
 from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._chunked.graph import Item
-from napari_blurkit._chunked.tiling import Box, Piece, Tiling, Window
+from napari_blurkit._chunked.tiling import Box, ChunkExtent, ChunkView, Tiling
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.dust import in_order, shepard_means
+from napari_blurkit._register.dust import shepard_means, sort_pixelwise
 from napari_blurkit.focus.thumbnails import Thumbnails, is_bulky, is_mosaic, part_side, sampled_slices
 
 REPAIR_RADIUS = 3
@@ -83,17 +83,17 @@ def add_defects_task(thumbnails: Thumbnails, item: Item, motions: TaskRef | None
             graph.add("keep", _copied_out, graph.window(thumbnails.reading, item, range(z, z + 1), box), z, box)
             for box in Tiling(graph.plane.shape, side).touching().values()
         ]
-        return Task(None, Window.joined, *parts)
+        return Task(None, ChunkView.joined, *parts)
 
     return graph.add("defects", _find_defects, motions, graph.plane, slices, *map(kept_until_needed, slices))
 
 
-def _copied_out(window: Window, z: int, box: Box) -> Window:
+def _copied_out(window: ChunkView, z: int, box: Box) -> ChunkView:
     pixels = window.read(z, box)
-    return Window([Piece(range(z, z + 1), box, range(pixels.shape[2]))], (), pixels[np.newaxis].copy())
+    return ChunkView([ChunkExtent(range(z, z + 1), box, range(pixels.shape[2]))], (), pixels[np.newaxis].copy())
 
 
-def _find_defects(motions: Array | None, plane: Box, slices: list[int], *windows: Window) -> Defects | None:
+def _find_defects(motions: Array | None, plane: Box, slices: list[int], *windows: ChunkView) -> Defects | None:
     if motions is None:
         return None
     corners = np.array([(row, col) for row in (0, plane.shape[0]) for col in (0, plane.shape[1])])
@@ -117,7 +117,7 @@ def _spare(count: int) -> int:
 def _defects_of(planes: Sequence[Array], motions: Array) -> Array:
     """Return the (N, 2) places of the defects in one sample's planes."""
     views = _as_floats(planes)
-    details = in_order([view - cv2.medianBlur(view, _MEDIAN_SIDE) for view in views])
+    details = sort_pixelwise([view - cv2.medianBlur(view, _MEDIAN_SIDE) for view in views])
     # The mean of absolute values is not zero even where most pixels are clipped or rounded alike.
     deviation = np.sqrt(np.pi / 2) * np.mean([np.abs(detail[::3, ::3]).mean() for detail in details])
     spare = _spare(len(views))

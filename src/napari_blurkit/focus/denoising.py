@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.filters import smooth
-from napari_blurkit._image.jit import f32, kernel
-from napari_blurkit._image.noise import Noise
-from napari_blurkit.focus.measures import over_noise
+from napari_blurkit._image.filters import binomial_blur
+from napari_blurkit._image.jit import f32, jit
+from napari_blurkit._image.noise import NoiseModel
+from napari_blurkit.focus.measures import normalized_energy
 from napari_blurkit.focus.weights import SECTIONED
 
 HALO = 16
@@ -35,20 +35,20 @@ class Split(NamedTuple):
     @classmethod
     def of(cls, plane: Floats) -> "Split":
         """Smooth by Tukey's twicing, which leaves all that a well-sampled microscope can resolve."""
-        once = smooth(plane)
-        return cls(plane, once + smooth(plane - once))
+        once = binomial_blur(plane)
+        return cls(plane, once + binomial_blur(plane - once))
 
 
-def denoised(before: Split, own: Split, after: Split, noise: Noise) -> Floats:
+def denoised(before: Split, own: Split, after: Split, noise: NoiseModel) -> Floats:
     """Denoise a slice, given its neighbours.
 
     A band's energy must be ``SECTIONED["shrinkage"]`` times the noise's before any of it is kept. More gives a
     cleaner image, and takes more from the peak of a dim spot.
     """
     thresholds = (SECTIONED["shrinkage"] * _BAND_GAINS).astype(np.float32)
-    gain = f32(noise.slope)
+    gain = f32(noise.shot_noise_gain)
     along_z = f32(0.25) * (before.low + after.low) + f32(0.5) * own.low
-    rest = smooth(smooth(along_z))
+    rest = binomial_blur(binomial_blur(along_z))
     result = rest.copy()
     _add_shrunk(result, own.plane, own.low, rest, gain, thresholds[0])
     _add_shrunk(result, own.low, along_z, rest, gain, thresholds[1])
@@ -56,13 +56,13 @@ def denoised(before: Split, own: Split, after: Split, noise: Noise) -> Floats:
     return result
 
 
-def residual_sigma(noise: Noise, level: Floats) -> Floats:
+def residual_sigma(noise: NoiseModel, level: Floats) -> Floats:
     """Return the noise that is left where all bands are dropped. Both it and `level` are in noise units."""
-    variance = f32(_REST_GAIN) * (1 + f32(noise.slope) * np.maximum(level, 0))
+    variance = f32(_REST_GAIN) * (1 + f32(noise.shot_noise_gain) * np.maximum(level, 0))
     return np.sqrt(variance)  # type: ignore[no-any-return]
 
 
-@kernel
+@jit
 def _add_shrunk(
     result: Floats, finer: Floats, coarser: Floats, level: Floats, gain: np.float32, threshold: np.float32
 ) -> None:
@@ -72,8 +72,8 @@ def _add_shrunk(
     for y in range(rows):
         for x in range(cols):
             band = finer[y, x] - coarser[y, x]
-            energy[y, x] = over_noise(band * band, level[y, x], gain)
-    energy = smooth(smooth(energy))
+            energy[y, x] = normalized_energy(band * band, level[y, x], gain)
+    energy = binomial_blur(binomial_blur(energy))
     for y in range(rows):
         for x in range(cols):
             kept = f32(1) - threshold / (energy[y, x] if energy[y, x] > threshold else threshold)

@@ -7,9 +7,9 @@ coarser ones, with weights of their own.
 import numpy as np
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.filters import smooth
-from napari_blurkit._image.jit import kernel, summing
-from napari_blurkit._image.noise import Noise
+from napari_blurkit._image.filters import binomial_blur
+from napari_blurkit._image.jit import jit, jit_sum
+from napari_blurkit._image.noise import NoiseModel
 
 WINDOW_SIDE = 64
 _OCTAVES = 4
@@ -30,7 +30,7 @@ def octave_energies(windows: Array) -> Array:
     return energies.compress(np.isfinite(energies).all(axis=1), axis=0)
 
 
-@kernel
+@jit
 def _octave_energies(windows: Array) -> Array:
     energies = np.empty((len(windows), 1 + _OCTAVES))
     for n in range(len(windows)):
@@ -38,11 +38,11 @@ def _octave_energies(windows: Array) -> Array:
     return energies
 
 
-@summing
+@jit_sum
 def _measure_window(plane: Array, out: Array) -> None:
     for octave in range(_OCTAVES):
         rows, cols = plane.shape
-        mean = smooth(plane)
+        mean = binomial_blur(plane)
         energy = level = 0.0
         for y in range(_RIM, rows - _RIM):
             for x in range(cols - 2 * _RIM):
@@ -60,7 +60,7 @@ def _measure_window(plane: Array, out: Array) -> None:
                 plane[y, x] = (upper + lower) / 4
 
 
-def is_soft(energies: Array, noise: Noise) -> bool:
+def is_soft(energies: Array, noise: NoiseModel) -> bool:
     """Say from the `octave_energies` of all slices whether there is detail, but none in the finest two octaves."""
     if not len(energies):
         return False

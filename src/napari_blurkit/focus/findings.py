@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit.focus.optics import Optics
-from napari_blurkit.focus.statistics import Survey
+from napari_blurkit.focus.statistics import StackStatistics
 
 _TREATMENTS = {
     "brightfield": "brightfield or a photograph, where the sharpest slice counts",
@@ -25,7 +25,7 @@ class Notes:
     greatest_drift: float = 0.0
     """How far alignment moved any pixel."""
 
-    def taken_from(self, survey: Survey, channel: int) -> Survey:
+    def taken_from(self, survey: StackStatistics, channel: int) -> StackStatistics:
         """Note what `survey` says, and pass it on."""
         self.optics[channel] = survey.optics
         if survey.motions is not None:

@@ -17,11 +17,11 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
 from napari_blurkit.focus.channels import FocusStack
-from napari_blurkit.focus.dark import without_dark
+from napari_blurkit.focus.dark import subtract_dark
 from napari_blurkit.focus.findings import Findings, Notes
 from napari_blurkit.focus.height_fill import Tiles, add_height_tasks
 from napari_blurkit.focus.optics import Optics
-from napari_blurkit.focus.statistics import Settings, Surveys
+from napari_blurkit.focus.statistics import FusionOptions, Surveys
 from napari_blurkit.focus.tile import METHODS, TileFusion
 
 SETTLED_OPTICS = "settled optics"
@@ -138,8 +138,8 @@ def fuse(
     ('confocal', 'confocal')
     """
     merger = METHODS[method]
-    source = without_dark(FocusStack.of(stack, axes, channel), dark, subtract=merger.resamples)
-    settings = Settings(known_optics(stack, source, optics), align, deflicker, merger.resamples, prefer)
+    source = subtract_dark(FocusStack.of(stack, axes, channel), dark, subtract=merger.resamples)
+    settings = FusionOptions(known_optics(stack, source, optics), align, deflicker, merger.resamples, prefer)
     graph = StackGraph(source.data, source.channels, source.z_positions, source.mapped, method, settings)
     first_pass = Surveys(graph, source, settings)
     notes = Notes(dict(enumerate(settings.optics or ())))
@@ -178,9 +178,9 @@ def settled_optics(stack: xr.DataArray, options: Mapping[str, Any]) -> dict[str,
     """Recognise the optics of a whole acquisition, and return the `encoding` that makes its parts follow them."""
     if options.get("optics", "auto") != "auto":
         return {}
-    source = without_dark(FocusStack.of(stack, None, options.get("channel")), options.get("dark"), subtract=True)
+    source = subtract_dark(FocusStack.of(stack, None, options.get("channel")), options.get("dark"), subtract=True)
     # The other acquisitions of a long series would only make the graph slow to build.
     source = source.witnesses()
     graph = StackGraph(source.data, source.channels, source.mapped, "optics")
-    first_pass = Surveys(graph, source, Settings())
+    first_pass = Surveys(graph, source, FusionOptions())
     return {SETTLED_OPTICS: tuple(read(graph.objects("optics", first_pass.optics)).tolist())}

@@ -11,13 +11,13 @@ brighter than the rest of the stack, and not to have a rival at another depth.
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import halve, pad_to_multiple
-from napari_blurkit._image.jit import f32, kernel, prefetch
-from napari_blurkit.focus.accumulators import EVERYWHERE, SoftMean, accumulate_row, rule_out
+from napari_blurkit._image.filters import downsample_2x, pad_to_multiple
+from napari_blurkit._image.jit import f32, jit, prefetch
+from napari_blurkit.focus.accumulators import EVERYWHERE, SoftmaxMean, accumulate_row, rule_out
 from napari_blurkit.focus.denoising import residual_sigma
-from napari_blurkit.focus.measures import Sharpness
+from napari_blurkit.focus.measures import FocusScores
 from napari_blurkit.focus.samples import Samples, to_planes
-from napari_blurkit.focus.slices import LARGEST, Slice, Slicer
+from napari_blurkit.focus.slices import LARGEST, TileReader, TileSlice
 from napari_blurkit.focus.weights import CONFIDENCE
 
 _POWER = f32(10)
@@ -28,7 +28,7 @@ _ONE_OBJECT = 0.6
 """The compactness from which the weights along Z count as one peak. It is 1 for a Gaussian."""
 
 
-@kernel
+@jit
 def saturate(amount: Floats, floor: float, scale: float) -> Floats:
     """Rise from 0 at `floor`, through one half `scale` further on, towards 1."""
     out = np.empty_like(amount)
@@ -48,13 +48,13 @@ def trust(amount: Floats, name: str) -> Floats:
 class SurfaceHeight:
     """Measures where one tile is sharpest."""
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         """Start with no slices."""
         self._slicer = slicer
-        self._best = SoftMean(2, slicer.tile.binned(2).shape)
+        self._best = SoftmaxMean(2, slicer.tile.binned(2).shape)
         self._sums = np.zeros((3, *slicer.tile.binned(2).shape), np.float32)
 
-    def add(self, piece: Slice, sharpness: Sharpness, z: int) -> None:
+    def add(self, piece: TileSlice, sharpness: FocusScores, z: int) -> None:
         """Take in slice `z`."""
         slicer = self._slicer
         valid = EVERYWHERE if piece.valid is None else np.ascontiguousarray(piece.valid[::2, ::2])
@@ -74,18 +74,18 @@ class SurfaceHeight:
 class VolumeHeight:
     """Measures where one tile of a sectioned stack is brightest."""
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         """Start with no slices."""
         self._slicer = slicer
         self._core = slicer.tile.binned(2).within(slicer.padded.binned(2))
         self._middle = (slicer.survey.depth - 1) / 2
         shape = slicer.tile.binned(2).shape
-        self._brightest = SoftMean(2, shape)
-        self._usual = SoftMean(1, shape)
+        self._brightest = SoftmaxMean(2, shape)
+        self._usual = SoftmaxMean(1, shape)
 
     def add(self, brightness: Floats, valid: Mask | None, z: int) -> None:
         """Take in the denoised brightness of slice `z`, in noise units."""
-        light = halve(brightness)[self._core]
+        light = downsample_2x(brightness)[self._core]
         known = None if valid is None else valid[::2, ::2][self._core]
         place = np.full_like(light, z - self._middle)
         score = _POWER * np.log1p(np.maximum(light, 0))
@@ -105,15 +105,15 @@ class VolumeHeight:
         return np.stack(planes)[..., np.newaxis]
 
 
-def _guide(slicer: Slicer, image: Array) -> Floats:
+def _guide(slicer: TileReader, image: Array) -> Floats:
     """Return the fused image's brightness at half size, in noise units."""
     brightness = slicer.brightness(Samples.of(to_planes(image), slicer.noise))
-    guide = halve(pad_to_multiple(brightness[slicer.channels.lead], 2))
+    guide = downsample_2x(pad_to_multiple(brightness[slicer.channels.lead], 2))
     guide[~(np.abs(guide) < LARGEST)] = 0
     return guide
 
 
-@kernel
+@jit
 def _tally(
     state: Floats, sums: Floats, score: Floats, support: Floats, valid: Mask, z: int, top: int, left: int
 ) -> None:

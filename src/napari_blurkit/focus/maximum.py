@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.filters import binomial_blur
 from napari_blurkit._image.jit import f32
-from napari_blurkit.focus.accumulators import Choice, Extremes, SoftMean
+from napari_blurkit.focus.accumulators import ArgmaxPixels, Extremes, SoftmaxMean
 from napari_blurkit.focus.denoising import OWN_SHARE, Split, denoised
 from napari_blurkit.focus.height import VolumeHeight
 from napari_blurkit.focus.samples import Samples, to_pixels
-from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.slices import TileReader, TileSlice
 from napari_blurkit.focus.weights import SECTIONED
 
 _RESIDUAL_PASSES = 4
@@ -27,7 +27,7 @@ class _Waiting:
     """A slice that cannot be denoised until the next one is there."""
 
     z: int
-    piece: Slice
+    piece: TileSlice
     splits: list[Split]
     """One for each sample, in the units of its own noise."""
 
@@ -35,7 +35,7 @@ class _Waiting:
 class VolumeFusion:
     """Fuses one tile of a sectioned stack, and measures its height."""
 
-    def __init__(self, slicer: Slicer, untouched: bool) -> None:
+    def __init__(self, slicer: TileReader, untouched: bool) -> None:
         """Start with no slices. With `untouched`, each pixel is copied from its brightest slice."""
         self._slicer = slicer
         self._noises = slicer.survey.sample_noises
@@ -43,7 +43,7 @@ class VolumeFusion:
         self._height = VolumeHeight(slicer)
         self._recent: list[_Waiting] = []
 
-    def add(self, piece: Slice, z: int) -> None:
+    def add(self, piece: TileSlice, z: int) -> None:
         """Take in slice `z`."""
         planes = piece.samples.converted()
         shared = self._slicer.noise
@@ -82,7 +82,7 @@ class _SoftMaximum:
     back, so that a small region has the light that was recorded there.
     """
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         channels = slicer.channels
         kept = slicer.tile.grown(_RESIDUAL_PASSES) & slicer.padded
         self._slicer = slicer
@@ -90,10 +90,10 @@ class _SoftMaximum:
         self._core = slicer.tile.within(kept)
         self._is_led = channels.count > 1
         counts = [channels.count * channels.samples] if self._is_led else [1] * channels.samples
-        self._means = [SoftMean(2 * count, kept.shape) for count in counts]
+        self._means = [SoftmaxMean(2 * count, kept.shape) for count in counts]
         self._extremes = Extremes(slicer.tile.within(slicer.padded))
 
-    def add(self, piece: Slice, light: Floats, brightness: Floats) -> None:
+    def add(self, piece: TileSlice, light: Floats, brightness: Floats) -> None:
         valid = None if piece.valid is None else piece.valid[self._kept]
         # (samples, 2, Y, X): each sample denoised, and as it was recorded.
         pairs = np.stack([planes[:, *self._kept] for planes in (light, piece.samples.converted())], axis=1)
@@ -109,7 +109,7 @@ class _SoftMaximum:
         for plane, recorded in zip(image, means[1::2], strict=True):
             residual = recorded - plane
             for _ in range(_RESIDUAL_PASSES):
-                residual = smooth(residual)
+                residual = binomial_blur(residual)
             plane += residual
         return self._slicer.pixels(image[:, *self._core], self._extremes.bounds)
 
@@ -117,11 +117,11 @@ class _SoftMaximum:
 class _Brightest:
     """Copies each pixel from the slice that is brightest there, as judged without that pixel's own noise."""
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         self._slicer = slicer
-        self._choice = Choice(slicer.tile.within(slicer.padded))
+        self._choice = ArgmaxPixels(slicer.tile.within(slicer.padded))
 
-    def add(self, piece: Slice, light: Floats, brightness: Floats) -> None:
+    def add(self, piece: TileSlice, light: Floats, brightness: Floats) -> None:
         own_noise = piece.lead - brightness
         self._choice.add(brightness - f32(OWN_SHARE / (1 - OWN_SHARE)) * own_noise, piece)
 

@@ -23,9 +23,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.filters import double, double_row, erode_row, halve_row, pool, smooth, smooth_row
-from napari_blurkit._image.jit import f32, inline, kernel, log1p, on_rows, prefetch
-from napari_blurkit._image.noise import OCTAVE_GAINS, Noise
+from napari_blurkit._image.filters import (
+    binomial_blur,
+    binomial_blur_row,
+    downsample_2x_row,
+    downsample_and_blur,
+    erode_row,
+    upsample_2x,
+    upsample_2x_row,
+)
+from napari_blurkit._image.jit import f32, fast_log1p, jit, jit_inline, jit_row, prefetch
+from napari_blurkit._image.noise import OCTAVE_GAINS, NoiseModel
 from napari_blurkit.focus.weights import THRESHOLDS, Weights
 
 HALO = 48
@@ -43,7 +51,7 @@ _OWN_MEAN = np.empty((0, 0), np.float32)
 
 
 @dataclass(frozen=True)
-class Sharpness:
+class FocusScores:
     """What is measured on one slice. All but `finest` are at half size."""
 
     finest: Floats
@@ -73,12 +81,12 @@ class _Thresholds(NamedTuple):
 class FocusMeasure:
     """Scores the slices of one stack."""
 
-    def __init__(self, noise: Noise, weights: Weights) -> None:
+    def __init__(self, noise: NoiseModel, weights: Weights) -> None:
         """Prepare for planes in the units of `noise`."""
         scores = weights.tones, weights.detail, weights.height, weights.support
         table = [[score.get(name, {}).get(window, 0) for name, window in _WIDE + _NARROW] for score in scores]
         self._weights = np.array(table, np.float32)
-        self._shot_noise_gain = f32(noise.slope)
+        self._shot_noise_gain = f32(noise.shot_noise_gain)
         variances = [noise.in_octave(n) for n in range(len(OCTAVE_GAINS))]
         self._thresholds = _Thresholds(
             np.array([THRESHOLDS[f"octave {n}"] * variance for n, variance in enumerate(variances)], np.float32),
@@ -88,36 +96,36 @@ class FocusMeasure:
             f32(THRESHOLDS["coarse ridge"] ** 2 * variances[2]),
         )
 
-    def __call__(self, brightness: Floats) -> Sharpness:
+    def __call__(self, brightness: Floats) -> FocusScores:
         """Measure a finite plane whose sides are multiples of 16."""
-        return Sharpness(*_scores(brightness, self._shot_noise_gain, self._thresholds, self._weights))
+        return FocusScores(*_scores(brightness, self._shot_noise_gain, self._thresholds, self._weights))
 
 
-@kernel
+@jit
 def _scores(plane_1: Floats, gain: np.float32, thresholds: _Thresholds, weights: Floats) -> tuple[Floats, ...]:
-    """Compute the fields of `Sharpness`. The number that ends a name is the width of its window, in pixels."""
+    """Compute the fields of `FocusScores`. The number that ends a name is the width of its window, in pixels."""
     octave0_1, octave0_2, plane_2 = log_energy(plane_1, _OWN_MEAN, gain, thresholds.octaves[0])
     octave1_2, octave1_4, plane_4 = log_energy(plane_2, _OWN_MEAN, gain, thresholds.octaves[1])
     octave2_4, octave2_8, plane_8 = log_energy(plane_4, _OWN_MEAN, gain, thresholds.octaves[2])
     _, octave3_16, plane_16 = log_energy(plane_8, _OWN_MEAN, gain, thresholds.octaves[3])
     octave4_16, _, _ = log_energy(plane_16, _OWN_MEAN, gain, thresholds.octaves[4])
 
-    octave0_2 = smooth(octave0_2)
-    octave0_4 = pool(octave0_2)
-    octave1_4 = smooth(octave1_4)
-    octave1_8 = pool(octave1_4)
-    octave2_8 = smooth(octave2_8)
+    octave0_2 = binomial_blur(octave0_2)
+    octave0_4 = downsample_and_blur(octave0_2)
+    octave1_4 = binomial_blur(octave1_4)
+    octave1_8 = downsample_and_blur(octave1_4)
+    octave2_8 = binomial_blur(octave2_8)
     fine_ramp_2 = _log_squared_gradient(plane_2, gain, thresholds.fine_ramp)
     coarse_ramp_8 = _log_squared_gradient(plane_8, gain, thresholds.coarse_ramp)
-    mean_4 = smooth(plane_4)
+    mean_4 = binomial_blur(plane_4)
     coarse_ridge_4 = np.empty_like(plane_4)
     for y in range(len(plane_4)):
         _ridge_row(plane_4[y], mean_4[y], gain, thresholds.coarse_ridge, coarse_ridge_4[y])
     # fmt: off
     wide = (
-        pool(octave1_8), pool(octave2_8), smooth(octave3_16), octave4_16, pool(coarse_ramp_8),
-        pool(octave0_4), octave1_8, octave2_8, coarse_ramp_8,
-        octave0_4, octave1_4, octave2_4, pool(fine_ramp_2), coarse_ridge_4,
+        downsample_and_blur(octave1_8), downsample_and_blur(octave2_8), binomial_blur(octave3_16), octave4_16, downsample_and_blur(coarse_ramp_8),
+        downsample_and_blur(octave0_4), octave1_8, octave2_8, coarse_ramp_8,
+        octave0_4, octave1_4, octave2_4, downsample_and_blur(fine_ramp_2), coarse_ridge_4,
     )
     # fmt: on
     sums = (
@@ -126,13 +134,13 @@ def _scores(plane_1: Floats, gain: np.float32, thresholds: _Thresholds, weights:
         _collapse(wide, weights[2]),
         _collapse(wide, weights[3]),
     )
-    brightness = plane_2, smooth(plane_2), double(double(smooth(plane_16)))
+    brightness = plane_2, binomial_blur(plane_2), upsample_2x(upsample_2x(binomial_blur(plane_16)))
     narrow = octave0_2, octave1_2, fine_ramp_2
     scores = _add_narrow(sums, narrow, brightness, gain, thresholds.fine_ridge, weights[:, len(wide) :])
     return octave0_1, brightness[1], octave1_2, scores[0], scores[1], scores[2], scores[3]
 
 
-@kernel
+@jit
 def _add_narrow(
     sums: tuple[Floats, ...],
     measures: tuple[Floats, Floats, Floats],
@@ -162,7 +170,7 @@ def _add_narrow(
     for y in range(rows):
         erode_row(octave1[max(y - 1, 0)], octave1[y], octave1[min(y + 1, rows - 1)], texture, spare)
         if needs_prominence:
-            double_row(surroundings, y, wide, spare, 0)
+            upsample_2x_row(surroundings, y, wide, spare, 0)
             _prominence_row(surround[y], wide, gain, prominence)
         if needs_ridge:
             _ridge_row(plane[y], surround[y], gain, ridge_threshold, ridge)
@@ -176,7 +184,7 @@ def _add_narrow(
         for n in range(len(sums)):
             line = scores[n, y]
             prefetch(line, scores.strides[1])
-            double_row(sums[n], y, line, spare, 0)
+            upsample_2x_row(sums[n], y, line, spare, 0)
             w0, w1, w2, w3, w4, w5 = weights[n]
             for x in range(cols):
                 from_planes = w0 * finest[x] + w1 * middle[x] + w2 * slope[x]
@@ -184,13 +192,13 @@ def _add_narrow(
     return scores
 
 
-@kernel
+@jit
 def _collapse(planes: tuple[Floats, ...], weights: Floats) -> Floats:
     """Return the weighted sum of planes that run from small to large, at the size of the last."""
     total = np.zeros_like(planes[0])
     for n in range(len(planes)):
         if len(planes[n]) > len(total):
-            total = double(total)
+            total = upsample_2x(total)
         weight = weights[n]
         if weight != 0:
             sums = total.reshape(-1)
@@ -200,14 +208,14 @@ def _collapse(planes: tuple[Floats, ...], weights: Floats) -> Floats:
     return total
 
 
-@inline
-def over_noise(energy: Any, level: Any, shot_noise_gain: Any) -> Any:
+@jit_inline
+def normalized_energy(energy: Any, level: Any, shot_noise_gain: Any) -> Any:
     """Divide by the noise's variance at this brightness. NaN gives 0."""
     ratio = energy / (f32(1) + shot_noise_gain * (level if level > f32(0) else f32(0)))
     return ratio if ratio > f32(0) else f32(0)
 
 
-@kernel
+@jit
 def log_energy(plane: Floats, base: Floats, gain: np.float32, threshold: np.float32) -> tuple[Floats, Floats, Floats]:
     """Return log(1 + energy / threshold), where the energy is that of ``plane - base`` over 3 x 3 pixels.
 
@@ -234,24 +242,24 @@ def log_energy(plane: Floats, base: Floats, gain: np.float32, threshold: np.floa
             if len(base):
                 mean = base[ahead]
             else:
-                smooth_row(plane[max(ahead - 1, 0)], values, plane[min(ahead + 1, rows - 1)], mean, spare)
+                binomial_blur_row(plane[max(ahead - 1, 0)], values, plane[min(ahead + 1, rows - 1)], mean, spare)
                 if ahead % 2:
-                    halve_row(means[0], means[1], halves[1, ahead // 2])
+                    downsample_2x_row(means[0], means[1], halves[1, ahead // 2])
             for x in range(cols):
                 detail = values[x] - mean[x]
-                energies[x] = over_noise(detail * detail / threshold, mean[x], gain)
+                energies[x] = normalized_energy(detail * detail / threshold, mean[x], gain)
         if ahead:
             y = ahead - 1
             line = logs[y]
-            smooth_row(recent[max(y - 1, 0) % 3], recent[y % 3], recent[min(ahead, rows - 1) % 3], line, spare)
+            binomial_blur_row(recent[max(y - 1, 0) % 3], recent[y % 3], recent[min(ahead, rows - 1) % 3], line, spare)
             for x in range(cols):
-                line[x] = log1p(line[x])
+                line[x] = fast_log1p(line[x])
             if y % 2:
-                halve_row(logs[y - 1], line, halves[0, y // 2])
+                downsample_2x_row(logs[y - 1], line, halves[0, y // 2])
     return logs, halves[0], halves[1]
 
 
-@kernel
+@jit
 def _log_squared_gradient(plane: Floats, gain: np.float32, threshold: np.float32) -> Floats:
     rows, cols = plane.shape
     out = np.empty_like(plane)
@@ -266,24 +274,24 @@ def _log_squared_gradient(plane: Floats, gain: np.float32, threshold: np.float32
             down = below[x + 1] - above[x + 1]
             across = values[x + 2] - values[x]
             energy = (down * down + across * across) / (f32(4) * threshold)
-            line[x + 1] = log1p(over_noise(energy, values[x + 1], gain))
+            line[x + 1] = fast_log1p(normalized_energy(energy, values[x + 1], gain))
         line[0] = line[1] if cols > 2 else f32(0)
         line[cols - 1] = line[cols - 2]
     return out
 
 
-@on_rows
+@jit_row
 def _prominence_row(values: Floats, surroundings: Floats, gain: np.float32, out: Floats) -> None:
     """Take the root of the distance from `surroundings`, in sigmas."""
     for x in range(len(out)):
         difference = values[x] - surroundings[x]
-        out[x] = np.sqrt(f32(1) + np.sqrt(over_noise(difference * difference, values[x], gain)))
+        out[x] = np.sqrt(f32(1) + np.sqrt(normalized_energy(difference * difference, values[x], gain)))
 
 
-@on_rows
+@jit_row
 def _ridge_row(values: Floats, mean: Floats, gain: np.float32, threshold: np.float32, out: Floats) -> None:
     """Take log(1 + amplitude), where the amplitude is that of ``values - mean``, with its sign."""
     for x in range(len(out)):
         detail = values[x] - mean[x]
-        size = log1p(np.sqrt(over_noise(detail * detail / threshold, mean[x], gain)))
+        size = fast_log1p(np.sqrt(normalized_energy(detail * detail / threshold, mean[x], gain)))
         out[x] = size if detail > 0 else -size

@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.filters import smooth
+from napari_blurkit._image.filters import binomial_blur
 from napari_blurkit._image.jit import f32
-from napari_blurkit.focus.measures import Sharpness
+from napari_blurkit.focus.measures import FocusScores
 
 _NOISE_MARGIN = f32(0.7)
 """How far the texture must fall from its peak to show a surface. Less finds fainter ones, and some that are noise."""
@@ -25,9 +25,9 @@ class Occlusion:
         self._deepest_fall: Floats | np.float32 = f32(0)
         self._least_support: Floats | np.float32 = f32(np.inf)
 
-    def penalised(self, sharpness: Sharpness) -> Sharpness:
+    def penalised(self, sharpness: FocusScores) -> FocusScores:
         """Take in the next slice, and lower its scores where it lies behind such a surface."""
-        texture = smooth(cv2.erode(sharpness.middle, np.ones((3, 3), np.uint8)))  # type: ignore[arg-type]
+        texture = binomial_blur(cv2.erode(sharpness.middle, np.ones((3, 3), np.uint8)))  # type: ignore[arg-type]
         self._peak = np.maximum(self._peak, texture)
         self._deepest_fall = np.maximum(self._deepest_fall, self._peak - texture - _NOISE_MARGIN)
         hidden = _PENALTY * self._deepest_fall

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.noise import Noise
+from napari_blurkit._image.noise import NoiseModel
 from napari_blurkit.focus.exposure import find_spoilt, region_means
 
 Optics = Literal["brightfield", "widefield", "confocal"]
@@ -37,7 +37,7 @@ _FILLED_IN = 0.7
 """How far the darkest parts may brighten in a sectioned stack, as a share of the greatest contrast."""
 
 
-def recognise_optics(overview: Array, noise: Noise) -> Optics:
+def recognise_optics(overview: Array, noise: NoiseModel) -> Optics:
     """Decide on a finite (Z, Y, X) overview of a stack, and the noise of its pixels."""
     if len(overview) < 2 or not np.ptp(overview):
         return "brightfield"
@@ -45,7 +45,7 @@ def recognise_optics(overview: Array, noise: Noise) -> Optics:
     wide = _smoothed(light, _MIDDLE)
     # Small objects show best unsmoothed, dim ones smoothed, and large ones against the whole field.
     skew = max(map(_skewness, (light - wide, _smoothed(light, _FINE) - wide, light - light.mean())))
-    has_shot_noise = 1 + noise.slope * light.max() > _SHOT_NOISE_RISE
+    has_shot_noise = 1 + noise.shot_noise_gain * light.max() > _SHOT_NOISE_RISE
     if (skew > _LEAST_SKEW or has_shot_noise) and _loses_light(light):
         return "confocal"
     if skew < _LEAST_SKEW:

@@ -9,9 +9,16 @@ import numpy as np
 from dask.task_spec import List, TaskRef
 
 from napari_blurkit._chunked.graph import Item
-from napari_blurkit._chunked.tiling import Box, Window
+from napari_blurkit._chunked.tiling import Box, ChunkView
 from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit._image.noise import Noise, finest_noise, fit_noise, grey_level_step, patch_statistics, sample_boxes
+from napari_blurkit._image.noise import (
+    NoiseModel,
+    estimate_noise,
+    fit_noise,
+    grey_level_step,
+    patch_statistics,
+    sample_boxes,
+)
 from napari_blurkit.focus.channels import Channels
 from napari_blurkit.focus.detail_scale import WINDOW_SIDE, is_soft, octave_energies
 from napari_blurkit.focus.exposure import find_spoilt
@@ -32,7 +39,7 @@ class Overview:
     """(Z, Y, X): the lead channel's brightness in the slices that are `present`, as finite float64."""
     present: Mask
     """Whether each slice has any data."""
-    noise: Noise
+    noise: NoiseModel
     """Of that brightness."""
     is_soft: bool
     """Whether the finest real detail is several pixels wide."""
@@ -43,7 +50,7 @@ class Overview:
         """Say how much the stack shows."""
         return float(self.pixels.std() / self.noise.sigma) if self.pixels.size else 0.0
 
-    def sectioned_noises(self, channels: Channels) -> tuple[Noise, list[Noise]]:
+    def sectioned_noises(self, channels: Channels) -> tuple[NoiseModel, list[NoiseModel]]:
         """Fit the noise of the lead channel's brightness, and of each sample, as a sectioned stack needs it.
 
         All that is bright there is also sharp, so no patch shows bright noise alone. Only the finest cosines do.
@@ -56,13 +63,13 @@ class Overview:
             self._finest_noise([window[..., k].astype(float) for window in self.windows]) for k in range(count)
         ]
 
-    def _finest_noise(self, planes: list[Array]) -> Noise:
+    def _finest_noise(self, planes: list[Array]) -> NoiseModel:
         rough = self.noise
         with np.errstate(over="ignore", invalid="ignore"):
-            noise = finest_noise(*(((plane - rough.dark) / rough.sigma).astype(np.float32) for plane in planes))
+            noise = estimate_noise(*(((plane - rough.dark) / rough.sigma).astype(np.float32) for plane in planes))
         if noise.sigma < _LEAST_SHARE:
-            return Noise(rough.dark, _LEAST_SHARE * rough.sigma, 0.0)
-        return Noise(rough.dark + noise.dark * rough.sigma, noise.sigma * rough.sigma, noise.slope)
+            return NoiseModel(rough.dark, _LEAST_SHARE * rough.sigma, 0.0)
+        return NoiseModel(rough.dark + noise.dark * rough.sigma, noise.sigma * rough.sigma, noise.shot_noise_gain)
 
 
 class _NoiseSample(NamedTuple):
@@ -118,7 +125,7 @@ def _view(thumbnail: Thumbnail) -> Array:
     return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)  # type: ignore[no-any-return]
 
 
-def _window_views(window: Window, z: int, boxes: list[Box], colours: slice) -> list[Array]:
+def _window_views(window: ChunkView, z: int, boxes: list[Box], colours: slice) -> list[Array]:
     planes = (binned(window.read(z, box)[..., colours], 1).astype(float) for box in boxes)
     return [cv2.resize(plane, (_SIDE // 4, _SIDE // 4), interpolation=cv2.INTER_AREA) for plane in planes]
 
@@ -128,13 +135,13 @@ def _contact_sheet(per_row: int, *batches: list[Array]) -> Array:
     return np.block([parts[n : n + per_row] for n in range(0, len(parts), per_row)])
 
 
-def _energies(window: Window, z: int, boxes: list[Box], colours: slice) -> Array:
+def _energies(window: ChunkView, z: int, boxes: list[Box], colours: slice) -> Array:
     parts = np.stack([window.read(z, box) for box in boxes])
     brightness = binned(parts.reshape(-1, *parts.shape[2:])[..., colours], 1)
     return octave_energies(brightness.reshape(parts.shape[:3]))
 
 
-def _patches(window: Window, z: int, boxes: list[Box], colours: slice) -> _NoiseSample:
+def _patches(window: ChunkView, z: int, boxes: list[Box], colours: slice) -> _NoiseSample:
     parts = [window.read(z, box).copy() for box in boxes]
     statistics = [patch_statistics(binned(part[..., colours], 1).astype(float)) for part in parts]
     return _NoiseSample(z, np.concatenate(statistics, axis=1), parts)

@@ -9,7 +9,7 @@ from dask.task_spec import TaskRef
 
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.reduction import Fold, fold_tiles, fold_tiling
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView, Tiling
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit.focus.channels import FocusStack
@@ -104,7 +104,7 @@ class _Extremum(Fold):
         self._select = select
         self._extremum: Array
 
-    def add(self, window: Window, z: int) -> None:
+    def add(self, window: ChunkView, z: int) -> None:
         pixels = window.read(z, self._tile)
         if z == 0:
             self._extremum = pixels.astype(self._dtype.newbyteorder("="), order="C")
@@ -124,7 +124,7 @@ class _Moments(Fold, ABC):
         self._sum = np.zeros((*tile.shape, samples))
         self._count: int | Array = 0  # One number for all pixels, until a NaN is met.
 
-    def add(self, window: Window, z: int) -> None:
+    def add(self, window: ChunkView, z: int) -> None:
         pixels = window.read(z, self._tile)
         # An infinite pixel gives an infinite or undefined result, as in NumPy. A warning would not say where.
         with np.errstate(invalid="ignore", over="ignore"):

@@ -7,12 +7,12 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.filters import smooth
-from napari_blurkit._image.jit import f32, kernel, log1p
+from napari_blurkit._image.filters import binomial_blur
+from napari_blurkit._image.jit import f32, fast_log1p, jit
 from napari_blurkit._image.noise import OCTAVE_GAINS
-from napari_blurkit.focus.accumulators import Extremes, SoftMean
-from napari_blurkit.focus.measures import Sharpness, over_noise
-from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.accumulators import Extremes, SoftmaxMean
+from napari_blurkit.focus.measures import FocusScores, normalized_energy
+from napari_blurkit.focus.slices import TileReader, TileSlice
 
 _NOISE_GAINS = (0.89, 0.056, 0.012, 0.003)
 """The share of white noise's variance in each level of the pyramid."""
@@ -26,13 +26,13 @@ class Pyramid:
     halo: ClassVar[int] = 96
     resamples: ClassVar[bool] = True
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         """Start with no slices."""
         self._slicer = slicer
-        self._levels: list[SoftMean] = []
+        self._levels: list[SoftmaxMean] = []
         self._extremes = Extremes(slicer.tile.within(slicer.padded))
 
-    def add(self, piece: Slice, sharpness: Sharpness) -> None:
+    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice."""
         slicer = self._slicer
         planes = piece.samples.converted()
@@ -43,8 +43,8 @@ class Pyramid:
             threshold *= piece.amplified**2
             smaller = _resized(cv2.pyrDown, planes, 1 / 2)
             band = _resized(cv2.pyrUp, smaller, 2)
-            energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(slicer.noise.slope))
-            score = _score(smooth(smooth(energy)))
+            energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(slicer.noise.shot_noise_gain))
+            score = _score(binomial_blur(binomial_blur(energy)))
             if sharpness.hidden is not None:
                 score -= cv2.resize(sharpness.hidden, score.shape[::-1], interpolation=cv2.INTER_AREA)
             bands.append(band)
@@ -54,7 +54,7 @@ class Pyramid:
         bands.append(planes)
         scores.append(cv2.pyrDown(scores[-1]))
 
-        self._levels = self._levels or [SoftMean(len(band), band.shape[1:]) for band in bands]
+        self._levels = self._levels or [SoftmaxMean(len(band), band.shape[1:]) for band in bands]
         for n, (level_mean, score, band) in enumerate(zip(self._levels, scores, bands, strict=True)):
             level_mean.add(score, band, None if piece.valid is None else piece.valid[:: 2**n, :: 2**n])
         self._extremes.add(piece)
@@ -78,8 +78,10 @@ def _resized(step: Callable[..., Any], planes: Floats, factor: float) -> Floats:
     return out
 
 
-@kernel
-def _take_off(tones: Floats, planes: Floats, lead: tuple[int, int], threshold: np.float32, slope: np.float32) -> Floats:
+@jit
+def _take_off(
+    tones: Floats, planes: Floats, lead: tuple[int, int], threshold: np.float32, shot_noise_gain: np.float32
+) -> Floats:
     """Turn `tones` into what `planes` have more. Return its energy in the samples `lead`, over the threshold's."""
     count, rows, cols = planes.shape
     energy = np.empty((rows, cols), np.float32)
@@ -95,13 +97,13 @@ def _take_off(tones: Floats, planes: Floats, lead: tuple[int, int], threshold: n
                     sums[0, x] += share * (planes[k, y, x] - level)
                     sums[1, x] += share * level
         for x in range(cols):
-            energy[y, x] = over_noise(sums[0, x] * sums[0, x] / threshold, sums[1, x], slope)
+            energy[y, x] = normalized_energy(sums[0, x] * sums[0, x] / threshold, sums[1, x], shot_noise_gain)
     return energy
 
 
-@kernel
+@jit
 def _score(energy: Floats) -> Floats:
     for y in range(len(energy)):
         for x in range(energy.shape[1]):
-            energy[y, x] = f32(_STEEPNESS) * log1p(energy[y, x])
+            energy[y, x] = f32(_STEEPNESS) * fast_log1p(energy[y, x])
     return energy

@@ -14,15 +14,15 @@ from napari_blurkit._chunked.graph import Item, StackGraph
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.progress import noting
+from napari_blurkit._core.progress import collecting_warnings
 from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit.focus.channels import FocusStack
-from napari_blurkit.focus.dark import without_dark
+from napari_blurkit.focus.dark import subtract_dark
 from napari_blurkit.focus.fusion import known_optics
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.samples import to_pixels
-from napari_blurkit.focus.slices import Slicer
-from napari_blurkit.focus.statistics import Settings, Survey, Surveys
+from napari_blurkit.focus.slices import TileReader
+from napari_blurkit.focus.statistics import FusionOptions, StackStatistics, Surveys
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Retoucher:
     ) -> None:
         """Prepare to edit `image`, which `fuse` made from `stack` with these options."""
         self._resample = method != "select"
-        self._stack = without_dark(FocusStack.of(stack, None, channel), dark, subtract=self._resample)
-        self._settings = Settings(known_optics(stack, self._stack, optics), align, deflicker, self._resample)
+        self._stack = subtract_dark(FocusStack.of(stack, None, channel), dark, subtract=self._resample)
+        self._settings = FusionOptions(known_optics(stack, self._stack, optics), align, deflicker, self._resample)
         self._image = image.transpose("Y", "X", ...)
         self._fused = self._image.values.copy()
         self._surveys: Any = None
@@ -86,15 +86,15 @@ class Retoucher:
             self._surveys = self._survey()
         pixels = np.empty((*data.shape[:-4], *box.shape, data.shape[-1]), data.dtype)
         for item in np.ndindex(data.shape[:-4]):
-            piece = Slicer(self._surveys[item], box, 0, self._resample).cut(partial(_read, data[item]), z)
+            piece = TileReader(self._surveys[item], box, 0, self._resample).cut(partial(_read, data[item]), z)
             pixels[item] = to_pixels(piece.planes[:, *box.within(box)], data.dtype)
         return self._stack.named(as_dask(pixels)).transpose(*self._image.dims).values
 
-    def _survey(self) -> dict[Item, Survey]:
+    def _survey(self) -> dict[Item, StackStatistics]:
         graph = StackGraph(self._stack.data, "retouch", self._stack.channels, self._settings)
         tasks = Surveys(graph, self._stack, self._settings).tasks
         # The fusion has given these warnings already.
-        with noting([]):
+        with collecting_warnings([]):
             surveys = compute(graph.objects("surveys", list(tasks.values())), local=True)[0]
         return dict(zip(tasks, surveys, strict=True))
 

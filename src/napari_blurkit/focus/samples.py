@@ -6,8 +6,8 @@ import numpy as np
 
 from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.jit import f32, kernel, prefetch, read_only
-from napari_blurkit._image.noise import Noise
+from napari_blurkit._image.jit import f32, jit, prefetch, read_only
+from napari_blurkit._image.noise import NoiseModel
 
 
 class Samples(NamedTuple):
@@ -18,7 +18,7 @@ class Samples(NamedTuple):
     scale: np.float32
 
     @classmethod
-    def of(cls, planes: Array, noise: Noise) -> "Samples":
+    def of(cls, planes: Array, noise: NoiseModel) -> "Samples":
         """Wrap (samples, Y, X) in the stack's units."""
         if planes.itemsize <= 2:
             return cls(planes, f32(noise.dark), f32(1 / noise.sigma))
@@ -43,7 +43,7 @@ def to_planes(pixels: Array) -> Array:
     return _split_colours(read_only(pixels))
 
 
-@kernel
+@jit
 def _split_colours(pixels: Array) -> Array:
     rows, cols, _ = pixels.shape
     planes = np.empty((3, rows, cols), pixels.dtype)
@@ -62,7 +62,7 @@ def to_pixels(planes: Array, dtype: np.dtype[Any]) -> Array:
     return np.stack(list(as_dtype(planes, dtype)), axis=-1, dtype=dtype)
 
 
-def from_noise_units(planes: Floats, noise: Noise, bounds: tuple[Array, ...], dtype: np.dtype[Any]) -> Array:
+def from_noise_units(planes: Floats, noise: NoiseModel, bounds: tuple[Array, ...], dtype: np.dtype[Any]) -> Array:
     """Turn (samples, Y, X) back into pixels, each between its lowest and its highest value."""
     values = np.empty(planes.shape, np.float32 if dtype.itemsize <= 2 else np.float64)
     for k, plane in enumerate(planes):
@@ -70,7 +70,7 @@ def from_noise_units(planes: Floats, noise: Noise, bounds: tuple[Array, ...], dt
     return to_pixels(values, dtype)
 
 
-@kernel
+@jit
 def _rescale_within(plane: Floats, scale: float, offset: float, lowest: Array, highest: Array, out: Array) -> None:
     """Fill `out` with ``plane * scale + offset``, clipped. A bound that is NaN makes the result NaN."""
     real = out.dtype.type
@@ -83,7 +83,7 @@ def _rescale_within(plane: Floats, scale: float, offset: float, lowest: Array, h
             out[y, x] = value if value < high else high
 
 
-@kernel
+@jit
 def brightness_of(samples: Samples, channels: int, colours: int) -> Floats:
     """Convert to (channels, Y, X), each the mean of the first `colours` of its samples."""
     count, rows, cols = samples.planes.shape

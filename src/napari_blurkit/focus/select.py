@@ -10,12 +10,12 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import box_mean, double, guided, smooth
-from napari_blurkit._image.jit import f32, kernel, larger, log1p
-from napari_blurkit.focus.accumulators import Choice
-from napari_blurkit.focus.measures import HALO, Sharpness, over_noise
+from napari_blurkit._image.filters import binomial_blur, box_filter, guided_filter, upsample_2x
+from napari_blurkit._image.jit import f32, fast_log1p, fmax, jit
+from napari_blurkit.focus.accumulators import ArgmaxPixels
+from napari_blurkit.focus.measures import HALO, FocusScores, normalized_energy
 from napari_blurkit.focus.samples import to_pixels
-from napari_blurkit.focus.slices import Slice, Slicer
+from napari_blurkit.focus.slices import TileReader, TileSlice
 
 _WINDOW_RADIUS = 5
 """The thesis's 11 x 11 window."""
@@ -37,22 +37,22 @@ class Select:
     halo: ClassVar[int] = HALO
     resamples: ClassVar[bool] = False
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         """Start with no slices."""
         self._slicer = slicer
         self._core = slicer.tile.within(slicer.padded)
         self._best = np.full(slicer.padded.shape, _WORST, np.float32)
         self._rough_image = np.zeros_like(self._best)
-        self._choice = Choice(self._core)
+        self._choice = ArgmaxPixels(self._core)
 
-    def add(self, piece: Slice, sharpness: Sharpness) -> None:
+    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice."""
-        tones = double(sharpness.tones)
+        tones = upsample_2x(sharpness.tones)
         if self._slicer.survey.optics == "widefield" or sharpness.hidden is not None:
             # Matting would wipe out puncta, and the thin objects that a preference for one end is meant to keep.
             self._choice.add(tones, piece)
             return
-        gain = f32(self._slicer.noise.slope)
+        gain = f32(self._slicer.noise.shot_noise_gain)
         lead = self._unpadded(piece.lead)
         valid = np.ones(lead.shape, bool) if piece.valid is None else self._unpadded(piece.valid)
         margin = _compare(gradient_energy(lead, gain), tones, lead, valid, self._best, self._rough_image)
@@ -69,32 +69,34 @@ class Select:
         return np.ascontiguousarray(plane[: len(self._best), : self._best.shape[1]])
 
 
-def gradient_energy(plane: Floats, slope: np.float32) -> Floats:
+def gradient_energy(plane: Floats, shot_noise_gain: np.float32) -> Floats:
     """Return the thesis's equation 2.8 over a sliding window, as a multiple of the noise's. Holes have none.
 
     The local mean is taken off first. Otherwise the ramp that a blurred edge casts on a flat ground would win there.
     """
-    mean = smooth(smooth(smooth(plane)))
+    mean = binomial_blur(binomial_blur(binomial_blur(plane)))
     rim = cv2.copyMakeBorder(plane - mean, 1, 1, 1, 1, cv2.BORDER_REFLECT_101)
-    return box_mean(_squared_gradient(rim, mean, slope), _WINDOW_RADIUS)
+    return box_filter(_squared_gradient(rim, mean, shot_noise_gain), _WINDOW_RADIUS)
 
 
-def refine(margin: Floats, image: Floats, slope: np.float32) -> Mask:
+def refine(margin: Floats, image: Floats, shot_noise_gain: np.float32) -> Mask:
     """Decide where `margin` is positive, with the boundaries moved onto the edges of `image`."""
-    return guided(margin, image, _MATTING_RADIUS, _EDGE_VARIANCE * (1 + slope * np.maximum(image, 0))) > 0
+    return (
+        guided_filter(margin, image, _MATTING_RADIUS, _EDGE_VARIANCE * (1 + shot_noise_gain * np.maximum(image, 0))) > 0
+    )
 
 
-@kernel
-def _squared_gradient(with_rim: Array, mean: Floats, slope: np.float32) -> Floats:
+@jit
+def _squared_gradient(with_rim: Array, mean: Floats, shot_noise_gain: np.float32) -> Floats:
     out = np.empty_like(mean)
     for y in range(len(out)):
         for x in range(out.shape[1]):
             down, across = with_rim[y + 2, x + 1] - with_rim[y, x + 1], with_rim[y + 1, x + 2] - with_rim[y + 1, x]
-            out[y, x] = over_noise((down * down + across * across) / f32(4 * _GAIN), mean[y, x], slope)
+            out[y, x] = normalized_energy((down * down + across * across) / f32(4 * _GAIN), mean[y, x], shot_noise_gain)
     return out
 
 
-@kernel
+@jit
 def _compare(energy: Floats, tones: Floats, lead: Floats, valid: Mask, best: Floats, rough_image: Floats) -> Floats:
     """Return a slice's margin over the `best` before it, and bring that and its `rough_image` up to date.
 
@@ -104,9 +106,9 @@ def _compare(energy: Floats, tones: Floats, lead: Floats, valid: Mask, best: Flo
     margins = np.empty_like(best)
     for y in range(len(best)):
         for x in range(best.shape[1]):
-            own = log1p(max(energy[y, x], f32(0))) + _TONES_SHARE * tones[y, x]
+            own = fast_log1p(max(energy[y, x], f32(0))) + _TONES_SHARE * tones[y, x]
             sharpness = own if valid[y, x] else _WORST
             margin, value, old = sharpness - best[y, x], lead[y, x], rough_image[y, x]
-            best[y, x], rough_image[y, x] = larger(best[y, x], sharpness), value if margin > 0 else old
+            best[y, x], rough_image[y, x] = fmax(best[y, x], sharpness), value if margin > 0 else old
             margins[y, x] = min(max(margin, -_CLEAR_MARGIN), _CLEAR_MARGIN)
     return margins

@@ -9,11 +9,11 @@ import numpy as np
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.filters import pad_to_multiple
-from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.jit import f32
 from napari_blurkit._register.warp import warp_tile
 from napari_blurkit.focus.samples import Samples, brightness_of, from_noise_units, to_planes
-from napari_blurkit.focus.statistics import Survey
+from napari_blurkit.focus.statistics import StackStatistics
 
 _MULTIPLE = 16
 """Tiles start at, and are padded to, a multiple of this, so that all of them halve onto the same grids."""
@@ -22,7 +22,7 @@ LARGEST = 1e15
 
 
 @dataclass(frozen=True)
-class Slice:
+class TileSlice:
     """A tile of one slice, with its halo."""
 
     planes: Array
@@ -39,10 +39,10 @@ class Slice:
     """How much a spoilt slice was brightened. Its focus is judged without that, or its noise would pass for texture."""
 
 
-class Slicer:
+class TileReader:
     """Cuts the same tile out of each slice."""
 
-    def __init__(self, survey: Survey, tile: Box, halo: int, resample: bool) -> None:
+    def __init__(self, survey: StackStatistics, tile: Box, halo: int, resample: bool) -> None:
         """Prepare for `tile`. Without `resample`, the pixels keep their exact values."""
         self.survey, self.noise, self.channels = survey, survey.noise, survey.channels
         self.tile, self.padded = tile, tile.grown(halo) & survey.plane
@@ -50,7 +50,7 @@ class Slicer:
         # All slices or none, since they must share one dtype.
         self._is_evened = (survey.exposures.gains != 1).any()
 
-    def cut(self, read: Callable[[int, Box], Array], z: int) -> Slice:
+    def cut(self, read: Callable[[int, Box], Array], z: int) -> TileSlice:
         """Cut slice `z`, of which `read` gives any part."""
         survey, valid = self.survey, None
         if survey.motions is None:
@@ -67,7 +67,7 @@ class Slicer:
         if exposed.dtype.kind == "f" and not (sound := np.abs(samples.planes) < LARGEST).all():
             known = np.asarray(sound.all(0))
             # A hole would look like an edge.
-            filled = [fill_holes(plane) for plane in np.where(sound, samples.planes, f32(np.nan))]
+            filled = [inpaint(plane) for plane in np.where(sound, samples.planes, f32(np.nan))]
             samples = samples._replace(planes=np.stack(filled))
             valid = known if valid is None else valid & known
         brightness = self.brightness(samples)
@@ -75,7 +75,7 @@ class Slicer:
         amplified = max(survey.exposures.gains[z], 1) if survey.exposures.spoilt[z] else 1
         if amplified > 1:
             lead = lead / f32(amplified)
-        return Slice(exposed if self._resample else planes, samples, brightness, lead, valid, amplified)
+        return TileSlice(exposed if self._resample else planes, samples, brightness, lead, valid, amplified)
 
     def _read_repaired(self, read: Callable[[int, Box], Array], z: int, box: Box) -> Array:
         if self.survey.defects is None:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from napari_blurkit._chunked.graph import Item, Reading, StackGraph
+from napari_blurkit._chunked.graph import Item, ReadPass, StackGraph
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.noise import Noise
+from napari_blurkit._image.noise import NoiseModel
 from napari_blurkit.focus.alignment import Registration, add_motions_task, add_registration_tasks
 from napari_blurkit.focus.channels import Channels, FocusStack
 from napari_blurkit.focus.defects import Defects, add_defects_task
@@ -27,7 +27,7 @@ Acquisition = list[Item]
 
 
 @dataclass(frozen=True)
-class Settings:
+class FusionOptions:
     """The options of `fuse` that the first pass follows."""
 
     optics: Sequence[Optics] | None = None
@@ -40,7 +40,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Survey:
+class StackStatistics:
     """What is known about a whole stack before its tiles are fused."""
 
     plane: Box
@@ -48,9 +48,9 @@ class Survey:
     channels: Channels
     dtype: np.dtype[Any]
     optics: Optics
-    noise: Noise
+    noise: NoiseModel
     """Of the lead channel's brightness."""
-    sample_noises: list[Noise]
+    sample_noises: list[NoiseModel]
     """Of each sample, if the stack is sectioned."""
     weights: Weights
     """Of the focus measures, if it is not."""
@@ -64,7 +64,7 @@ class Survey:
 class Surveys:
     """The tasks of the first pass."""
 
-    def __init__(self, graph: StackGraph, source: FocusStack, settings: Settings) -> None:
+    def __init__(self, graph: StackGraph, source: FocusStack, settings: FusionOptions) -> None:
         """Add them to `graph`.
 
         The optics are recognised once for each channel, from the first, the middle and the last acquisition, so that
@@ -91,10 +91,10 @@ class Surveys:
         decided = graph.reading(after=[task for task in self.optics if isinstance(task, TaskRef)]).after
         for reading in readings:
             if reading not in early:
-                self._read(reading, Reading(decided))
+                self._read(reading, ReadPass(decided))
 
         self.tasks: dict[Item, TaskRef] = {}
-        """The task that gives each item's `Survey`."""
+        """The task that gives each item's `StackStatistics`."""
         sectioned = [graph.add("sectioned", _is_sectioned, optics) for optics in self.optics]
         for items, registration, thumbnails in self._pending:
             motions = add_motions_task(registration, sectioned)
@@ -105,7 +105,7 @@ class Surveys:
                     "survey", _survey, settings, layout, self._overviews[item], optics, motions, defects
                 )
 
-    def _read(self, acquisitions: dict[Item, Acquisition], reading: Reading) -> None:
+    def _read(self, acquisitions: dict[Item, Acquisition], reading: ReadPass) -> None:
         thumbnails = Thumbnails(self._graph, reading, self._source.channels)
         for items in acquisitions.values():
             registration = add_registration_tasks(thumbnails, items, self._settings.align)
@@ -138,13 +138,13 @@ def _is_sectioned(optics: Optics) -> bool:
 
 
 def _survey(
-    settings: Settings,
+    settings: FusionOptions,
     layout: tuple[Box, Channels, np.dtype[Any], str],
     overview: Overview,
     optics: Optics,
     motions: Array | None,
     defects: Defects | None,
-) -> Survey:
+) -> StackStatistics:
     plane, channels, dtype, place = layout
     depth = len(overview.present)
     is_sectioned = optics == "confocal"
@@ -159,4 +159,6 @@ def _survey(
         warn("A preference for the first or the last slices has no effect on a confocal stack: the brightest counts.")
     noise, sample_noises = overview.sectioned_noises(channels) if is_sectioned else (overview.noise, [])
     weights = weights_for(optics, overview.is_soft)
-    return Survey(plane, depth, channels, dtype, optics, noise, sample_noises, weights, exposures, motions, defects)
+    return StackStatistics(
+        plane, depth, channels, dtype, optics, noise, sample_noises, weights, exposures, motions, defects
+    )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from napari_blurkit._chunked.graph import Item, Reading, StackGraph
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling, Window
+from napari_blurkit._chunked.graph import Item, ReadPass, StackGraph
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView, Tiling
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.jit import inline, kernel, on_rows, read_only
+from napari_blurkit._image.jit import jit, jit_inline, jit_row, read_only
 from napari_blurkit.focus.channels import Channels
 
 _USUAL_SIDE = 640
@@ -71,7 +71,7 @@ def sampled_slices(depth: int) -> list[int]:
 class Thumbnails:
     """The tasks that each make one `Thumbnail`. A task is added when it is first asked for, and then shared."""
 
-    def __init__(self, graph: StackGraph, reading: Reading, channels: Channels, box: Box | None = None) -> None:
+    def __init__(self, graph: StackGraph, reading: ReadPass, channels: Channels, box: Box | None = None) -> None:
         """Prepare for thumbnails of `box`, or of the whole plane. Pixels beyond the last whole bin are left out."""
         self.graph = graph
         self.reading = reading
@@ -102,11 +102,11 @@ class Thumbnails:
         return self.graph.add("thumbnail", _joined, len(tiling.chunks[1]), *parts)
 
 
-def _thumbnail(window: Window, z: int, box: Box, colours: slice, factor: int) -> Thumbnail:
+def _thumbnail(window: ChunkView, z: int, box: Box, colours: slice, factor: int) -> Thumbnail:
     return Thumbnail(_part(window, z, box, colours, factor))
 
 
-def _part(window: Window, z: int, box: Box, colours: slice, factor: int) -> Array:
+def _part(window: ChunkView, z: int, box: Box, colours: slice, factor: int) -> Array:
     return binned(window.read(z, box)[..., colours], factor)
 
 
@@ -124,7 +124,7 @@ def binned(pixels: Array, factor: int) -> Array:
     return means
 
 
-@kernel
+@jit
 def _bin_into(means: Array, pixels: Array, factor: int) -> None:
     """Add up rows, and then neighbours in twos and threes, because those loops can be vectorised."""
     real = means.dtype.type
@@ -162,24 +162,24 @@ def _bin_into(means: Array, pixels: Array, factor: int) -> None:
                 out[x] = total * share
 
 
-@inline
+@jit_inline
 def _line(pixels: Array, row: int) -> Array:
     return np.ascontiguousarray(pixels[row]).reshape(-1)
 
 
-@on_rows
+@jit_row
 def _clear(sums: Array) -> None:
     for n in range(len(sums)):
         sums[n] = 0
 
 
-@on_rows
+@jit_row
 def _add_one(sums: Array, line: Array) -> None:
     for n in range(len(sums)):
         sums[n] += sums.dtype.type(line[n])
 
 
-@on_rows
+@jit_row
 def _add_four(sums: Array, a: Array, b: Array, c: Array, d: Array) -> None:
     """Add four lines at once, which takes half the time."""
     real = sums.dtype.type
@@ -187,13 +187,13 @@ def _add_four(sums: Array, a: Array, b: Array, c: Array, d: Array) -> None:
         sums[n] += real(a[n]) + real(b[n]) + real(c[n]) + real(d[n])
 
 
-@on_rows
+@jit_row
 def _add_twos(out: Array, values: Array, count: int) -> None:
     for n in range(count):
         out[n] = values[2 * n] + values[2 * n + 1]
 
 
-@on_rows
+@jit_row
 def _add_threes(out: Array, values: Array, count: int) -> None:
     for n in range(count):
         out[n] = values[3 * n] + values[3 * n + 1] + values[3 * n + 2]

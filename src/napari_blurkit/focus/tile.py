@@ -2,18 +2,18 @@
 
 from typing import ClassVar, Protocol
 
-from napari_blurkit._chunked.tiling import Box, Window
+from napari_blurkit._chunked.tiling import Box, ChunkView
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus import denoising
 from napari_blurkit.focus.blend import Blend
 from napari_blurkit.focus.height import SurfaceHeight
 from napari_blurkit.focus.maximum import VolumeFusion
-from napari_blurkit.focus.measures import FocusMeasure, Sharpness
+from napari_blurkit.focus.measures import FocusMeasure, FocusScores
 from napari_blurkit.focus.occlusion import Occlusion
 from napari_blurkit.focus.pyramid import Pyramid
 from napari_blurkit.focus.select import Select
-from napari_blurkit.focus.slices import Slice, Slicer
-from napari_blurkit.focus.statistics import Survey
+from napari_blurkit.focus.slices import TileReader, TileSlice
+from napari_blurkit.focus.statistics import StackStatistics
 
 
 class Merger(Protocol):
@@ -24,10 +24,10 @@ class Merger(Protocol):
     resamples: ClassVar[bool]
     """Whether slices may be interpolated and rescaled."""
 
-    def __init__(self, slicer: Slicer) -> None:
+    def __init__(self, slicer: TileReader) -> None:
         """Start with no slices."""
 
-    def add(self, piece: Slice, sharpness: Sharpness) -> None:
+    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice."""
 
     def flush(self) -> None:
@@ -43,17 +43,17 @@ METHODS: dict[str, type[Merger]] = {"blend": Blend, "pyramid": Pyramid, "select"
 class TileFusion:
     """Cuts each slice, and fuses it as the optics call for."""
 
-    def __init__(self, merger: type[Merger], nearest_first: bool, survey: Survey, tile: Box) -> None:
+    def __init__(self, merger: type[Merger], nearest_first: bool, survey: StackStatistics, tile: Box) -> None:
         """Start with no slices. With `nearest_first`, what comes into focus first hides what comes later."""
         self._fusion: VolumeFusion | _SurfaceFusion
         if survey.optics == "confocal":
-            self._slicer = Slicer(survey, tile, denoising.HALO, merger.resamples)
+            self._slicer = TileReader(survey, tile, denoising.HALO, merger.resamples)
             self._fusion = VolumeFusion(self._slicer, untouched=not merger.resamples)
         else:
-            self._slicer = Slicer(survey, tile, merger.halo, merger.resamples)
+            self._slicer = TileReader(survey, tile, merger.halo, merger.resamples)
             self._fusion = _SurfaceFusion(self._slicer, merger, nearest_first)
 
-    def add(self, window: Window, z: int) -> None:
+    def add(self, window: ChunkView, z: int) -> None:
         """Take in slice `z`, unless it is spoilt."""
         if not self._slicer.survey.exposures.left_out[z]:
             self._fusion.add(self._slicer.cut(window.read, z), z)
@@ -71,13 +71,13 @@ class TileFusion:
 class _SurfaceFusion:
     """Where defocus blurs, every method shares the focus measures and the height."""
 
-    def __init__(self, slicer: Slicer, merger: type[Merger], nearest_first: bool) -> None:
+    def __init__(self, slicer: TileReader, merger: type[Merger], nearest_first: bool) -> None:
         self._measure = FocusMeasure(slicer.noise, slicer.survey.weights)
         self._occlusion = Occlusion() if nearest_first else None
         self._image = merger(slicer)
         self._height = SurfaceHeight(slicer)
 
-    def add(self, piece: Slice, z: int) -> None:
+    def add(self, piece: TileSlice, z: int) -> None:
         sharpness = self._measure(piece.lead)
         if self._occlusion is not None:
             sharpness = self._occlusion.penalised(sharpness)

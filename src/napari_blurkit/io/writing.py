@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from napari_blurkit._arrays.inputs import label
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.scheduler import store
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
@@ -96,7 +96,7 @@ def image_writer(path: Path) -> Any:
 def _lettered(array: Any, axes: str | None) -> xr.DataArray:
     if getattr(array, "dtype", None) == np.bool_:
         array = array.astype(np.uint8)
-    lettered = label(array, axes, leading="I").array
+    lettered = as_input(array, axes, leading="I").array
     return lettered if lettered.dtype.isnative else lettered.astype(lettered.dtype.newbyteorder("="))
 
 

@@ -14,10 +14,15 @@ from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
-from napari_blurkit._image.edge_aware import likeness, matte, shrunk, snapped
-from napari_blurkit._image.filters import smooth
-from napari_blurkit._image.inpainting import spread_far
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.edge_aware import (
+    downsample_mean,
+    edge_affinities,
+    fast_global_smoother,
+    joint_bilateral_upsample,
+)
+from napari_blurkit._image.filters import binomial_blur
+from napari_blurkit._image.inpainting import pyramid_diffusion
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.maps.local_spectrum import STEPS_PER_WINDOW, Likelihood
 from napari_blurkit.maps.view import guide_of
 
@@ -82,7 +87,7 @@ def defocus_radius(
     return planes.map(partial(_radius, radii, likelihood), _HALO_CELLS * likelihood.cell, np.float32, "px")  # type: ignore[no-any-return]
 
 
-def radius_of(picture: Picture, model: str) -> Floats:
+def radius_of(picture: NormalizedTile, model: str) -> Floats:
     """Return one tile's `defocus_radius`, with the smallest window."""
     return _radius(*_modelled(model, float(_CELL)), picture)
 
@@ -116,15 +121,17 @@ def _spectra(stack: list[Array], largest: float) -> Array:
     return np.stack([np.abs(fft.fft2(kernel, (finer * side,) * 2)[::finer, ::finer]) ** 2 for kernel in stack])
 
 
-def _radius(radii: Array, likelihood: Likelihood, picture: Picture) -> Floats:
+def _radius(radii: Array, likelihood: Likelihood, picture: NormalizedTile) -> Floats:
     grey, cell, guide = picture.grey, likelihood.cell, guide_of(picture.colours)
-    noise = _NOISE_MARGIN * picture.tone.noise.variance(shrunk(grey, cell)) + _LEAST_VARIANCE
+    noise = _NOISE_MARGIN * picture.normalization.noise.variance(downsample_mean(grey, cell)) + _LEAST_VARIANCE
     misfits, power = likelihood.misfits(grey, noise)
     costs = _costs(misfits, radii) * _trust(grey, cell, power)[..., np.newaxis]
-    down, across = likeness(np.stack([shrunk(plane, cell) for plane in guide]), _LINK_STEP, power=2)
+    down, across = edge_affinities(np.stack([downsample_mean(plane, cell) for plane in guide]), _LINK_STEP, power=2)
     costs = _coherent(costs, (np.maximum(down, _LEAST_LINK), np.maximum(across, _LEAST_LINK)))
     best = _filled(_least(costs), costs.mean(-1) - costs.min(-1))
-    return snapped(np.interp(best, range(len(radii)), radii).astype(np.float32), guide, cell, _SNAPPING_STEP)
+    return joint_bilateral_upsample(
+        np.interp(best, range(len(radii)), radii).astype(np.float32), guide, cell, _SNAPPING_STEP
+    )
 
 
 def _costs(misfits: Floats, radii: Array) -> Floats:
@@ -138,25 +145,25 @@ def _costs(misfits: Floats, radii: Array) -> Floats:
 def _trust(grey: Floats, cell: int, power: Floats) -> Floats:
     """Silence windows that hold only noise, and those whose fine detail belongs to a sharper neighbour."""
     signal = np.square(np.maximum(_NOISE_MARGIN * power - 1, 0))
-    detail = shrunk(np.square(grey - smooth(grey)), cell)
+    detail = downsample_mean(np.square(grey - binomial_blur(grey)), cell)
     own = np.minimum(3 * detail / (cv2.GaussianBlur(detail, (0, 0), 1) + 1e-9), 1)
     return signal / (signal + 4) * own**2  # type: ignore[no-any-return]
 
 
 def _coherent(costs: Floats, links: tuple[Floats, Floats]) -> Floats:
     """Pool the costs within objects. Near neighbours set the value, and far ones choose between the candidates."""
-    far = matte(costs, links, _FAR)
+    far = fast_global_smoother(costs, links, _FAR)
     # A radius close to the one that suits the far neighbours is cheap too, so that slopes survive.
     ramp = _SLOPE_COST * np.arange(costs.shape[-1], dtype=np.float32)
     rising = np.minimum.accumulate(far - ramp, -1) + ramp
     falling = np.minimum.accumulate((far + ramp)[..., ::-1], -1)[..., ::-1] - ramp
-    return matte(costs, links, _NEAR) + np.minimum(rising, falling)  # type: ignore[no-any-return]
+    return fast_global_smoother(costs, links, _NEAR) + np.minimum(rising, falling)  # type: ignore[no-any-return]
 
 
 def _filled(values: Array, certainty: Floats) -> Array:
     """Where hardly any evidence has reached, a tie would be broken by chance. Fade into the surroundings there."""
     weight = certainty**2 / (certainty**2 + _HALF_CERTAIN**2)
-    total, count = spread_far(np.stack([weight * values, weight], dtype=np.float32) * weight, levels=3)
+    total, count = pyramid_diffusion(np.stack([weight * values, weight], dtype=np.float32) * weight, levels=3)
     return weight * values + (1 - weight) * total / (count + _LEAST_SUPPORT)  # type: ignore[no-any-return]
 
 

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.filters import box_mean
-from napari_blurkit._image.jit import f32, kernel
+from napari_blurkit._image.filters import box_filter
+from napari_blurkit._image.jit import f32, jit
 from napari_blurkit.maps.view import CELL, View
 from napari_blurkit.metrics.perception import FAINT_EDGE_WIDTH, FOVEA, just_noticeable_width
 
@@ -30,7 +30,7 @@ def blurred_share(view: View) -> Floats:
     radius, few = FOVEA // CELL // 2, f32(0.2)
     cells, widths, heights = _spreads(view.grey, view.soft, view.noise_variance)
     sharp, blurred = _counted(view, cells, np.rint(widths) <= just_noticeable_width(heights))
-    pooled_sharp, pooled_blurred = box_mean(sharp, radius), box_mean(blurred, radius) + few
+    pooled_sharp, pooled_blurred = box_filter(sharp, radius), box_filter(blurred, radius) + few
     # Sharp edges that all lie to one side belong to a neighbour, and say nothing about this place.
     ramp, flat = np.linspace(-radius, radius, 2 * radius + 1), np.full(2 * radius + 1, 1 / (2 * radius + 1) ** 2)
     moments = [cv2.sepFilter2D(sharp, -1, x, y, borderType=cv2.BORDER_REFLECT) for x, y in ((ramp, flat), (flat, ramp))]
@@ -46,7 +46,7 @@ def _counted(view: View, cells: Array, unnoticed: Array) -> tuple[Floats, Floats
     return sharp.reshape(view.level.shape), blurred.reshape(view.level.shape)
 
 
-@kernel
+@jit
 def _spreads(grey: Floats, soft: Floats, variance: Floats) -> tuple[Array, Floats, Floats]:
     """Find the edge pixels, and walk both ways along the nearest of eight directions. Return cell, width and height."""
     rows, cols = grey.shape

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.edge_aware import shrunk
+from napari_blurkit._image.edge_aware import downsample_mean
 from napari_blurkit.maps.edge_spread import edge_votes
 from napari_blurkit.maps.view import CELL, View
 
@@ -31,7 +31,9 @@ def features(view: View) -> Floats:
     """
     blurs = [view.soft, *(cv2.GaussianBlur(view.grey, (0, 0), sigma) for sigma in _BAND_SIGMAS)]
     energies = [
-        np.maximum(shrunk(np.square(blurs[n] - blurs[n + 1]), CELL) - _NOISE_MARGIN * gain * view.noise_variance, 0)
+        np.maximum(
+            downsample_mean(np.square(blurs[n] - blurs[n + 1]), CELL) - _NOISE_MARGIN * gain * view.noise_variance, 0
+        )
         for n, gain in enumerate(_NOISE_GAINS)
     ]
     peaks = [cv2.dilate(energy, _PEAK_WINDOW) for energy in energies]

@@ -11,7 +11,7 @@ from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.normalization import DisplayRange, Picture
+from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
 from napari_blurkit.maps.edge_spread import blurred_share
 from napari_blurkit.maps.evidence import blurred_chance
 from napari_blurkit.maps.view import View
@@ -152,12 +152,12 @@ def blur_labels(
     return _mapped(partial(_labels, method, strictness), image, binning, display_range, axes, np.uint8)  # type: ignore[no-any-return]
 
 
-def probability_of(picture: Picture) -> Floats:
+def probability_of(picture: NormalizedTile) -> Floats:
     """Return one tile's `blur_probability`, on the defaults."""
     return _probability("combined", View(picture))
 
 
-def labels_of(picture: Picture) -> Array:
+def labels_of(picture: NormalizedTile) -> Array:
     """Return one tile's `blur_labels`, on the defaults."""
     return _labels("combined", 0.5, View(picture))
 
@@ -169,7 +169,7 @@ def _mapped(
     return planes.map(partial(_on_view, work, binning), HALO * binning, dtype)
 
 
-def _on_view(work: Callable[[View], Array], binning: int, picture: Picture) -> Array:
+def _on_view(work: Callable[[View], Array], binning: int, picture: NormalizedTile) -> Array:
     result = work(View(picture, binning))
     return result if result.dtype.kind == "f" else result * picture.known
 

@@ -10,8 +10,8 @@ from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.edge_aware import enlarged
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.edge_aware import upsample_linear
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.content import PATCH, patch_content
 
 
@@ -57,23 +57,23 @@ def _mean(plane: Array, window: int) -> Array:
     return cv2.blur(plane, (window, window), borderType=cv2.BORDER_REFLECT)
 
 
-def _above_noise(energy: Array, picture: Picture, level: Array) -> Array:
-    return np.maximum(energy - picture.tone.noise.variance(level), 0) * picture.tone.step**2  # type: ignore[no-any-return]
+def _above_noise(energy: Array, picture: NormalizedTile, level: Array) -> Array:
+    return np.maximum(energy - picture.normalization.noise.variance(level), 0) * picture.normalization.step**2  # type: ignore[no-any-return]
 
 
-def _gradient(picture: Picture, window: int) -> Array:
+def _gradient(picture: NormalizedTile, window: int) -> Array:
     down, across = (np.gradient(picture.grey, axis=axis) for axis in (0, 1))
     # Each central difference has half the noise's variance.
     return _above_noise(_mean(down * down + across * across, window), picture, _mean(picture.grey, window))
 
 
-def _variance(picture: Picture, window: int) -> Array:
+def _variance(picture: NormalizedTile, window: int) -> Array:
     grey, count = picture.grey.astype(float), window**2
     level = _mean(grey, window)
     return _above_noise((_mean(grey**2, window) - level**2) * count / (count - 1), picture, level)
 
 
-def _content(picture: Picture, window: int, pro: bool) -> Array:
+def _content(picture: NormalizedTile, window: int, pro: bool) -> Array:
     """Measure patches that overlap by half, since an edge on the border between two would be missed."""
     half, shape = PATCH // 2, picture.grey.shape
     wide = np.pad(picture.grey, (half // 2, 2 * PATCH), "symmetric")
@@ -82,4 +82,4 @@ def _content(picture: Picture, window: int, pro: bool) -> Array:
     for i, j in np.ndindex(2, 2):
         content, structured = patch_content(wide[i * half :, j * half :][: rows * PATCH, : cols * PATCH], pro)
         cells[i::2, j::2] = content * structured
-    return _mean(enlarged(cells, half, shape), max(window - PATCH, 1) | 1) * picture.tone.step
+    return _mean(upsample_linear(cells, half, shape), max(window - PATCH, 1) | 1) * picture.normalization.step

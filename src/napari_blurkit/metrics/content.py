@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score, blocks_of, ratio
 
 PATCH = 8
@@ -74,7 +74,7 @@ def patch_content(grey: Array, pro: bool) -> tuple[Array, Mask]:
     return major * coherence, coherence >= (_LEAST_ROUND_COHERENCE if pro else _LEAST_COHERENCE)
 
 
-def _tally(pro: bool, picture: Picture) -> tuple[float, float]:
+def _tally(pro: bool, picture: NormalizedTile) -> tuple[float, float]:
     content, structured = patch_content(picture.grey, pro)
     known = blocks_of(picture.known, PATCH).all((2, 3))
-    return content[structured & known].sum(dtype=float) * picture.tone.step, known.sum()
+    return content[structured & known].sum(dtype=float) * picture.normalization.step, known.sum()

@@ -17,8 +17,8 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._image.normalization import WHITE, Picture, Tone
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.normalization import WHITE, Normalization, NormalizedTile
 from napari_blurkit.metrics.tuning import Tuning, tune
 
 _TRIED_SIDE = 512
@@ -35,15 +35,18 @@ class _Denoiser:
     in_sigmas: bool = True
     """Whether the limits are multiples of the noise's sigma, and the parameter an intensity."""
 
-    def unit(self, tone: Tone) -> float:
+    def unit(self, tone: Normalization) -> float:
         """Return the parameter at a strength of 1, in grey levels."""
         return max(float(np.sqrt(tone.noise.variance(tone.mean))), 1e-3) if self.in_sigmas else 1
 
-    def run(self, picture: Picture, strength: float) -> Array:
+    def run(self, picture: NormalizedTile, strength: float) -> Array:
         """Denoise each sample. scikit-image expects a range of about 0 to 1."""
-        tone, value = picture.tone, strength * self.unit(picture.tone) / (WHITE if self.in_sigmas else 1)
+        tone, value = (
+            picture.normalization,
+            strength * self.unit(picture.normalization) / (WHITE if self.in_sigmas else 1),
+        )
         planes = [tone.levels(picture.pixels[..., k]) for k in range(picture.pixels.shape[2])]
-        done = [self.function(fill_holes(plane) / WHITE, **{self.parameter: value}) for plane in planes]
+        done = [self.function(inpaint(plane) / WHITE, **{self.parameter: value}) for plane in planes]
         result = np.stack(done, -1) * (WHITE * tone.step) + tone.black
         return np.where(np.isfinite(picture.pixels), result, np.nan)
 
@@ -125,10 +128,10 @@ def tune_denoiser(
 
 def _tried(denoiser: _Denoiser, pixels: Array, name: str) -> tuple[float, float, pd.DataFrame]:
     """Return the best strength, the parameter's value at it, and the curve."""
-    tone, strengths = Tone.of(pixels), np.geomspace(*denoiser.limits, _TRIALS)
+    tone, strengths = Normalization.of(pixels), np.geomspace(*denoiser.limits, _TRIALS)
 
     def denoised(array: Array, strength: float) -> Array:
-        return denoiser.run(Picture(array, tone, Box.of(array.shape)), strength)
+        return denoiser.run(NormalizedTile(array, tone, Box.of(array.shape)), strength)
 
     try:
         tried = tune(denoised, pixels, "strength", strengths, axes="YXS")
@@ -139,5 +142,5 @@ def _tried(denoiser: _Denoiser, pixels: Array, name: str) -> tuple[float, float,
     return float(tried.value), float(tried.value * unit), curve
 
 
-def _denoise(denoiser: _Denoiser, strengths: Sequence[float], channel_axis: int, picture: Picture) -> Array:
+def _denoise(denoiser: _Denoiser, strengths: Sequence[float], channel_axis: int, picture: NormalizedTile) -> Array:
     return denoiser.run(picture, strengths[picture.item[channel_axis] if channel_axis >= 0 else 0])

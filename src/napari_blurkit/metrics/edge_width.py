@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.jit import kernel
-from napari_blurkit._image.normalization import DisplayRange, Picture
+from napari_blurkit._image.jit import jit
+from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
 from napari_blurkit.metrics.perception import FOVEA, just_noticeable_width
 from napari_blurkit.metrics.score import Score, blocks_of
 
@@ -45,7 +45,7 @@ def cpbd(image: Any, *, display_range: DisplayRange = None, axes: str | None = N
     return CPBD.of(image, axes, display_range)
 
 
-def _tally(picture: Picture) -> tuple[float, float]:
+def _tally(picture: NormalizedTile) -> tuple[float, float]:
     if min(picture.grey.shape) < FOVEA:
         return 0, 0
     grey = np.rint(picture.grey)
@@ -76,7 +76,7 @@ def _canny(grey: Floats) -> Mask:
     )
 
 
-@kernel
+@jit
 def _widths(grey: Floats, edges: Mask) -> Array:
     """Return the distance between the extremes to the left and right of each edge pixel, as Marziliano does."""
     rows, cols = grey.shape

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score
 
 _SMOOTH, _SLOPE = np.array([1, 4, 6, 4, 1]) / 16, np.array([-1, -2, 0, 2, 1]) / 8
@@ -34,14 +34,14 @@ def gradient_energy(image: Any, *, axes: str | None = None) -> Any:
     return GRADIENT.of(image, axes)
 
 
-def _tally(picture: Picture) -> tuple[float, float]:
+def _tally(picture: NormalizedTile) -> tuple[float, float]:
     known = picture.known[_RIM].view(np.uint8)
     across, down, finest = (
         cv2.norm(cv2.sepFilter2D(picture.grey, -1, *pair)[_RIM], cv2.NORM_L2SQR, known)
         for pair in ((_SLOPE, _SMOOTH), (_SMOOTH, _SLOPE), (_FINEST, _FINEST))
     )
     # The finest scale holds little but noise, and the same pixels' noise, however it varies over the field.
-    return max(across + down - _NOISE_GAIN * finest, 0) * picture.tone.step**2, cv2.countNonZero(known)
+    return max(across + down - _NOISE_GAIN * finest, 0) * picture.normalization.step**2, cv2.countNonZero(known)
 
 
 GRADIENT = Score(_tally)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score
 
 _BINS = 64
@@ -11,7 +11,7 @@ _WIDEST = 10
 """In median gradients. Noise ends well within that."""
 
 
-def _tally(picture: Picture) -> tuple[float, float]:
+def _tally(picture: NormalizedTile) -> tuple[float, float]:
     steps = np.abs(np.diff(picture.grey, axis=0))[picture.known[1:] & picture.known[:-1]]
     if not steps.size or not (usual := np.median(steps)):
         return 0, steps.size
@@ -24,7 +24,7 @@ def _tally(picture: Picture) -> tuple[float, float]:
     # What stands above the detail's line, below the knee, is the noise.
     noise_share = np.append(np.maximum(1 - detail / np.maximum(counts, 1), 0) * (np.arange(_BINS) <= knee), 0)
     sigma = np.sqrt(np.average(np.square(steps), weights=noise_share[bins] + 1e-12) / 2)
-    return sigma * picture.tone.step * steps.size, steps.size
+    return sigma * picture.normalization.step * steps.size, steps.size
 
 
 def _knee(counts: Array) -> tuple[int, Array]:

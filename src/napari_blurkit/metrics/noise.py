@@ -10,7 +10,7 @@ from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.normalization import DisplayRange, Picture
+from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
 from napari_blurkit.metrics.knee import KNEE
 from napari_blurkit.metrics.perception import just_noticeable_difference
 from napari_blurkit.metrics.score import Score, blocks_of, paired, ratio, scores_of
@@ -87,12 +87,12 @@ def noisiness(
     return planes.numbers(scores_of(paired(planes, reference), [ERROR])[0])
 
 
-def _tally_sigma(picture: Picture) -> tuple[float, float]:
-    tone = picture.tone
+def _tally_sigma(picture: NormalizedTile) -> tuple[float, float]:
+    tone = picture.normalization
     return np.sqrt(tone.noise.variance(tone.mean)) * tone.step, 1
 
 
-def _tally_noisiness(picture: Picture) -> tuple[float, float]:
+def _tally_noisiness(picture: NormalizedTile) -> tuple[float, float]:
     """Estimate each block's noise by Immerkær's filter, which is blind to ramps and straight edges."""
     residue = cv2.sepFilter2D(picture.grey, -1, _SECOND_DIFFERENCE, _SECOND_DIFFERENCE)
     sigma = np.sqrt(np.pi / 2) * blocks_of(np.abs(residue), _BLOCK).mean((2, 3))
@@ -101,8 +101,8 @@ def _tally_noisiness(picture: Picture) -> tuple[float, float]:
     return _GAUSSIAN_MOMENT * (visible[known] ** _ANNOYANCE).sum(dtype=float), known.sum()
 
 
-def _tally_error(picture: Picture) -> tuple[float, float]:
-    error = np.abs(picture.tone.levels(picture.pixels[..., 1]) - picture.grey)
+def _tally_error(picture: NormalizedTile) -> tuple[float, float]:
+    error = np.abs(picture.normalization.levels(picture.pixels[..., 1]) - picture.grey)
     visible = error / just_noticeable_difference(cv2.blur(picture.grey, (_BLOCK, _BLOCK)))
     known = picture.known & np.isfinite(error)
     return (visible[known] ** _ANNOYANCE).sum(dtype=float), known.sum()

@@ -10,7 +10,7 @@ from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score, ratio
 
 Shape = tuple[int, ...]
@@ -88,7 +88,7 @@ def improbability(shortfall: Array, variance: Array) -> Array:
     return np.where(variance > 0, -scipy.special.log_ndtr(-ratio(shortfall, np.sqrt(variance))) / np.log(10), 0)
 
 
-def fair_spectrum(grey: Array) -> Array:
+def periodic_dequantized_spectrum(grey: Array) -> Array:
     """Transform a plane without the jumps between its opposite borders, and moved by half a pixel.
 
     The jumps would count as sharp edges, and the flat steps of rounded values as clean ground.
@@ -114,10 +114,10 @@ def _total_variation(spectrum: Array, shape: Shape) -> float:
     return float(sum(np.abs(plane - np.roll(plane, 1, axis)).sum(dtype=float) for axis in (0, 1)))
 
 
-def _tally_index(exact: bool, picture: Picture) -> tuple[float, float]:
+def _tally_index(exact: bool, picture: NormalizedTile) -> tuple[float, float]:
     """Return how far the total variation is below its mean when scrambled, and its variance then."""
     shape, size = picture.grey.shape, picture.grey.size
-    spectrum = fair_spectrum(picture.grey)
+    spectrum = periodic_dequantized_spectrum(picture.grey)
     power = np.square(np.abs(spectrum), dtype=float)
     differences = [np.exp(2j * np.pi * f) - 1 for f in _frequencies(shape)]
     # The half spectrum stands for its mirror image too.
@@ -135,8 +135,8 @@ def _tally_index(exact: bool, picture: Picture) -> tuple[float, float]:
     return sum(norms) * np.sqrt(2 / np.pi * size) - _total_variation(spectrum, shape), variance
 
 
-def _tally_trials(trials: int, seed: int, picture: Picture) -> tuple[float, float]:
-    shape, spectrum, rng = picture.grey.shape, fair_spectrum(picture.grey), np.random.default_rng(seed)
+def _tally_trials(trials: int, seed: int, picture: NormalizedTile) -> tuple[float, float]:
+    shape, spectrum, rng = picture.grey.shape, periodic_dequantized_spectrum(picture.grey), np.random.default_rng(seed)
     variations = []
     for _ in range(trials):
         checkpoint()

@@ -11,7 +11,7 @@ import numpy as np
 from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.normalization import DisplayRange, Picture, brightness
+from napari_blurkit._image.normalization import DisplayRange, NormalizedTile, brightness
 
 
 def ratio(total: Array, count: Array) -> Array:
@@ -23,7 +23,7 @@ def ratio(total: Array, count: Array) -> Array:
 class Score:
     """One number for a plane."""
 
-    tally: Callable[[Picture], tuple[float, float]]
+    tally: Callable[[NormalizedTile], tuple[float, float]]
     """Two sums over a tile, which may be of any size."""
     finish: Callable[[Array, Array], Array] = ratio
     least: int = 8
@@ -63,5 +63,7 @@ def blocks_of(plane: Array, side: int) -> Array:
     return plane[: rows * side, : cols * side].reshape(rows, side, cols, side).swapaxes(1, 2)
 
 
-def _tally_all(tallies: Sequence[Callable[[Picture], tuple[float, float]]], picture: Picture) -> list[float]:
+def _tally_all(
+    tallies: Sequence[Callable[[NormalizedTile], tuple[float, float]]], picture: NormalizedTile
+) -> list[float]:
     return [picture.known.sum(), *(total for tally in tallies for total in tally(picture))]

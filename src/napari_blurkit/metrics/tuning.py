@@ -13,7 +13,7 @@ from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.typing import A
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.content import PATCH, patch_content
 from napari_blurkit.metrics.score import blocks_of, paired
 
@@ -94,13 +94,13 @@ def tune(
     return Tuning(best, denoised, pd.DataFrame({parameter: tried, "qpro": scores}))
 
 
-def _tally(picture: Picture) -> tuple[float, float, float]:
+def _tally(picture: NormalizedTile) -> tuple[float, float, float]:
     """Return the denoised image's content on the chosen patches, their number, and the number of all."""
     noisy, known = picture.grey, blocks_of(picture.known, PATCH).all((2, 3))
     is_straight, is_round = (patch_content(noisy, pro)[1] for pro in (False, True))
     # A smooth specimen has too little slope for any one patch to prove it, and only chance would choose them.
     slope = blocks_of(np.hypot(*np.gradient(cv2.GaussianBlur(noisy, (0, 0), _SLOPE_SIGMA))), PATCH).mean((2, 3))
-    is_sloped = slope**2 > _LEAST_SLOPE**2 * picture.tone.noise.variance(blocks_of(noisy, PATCH).mean((2, 3)))
+    is_sloped = slope**2 > _LEAST_SLOPE**2 * picture.normalization.noise.variance(blocks_of(noisy, PATCH).mean((2, 3)))
     denoised = np.where(np.isinf(picture.pixels[..., 1]), np.nan, picture.pixels[..., 1])
     # Elsewhere the centre stays at infinity, since a free choice of it would reward whatever noise is left.
     content = np.where(is_round & ~is_straight, *(patch_content(denoised, pro)[0] for pro in (True, False)))

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.typing import Array
@@ -57,14 +57,14 @@ def matrices_in(value: Any, name: str, columns: int) -> Array:
     return found.reshape(-1, 3, columns)
 
 
-def beside(other: Any, source: Labelled, name: str) -> Labelled:
+def as_companion(other: Any, source: InputArray, name: str) -> InputArray:
     """Label an image that lies on the source's grid. Along the axes that it lacks, it is repeated."""
     other = other if hasattr(other, "dtype") else np.asarray(other)
     other, sizes = other.astype(np.uint8) if other.dtype == bool else other, source.array.sizes
     alike = [
         axes for axes in (source.axes, source.axes.replace("S", "")) if other.shape == tuple(sizes[a] for a in axes)
     ]
-    found = label(other, alike[0] if alike else None, "I")
+    found = as_input(other, alike[0] if alike else None, "I")
     if any(sizes.get(axis) != size for axis, size in found.array.sizes.items()):
         raise InputError(
             f"The {name} has the shape {other.shape}, which does not match the image's {source.array.shape}."

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Generic, Literal
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._chunked.overlap import Block, Volumes
 from napari_blurkit._chunked.scheduler import is_persisted
 from napari_blurkit._chunked.threads import Once
@@ -18,9 +18,9 @@ from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.kernels import moments
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Operator
-from napari_blurkit.deblur.deconvolution import with_rounds
+from napari_blurkit.deblur.deconvolution import with_iteration_count
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.path import LONGEST, Path
 from napari_blurkit.psf.results import GRID, as_kernel
 
@@ -28,9 +28,9 @@ Place = dict[str, int]
 Solver = Annotated[Literal["sparse", "richardson_lucy", "wiener"], Advanced]
 
 MEASURED = 0.02
-"""The `Survey`'s misfit for a path that was estimated."""
+"""The `ImageStatistics`'s misfit for a path that was estimated."""
 _CELLS, _MOST_TIMES = 5, 48
-_VARYING_ROUNDS, _VARYING_EAGERNESS = 70, 6
+_VARYING_ROUNDS, _VARYING_STEP_SCALE = 70, 6
 """Where kernels differ, no one spectrum bounds them tightly. The solver then needs more and bolder steps."""
 _SOFTEST = 8
 
@@ -38,14 +38,14 @@ _SOFTEST = 8
 class Blur:
     """The path of each plane of an image, found when it is first needed. Colours and channels share theirs."""
 
-    def __init__(self, source: Labelled, find: Callable[[Place], Any], varies: bool = True) -> None:
+    def __init__(self, source: InputArray, find: Callable[[Place], Any], varies: bool = True) -> None:
         """Have `find` give the path at a place on the other axes. Unless it `varies`, it is asked once."""
         self.source, self.plane = source, Box.of((source.array.sizes["Y"], source.array.sizes["X"]))
         self.axes = [axis for axis in source.axes if axis not in "YXSC" and varies]
         self._find, self._found, self._longest = find, dict[tuple[int, ...], Once[Any]](), LONGEST
 
     @classmethod
-    def fixed(cls, source: Labelled, path: Path) -> "Blur":
+    def fixed(cls, source: InputArray, path: Path) -> "Blur":
         """Give all planes one path, which is checked now."""
         blur = cls(source, partial(_given, path), varies=False)
         blur._longest = min(max(path.reach(blur.plane)), LONGEST)
@@ -96,12 +96,14 @@ class Blur:
         counts = [max(1, round(_CELLS * side / max(self.plane.shape))) for side in self.plane.shape]
         return (np.moveaxis(np.indices(counts), 0, -1) + 0.5) * self.plane.shape / counts - 0.5
 
-    def _survey(self, method: Method, misfit: float | None, blocks: Sequence[Block]) -> tuple[Path, Survey, Method]:
+    def _survey(
+        self, method: Method, misfit: float | None, blocks: Sequence[Block]
+    ) -> tuple[Path, ImageStatistics, Method]:
         path = self.at(blocks[0].place)
         survey = survey_of([block.pixels for block in blocks], path, self.plane, misfit)
         # A small part would not do, since the blur may be far shorter there than elsewhere.
         side = max(self.plane.shape)
-        return path, survey, with_rounds(method, lambda block: path.operator(block.box), blocks, survey, side)
+        return path, survey, with_iteration_count(method, lambda block: path.operator(block.box), blocks, survey, side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,10 +133,10 @@ class Deblurred(Generic[A]):
         return self._blur.summary()
 
 
-def survey_of(samples: Sequence[Array], path: Path, plane: Box, misfit: float | None) -> Survey:
+def survey_of(samples: Sequence[Array], path: Path, plane: Box, misfit: float | None) -> ImageStatistics:
     """Survey an image by its typical kernel. Where the others are longer, the scene would seem softer than it is."""
     kernels = path.kernels(np.multiply(plane.shape, [(0.25, 0.25), (0.75, 0.25), (0.5, 0.75)]), path.reach(plane))
-    survey = Survey.of(samples, sorted(kernels.clip(0), key=length_of)[1])
+    survey = ImageStatistics.of(samples, sorted(kernels.clip(0), key=length_of)[1])
     survey = replace(survey, softness=min(survey.softness, _SOFTEST))
     return survey if misfit is None else survey.doubting(misfit)
 
@@ -143,7 +145,7 @@ def suited(method: Method, operator: Operator) -> Method:
     """Set what the user has left open."""
     if isinstance(operator, Convolution) or method.name != "sparse":
         return method
-    return replace(method, iterations=method.iterations or _VARYING_ROUNDS, eagerness=_VARYING_EAGERNESS)
+    return replace(method, iterations=method.iterations or _VARYING_ROUNDS, step_scale=_VARYING_STEP_SCALE)
 
 
 def length_of(kernel: Array) -> float:
@@ -168,7 +170,7 @@ def _given(path: Path, place: Place) -> Path:
     return path
 
 
-def _restore(exact: bool, block: Block, surveyed: tuple[Path, Survey, Method]) -> Array:
+def _restore(exact: bool, block: Block, surveyed: tuple[Path, ImageStatistics, Method]) -> Array:
     path, survey, method = surveyed
     if max(reach := path.reach(block.box)) <= 3:
         return block.pixels.astype(np.float32)

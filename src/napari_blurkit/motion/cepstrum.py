@@ -13,8 +13,8 @@ from scipy import fft, ndimage
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.edge_aware import shrunk
-from napari_blurkit._image.homographies import heading
+from napari_blurkit._image.edge_aware import downsample_mean
+from napari_blurkit._image.homographies import unit_vector
 from napari_blurkit._inverse.operator import frequencies, mean_power
 
 SHORTEST = 4.0
@@ -59,10 +59,12 @@ def best_line(
     match = best(Cepstrum(unit, lengths[-1], shallowest), lengths)
     if match.is_clear or not (long := np.flatnonzero(lengths >= 3 * SHORTEST)).size or min(unit.shape) < 128:
         return match
-    binned = best(Cepstrum(shrunk(unit, 2), lengths[-1] / 2, max(shallowest, _SHALLOWEST_BINNED)), lengths[long] / 2)
+    binned = best(
+        Cepstrum(downsample_mean(unit, 2), lengths[-1] / 2, max(shallowest, _SHALLOWEST_BINNED)), lengths[long] / 2
+    )
     # Binned, a regular pattern can pass for a blur. But a blur leaves less detail along itself than across.
     slopes = np.array(np.gradient(cv2.GaussianBlur(unit, (0, 0), 1.5)))
-    along, across = (np.tensordot(heading(binned.angle + turn), slopes, 1).std() for turn in (0, 90))
+    along, across = (np.tensordot(unit_vector(binned.angle + turn), slopes, 1).std() for turn in (0, 90))
     is_sure = binned.score > 1.5 * _CLEAR and along < across
     return Match(int(long[binned.index]), binned.angle, binned.score) if is_sure else match
 

@@ -11,9 +11,9 @@ from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._image.jit import f32, kernel
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.jit import f32, jit
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.motion.arguments import Image, required
 
 _REACH = 3
@@ -57,7 +57,7 @@ def upsample_map(image: A, coarse: Image, *, axes: str | None = None) -> A:
     return planes.map(work, halo, np.float32, small.source.array.attrs.get("units"))  # type: ignore[no-any-return]
 
 
-def _upsampled(coarse: da.Array, zoom: Array, picture: Picture) -> Floats:
+def _upsampled(coarse: da.Array, zoom: Array, picture: NormalizedTile) -> Floats:
     places = [
         (np.array(side) + 0.5) / z - 0.5 for side, z in zip((picture.box.rows, picture.box.cols), zoom, strict=True)
     ]
@@ -75,10 +75,10 @@ def _upsampled(coarse: da.Array, zoom: Array, picture: Picture) -> Floats:
     cells = cv2.blur(guide, (max(1, int(zoom.min()) - 1) | 1,) * 2).reshape(guide.shape)[np.ix_(*centres)]
     # What was filled in speaks only where nothing was measured.
     trust = np.where(np.isfinite(values), 1, 1e-3).astype(np.float32)
-    return _joint_bilateral(fill_holes(values), trust, cells, guide, down, across)
+    return _joint_bilateral(inpaint(values), trust, cells, guide, down, across)
 
 
-@kernel
+@jit
 def _joint_bilateral(
     values: Floats, trust: Floats, cells: Floats, guide: Floats, down: Floats, across: Floats
 ) -> Floats:

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from napari_blurkit._arrays.inputs import label
-from napari_blurkit._chunked.frames import Clip, Clips, Studies
+from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._chunked.frames import Clip, Clips, LazyAnalysis
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.motion.arguments import Image, beside, numbers_in, required
+from napari_blurkit.motion.arguments import Image, as_companion, numbers_in, required
 from napari_blurkit.motion.merging import Exposure, merged
 from napari_blurkit.motion.response import CLIPPED, Response, tone_mapped
 
@@ -39,7 +39,7 @@ class Merged(Generic[A]):
         The same for a screen, within the input's range.
     """
 
-    _studies: Studies["_Found"] = field(repr=False)
+    _studies: LazyAnalysis["_Found"] = field(repr=False)
     image: A
     tone_mapped: A
 
@@ -141,8 +141,8 @@ def deblur_pair(
     array
         float32, as bright as the long exposure and in the place of the short one, and lazy if the image is.
     """
-    source = label(image, axes, "I")
-    short = beside(required(noisy, "the noisy exposure", "Choose its layer."), source, "noisy exposure").array
+    source = as_input(image, axes, "I")
+    short = as_companion(required(noisy, "the noisy exposure", "Choose its layer."), source, "noisy exposure").array
     spare = next(letter for letter in "WQRON" if letter not in source.axes)
     pair = da.stack([short.variable.set_dims(dict(source.array.sizes)).transpose(*source.axes).data, source.array.data])
     both = xr.DataArray(pair, source.array.coords, (spare, *source.axes), source.array.name, source.array.attrs)
@@ -187,7 +187,7 @@ def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: flo
         colour = int(np.flatnonzero(shares)[np.count_nonzero(shares) // 2])
         # A hot or a dead pixel is not the camera's range.
         calm = np.array(
-            [cv2.medianBlur(fill_holes(one[..., k].copy()), 3) for one in frames for k in np.flatnonzero(shares)]
+            [cv2.medianBlur(inpaint(one[..., k].copy()), 3) for one in frames for k in np.flatnonzero(shares)]
         )
         ends = max(np.nanmin(frames), calm.min() - 0.02 * np.ptp(calm)), calm.max()
         response = Response.of(frames[..., colour], None if times is None else times[order], kind, *ends)
@@ -213,7 +213,7 @@ def _pair(is_grey: bool, blur: str, size: int, strength: float, clip: Clip) -> _
     for k in range(long.shape[2]):
         wanted = long @ shares if is_grey else long[..., k]
         # Too smooth for the blur or the noise to matter.
-        own, other = (cv2.GaussianBlur(fill_holes(one), (0, 0), size / 2) for one in (short[..., k], wanted))
+        own, other = (cv2.GaussianBlur(inpaint(one), (0, 0), size / 2) for one in (short[..., k], wanted))
         short[..., k] = (short[..., k] - own.mean()) * (other.std() / (own.std() or np.inf)) + other.mean()
     exposures = [Exposure(one, np.zeros(one.shape, bool)) for one in (short, long)]
     return _Found(merged(exposures, shares, blur, size, strength, is_grey).image)

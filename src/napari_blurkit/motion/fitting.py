@@ -16,10 +16,10 @@ from scipy.spatial.transform import Rotation
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.homographies import middle_of, shifts, turns, views
-from napari_blurkit.deblur.estimate import sigmas_of, zooms_for
-from napari_blurkit.deblur.kernel_fit import Level, slopes_of
-from napari_blurkit.deblur.priors import Edges, Marginal
+from napari_blurkit._image.homographies import camera_homographies, centre_of, rotation_matrices, translation_matrices
+from napari_blurkit.deblur.estimate import noise_sigmas, pyramid_scales
+from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
+from napari_blurkit.deblur.priors import L0Prior, MarginalPrior
 from napari_blurkit.motion.mixture import best_mixture
 from napari_blurkit.motion.path import Poses
 
@@ -57,7 +57,7 @@ class Family:
     @property
     def centres(self) -> Array:
         """Their middles."""
-        return np.array([middle_of(box.shape) + box.corner for box in self.boxes])
+        return np.array([centre_of(box.shape) + box.corner for box in self.boxes])
 
     def grid(self, side: int) -> tuple[int, int, int]:
         """Return the shape of the weights, for kernels of `side`."""
@@ -65,12 +65,12 @@ class Family:
 
     def poses_at(self, chosen: Mask, zoom: float = 1.0) -> Array:
         """Return the homographies of some places on a grid that is for the image at a scale of `zoom`."""
-        middle, steps = middle_of(self.shape), (np.argwhere(chosen) - np.array(chosen.shape) // 2) / zoom
+        middle, steps = centre_of(self.shape), (np.argwhere(chosen) - np.array(chosen.shape) // 2) / zoom
         roll = steps[:, 0] / max(np.linalg.norm(self.centres - middle, axis=1).max(), 1)
         if self.focal_length is None:
-            return shifts(steps[:, 1:]) @ turns(np.degrees(roll), middle)
+            return translation_matrices(steps[:, 1:]) @ rotation_matrices(np.degrees(roll), middle)
         angles = np.column_stack([steps[:, 1] / self.focal_length, -steps[:, 2] / self.focal_length, roll])
-        return views(Rotation.from_rotvec(angles), self.focal_length, middle)
+        return camera_homographies(Rotation.from_rotvec(angles), self.focal_length, middle)
 
     def path(self, weights: Array) -> Poses:
         """Return the poses that have any weight."""
@@ -79,16 +79,16 @@ class Family:
 
 def blind_path(unit: Floats, family: Family, usable: Mask | None = None) -> Poses:
     """Guess the sharp edges and fit the poses by turns, from coarse to fine."""
-    weights, zooms = np.ones((1, 1, 1)), zooms_for(family.size)
+    weights, zooms = np.ones((1, 1, 1)), pyramid_scales(family.size)
     for n, zoom in enumerate(zooms):
         fit = _Fit(unit, family, zoom, usable)
         weights = _enlarged(weights, family.grid(fit.side), zoom / zooms[max(n - 1, 0)])
-        guesses = [Edges(one) for one in fit.levels]
+        guesses = [L0Prior(one) for one in fit.levels]
         for k in range(_ROUNDS):
             checkpoint(0.25 * zoom**2 * (1 + k / _ROUNDS))
             weights, slopes = fit.improved(weights, guesses, (n + k / _ROUNDS) / len(zooms), _FAINT)
         weights = _centred(weights)
-    finer = [Marginal(level, edges) for level, edges in zip(fit.levels, slopes, strict=True)]
+    finer = [MarginalPrior(level, edges) for level, edges in zip(fit.levels, slopes, strict=True)]
     for k in range(_LAST_ROUNDS):
         checkpoint(0.5 + 0.5 * k / _LAST_ROUNDS)
         weights, _ = fit.improved(weights, finer, 1, _LAST_FAINT)
@@ -99,7 +99,7 @@ def known_path(blurred: Floats, sharp: Floats, family: Family, usable: Mask) -> 
     """Fit the poses that turn `sharp` into `blurred`, both from about 0 to 1."""
     fit = _Fit(blurred, family, 1, usable)
     # What lands only on pixels that are not used says nothing, and would slow the fit down.
-    edges = slopes_of(np.pad(sharp, margin := 2 * family.size + 32, "reflect"))
+    edges = periodic_gradients(np.pad(sharp, margin := 2 * family.size + 32, "reflect"))
     edges *= np.pad(ndimage.maximum_filter(usable, family.size // 2 | 1), margin, "edge")
     guesses, half = [], family.size // 2
     for box, level in zip(family.boxes, fit.levels, strict=True):
@@ -124,9 +124,9 @@ class _Fit:
 
     def __init__(self, unit: Floats, family: Family, zoom: float, usable: Mask | None) -> None:
         self.side, self._family, self._zoom = int(np.ceil(family.size * zoom)) | 1, family, zoom
-        sigma = sigmas_of([unit])
+        sigma = noise_sigmas([unit])
         self.levels = [
-            Level([unit[box.slices]], sigma, zoom, self.side, None if usable is None else usable[box.slices])
+            PyramidLevel([unit[box.slices]], sigma, zoom, self.side, None if usable is None else usable[box.slices])
             for box in family.boxes
         ]
 

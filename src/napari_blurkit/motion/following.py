@@ -12,8 +12,8 @@ from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.homographies import shifts
-from napari_blurkit._register.rigid import likeness, vertex
+from napari_blurkit._image.homographies import translation_matrices
+from napari_blurkit._register.rigid import ncc, subpixel_peak
 from napari_blurkit.motion.arguments import matrices_in
 from napari_blurkit.motion.blur import Place
 from napari_blurkit.motion.hybrid import Stream, through
@@ -65,12 +65,12 @@ class Rig:
 
 
 def _path_through(places: Array) -> Poses:
-    return Poses.of(shifts((smooth := through(places)) - smooth.mean(0)))
+    return Poses.of(translation_matrices((smooth := through(places)) - smooth.mean(0)))
 
 
 def _view(frame: Floats, to_frame: Array, box: Box) -> Floats:
     """Resample a fast frame onto a box of the slow image."""
-    matrix = (to_frame @ shifts(box.corner))[np.ix_([1, 0, 2], [1, 0, 2])]
+    matrix = (to_frame @ translation_matrices(box.corner))[np.ix_([1, 0, 2], [1, 0, 2])]
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     return cv2.warpPerspective(frame, matrix, box.shape[::-1], None, flags, cv2.BORDER_REPLICATE)  # type: ignore[return-value]
 
@@ -88,7 +88,7 @@ def _tracked(frames: list[Floats], to_frame: Array, box: Box, smear: Mask) -> Ar
             costs = cv2.matchTemplate(
                 view, views[middle][inner], cv2.TM_SQDIFF, mask=np.sqrt(weights).astype(np.float32)
             )
-            places.append(vertex(-costs, -costs) - reach)
+            places.append(subpixel_peak(-costs, -costs) - reach)
         path = _path_through(np.array(places))
         if not (body := body_of(smear, path.kernels(np.zeros(2), (2 * reach + 1,) * 2))).any():
             break
@@ -114,7 +114,7 @@ def _at_best_depth(cameras: Array, frames: list[Floats], box: Box, smear: Mask) 
     def agreement(depth: float) -> float:
         checkpoint()
         first, second = (_view(frame, m, box)[core] for frame, m in zip(frames, maps(depth), strict=True))
-        return likeness(first - first.mean(), second - second.mean())
+        return ncc(first - first.mean(), second - second.mean())
 
     # The object covered the middle of its smear for longest.
     inside = cv2.distanceTransform(smear.view(np.uint8), cv2.DIST_L2, 3)

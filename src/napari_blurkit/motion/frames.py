@@ -15,13 +15,13 @@ from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.homographies import middle_of, moments_in
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._inverse.operator import Recording
-from napari_blurkit._register.flow import field_of, pulled
+from napari_blurkit._image.homographies import centre_of, shutter_times
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._inverse.operator import Observation
+from napari_blurkit._register.flow import flow_from_affine, remap
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.deblur.sampling import richest, to_unit_range
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.sampling import most_textured_window, to_unit_range
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import MEASURED, survey_of
 from napari_blurkit.motion.evidence import Evidence
 from napari_blurkit.motion.joint import solved_together
@@ -113,7 +113,7 @@ class Pan:
 
     overview: Overview
     duty_cycle: float
-    surveys: list[Survey]
+    surveys: list[ImageStatistics]
 
     @classmethod
     def of(cls, duty_cycle: float | None, allows_cuts: bool, clip: Clip) -> "Pan":
@@ -144,7 +144,7 @@ class Pan:
         if len(near := self.near(number, range(number - 3, number + 4))) < 2:
             return Poses.straight(0, 0)
         curve = interpolate.CubicSpline(near, [self.between(number, n) for n in near])
-        poses = curve(number + self.duty_cycle * moments_in(_POSES))
+        poses = curve(number + self.duty_cycle * shutter_times(_POSES))
         # What was tracked is the blurred frame, which lies at the mean of its poses.
         poses, there = poses @ np.linalg.inv(poses.mean(0)), self.between(lead, number)
         return Poses.of(np.linalg.inv(there) @ poses @ there)
@@ -153,7 +153,9 @@ class Pan:
         """Bring a frame onto the grid of `lead`, with NaN where it has nothing."""
         if number == lead:
             return pixels
-        moved, seen = pulled(pixels, field_of(self.between(lead, number), self.overview.shape), cv2.INTER_LANCZOS4)
+        moved, seen = remap(
+            pixels, flow_from_affine(self.between(lead, number), self.overview.shape), cv2.INTER_LANCZOS4
+        )
         moved[~seen] = np.nan
         return moved
 
@@ -170,12 +172,12 @@ class Pan:
             near = self.near(lead, range(lead - 1, lead + 2))
             greys = dict(clip.each(lambda n, pixels: (n, self._levelled(clip, pixels)), near))
             views = np.array([self.aligned(lead, n, greys[n]) for n in near])
-            window = richest(
+            window = most_textured_window(
                 np.where(np.isfinite(views).all(0), to_unit_range(greys[lead]), np.float32(1)),
                 min(_JUDGED_SIDE, *(2 * side // 3 for side in clip.shape)),
             )
-            patches = np.array([fill_holes(view[window]) for view in views])
-            centre = middle_of(patches.shape[1:]) + np.array([side.start for side in window])
+            patches = np.array([inpaint(view[window]) for view in views])
+            centre = centre_of(patches.shape[1:]) + np.array([side.start for side in window])
             reach = tuple((side - 2) | 1 for side in patches.shape[1:])
             judges.append((lead, near, centre, Evidence(patches[np.newaxis]), reach))
 
@@ -205,6 +207,6 @@ def restored_frame(strength: float, clip: Clip, pan: Pan, frames: Mapping[int, A
     paths, views = [pan.path(number, n) for n in near], [pan.aligned(number, n, frames[n]) for n in near]
     planes = []
     for k, survey in enumerate(pan.surveys):
-        recordings: list[Recording] = [survey.recording(view[..., k]) for view in views]
+        recordings: list[Observation] = [survey.recording(view[..., k]) for view in views]
         planes.append(survey.in_units(solved_together(paths, recordings, survey, strength), own[..., k]))
     return np.stack(planes, -1).astype(np.float32)

@@ -16,16 +16,16 @@ from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
-from napari_blurkit._image.homographies import moments_in, shifts
+from napari_blurkit._image.homographies import shutter_times, translation_matrices
 from napari_blurkit._register.dust import standardised
-from napari_blurkit._register.flow import inverted
-from napari_blurkit._register.rigid import band_of, moved, refined, searched
+from napari_blurkit._register.flow import invert_flow
+from napari_blurkit._register.rigid import bandpass, refine_motion, search_shift, warp_affine
 from napari_blurkit._register.spline import SplineFlow
-from napari_blurkit._register.warp import for_opencv
+from napari_blurkit._register.warp import to_opencv_matrix
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.deblur.estimate import polished
+from napari_blurkit.deblur.estimate import refine_kernel
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.sampling import greys_of, region_of, richest, to_unit_range
+from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.motion.arguments import Image, required
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place
 from napari_blurkit.motion.path import POSES, Path, Poses, Sampled
@@ -117,7 +117,7 @@ class Stream:
         """Read the frames of one exposure, grey, and with one scale for all."""
         start, before = self.count * place.get(self.slow, 0), (slice(None),) * self.planes.mapped.index(self.t)
         part = self.planes.with_data(self.planes.data[*before, start : start + self.count])
-        greys = standardised(greys_of(part, Box.of(self.shape), self.t, place))
+        greys = standardised(read_brightness(part, Box.of(self.shape), self.t, place))
         if not greys.any():
             raise InputError("The fast frames are blank.")
         return list(greys)
@@ -125,22 +125,22 @@ class Stream:
     @property
     def to_image(self) -> Array:
         """The matrix from its pixels to the image's."""
-        return shifts((self.zoom - 1) / 2) @ np.diag([*self.zoom, 1])  # type: ignore[no-any-return]
+        return translation_matrices((self.zoom - 1) / 2) @ np.diag([*self.zoom, 1])  # type: ignore[no-any-return]
 
 
 def through(samples: Array, count: int = POSES) -> Array:
     """Interpolate what each fast frame shows, evenly in time over the whole exposure."""
-    return interpolate.CubicSpline(moments_in(len(samples)), samples, bc_type="natural")(moments_in(count))  # type: ignore[no-any-return]
+    return interpolate.CubicSpline(shutter_times(len(samples)), samples, bc_type="natural")(shutter_times(count))  # type: ignore[no-any-return]
 
 
 def _path(planes: Planes, stream: Stream, motion: str, refine: bool, place: Place) -> Path:
     frames = stream.during(place)
     if motion == "flow":
         return _flowing(frames, stream)
-    fixed, motions = band_of(frames[len(frames) // 2]), []
-    for band in map(band_of, frames):
+    fixed, motions = bandpass(frames[len(frames) // 2]), []
+    for band in map(bandpass, frames):
         checkpoint()
-        motions.append(refined(fixed, band, searched(fixed, band), turns=motion == "rigid"))
+        motions.append(refine_motion(fixed, band, search_shift(fixed, band), turns=motion == "rigid"))
     poses = stream.to_image @ through(np.array(motions)) @ np.linalg.inv(stream.to_image)
     path = Poses.of(poses @ np.linalg.inv(poses.mean(0)))
     if motion != "shift" or not refine:
@@ -151,30 +151,35 @@ def _path(planes: Planes, stream: Stream, motion: str, refine: bool, place: Plac
 def _steady(frames: list[Floats], motions: list[Array]) -> Floats:
     """Average the fast frames where the scene was on average."""
     views = np.array(
-        [moved(one, motion @ np.linalg.inv(np.mean(motions, 0))) for one, motion in zip(frames, motions, strict=True)]
+        [
+            warp_affine(one, motion @ np.linalg.inv(np.mean(motions, 0)))
+            for one, motion in zip(frames, motions, strict=True)
+        ]
     )
     return np.nansum(views, 0) / np.maximum(np.isfinite(views).sum(0), 1).astype(np.float32)  # type: ignore[no-any-return]
 
 
 def _polished(path: Poses, planes: Planes, place: Place, steady: Floats, stream: Stream) -> Path:
     """Fit the kernel anew, near the measured one, to a scene that both cameras agree on."""
-    box = region_of(planes, None, 0)
-    unit, reach = to_unit_range(greys_of(planes, box, place=place)[0]), path.reach(box)
+    box = estimation_box(planes, None, 0)
+    unit, reach = to_unit_range(read_brightness(planes, box, place=place)[0]), path.reach(box)
     side = max(*reach, int(4 * stream.zoom.max()) | 1) + 4
     if 2 * side > min(unit.shape):
         return path
-    back = for_opencv(np.linalg.inv(stream.to_image) @ shifts(box.corner))
+    back = to_opencv_matrix(np.linalg.inv(stream.to_image) @ translation_matrices(box.corner))
     coarse = cv2.warpAffine(
         steady, back, box.shape[::-1], None, cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, cv2.BORDER_REFLECT
     )
-    window = richest(unit, max(_WINDOW, 6 * side))
+    window = most_textured_window(unit, max(_WINDOW, 6 * side))
     own, wanted = (ndimage.gaussian_filter(one[window], side / 3).ravel() for one in (coarse, unit))
     gain = np.polyfit(own, wanted, 1)
     measured = kernels.unit_sum(path.kernels(np.zeros(2), (side, side)).clip(0))
     lens = kernels.unit_sum(ndimage.gaussian_filter(np.pad([[1.0]], side // 2), 0.45 * stream.zoom, mode="constant"))
     frames = [unit[window], np.polyval(gain, coarse[window]).astype(np.float32)]
-    kernel = polished(frames, np.array([measured, lens]), ndimage.maximum_filter(measured > 0.02 * measured.max(), 5))
-    return Poses.of(shifts(np.argwhere(kernel) - side // 2), kernel[kernel > 0], timed=False)
+    kernel = refine_kernel(
+        frames, np.array([measured, lens]), ndimage.maximum_filter(measured > 0.02 * measured.max(), 5)
+    )
+    return Poses.of(translation_matrices(np.argwhere(kernel) - side // 2), kernel[kernel > 0], timed=False)
 
 
 def _flowing(frames: list[Floats], stream: Stream) -> Sampled:
@@ -186,7 +191,7 @@ def _flowing(frames: list[Floats], stream: Stream) -> Sampled:
         fields.append(flow(frame))
     mean, step = np.mean(fields, 0), stream.zoom * stream.shape / size
     offsets = [
-        cv2.resize(-inverted(field - mean), size[::-1], interpolation=cv2.INTER_AREA)[..., ::-1] * stream.zoom
+        cv2.resize(-invert_flow(field - mean), size[::-1], interpolation=cv2.INTER_AREA)[..., ::-1] * stream.zoom
         for field in fields
     ]
     return Sampled(

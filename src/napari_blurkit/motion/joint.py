@@ -7,17 +7,21 @@ import numpy as np
 from napari_blurkit._chunked.tiling import Box, Tiling
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._inverse.convolution import Together
-from napari_blurkit._inverse.operator import Recording
+from napari_blurkit._inverse.convolution import StackedOperator
+from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.path import Path
 
-_TILE_SIDE, _ROUNDS, _EAGERNESS = 1024, 30, 2
+_TILE_SIDE, _ROUNDS, _STEP_SCALE = 1024, 30, 2
 
 
 def solved_together(
-    paths: Sequence[Path], recordings: Sequence[Recording], survey: Survey, strength: float, start: Floats | None = None
+    paths: Sequence[Path],
+    recordings: Sequence[Observation],
+    survey: ImageStatistics,
+    strength: float,
+    start: Floats | None = None,
 ) -> Floats:
     """Return the scene in grey levels. The solver starts from the first recording, unless `start` is given."""
     plane = Box.of(recordings[0].values.shape)
@@ -32,11 +36,11 @@ def solved_together(
             np.stack([np.zeros(box.shape, bool) if part is None else part[box.slices] for part in parts])
             for parts in zip(*((one.values, one.weights, one.saturated) for one in recordings), strict=True)
         )
-        operator = Together(
+        operator = StackedOperator(
             [path.operator(box, reach) for path in paths], gains, (values[0] if start is None else start[box.slices])
         )
-        method = Method(strength=strength, iterations=_ROUNDS, eagerness=_EAGERNESS)
+        method = Method(strength=strength, iterations=_ROUNDS, step_scale=_STEP_SCALE)
         with stage(n / len(tiles), (n + 1) / len(tiles)):
-            solved = method.solve(operator, Recording(values * gains, weights / gains**2, saturated), survey)
+            solved = method.solve(operator, Observation(values * gains, weights / gains**2, saturated), survey)
         scene[tile.slices] = operator.visible(solved)[tile.within(box)]
     return scene

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import interpolate, linalg
 from skimage import transform
 
-from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.homographies import middle_of, moments_in, shifts, turns
+from napari_blurkit._image.homographies import centre_of, rotation_matrices, shutter_times, translation_matrices
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.io.shapes import COLUMN, ROW, TIME, TRACK
@@ -69,7 +69,7 @@ def deblur_path(
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, chapter 8 and section 4.5.
     """
-    blur = along_path(label(image, axes, "I"), homographies, weights)
+    blur = along_path(as_input(image, axes, "I"), homographies, weights)
     return blur.undone(Method(method, strength, iterations, prior), exact=exact)  # type: ignore[no-any-return]
 
 
@@ -108,11 +108,11 @@ def deblur_spin(
     Deblurred
         The image shows the middle of the exposure.
     """
-    source, times = label(image, axes, "I"), moments_in(POSES)
+    source, times = as_input(image, axes, "I"), shutter_times(POSES)
     if angle == 0 and zoom == 1:
         raise InputError("With angle=0 and zoom=1 nothing has moved. Give the turn or the zoom during the exposure.")
-    centre = middle_of([source.array.sizes[axis] for axis in "YX"]) if centre is None else _points(centre, "centre")[-1]
-    blur = Blur.fixed(source, Poses.of(turns(angle * times, centre, zoom**times)))
+    centre = centre_of([source.array.sizes[axis] for axis in "YX"]) if centre is None else _points(centre, "centre")[-1]
+    blur = Blur.fixed(source, Poses.of(rotation_matrices(angle * times, centre, zoom**times)))
     return Deblurred(blur, blur.undone(Method(method, strength)))
 
 
@@ -153,8 +153,8 @@ def deblur_points(
     whole /= np.cbrt(np.linalg.det(whole))
     if ((roots := np.linalg.eigvals(whole)).real <= 0).any() or np.abs(np.log(roots)).max() > 1.5:
         raise InputError("No steady motion leads from these starts to these ends. Click each start, and then its end.")
-    poses = linalg.expm(np.real(linalg.logm(whole)) * moments_in(POSES).reshape(-1, 1, 1))
-    blur = Blur.fixed(label(image, axes, "I"), Poses.of(poses))
+    poses = linalg.expm(np.real(linalg.logm(whole)) * shutter_times(POSES).reshape(-1, 1, 1))
+    blur = Blur.fixed(as_input(image, axes, "I"), Poses.of(poses))
     return Deblurred(blur, blur.undone(Method(method, strength), MEASURED))
 
 
@@ -200,15 +200,15 @@ def deblur_tracks(
     start, stop = tracks[:, 1].min(), tracks[:, 1].max()
     if not (whole := [one for one in each if one[0, 1] == start < stop == one[-1, 1]]):
         raise InputError(f"No track runs through the whole exposure, from time {start:g} to {stop:g}.")
-    times = start + (moments_in(POSES) + 0.5) * (stop - start)
+    times = start + (shutter_times(POSES) + 0.5) * (stop - start)
     places = np.stack([interpolate.CubicSpline(one[:, 1], one[:, -2:])(times) for one in whole], 1)
     blur = Blur.fixed(
-        label(image, axes, "I"), Poses.of(np.array([_fitted(places.mean(0), now, "similarity") for now in places]))
+        as_input(image, axes, "I"), Poses.of(np.array([_fitted(places.mean(0), now, "similarity") for now in places]))
     )
     return Deblurred(blur, blur.undone(Method(method, strength), MEASURED))
 
 
-def along_path(source: Labelled, homographies: Any, weights: Any) -> Blur:
+def along_path(source: InputArray, homographies: Any, weights: Any) -> Blur:
     """Check a user's poses."""
     poses = matrices_in(required(homographies, "homographies", "Choose their file."), "homographies", 3)
     shares = np.ones(len(poses)) if weights is None else numbers_in(weights, "weights")
@@ -234,7 +234,7 @@ def _points(points: Any, name: str) -> Array:
 
 def _fitted(starts: Array, ends: Array, kind: str) -> Array:
     if np.ptp(starts, axis=0).max() < 1:
-        return shifts((ends - starts).mean(0))
+        return translation_matrices((ends - starts).mean(0))
     # Points in a row leave a homography open.
     is_spread = np.linalg.svd(starts - starts.mean(0), compute_uv=False)[-1] > 0.05 * np.ptp(starts, axis=0).max()
     if not (found := transform.estimate_transform(kind if is_spread else "similarity", starts, ends)):

@@ -5,12 +5,12 @@ from scipy import ndimage, signal
 
 from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit._image import kernels
-from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit._inverse.operator import Recording
+from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import to_unit_range
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import MEASURED
 
 _SLACK, _TIGHT = 4, 0.5
@@ -49,23 +49,21 @@ def lengthened(smear: Mask, kernel: Array) -> Mask:
 
 def restored(pixels: Array, background: Array | None, smear: Mask, body: Mask, kernel: Array, strength: float) -> Array:
     """Return the sharp object on its background."""
-    survey = Survey.of([pixels], kernel.clip(0)).doubting(MEASURED)
-    values = survey.tone.levels(pixels)
-    ground = fill_holes(np.where(smear, np.nan, values) if background is None else survey.tone.levels(background))
+    survey = ImageStatistics.of([pixels], kernel.clip(0)).doubting(MEASURED)
+    values = survey.normalization.levels(pixels)
+    ground = inpaint(np.where(smear, np.nan, values) if background is None else survey.normalization.levels(background))
     # With the background that showed through swapped for one level, only the object is left to be sharpened.
     level, cover = np.median(ground), signal.fftconvolve(body.astype(np.float32), kernel, "same").clip(0, 1)
     alone = np.where(smear, values - (1 - cover) * (ground - level), level).astype(np.float32)
     # No label is exact, so near its rim, and where an unknown background shows, some of what is seen stood still.
     seen = ~smear | (background is not None)
-    texture = fill_holes(
-        np.where(seen, np.square(ground - ndimage.gaussian_filter(ground, 3)), np.nan).astype(np.float32)
-    )
+    texture = inpaint(np.where(seen, np.square(ground - ndimage.gaussian_filter(ground, 3)), np.nan).astype(np.float32))
     rim = np.exp(-ndimage.distance_transform_edt(smear) / (_SLACK if background is None else _TIGHT))
     doubt = smear * ndimage.gaussian_filter(texture, 6) * (rim + (background is None) * np.square(1 - cover))
     weights = np.isfinite(values) / (survey.sigma**2 + doubt)
     operator = Convolution(kernel, pixels.shape)
     scene = Method(strength=strength, iterations=40).solve(
-        operator, Recording(fill_holes(alone), weights.astype(np.float32)), survey
+        operator, Observation(inpaint(alone), weights.astype(np.float32)), survey
     )
     still = (alone - operator.forward(scene)) * doubt * weights
     return survey.in_units(np.where(body, operator.visible(scene), ground) + still, pixels)

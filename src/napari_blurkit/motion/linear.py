@@ -17,11 +17,11 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.sampling import greys_of, region_of, to_unit_range
+from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, Solver
 from napari_blurkit.motion.cepstrum import SHORTEST, best_line
 from napari_blurkit.motion.path import Poses
-from napari_blurkit.psf.results import voxel_of
+from napari_blurkit.psf.results import voxel_size_of
 
 Length = Annotated[float | None, Range(0, 390)]
 Angle = Annotated[float | None, Range(-360, 360)]
@@ -94,13 +94,13 @@ def estimate_linear(
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, section 11.2.2.
     """
     planes = Planes.of(image, axes, LEAST_SIDE)
-    source, box, mapped = planes.source, region_of(planes, shapes, LEAST_SIDE), planes.mapped.replace("C", "")
+    source, box, mapped = planes.source, estimation_box(planes, shapes, LEAST_SIDE), planes.mapped.replace("C", "")
     found = np.empty((*(source.array.sizes[axis] for axis in mapped), 3))
     for n, index in enumerate(places := list(np.ndindex(found.shape[:-1]))):
         with stage(n / len(places), (n + 1) / len(places)):
-            found[index] = streak_in(greys_of(planes, box, place=dict(zip(mapped, index, strict=True)))[0])
+            found[index] = streak_in(read_brightness(planes, box, place=dict(zip(mapped, index, strict=True)))[0])
     length, angle, score = np.moveaxis(found, -1, 0)
-    columns, steps = {"length (px)": length, "angle (°)": angle, "score": score}, voxel_of(source)
+    columns, steps = {"length (px)": length, "angle (°)": angle, "score": score}, voxel_size_of(source)
     if {"Y", "X"} <= set(steps):
         turn = np.radians(np.nan_to_num(angle))
         columns["length (µm)"] = length * np.hypot(steps["Y"] * np.sin(turn), steps["X"] * np.cos(turn))
@@ -150,7 +150,9 @@ def deblur_linear(
     if length is not None and angle is not None:
         blur = Blur.fixed(planes.source, Poses.straight(length, angle))
     else:
-        blur = Blur(planes.source, partial(_measured, planes, region_of(planes, shapes, LEAST_SIDE), length, angle))
+        blur = Blur(
+            planes.source, partial(_measured, planes, estimation_box(planes, shapes, LEAST_SIDE), length, angle)
+        )
     return Deblurred(blur, blur.undone(Method(method, strength)))
 
 
@@ -171,5 +173,5 @@ def streak_in(
 
 
 def _measured(planes: Planes, box: Box, length: float | None, angle: float | None, place: Place) -> Poses:
-    length, angle, _ = streak_in(greys_of(planes, box, place=place)[0], length, angle)
+    length, angle, _ = streak_in(read_brightness(planes, box, place=place)[0], length, angle)
     return Poses.straight(length, angle if length else 0)

@@ -17,17 +17,17 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.homographies import middle_of, moments_in, shifts, views
+from napari_blurkit._image.homographies import camera_homographies, centre_of, shutter_times, translation_matrices
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.sampling import greys_of, to_unit_range
+from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.motion.arguments import Table, required
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place
 from napari_blurkit.motion.evidence import Evidence
 from napari_blurkit.motion.path import Path, Poses, Sampled
 from napari_blurkit.motion.readings import Readings
 from napari_blurkit.motion.shake import FocalLength
-from napari_blurkit.psf.results import voxel_of
+from napari_blurkit.psf.results import voxel_size_of
 
 _POSES, _NODES, _STEPS = 256, 17, 1024
 _SEARCHED_METRES, _SEARCHED_PIXELS = 1e-3, 10
@@ -86,7 +86,7 @@ def deblur_log(
         raise InputError("A gyroscope's log needs the focal_length, in pixels: the lens's, over the pixel's size.")
     scale = np.ones(2)
     if readings.stage is not None and not readings.in_pixels:
-        if not {"Y", "X"} <= set(steps := voxel_of(source)):
+        if not {"Y", "X"} <= set(steps := voxel_size_of(source)):
             raise InputError(
                 "The log's positions are lengths, but the image has no pixel size. Calibrate it, or log in px."
             )
@@ -117,7 +117,7 @@ class _Shot:
         """Return the image's motion at even `times`, from an arbitrary pose."""
         readings = self.readings
         if readings.stage is not None:
-            return shifts(readings.at(readings.stage, times)[:, 1::-1] / self.pixel_size)
+            return translation_matrices(readings.at(readings.stage, times)[:, 1::-1] / self.pixel_size)
         turned, moves = self._turned(times, middle := times.mean()), np.zeros(3)
         if readings.accelerations is not None:
             # Gravity is the mean of what is felt, and the longer the time, the less of the shake is in that.
@@ -129,7 +129,7 @@ class _Shot:
             for _ in range(2):
                 moves = integrate.cumulative_trapezoid(moves, times, axis=0, initial=0)
                 moves -= moves.mean(0)
-        return views(turned, self.focal_length, middle_of(self.plane.shape), moves / self.distance)
+        return camera_homographies(turned, self.focal_length, centre_of(self.plane.shape), moves / self.distance)
 
     def _turned(self, times: Array, since: float) -> Rotation:
         readings = self.readings
@@ -150,7 +150,7 @@ class _Shot:
         poses, fields = interpolate.make_interp_spline(times, self.poses(times), k=1), []
         step = np.subtract(self.plane.shape, 1) / (_NODES - 1)
         for row in np.linspace(0, 1, _NODES if self.readout else 1):
-            wanted = start + row * self.readout + self.exposure * (moments_in(_POSES) + 0.5)
+            wanted = start + row * self.readout + self.exposure * (shutter_times(_POSES) + 0.5)
             own = poses(wanted)
             path = Poses.of(own @ np.linalg.inv(own.mean(0)))
             fields.append(path.offsets(np.column_stack([np.full(_NODES, row * (_NODES - 1)), range(_NODES)]) * step))
@@ -162,7 +162,7 @@ def _path(planes: Planes, shot: _Shot, starts: Array, place: Place) -> Path:
     if shot.readings.accelerations is None:
         return path
     radius = _SEARCHED_PIXELS + _SEARCHED_METRES * shot.focal_length / shot.distance
-    return _with_best_drift(path, to_unit_range(greys_of(planes, shot.plane, place=place)[0]), min(radius, 40))
+    return _with_best_drift(path, to_unit_range(read_brightness(planes, shot.plane, place=place)[0]), min(radius, 40))
 
 
 def _with_best_drift(path: Path, unit: Array, radius: float) -> Path:
@@ -197,5 +197,6 @@ class Drifting(Path):
     def offsets(self, points: Array, poses: slice = slice(None)) -> Array:
         """Add the two."""
         return (  # type: ignore[no-any-return]
-            self.path.offsets(points, poses) + moments_in(len(self.weights))[poses, np.newaxis, np.newaxis] * self.drift
+            self.path.offsets(points, poses)
+            + shutter_times(len(self.weights))[poses, np.newaxis, np.newaxis] * self.drift
         )

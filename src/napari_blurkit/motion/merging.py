@@ -9,10 +9,10 @@ import numpy as np
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._image.noise import finest_noise
-from napari_blurkit._inverse.operator import Recording
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._inverse.operator import Observation
+from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import MEASURED, length_of, survey_of
 from napari_blurkit.motion.fitting import Family, known_path
 from napari_blurkit.motion.joint import solved_together
@@ -65,7 +65,7 @@ def merged(
         image = np.stack(planes, -1)
         if is_grey:
             image += (_solved(greys, paths, strength) - image @ shares)[..., np.newaxis] * (shares > 0)
-    plane, grey = Box.of(image.shape), fill_holes(image @ shares)
+    plane, grey = Box.of(image.shape), inpaint(image @ shares)
     lengths = [
         max(map(length_of, path.kernels(np.multiply(plane.shape, [(0.1, 0.1), (0.9, 0.9)]), path.reach(plane))))
         for path in paths
@@ -73,16 +73,16 @@ def merged(
     return Merge(image, lengths, [_error(one, path, grey) for one, path in zip(greys, paths, strict=True)])
 
 
-def _recording(exposure: Exposure, misfit: float = 0.0) -> Recording:
+def _recording(exposure: Exposure, misfit: float = 0.0) -> Observation:
     """Weigh each pixel by the noise at its level. Those near saturation fade out, so that no seam shows."""
-    known, values = np.isfinite(exposure.light), fill_holes(exposure.light)
-    noise, level = finest_noise(np.where(exposure.clipped, np.nan, exposure.light)), cv2.blur(values, (5, 5))
+    known, values = np.isfinite(exposure.light), inpaint(exposure.light)
+    noise, level = estimate_noise(np.where(exposure.clipped, np.nan, exposure.light)), cv2.blur(values, (5, 5))
     variance = noise.variance(level) + misfit**2 + (1e-3 * np.ptp(values)) ** 2 + 1e-30
     clear = 1 - cv2.blur(cv2.dilate(exposure.clipped.astype(np.float32), np.ones((3, 3))), (3, 3))
-    return Recording(values, (known * np.maximum(clear, 0) ** 2 / variance).astype(np.float32))
+    return Observation(values, (known * np.maximum(clear, 0) ** 2 / variance).astype(np.float32))
 
 
-def _mean(recordings: Sequence[Recording]) -> Floats:
+def _mean(recordings: Sequence[Observation]) -> Floats:
     """Where all are saturated, the shortest says most."""
     weights = np.array([one.weights for one in recordings], float)
     weights[0] += 1e-9 * weights[0].max() + 1e-300
@@ -90,14 +90,14 @@ def _mean(recordings: Sequence[Recording]) -> Floats:
 
 
 def _solved(exposures: Sequence[Exposure], paths: Sequence[Poses], strength: float) -> Floats:
-    survey: Survey = survey_of([exposures[-1].light], paths[-1], Box.of(exposures[0].light.shape), MEASURED)
-    tone, recordings = survey.tone, []
+    survey: ImageStatistics = survey_of([exposures[-1].light], paths[-1], Box.of(exposures[0].light.shape), MEASURED)
+    tone, recordings = survey.normalization, []
     for one, path in zip(exposures, paths, strict=True):
-        misfit = survey.misfit * survey.slope * (path is not _STILL)
+        misfit = survey.misfit * survey.gradient_scale * (path is not _STILL)
         recordings.append(_recording(replace(one, light=tone.levels(one.light)), misfit))
     if exposures[0].clipped.any():
         first = recordings[0]
-        recordings[0] = Recording(
+        recordings[0] = Observation(
             first.values,
             np.maximum(first.weights, np.median(first.weights) * exposures[0].clipped),
             exposures[0].clipped,
@@ -107,7 +107,7 @@ def _solved(exposures: Sequence[Exposure], paths: Sequence[Poses], strength: flo
 
 
 def _fitted(blurred: Exposure, sharp: Floats, family: Family) -> Poses:
-    values = fill_holes(blurred.light)
+    values = inpaint(blurred.light)
     low, span = values.min(), np.ptp(values) or 1
     usable = cv2.erode((np.isfinite(blurred.light) & ~blurred.clipped).view(np.uint8), np.ones((5, 5))) > 0
     return known_path((values - low) / span, (sharp - low) / span, family, usable)

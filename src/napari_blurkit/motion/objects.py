@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._chunked.overlap import Block, Volumes
 from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._chunked.scheduler import read
@@ -20,8 +20,8 @@ from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Mask
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.deblur.sampling import greys_of
-from napari_blurkit.motion.arguments import Image, Table, beside, required
+from napari_blurkit.deblur.sampling import read_brightness
+from napari_blurkit.motion.arguments import Image, Table, as_companion, required
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, length_of, trace_table
 from napari_blurkit.motion.following import Rig
 from napari_blurkit.motion.layer import body_of, is_textured, lengthened, restored, tightened
@@ -79,11 +79,11 @@ def deblur_objects(
     """
     planes = Planes.of(image, axes, 16)
     source = planes.source
-    labels = beside(required(mask, "a mask", "Paint each smear on a Labels layer."), source, "mask")
+    labels = as_companion(required(mask, "a mask", "Paint each smear on a Labels layer."), source, "mask")
     if fast is not None and (length is not None or angle is not None):
         raise InputError("Give either a fast video, or a length and an angle, but not both.")
     rig = Rig.of(planes, fast, second, cameras)
-    ground = None if background is None else beside(background, source, "background")
+    ground = None if background is None else as_companion(background, source, "background")
     blur, volumes = _Objects(source, partial(_found, planes, labels, ground, rig, length, angle)), Volumes.of(source)
     blur.find_what_tasks_cannot()
     if ground is not None:
@@ -120,8 +120,8 @@ class _Objects(Blur):
 
 def _found(
     planes: Planes,
-    mask: Labelled,
-    ground: Labelled | None,
+    mask: InputArray,
+    ground: InputArray | None,
     rig: Rig | None,
     length: float | None,
     angle: float | None,
@@ -139,9 +139,9 @@ def _found(
     for n, sides in enumerate(ndimage.find_objects(dense), 1):
         box = Box(*(range(side.start, side.stop) for side in sides)).grown(_MARGIN) & Box.of(labels.shape)
         smear = painted = dense[box.slices] == n
-        number, grey = int(numbers[n]), greys_of(planes, box, place=place)[0]
+        number, grey = int(numbers[n]), read_brightness(planes, box, place=place)[0]
         if ground is not None:
-            smear = tightened(smear, grey, greys_of(Planes.of(ground.array, None, 1), box, place=place)[0])
+            smear = tightened(smear, grey, read_brightness(Planes.of(ground.array, None, 1), box, place=place)[0])
         elif is_textured(grey, smear):
             warn(
                 f"Label {number} lies on a textured background, so its outline will be rough. Give the background too."

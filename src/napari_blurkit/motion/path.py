@@ -10,11 +10,11 @@ from scipy import ndimage
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import heading, moments_in, shifts
+from napari_blurkit._image.homographies import shutter_times, translation_matrices, unit_vector
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Operator, Shape
-from napari_blurkit._inverse.patchwise import Patchwise, nodes_of
-from napari_blurkit._inverse.warps import Steps, Warps, traced
+from napari_blurkit._inverse.patchwise import PatchwiseConvolution, patch_centres
+from napari_blurkit._inverse.warps import ProjectiveMotionBlur, Steps, rasterize_kernels
 
 LONGEST = 200
 """In pixels, either way. The light of a pixel may come from no further off."""
@@ -59,18 +59,18 @@ class Path(ABC):
     def kernels(self, points: Array, reach: Shape) -> Floats:
         """Return the kernel at each of (..., 2) points."""
         flat = np.reshape(points, (-1, 2)).astype(float)
-        return traced(self.steps(flat), len(flat), reach, self.timed).reshape(*np.shape(points)[:-1], *reach)
+        return rasterize_kernels(self.steps(flat), len(flat), reach, self.timed).reshape(*np.shape(points)[:-1], *reach)
 
     def operator(self, box: Box, reach: Shape | None = None, exact: bool = False) -> Operator:
         """Make the quickest operator that blurs `box` faithfully, or else the `exact` one."""
         reach, corner = reach or self.reach(box), box.corner
         if exact:
-            return Warps(partial(self.steps, corner=corner), reach, box.shape, self.timed)
+            return ProjectiveMotionBlur(partial(self.steps, corner=corner), reach, box.shape, self.timed)
         if (rate := self._rate(box)) * max(box.shape) < 0.1:
             return Convolution(self.kernels(np.add(corner, np.divide(box.shape, 2)), reach), box.shape)
         # Patches far smaller than their kernels would cost many times the image, in time and in memory.
         spacing = max(int(np.clip(_DIFFERENCE / rate, *_SPACINGS)), max(reach) // 3)
-        return Patchwise(self.kernels(nodes_of(box.shape, spacing) + corner, reach), spacing, box.shape)
+        return PatchwiseConvolution(self.kernels(patch_centres(box.shape, spacing) + corner, reach), spacing, box.shape)
 
     def _rate(self, box: Box) -> float:
         """Return how fast the poses' offsets change from pixel to pixel, at most."""
@@ -98,7 +98,7 @@ class Poses(Path):
     @classmethod
     def straight(cls, length: float, angle: float) -> "Poses":
         """Move steadily by `length` pixels, at `angle` degrees counter-clockwise from +X."""
-        return cls.of(shifts(np.outer(length * moments_in(POSES), heading(angle))))
+        return cls.of(translation_matrices(np.outer(length * shutter_times(POSES), unit_vector(angle))))
 
     def offsets(self, points: Array, poses: slice = slice(None)) -> Array:
         """Map the points back."""

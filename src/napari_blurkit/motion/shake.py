@@ -11,10 +11,10 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
-from napari_blurkit.deblur.blind_deconvolution import CRISP, MISFIT
+from napari_blurkit.deblur.blind_deconvolution import CLEARLY_SHARP, ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.sampling import greys_of, to_unit_range
+from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.motion.blur import Blur, Deblurred, Place
 from napari_blurkit.motion.fitting import Family, blind_path
@@ -60,11 +60,11 @@ def deblur_shake(
     if (plane := Box.of(planes.data.shape[-3:-1])).area > LARGEST_PLANE:
         raise InputError(f"An image of {plane.shape} pixels is too large to estimate a shake in. Bin it.")
     blur = Blur(planes.source, partial(_estimated, planes, Family(plane.shape, size | 1, True, focal_length)))
-    return Deblurred(blur, blur.undone(Method(strength=strength), MISFIT))
+    return Deblurred(blur, blur.undone(Method(strength=strength), ESTIMATED_PSF_ERROR))
 
 
 def _estimated(planes: Planes, family: Family, place: Place) -> Poses:
-    unit = to_unit_range(greys_of(planes, Box.of(family.shape), place=place)[0])
-    if not np.ptp(unit) or blur_probability(unit).mean() < CRISP:
+    unit = to_unit_range(read_brightness(planes, Box.of(family.shape), place=place)[0])
+    if not np.ptp(unit) or blur_probability(unit).mean() < CLEARLY_SHARP:
         return Poses.straight(0, 0)
     return blind_path(unit, family)

@@ -10,7 +10,7 @@ from napari_blurkit._arrays.regions import Region
 from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.psf.edge import Edge, Surveyor
 from napari_blurkit.psf.seeds import slopes
 
@@ -46,7 +46,7 @@ def find_at(planes: Planes, shape: Array) -> Array:
     return planes.with_data(region.cut(planes.data)).gather(work, _HALO, _joined, region.box.corner)
 
 
-def _in_tile(picture: Picture, tile: Box) -> Finding:
+def _in_tile(picture: NormalizedTile, tile: Box) -> Finding:
     edges = [e for e in Surveyor(picture).find() if round(e.row) in tile.rows and round(e.column) in tile.cols]
     if usable := [edge for edge in edges if not edge.clipped]:
         return usable
@@ -65,7 +65,7 @@ def _inside(points: Array, shape: tuple[int, ...]) -> Array:
     return points[((points > -0.5) & (points < np.subtract(shape, 0.5))).all(1)]
 
 
-def _across(line: Array, picture: Picture, tile: Box) -> Finding:
+def _across(line: Array, picture: NormalizedTile, tile: Box) -> Finding:
     """Measure the steepest edge that a line crosses, along the edge's own normal."""
     points = _inside(_points_on(line) - picture.box.corner, picture.grey.shape)
     if len(points) < _SHORTEST:

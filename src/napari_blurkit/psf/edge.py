@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.psf.families import DISTANCES, FAMILIES, Family
 from napari_blurkit.psf.seeds import find_seeds
 from napari_blurkit.psf.step import REACH, fit_step
@@ -60,7 +60,7 @@ class Edge:
 class Surveyor:
     """Measures edges in one picture."""
 
-    def __init__(self, picture: Picture) -> None:
+    def __init__(self, picture: NormalizedTile) -> None:
         """Prepare for `picture`."""
         self.picture = picture
         self._grey: Floats = np.where(picture.known, picture.grey, np.float32(np.nan))
@@ -82,7 +82,7 @@ class Surveyor:
         row, column, normal, sigma, rise, half_length = found
         if not sigma or min(-z.min(), z.max()) < _LEAST_REACH:
             return None
-        tone, box = self.picture.tone, self.picture.box
+        tone, box = self.picture.normalization, self.picture.box
         variance = tone.noise.variance(values).mean() / rise**2
         if variance * _LEAST_SIGNAL**2 > len(z):
             return None

@@ -26,7 +26,7 @@ from napari_blurkit.psf.families import (
     tukey_quantile,
 )
 from napari_blurkit.psf.naming import family_of
-from napari_blurkit.psf.results import stacked
+from napari_blurkit.psf.results import stack_kernels
 
 _MOST_EDGES = 600
 _GRID_SIDE = 3
@@ -138,7 +138,9 @@ class Estimate:
             return None
         centres = (np.indices((_GRID_SIDE,) * 2).reshape(2, -1).T + 0.5) * 2 / _GRID_SIDE - 1
         seen = self.blur.factor(self.widths.place[self.used])
-        drawn = stacked([self.kernel(factor) for factor in self.blur.factor(centres).clip(seen.min(), seen.max())])
+        drawn = stack_kernels(
+            [self.kernel(factor) for factor in self.blur.factor(centres).clip(seen.min(), seen.max())]
+        )
         return drawn.reshape(_GRID_SIDE, _GRID_SIDE, *drawn.shape[1:])
 
     def notes(self) -> list[str]:

@@ -5,14 +5,14 @@ from typing import Annotated, Any
 import numpy as np
 from scipy import special
 
-from napari_blurkit._arrays.inputs import Labelled, label
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._arrays.optics import APERTURE, INDEX, LIMITS, WAVELENGTH, optics_of
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image import kernels
-from napari_blurkit.psf.results import as_kernel, stacked, voxel_of
+from napari_blurkit.psf.results import as_kernel, stack_kernels, voxel_size_of
 
 _FIRST_ZERO, _RINGS = 3.8317, 4
 _OVERSAMPLING = 3
@@ -134,7 +134,7 @@ def widefield(
     3
     """
     source = _source(like)
-    known, steps = optics_of(source.array) if source else {}, voxel_of(source)
+    known, steps = optics_of(source.array) if source else {}, voxel_size_of(source)
     steps |= {axis: step for axis, step in zip("ZYX", (z_step, pixel_size, pixel_size), strict=True) if step}
     aperture, index = numerical_aperture or known.get(APERTURE, 0), refractive_index or known.get(INDEX, 0)
     colours = [wavelength] if wavelength else known.get(WAVELENGTH, [None])
@@ -145,7 +145,7 @@ def widefield(
         raise InputError(f"A numerical aperture of {aperture:g} needs a refractive index above that, not {index:g}.")
     if (depth or 1) > 1 and "Z" not in steps:
         raise InputError(f"Give z_step, which a depth of {depth} slices needs.")
-    found = stacked([_debye(aperture, index, colour / 1000, steps, depth) for colour in colours])
+    found = stack_kernels([_debye(aperture, index, colour / 1000, steps, depth) for colour in colours])
     axes = "C" * (len(colours) > 1) + "Z" * ("Z" in steps) + "YX"
     return as_kernel(
         found[0 if "C" not in axes else slice(None), 0 if "Z" not in axes else slice(None)], axes, source, steps
@@ -182,5 +182,5 @@ def _in_pixels(fine: Array) -> Array:
     return fine.reshape(len(fine) // _OVERSAMPLING, _OVERSAMPLING, -1, _OVERSAMPLING).sum((1, 3))  # type: ignore[no-any-return]
 
 
-def _source(like: Any) -> Labelled | None:
-    return label(like, None, "Z") if hasattr(like, "dims") else None
+def _source(like: Any) -> InputArray | None:
+    return as_input(like, None, "Z") if hasattr(like, "dims") else None

@@ -19,9 +19,9 @@ from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image import kernels
-from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.normalization import brightness
-from napari_blurkit.psf.results import as_kernel, require_one, voxel_of, width_text
+from napari_blurkit.psf.results import as_kernel, require_one, voxel_size_of, width_text
 from napari_blurkit.psf.spots import Spot, extent_at_half, find_spots
 
 _MOST_FOUND, _MOST_MEASURED = 5000, 100
@@ -113,7 +113,7 @@ def from_points(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes
     for n, column in zip(chosen, columns, strict=True):
         checkpoint(0.6 + 0.3 * len(beads) / len(chosen))
         beads.append(_Bead(column if z else column[0], peaks[n], np.delete(peaks, n, axis=0), fwhm))
-    letters, steps = "Z" * bool(z) + "YX", voxel_of(planes.source)
+    letters, steps = "Z" * bool(z) + "YX", voxel_size_of(planes.source)
     good = _agreeing(beads)
     widths = np.array([bead.widths for bead in good])
     return PointFit(
@@ -138,7 +138,7 @@ def _located(volume: da.Array, shapes: Any, local: bool) -> tuple[Array, Array, 
     (projection,) = compute(da.where(da.isfinite(part), part, -np.inf).max(0), local=local)
     known = np.isfinite(projection)
     ground = np.median(projection[known]) if known.any() else 0
-    peaks, fwhm = find_spots(fill_holes((projection - ground).astype(np.float32)), _MOST_FOUND)
+    peaks, fwhm = find_spots(inpaint((projection - ground).astype(np.float32)), _MOST_FOUND)
     peaks = peaks + box.corner
     inside = (
         np.any([points_in_poly(peaks, outline) for outline in outlines], axis=0) if outlines else np.ones(len(peaks))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._arrays.calibration import physical_step
-from napari_blurkit._arrays.inputs import Labelled
+from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._core.errors import InputError
@@ -18,23 +18,23 @@ GRID = "VU"
 """The axes of a grid of kernels: down the field, and across it."""
 
 
-def voxel_of(source: Labelled | None) -> dict[str, float]:
+def voxel_size_of(source: InputArray | None) -> dict[str, float]:
     """Return the voxel's sides in µm, as far as they are known."""
     steps = {axis: physical_step(source.array, axis, MICRON) for axis in "ZYX"} if source else {}
     return {axis: abs(step) for axis, step in steps.items() if step}
 
 
-def pixel_size_of(source: Labelled) -> float | None:
+def pixel_size_of(source: InputArray) -> float | None:
     """Return the side of a pixel in µm, if it is known and square."""
-    steps = voxel_of(source)
+    steps = voxel_size_of(source)
     return steps["X"] if {"Y", "X"} <= set(steps) and np.isclose(steps["Y"], steps["X"], rtol=0.01) else None
 
 
-def as_kernel(kernel: Array, axes: str, source: Labelled | None, steps: dict[str, float] | None = None) -> Any:
+def as_kernel(kernel: Array, axes: str, source: InputArray | None, steps: dict[str, float] | None = None) -> Any:
     """Return a kernel bare or, if the source was a DataArray, with its pixel size and its centre at 0."""
     if source is None or source.own_dims is None:
         return kernel
-    steps = voxel_of(source) if steps is None else steps
+    steps = voxel_size_of(source) if steps is None else steps
     coords = {
         axis: (axis, steps[axis] * (np.arange(side) - side // 2), {"units": MICRON})
         for axis, side in zip(axes, kernel.shape, strict=True)
@@ -44,7 +44,7 @@ def as_kernel(kernel: Array, axes: str, source: Labelled | None, steps: dict[str
     return labelled.rename({axis: name for axis, name in source.own_dims.items() if axis in axes})
 
 
-def stacked(kernels: Sequence[Array]) -> Array:
+def stack_kernels(kernels: Sequence[Array]) -> Array:
     """Pad kernels to one size, and stack them."""
     shape = np.max([kernel.shape for kernel in kernels], axis=0)
     return np.stack([np.pad(kernel, [(n // 2, n // 2) for n in shape - kernel.shape]) for kernel in kernels])

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.edge_aware import shrunk
-from napari_blurkit._image.normalization import Picture
+from napari_blurkit._image.edge_aware import downsample_mean
+from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import blocks_of
 
 _SMOOTHING, _NEIGHBOURHOOD = 1.2, 2.0
@@ -18,7 +18,7 @@ _MOST_AT_ONE_SCALE = 144
 _SMALLEST_SIDE = 16
 
 
-def find_seeds(picture: Picture) -> Array:
+def find_seeds(picture: NormalizedTile) -> Array:
     """Return rows of (row, column, direction of the gradient in radians, a first guess at sigma)."""
     grey, factor, found = picture.grey, 1, []
     while factor == 1 or (min(grey.shape) >= _SMALLEST_SIDE and factor <= 16):
@@ -26,7 +26,7 @@ def find_seeds(picture: Picture) -> Array:
         seeds[:, :2] = (seeds[:, :2] + 0.5) * factor - 0.5
         seeds[:, 3] *= factor
         found.append(seeds)
-        grey, factor = shrunk(grey, 2), 2 * factor
+        grey, factor = downsample_mean(grey, 2), 2 * factor
     return np.concatenate(found)
 
 
@@ -36,7 +36,7 @@ def slopes(grey: Floats, sigma: float) -> tuple[Array, Array]:
     return cv2.Sobel(soft, -1, 0, 1, scale=1 / 8), cv2.Sobel(soft, -1, 1, 0, scale=1 / 8)
 
 
-def _at_one_scale(grey: Floats, picture: Picture, factor: int) -> Array:
+def _at_one_scale(grey: Floats, picture: NormalizedTile, factor: int) -> Array:
     down, across = slopes(grey, _SMOOTHING)
     energy = down * down + across * across
     # The steepest pixel of each cell is on an edge's crest, unless the crest lies in the next cell.
@@ -52,7 +52,7 @@ def _at_one_scale(grey: Floats, picture: Picture, factor: int) -> Array:
 
     mean = [cv2.GaussianBlur(p, (0, 0), _NEIGHBOURHOOD)[y, x] for p in (energy, across**2 - down**2, 2 * down * across)]
     coherence = np.hypot(mean[1], mean[2]) / np.maximum(mean[0], 1e-12)
-    noise = _SLOPE_NOISE * np.sqrt(picture.tone.noise.variance(grey[y, x])) / factor
+    noise = _SLOPE_NOISE * np.sqrt(picture.normalization.noise.variance(grey[y, x])) / factor
     # How fast the slope falls away gives the width. A wide edge is left to a coarser scale, and a narrow to a finer.
     fall = (beside(3) + beside(-3)) / np.maximum(2 * steepest, 1e-12)
     sigma = np.sqrt(np.maximum(-4.5 / np.log(fall.clip(1e-3, 0.999)) - _SMOOTHING**2 - 0.4, 0.5))

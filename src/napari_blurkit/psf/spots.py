@@ -7,8 +7,8 @@ from scipy import ndimage, optimize
 from skimage.feature import peak_local_max
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.edge_aware import enlarged, shrunk
-from napari_blurkit._image.noise import finest_noise
+from napari_blurkit._image.edge_aware import downsample_mean, upsample_linear
+from napari_blurkit._image.noise import estimate_noise
 from napari_blurkit.psf.families import GAUSSIAN_FWHM
 
 _LEAST_SIGMAS, _LEAST_SHARE = 8, 0.08
@@ -23,7 +23,7 @@ def find_spots(plane: Array, most: int) -> tuple[Array, float]:
     plane = (plane / (np.abs(plane).max() or 1)).astype(np.float32)
     # The median takes out hot pixels, which would otherwise be the brightest spots.
     calm = ndimage.gaussian_filter(ndimage.median_filter(plane, 3), 0.7)
-    noise = np.sqrt(finest_noise(plane).variance(0))
+    noise = np.sqrt(estimate_noise(plane).variance(0))
     peaks = peak_local_max(
         calm, 3, threshold_abs=max(3 * noise, calm.max() / 3, 1e-9), exclude_border=False, num_peaks=_BRIGHTEST
     )
@@ -39,10 +39,10 @@ def find_spots(plane: Array, most: int) -> tuple[Array, float]:
 
 def _ground_of(plane: Floats) -> Floats:
     """Follow an uneven illumination, on a scale far larger than a spot's."""
-    coarse = shrunk(plane, factor := max(1, min(*plane.shape, _GROUND_SIDE) // 12))
+    coarse = downsample_mean(plane, factor := max(1, min(*plane.shape, _GROUND_SIDE) // 12))
     # Mirrored through its border, so that a slope goes on as it was.
     wide = ndimage.median_filter(np.pad(coarse, 5, "reflect", reflect_type="odd"), 9)[5:-5, 5:-5]
-    return enlarged(wide, factor, plane.shape)
+    return upsample_linear(wide, factor, plane.shape)
 
 
 def _width_at(plane: Array, peak: Array) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.jit import kernel
+from napari_blurkit._image.jit import jit
 
 REACH = 4.0
 """How far to each side of an edge must be even, in sigmas."""
@@ -14,7 +14,7 @@ _ROUNDS, _STEPS = 5, 2
 _ROW, _COLUMN, _ANGLE, _SIGMA, _BEND, _LOW, _RISE, _LOW_TILT, _RISE_TILT = range(9)
 
 
-@kernel
+@jit
 def fit_step(grey: Floats, seed: Array, half_length: float, samples: int) -> tuple[Array, Array, Array, Array]:
     """Fit ``low + rise * Phi(distance / sigma)`` to an edge that may bend, and whose levels may drift along it.
 
@@ -53,7 +53,7 @@ def fit_step(grey: Floats, seed: Array, half_length: float, samples: int) -> tup
     return np.zeros(6), np.empty(0), np.empty(0), np.empty(0)
 
 
-@kernel
+@jit
 def _gather(grey: Floats, p: Array, reach: float, length: float, samples: int) -> tuple[Array, Array, Array]:
     """Collect the known pixels of a turned rectangle, or an even scatter of them if there are many."""
     sin, cos = math.sin(p[_ANGLE]), math.cos(p[_ANGLE])
@@ -72,7 +72,7 @@ def _gather(grey: Floats, p: Array, reach: float, length: float, samples: int) -
     return found[0, :count], found[1, :count], found[2, :count]
 
 
-@kernel
+@jit
 def _newton(across: Array, along: Array, values: Array, p: Array) -> Array:
     """Return a Gauss-Newton step in offset, turn, log sigma, bend, and the four levels."""
     normal, row = np.zeros((8, 9)), np.empty(9)

@@ -10,7 +10,7 @@ import skimage.data
 
 from napari_blurkit._core.options import Range, check_options
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.homographies import heading, moments_in
+from napari_blurkit._image.homographies import shutter_times, unit_vector
 from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, chops_of
 from napari_blurkit.simulate.parts import Recording, calibrated
 
@@ -65,7 +65,7 @@ def _smeared(picture: Array, offsets: Any) -> Array:
 
 def _lit(code: str) -> Array:
     """Return times from -1/2 to 1/2 at which the light is on, four to a chop."""
-    return moments_in(4 * len(code))[np.repeat(chops_of(code) > 0, 4)]
+    return shutter_times(4 * len(code))[np.repeat(chops_of(code) > 0, 4)]
 
 
 def _object(rng: Random) -> Scene:
@@ -75,18 +75,22 @@ def _object(rng: Random) -> Scene:
 
 
 def _scene(course: Callable[[Array], Array], given: dict[str, Any], rng: Random) -> Scene:
-    light = _smeared(_picture(), np.outer(course(_lit(FLUTTER)), heading(25)))
+    light = _smeared(_picture(), np.outer(course(_lit(FLUTTER)), unit_vector(25)))
     return light[40:360, 100:420], _picture()[40:360, 100:420], {"code": FLUTTER} | given
 
 
 def _matte(rng: Random) -> Scene:
-    corners = (110 + rng.uniform(50, 75, (7, 1)) * heading(np.arange(7) * 360 / 7)) * 8
+    corners = (110 + rng.uniform(50, 75, (7, 1)) * unit_vector(np.arange(7) * 360 / 7)) * 8
     truth = cv2.resize(
         cv2.fillPoly(np.zeros((1760, 1760), np.float32), [corners.astype(np.int32)], (1,)),
         (220, 220),
         interpolation=cv2.INTER_AREA,
     )
-    return _smeared(truth, np.outer(31 * _lit(ESTIMABLE), heading(200))), truth, {"code": ESTIMABLE, "method": "matte"}
+    return (
+        _smeared(truth, np.outer(31 * _lit(ESTIMABLE), unit_vector(200))),
+        truth,
+        {"code": ESTIMABLE, "method": "matte"},
+    )
 
 
 def _barcode(rng: Random) -> Scene:
@@ -97,7 +101,7 @@ def _barcode(rng: Random) -> Scene:
 
 def _sweep(rng: Random) -> Scene:
     """Let three strips move at their own speeds. Each comes out where the sweep kept pace with it."""
-    times, strips = moments_in(128), np.split(_picture()[60:360], 3)
+    times, strips = shutter_times(128), np.split(_picture()[60:360], 3)
     courses = (104 * times**2 + travel * times for travel in (-20, 0, 30))
     light = np.vstack(
         [
@@ -127,7 +131,10 @@ def _crops(rng: Random) -> Scene:
     )
     truth = np.tile(gallery, (10, 1, 1))
     light = np.array(
-        [_smeared(one, np.outer(rng.uniform(3, 15) * moments_in(16), heading(rng.uniform(0, 180)))) for one in truth]
+        [
+            _smeared(one, np.outer(rng.uniform(3, 15) * shutter_times(16), unit_vector(rng.uniform(0, 180))))
+            for one in truth
+        ]
     )
     return light, truth, {"gallery": calibrated(gallery, "TYX")}
 

@@ -12,11 +12,18 @@ from scipy.spatial.transform import Rotation
 
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.homographies import heading, middle_of, moments_in, shifts, turns, views
+from napari_blurkit._image.homographies import (
+    camera_homographies,
+    centre_of,
+    rotation_matrices,
+    shutter_times,
+    translation_matrices,
+    unit_vector,
+)
 from napari_blurkit.simulate.parts import PIXEL_SIZE, Recording, calibrated, eight_bits
 
 _SIDE, _MARGIN = 320, 96
-_MIDDLE, _TIMES = middle_of((_SIDE, _SIDE)), moments_in(64)
+_MIDDLE, _TIMES = centre_of((_SIDE, _SIDE)), shutter_times(64)
 _FOCAL_LENGTH = 600
 
 Random = np.random.Generator
@@ -55,7 +62,7 @@ def moving(
 
 def _view(pose: Array, picture: Array | None = None) -> Array:
     picture = skimage.data.camera().astype(np.float32) if picture is None else picture
-    matrix = (pose @ shifts((-_MARGIN + 30, -_MARGIN - 20)))[np.ix_([1, 0, 2], [1, 0, 2])]
+    matrix = (pose @ translation_matrices((-_MARGIN + 30, -_MARGIN - 20)))[np.ix_([1, 0, 2], [1, 0, 2])]
     return cv2.warpPerspective(picture, matrix, (_SIDE, _SIDE), flags=cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT)
 
 
@@ -82,15 +89,15 @@ def _binned(rng: Random, frames: Array, factor: int) -> xr.DataArray:
 
 
 def _streak(rng: Random) -> Recording:
-    return _recording(rng, _exposed(shifts(np.outer(21 * _TIMES, heading(25)))))
+    return _recording(rng, _exposed(translation_matrices(np.outer(21 * _TIMES, unit_vector(25)))))
 
 
 def _spin(rng: Random) -> Recording:
-    return _recording(rng, _exposed(turns(6 * _TIMES, _MIDDLE)), angle=6)
+    return _recording(rng, _exposed(rotation_matrices(6 * _TIMES, _MIDDLE)), angle=6)
 
 
 def _rolled(rng: Random, size: float, roll: float) -> Array:
-    return shifts(_wander(rng, _TIMES, (size, size))) @ turns(roll * _TIMES, _MIDDLE)
+    return translation_matrices(_wander(rng, _TIMES, (size, size))) @ rotation_matrices(roll * _TIMES, _MIDDLE)
 
 
 def _shake(rng: Random) -> Recording:
@@ -100,8 +107,8 @@ def _shake(rng: Random) -> Recording:
 def _video(rng: Random) -> Recording:
     times = np.arange(11)[:, np.newaxis] + 0.495 * _TIMES[1::2]
     places = _wander(rng, times / 4, (22, 18)) + np.multiply.outer(times - 5, (0, -16))
-    truth = np.array([_view(shifts(one.mean(0))) for one in places])
-    return _recording(rng, np.array([_exposed(shifts(one)) for one in places]), truth)
+    truth = np.array([_view(translation_matrices(one.mean(0))) for one in places])
+    return _recording(rng, np.array([_exposed(translation_matrices(one)) for one in places]), truth)
 
 
 def _hybrid(rng: Random) -> Recording:
@@ -111,14 +118,14 @@ def _hybrid(rng: Random) -> Recording:
 
 def _swimmers(rng: Random, parallax: float = 0) -> tuple[Array, Array, Array]:
     """Render two textured discs, at different depths, that cross a soft ground. Also label their smears."""
-    ground = 60 + 0.4 * cv2.GaussianBlur(_view(shifts((0, parallax))), (0, 0), 2)
+    ground = 60 + 0.4 * cv2.GaussianBlur(_view(translation_matrices((0, parallax))), (0, 0), 2)
     frames, labels = np.repeat([ground], len(_TIMES) + 1, 0), np.zeros(ground.shape, np.uint8)
     texture, (rows, cols) = 40 + 1.1 * skimage.data.gravel().astype(np.float32), np.indices(ground.shape)
     for number, (start, angle, nearness) in enumerate((((95, 100), 20, 4), ((220, 215), 120, 7)), 1):
-        path = np.outer(16 * _TIMES, heading(angle)) + _wander(rng, _TIMES, (3, 3))
+        path = np.outer(16 * _TIMES, unit_vector(angle)) + _wander(rng, _TIMES, (3, 3))
         for frame, offset in zip(frames, np.add([*path, (0, 0)], (0, nearness * parallax)), strict=True):
             cover = np.clip(50 - np.hypot(rows - start[0] - offset[0], cols - start[1] - offset[1]), 0, 1)
-            frame += cover * (_view(shifts(offset), texture) - frame)
+            frame += cover * (_view(translation_matrices(offset), texture) - frame)
             labels[cover > 0] = number
     return frames, labels, ground
 
@@ -155,7 +162,7 @@ def _stage(rng: Random) -> Recording:
     places = _wander(rng, np.append(_TIMES, times), (12, 22))
     y, x = (1000 + PIXEL_SIZE * places[len(_TIMES) :] + rng.normal(0, 0.02, (len(times), 2))).T
     log = pd.DataFrame({"time (ms)": 100 * (times + 0.7), "x (µm)": x, "y (µm)": y})
-    return _recording(rng, _exposed(shifts(places[: len(_TIMES)])), log=log, start=0.02, exposure=0.1)
+    return _recording(rng, _exposed(translation_matrices(places[: len(_TIMES)])), log=log, start=0.02, exposure=0.1)
 
 
 def _sensors(rng: Random, readout: float, inertial: bool) -> Recording:
@@ -163,7 +170,7 @@ def _sensors(rng: Random, readout: float, inertial: bool) -> Recording:
     fine = np.linspace(-5, 5, 8001)
     curves = _wander(rng, fine, (0.02, 0.025, 0.03, *np.multiply(inertial, (0.004, 0.004, 0.001))))
     curves[:, 3:5] += inertial * np.outer(fine, (0.004, -0.003))
-    poses = views(Rotation.from_rotvec(curves[:, :3]), _FOCAL_LENGTH, _MIDDLE, curves[:, 3:] / 0.5)
+    poses = camera_homographies(Rotation.from_rotvec(curves[:, :3]), _FOCAL_LENGTH, _MIDDLE, curves[:, 3:] / 0.5)
     light = np.empty((_SIDE, _SIDE), np.float32)
     for rows in np.array_split(np.arange(_SIDE), 10 if readout else 1):
         during = poses[np.searchsorted(fine, _TIMES + readout / 0.2 * rows.mean() / _SIDE)]

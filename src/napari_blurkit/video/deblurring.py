@@ -9,12 +9,12 @@ from napari_blurkit._chunked.tiling import Box, Tiling
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image import kernels
-from napari_blurkit._inverse.separable import convolution
-from napari_blurkit.deblur.blind_deconvolution import MISFIT
+from napari_blurkit._inverse.separable import fastest_convolution
+from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import to_unit_range
 from napari_blurkit.deblur.sharpening import blur_width
-from napari_blurkit.deblur.statistics import Survey
+from napari_blurkit.deblur.statistics import ImageStatistics
 
 TILE_SIDE = 1536
 _LEAST_SIDE = 32
@@ -29,7 +29,7 @@ class Deblurring:
     """The mean of many turbulent blurs is round and has no zeros, so it is taken to be a Gaussian."""
 
     sigma: float
-    surveys: list[Survey]
+    surveys: list[ImageStatistics]
 
     @classmethod
     def of(cls, image: Floats, error: Floats, shares: Array, sigma: float | None) -> "Deblurring":
@@ -53,7 +53,7 @@ class Deblurring:
             box = tile.grown(len(kernel) + 24) & plane
             with stage(n / len(jobs), (n + 1) / len(jobs)):
                 scene = Method(strength=strength).restore(
-                    convolution(kernel, box.shape), image[*box.slices, k], self.surveys[k]
+                    fastest_convolution(kernel, box.shape), image[*box.slices, k], self.surveys[k]
                 )
             result[*tile.slices, k] = scene[tile.within(box)]
         return result
@@ -69,17 +69,17 @@ def _edge_width(unit: Floats) -> float:
     return float(np.sqrt(max(4 - ratio, 0) / max(ratio - 1, 1e-3)))
 
 
-def _survey(plane: Floats, error: Floats, sigma: float) -> Survey:
+def _survey(plane: Floats, error: Floats, sigma: float) -> ImageStatistics:
     """Measure the noise where it will be raised most. After demosaicing and compression, the finest tells nothing."""
 
     def band(values: Array) -> Array:
         return cv2.GaussianBlur(values, (0, 0), 0.5 * sigma) - cv2.GaussianBlur(values, (0, 0), 0.7 * sigma + 0.3)
 
-    survey = Survey.of([plane], kernels.gaussian(sigma))
+    survey = ImageStatistics.of([plane], kernels.gaussian(sigma))
     gain = np.square(band(np.pad(np.ones((1, 1)), int(4 * sigma) + 2))).sum()
-    power = cv2.GaussianBlur(np.square(band(error / np.float32(survey.tone.step))), (0, 0), 3 * sigma + 2)
+    power = cv2.GaussianBlur(np.square(band(error / np.float32(survey.normalization.step))), (0, 0), 3 * sigma + 2)
     # An empty sky may be far less noisy than the subject.
-    slope = np.hypot(*np.gradient(cv2.GaussianBlur(survey.tone.levels(plane), (0, 0), 2 * sigma))) + 1e-9
+    slope = np.hypot(*np.gradient(cv2.GaussianBlur(survey.normalization.levels(plane), (0, 0), 2 * sigma))) + 1e-9
     variance = np.quantile(power[::3, ::3], 0.5, weights=slope[::3, ::3].astype(float), method="inverted_cdf") / gain
-    misfit = np.sqrt(MISFIT**2 + 2 * variance / survey.slope**2)
+    misfit = np.sqrt(ESTIMATED_PSF_ERROR**2 + 2 * variance / survey.gradient_scale**2)
     return replace(survey, softness=_SOFTNESS * sigma**2, misfit=float(misfit))

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.rigid import moved
+from napari_blurkit._register.rigid import warp_affine
 from napari_blurkit.video.robust import HAMPEL, centre_and_spread, ranked
 
 INTRUDER = "intruder"
@@ -93,7 +93,7 @@ def _stands_out(thumbnails: Sequence[Floats], motions: Array, shape: tuple[int, 
     zoom = np.divide(shape, thumbnails[0].shape)
     grid = np.array([[zoom[0], 0, (zoom[0] - 1) / 2], [0, zoom[1], (zoom[1] - 1) / 2], [0, 0, 1]])
     small = np.linalg.inv(grid) @ motions @ np.linalg.inv(motions[len(motions) // 2]) @ grid
-    stack = np.stack([moved(one, motion) for one, motion in zip(thumbnails, small, strict=True)])
+    stack = np.stack([warp_affine(one, motion) for one, motion in zip(thumbnails, small, strict=True)])
     usual = np.nan_to_num(ranked(stack, 0.5))
     errors = np.stack([_unexplained(one, usual) for one in stack])
     sway = cv2.morphologyEx(usual, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))

@@ -12,7 +12,7 @@ from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
-from napari_blurkit._register.flow import pulled
+from napari_blurkit._register.flow import remap
 from napari_blurkit.video.mean import Mean
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
@@ -74,7 +74,7 @@ def _stacked(percent: float, clip: Clip) -> _Found:
         registration, mean = settled(clip, overview, "shift"), Mean()
 
     def shifted(number: int, pixels: Array) -> tuple[Array, Mask]:
-        return pulled(pixels, registration.field(clip.grey(pixels)[0], overview.motions[number]), cv2.INTER_LANCZOS4)
+        return remap(pixels, registration.field(clip.grey(pixels)[0], overview.motions[number]), cv2.INTER_LANCZOS4)
 
     with stage(0.8, 1):
         for pixels, seen in clip.each(shifted, overview.usable):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.inpainting import fill_holes
+from napari_blurkit._image.inpainting import inpaint
 
 
 class Mean:
@@ -24,7 +24,7 @@ class Mean:
     def image(self) -> Floats:
         """Return the mean. What no frame has seen is a smooth continuation of the rest."""
         mean = (self.total / np.where(self.weight > 0, self.weight, np.nan)).astype(np.float32)
-        return np.stack([fill_holes(plane) for plane in np.moveaxis(mean, 2, 0)], -1)
+        return np.stack([inpaint(plane) for plane in np.moveaxis(mean, 2, 0)], -1)
 
 
 def joined(early: Mean, late: Mean) -> tuple[Floats, Floats]:

@@ -11,10 +11,10 @@ from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.homographies import middle_of, shifts
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._register.rigid import band_of
-from napari_blurkit._register.similarity import enlarged
+from napari_blurkit._image.homographies import centre_of, translation_matrices
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._register.rigid import bandpass
+from napari_blurkit._register.similarity import unbin_motion
 from napari_blurkit._register.tracking import Tracker
 from napari_blurkit.video.faults import INTRUDER, Glance, faults_of, later_scenes, runs_of
 from napari_blurkit.video.sharpest import detail_of
@@ -53,7 +53,7 @@ class Overview:
             scene, motion = track(band) if band.any() else (-1, np.eye(3))
             glances.append(glance if previous is None else replace(glance, change=_change(grain, previous)))
             scenes.append(scene)
-            motions.append(enlarged(motion, binning))
+            motions.append(unbin_motion(motion, binning))
             previous = grain
         faults = faults_of(glances, np.array(scenes), np.array(motions), clip.shape)
         faults[faults == INTRUDER * is_film] = ""
@@ -85,7 +85,7 @@ class Overview:
     @property
     def drift(self) -> Array:
         """How far the middle of the scene has moved in each frame, down and across."""
-        middle = np.append(middle_of(self.shape), 1)
+        middle = np.append(centre_of(self.shape), 1)
         return (self.motions @ middle - middle)[:, :2]  # type: ignore[no-any-return]
 
     def shares_of(self, numbers: Array) -> Floats:
@@ -96,7 +96,7 @@ class Overview:
     def centred(self) -> "Overview":
         """Put the result's grid where the scene is on average."""
         mean = np.average(self.drift[self.usable], 0, self.shares_of(self.usable))
-        return replace(self, motions=self.motions @ shifts(-mean))
+        return replace(self, motions=self.motions @ translation_matrices(-mean))
 
     def best_spread(self, count: int) -> Array:
         """Choose the sharpest frame in each of up to `count` equal stretches."""
@@ -131,7 +131,7 @@ def listed(numbers: Array | pd.Series, faults: Array | pd.Series) -> str:
 
 def without_hot_pixels(grey: Floats) -> Floats:
     """Level single bright pixels, which stay with the sensor and would pin any alignment to no motion."""
-    grey, ring = fill_holes(grey), np.pad(np.zeros((1, 1), np.uint8), 1, constant_values=1)
+    grey, ring = inpaint(grey), np.pad(np.zeros((1, 1), np.uint8), 1, constant_values=1)
     high, low = cv2.dilate(grey, ring), cv2.erode(grey, ring)
     return np.where(grey - high > 3 * (high - low), high, grey)
 
@@ -144,7 +144,7 @@ def _glance(clip: Clip, binning: int, number: int, pixels: Array) -> tuple[Glanc
     size = [max(4, round(side * min(_THUMBNAIL_SIDE / max(grey.shape), 0.25))) for side in grey.shape[::-1]]
     thumbnail = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
     glance = Glance(thumbnail, level, spread, _sharpness(grey), margin, hash(np.ascontiguousarray(pixels).tobytes()))
-    return glance, band_of(view), cv2.Laplacian(view, -1)[::2, ::2]
+    return glance, bandpass(view), cv2.Laplacian(view, -1)[::2, ::2]
 
 
 def _change(grain: Array, before: Array) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.flow import DenseFlow, field_of, inverted, pulled
-from napari_blurkit._register.rigid import band_of, moved, refined
+from napari_blurkit._register.flow import DenseFlow, flow_from_affine, invert_flow, remap
+from napari_blurkit._register.rigid import bandpass, refine_motion, warp_affine
 from napari_blurkit._register.spline import SplineFlow
 from napari_blurkit.video.mean import Mean
 from napari_blurkit.video.overview import Overview, without_hot_pixels
@@ -28,26 +28,26 @@ class Registration:
         """Prepare for a "shift", a "rigid" motion, dense "flow" or a "spline"."""
         self.reference, self._model = reference, model
         self._flow = NONRIGID[model](reference) if model in NONRIGID else None
-        self._band = reference if self._flow else band_of(reference)
+        self._band = reference if self._flow else bandpass(reference)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Registration, (self.reference, self._model)
 
     def motion(self, grey: Floats, drift: Array) -> Array:
         """Find the exact shift or rigid motion, given the rough one."""
-        return refined(self._band, band_of(without_hot_pixels(grey)), drift, turns=self._model == "rigid")
+        return refine_motion(self._band, bandpass(without_hot_pixels(grey)), drift, turns=self._model == "rigid")
 
     def field(self, grey: Floats, drift: Array) -> Floats:
         """Find the field, given the rough motion `drift`."""
         if self._flow is None:
-            return field_of(self.motion(grey, drift), grey.shape)
+            return flow_from_affine(self.motion(grey, drift), grey.shape)
         # Whole pixels, so that nothing is blurred on the way.
         drift = np.column_stack([drift[:, :2], drift[:, 2].round()])
-        return field_of(drift, grey.shape, self._flow(self._matched(moved(grey, drift))))
+        return flow_from_affine(drift, grey.shape, self._flow(self._matched(warp_affine(grey, drift))))
 
     def view(self, grey: Floats, field: Floats) -> tuple[Floats, Mask]:
         """Return a registered frame, as bright as the reference and filled up from it, and where it is real."""
-        view, seen = pulled(grey, field)
+        view, seen = remap(grey, field)
         return self._matched(np.where(seen, view, np.float32(np.nan))), seen
 
     def _matched(self, view: Floats) -> Floats:
@@ -75,7 +75,7 @@ def settled(clip: Clip, overview: Overview, model: str, rounds: int = 2) -> Regi
                 mean.add(view[..., np.newaxis], share * seen)
                 shift += share * field
         reference = mean.image()[..., 0]
-        registration = Registration(pulled(reference, inverted(shift))[0] if n else reference, model)
+        registration = Registration(remap(reference, invert_flow(shift))[0] if n else reference, model)
     return registration  # type: ignore[return-value]
 
 
@@ -83,7 +83,7 @@ def _registered(
     clip: Clip, overview: Overview, registration: Registration | None, number: int, pixels: Array
 ) -> tuple[Array, Mask, Floats]:
     """Return a frame on the reference's grid, where it is seen, and its field beyond the drift."""
-    grey, drift = clip.grey(pixels)[0], field_of(overview.motions[number], clip.shape)
+    grey, drift = clip.grey(pixels)[0], flow_from_affine(overview.motions[number], clip.shape)
     field = drift if registration is None else registration.field(grey, overview.motions[number])
-    view, seen = pulled(grey, field) if registration is None else registration.view(grey, field)
+    view, seen = remap(grey, field) if registration is None else registration.view(grey, field)
     return view, seen, field - drift

@@ -15,7 +15,7 @@ from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
-from napari_blurkit._register.flow import field_of, inverted
+from napari_blurkit._register.flow import flow_from_affine, invert_flow
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.deblurring import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
@@ -131,8 +131,8 @@ def _scattered(clip: Clip, overview: Overview, motion: str, factor: int) -> Scat
     def placed(number: int, pixels: Array) -> tuple[Array, Floats]:
         grey, drift = clip.grey(pixels)[0], overview.motions[number]
         if motion == "nonrigid":
-            return pixels, inverted(registration.field(grey, drift))
-        return pixels, field_of(onto_first @ np.linalg.inv(registration.motion(grey, drift)), clip.shape)
+            return pixels, invert_flow(registration.field(grey, drift))
+        return pixels, flow_from_affine(onto_first @ np.linalg.inv(registration.motion(grey, drift)), clip.shape)
 
     scatter = Scatter(clip.data.shape[1:], factor)
     for pixels, field in clip.each(placed, overview.usable):

@@ -7,14 +7,14 @@ from typing import Any, Generic
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._chunked.frames import Studies
+from napari_blurkit._chunked.frames import LazyAnalysis
 from napari_blurkit._core.typing import A
 from napari_blurkit.video.overview import listed
 
 
 @dataclass(frozen=True, eq=False)
 class _OfFrames:
-    _studies: Studies[Any] = field(repr=False)
+    _studies: LazyAnalysis[Any] = field(repr=False)
 
     @cached_property
     def frames(self) -> pd.DataFrame:

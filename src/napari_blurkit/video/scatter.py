@@ -7,12 +7,12 @@ import numpy as np
 
 from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._image.jit import f32, kernel
-from napari_blurkit._image.normalization import Tone
-from napari_blurkit._inverse.admm import solve_sparse
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.jit import f32, jit
+from napari_blurkit._image.normalization import Normalization
+from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit._inverse.operator import Recording
+from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.video.wiener import adaptive_wiener, stationary_wiener
 
 _PENALTY, _ROUNDS = 0.45, 40
@@ -50,7 +50,7 @@ class Scatter:
         )
 
 
-@kernel
+@jit
 def _splat(pixels: Array, field: Floats, factor: int, counts: Floats, offsets: Floats, sums: Array) -> None:
     for y in range(pixels.shape[0]):
         for x in range(pixels.shape[1]):
@@ -73,7 +73,7 @@ class Inversion:
     kernel: Floats
     method: str
     strength: float
-    tone: Tone
+    tone: Normalization
     noise: float = 1.0
     """Of one sample."""
     slope: float = 1.0
@@ -81,13 +81,13 @@ class Inversion:
     @classmethod
     def of(cls, scatter: Scatter, colour: int, kernel: Floats, method: str, strength: float) -> "Inversion":
         """Survey the middle. In a single frame aliased detail passes for noise, so also predict samples held out."""
-        tone = Tone.of(scatter.sample[..., colour, np.newaxis])
+        tone = Normalization.of(scatter.sample[..., colour, np.newaxis])
         box = Box(
             *(range(side)[max(0, (side - _SURVEYED_SIDE) // 2) :][:_SURVEYED_SIDE] for side in scatter.counts.shape)
         )
         operator, values, counts, _ = cls(scatter, colour, kernel, method, strength, tone)._centred(box)
         held = (np.random.default_rng(0).random(box.shape) < _HELD_OUT) & (counts > 0)
-        scene = stationary_wiener(operator, Recording(values, counts * ~held), _PILOT, rounds=8)
+        scene = stationary_wiener(operator, Observation(values, counts * ~held), _PILOT, rounds=8)
         errors = ((operator.forward(scene) - values) * np.sqrt(counts))[held]
         noise = min(
             np.sqrt(tone.noise.variance(tone.mean)), 1.48 * np.median(np.abs(errors)) if errors.size else np.inf
@@ -109,15 +109,15 @@ class Inversion:
         operator, values, counts, unexplained = self._centred(box)
         # Where the frames disagree, as on something that moved, sharpening would only print their pattern.
         discord = np.maximum(unexplained - _USUAL * self.noise**2, 0)
-        recording = Recording(values, counts * np.float32(self.strength) / (self.noise**2 + _DISTRUST * discord))
+        recording = Observation(values, counts * np.float32(self.strength) / (self.noise**2 + _DISTRUST * discord))
         if self.method == "sparse":
             penalty = _PENALTY * np.sqrt(self.slope / self.noise) / self.slope
             scene = operator.visible(
-                solve_sparse(operator, recording, penalty=penalty, scale=self.slope, iterations=_ROUNDS)
+                solve_admm(operator, recording, penalty=penalty, scale=self.slope, iterations=_ROUNDS)
             )
         else:
             scene = adaptive_wiener(operator, recording, self.scatter.factor, self.method == "edge_enhanced")
-        return scene * self.tone.step + self.tone.black
+        return scene * self.normalization.step + self.normalization.black
 
     def _centred(self, box: Box) -> tuple[Convolution, Floats, Floats, Array]:
         """Return what each fine pixel's samples would have been in its very middle, by a first estimate's slopes.
@@ -125,9 +125,11 @@ class Inversion:
         Also return their number, and the variance that this estimate leaves around there.
         """
         counts, operator = self.scatter.counts[box.slices], Convolution(self.kernel, box.shape)
-        values = self.tone.levels(self.scatter.sums[*box.slices, self.colour] / np.where(counts, counts, np.nan))
-        values = fill_holes(values)
-        pilot = operator.forward(stationary_wiener(operator, Recording(values, counts), _PILOT, rounds=5))
+        values = self.normalization.levels(
+            self.scatter.sums[*box.slices, self.colour] / np.where(counts, counts, np.nan)
+        )
+        values = inpaint(values)
+        pilot = operator.forward(stationary_wiener(operator, Observation(values, counts), _PILOT, rounds=5))
         slopes = np.gradient(pilot)
         moved = sum(slope * self.scatter.offsets[*box.slices, n] for n, slope in enumerate(slopes))
         values -= moved / np.maximum(counts, 1)

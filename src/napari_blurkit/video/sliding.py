@@ -13,8 +13,8 @@ from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.inpainting import fill_holes
-from napari_blurkit._register.flow import inverted, pulled
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._register.flow import invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.deblurring import Deblurring
 from napari_blurkit.video.mean import Mean, joined
@@ -107,17 +107,17 @@ def _fused(clip: Clip, overview: Overview, frames: Mapping[int, Array], number: 
     )
     # A taper lets each frame fade in and out, so that nothing flickers.
     tapers = np.cos(np.pi / 2 * (near - number) / (np.abs(np.subtract(list(frames), number)).max() + 1))
-    registration = Registration(own := fill_holes(clip.grey(frames[lead])[0]), "flow")
+    registration = Registration(own := inpaint(clip.grey(frames[lead])[0]), "flow")
     halves, shift, energy = (Mean(), Mean()), np.zeros((*clip.shape, 2), np.float32), _energy(own)
     for n, taper, share in zip(near, tapers, _line_through(near - number, tapers), strict=True):
         grey, drift = clip.grey(frames[n])[0], overview.motions[n] @ np.linalg.inv(overview.motions[lead])
         field = np.zeros_like(shift) if n == lead else registration.field(grey, drift)
-        (pixels, seen), view = pulled(frames[n], field), registration.view(grey, field)[0]
+        (pixels, seen), view = remap(frames[n], field), registration.view(grey, field)[0]
         weight = taper * max(overview.quality[n], 0.1) ** _FAVOUR * _agreement(view, own, energy)
         halves[int(n > lead)].add(pixels, seen * weight)
         shift += np.float32(share) * field
-    back = inverted(cv2.GaussianBlur(shift, (0, 0), 1))  # type: ignore[arg-type]
-    image, error = (pulled(one, back, cv2.INTER_LANCZOS4)[0] for one in joined(*halves))
+    back = invert_flow(cv2.GaussianBlur(shift, (0, 0), 1))  # type: ignore[arg-type]
+    image, error = (remap(one, back, cv2.INTER_LANCZOS4)[0] for one in joined(*halves))
     return image, error
 
 

@@ -16,8 +16,8 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.homographies import shifts
-from napari_blurkit._register.flow import covered, field_of, pulled
+from napari_blurkit._image.homographies import translation_matrices
+from napari_blurkit._register.flow import flow_from_affine, is_inside_frame, remap
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import Registration, settled
@@ -84,7 +84,7 @@ def _tracked(motion: str, box: Box, clip: Clip) -> _Found:
     with stage(0, 1 if is_rigid else 0.3, "Tracking"):
         overview = Overview.of(clip.within(box), motion if is_rigid else "rough", _LEAST_FRAMES, is_film=is_rigid)
     if is_rigid:
-        corner = shifts(box.corner)
+        corner = translation_matrices(box.corner)
         return _Found(
             replace(overview, shape=clip.shape, motions=corner @ overview.motions @ np.linalg.inv(corner)), None
         )
@@ -95,17 +95,17 @@ def _tracked(motion: str, box: Box, clip: Clip) -> _Found:
 def _steadied(clip: Clip, found: _Found, frames: Mapping[int, Array], number: int) -> Array:
     pixels, drift = frames[number], found.overview.motions[number]
     if found.registration is None or found.overview.is_lost[number]:
-        field = field_of(drift, clip.shape)
+        field = flow_from_affine(drift, clip.shape)
     else:
         field = found.registration.field(clip.grey(pixels)[0], drift)
     if np.abs(field).max() < _STILL:
         return pixels
-    moved, seen = pulled(pixels, field, cv2.INTER_LANCZOS4)
+    moved, seen = remap(pixels, field, cv2.INTER_LANCZOS4)
     # Beside a hot pixel or a hard edge, the interpolation would ring beyond the frame's own range.
     values = np.where(np.isfinite(pixels), pixels, np.nan) if pixels.dtype.kind == "f" else pixels
     moved = np.clip(moved, np.fmin.reduce(values, (0, 1)), np.fmax.reduce(values, (0, 1)))
     if pixels.dtype.kind == "f":
-        moved[covered(field) & ~seen] = np.nan
+        moved[is_inside_frame(field) & ~seen] = np.nan
     # By the drift alone, or a non-rigid frame would have a ragged rim.
-    moved[~covered(field_of(drift, clip.shape))] = 0
+    moved[~is_inside_frame(flow_from_affine(drift, clip.shape))] = 0
     return as_dtype(moved, pixels.dtype)

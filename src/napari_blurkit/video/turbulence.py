@@ -12,7 +12,7 @@ from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
-from napari_blurkit._register.flow import field_of, inverted, pulled
+from napari_blurkit._register.flow import flow_from_affine, invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.deblurring import Deblurring
 from napari_blurkit.video.mean import Mean, joined
@@ -135,7 +135,12 @@ def _fused(
         view = registration.view(grey, field := registration.field(grey, drift))[0]
         # Before registration, a frame that the water has shrunk passes for a sharp one.
         trust = np.clip((detail_of(view) * detail).sum(), 0.1, _MOST_DETAIL) ** FAVOUR
-        return *pulled(pixels, field), sharpest.weights(view, selectivity), field - field_of(drift, clip.shape), trust
+        return (
+            *remap(pixels, field),
+            sharpest.weights(view, selectivity),
+            field - flow_from_affine(drift, clip.shape),
+            trust,
+        )
 
     plain, halves = Mean(), (Mean(), Mean())
     shift, trusted, arrows = np.zeros((*clip.shape, 2), np.float32), 0.0, list[Array]()
@@ -147,6 +152,6 @@ def _fused(
         shift += np.float32(trust / trusted) * (field - shift)
         arrows.append(cv2.resize(field, coarse, interpolation=cv2.INTER_AREA))
     # The reference's own distortion is in every field, and the air's is gone from their mean.
-    back = inverted(shift)
-    registered, fused, error = (pulled(one, back, cv2.INTER_LANCZOS4)[0] for one in (plain.image(), *joined(*halves)))
+    back = invert_flow(shift)
+    registered, fused, error = (remap(one, back, cv2.INTER_LANCZOS4)[0] for one in (plain.image(), *joined(*halves)))
     return registered, fused, error, np.array(arrows) - cv2.resize(shift, coarse, interpolation=cv2.INTER_AREA)

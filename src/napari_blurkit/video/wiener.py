@@ -9,8 +9,8 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._inverse.conjugate_gradient import solve_linear
-from napari_blurkit._inverse.operator import Operator, Recording, frequencies
+from napari_blurkit._inverse.conjugate_gradient import solve_wiener
+from napari_blurkit._inverse.operator import Observation, Operator, frequencies
 
 _RHO, _EDGE_RHO = 0.75, 0.45
 _VARIANCES = np.geomspace(8, 8192, 6)
@@ -21,17 +21,17 @@ _BLOCK, _EDGE_SHARE, _LOW = 48, 0.1, 0.4
 
 
 def stationary_wiener(
-    operator: Operator, recording: Recording, variance: float, rho: float = _RHO, rounds: int = 12
+    operator: Operator, recording: Observation, variance: float, rho: float = _RHO, rounds: int = 12
 ) -> Floats:
     """Return the whole scene, for one variance everywhere."""
     squared, decay = sum(np.square(line) for line in frequencies(operator.scene)), -np.log(rho)
     spectrum = variance * 2 * np.pi * decay / (decay**2 + 4 * np.pi**2 * squared) ** 1.5
     precision = (squared / (squared + _LOCAL**2) / spectrum).astype(np.float32)
     with quietly():
-        return solve_linear(operator, recording, precision=precision, iterations=rounds)
+        return solve_wiener(operator, recording, precision=precision, iterations=rounds)
 
 
-def adaptive_wiener(operator: Operator, recording: Recording, factor: int, enhances_edges: bool) -> Array:
+def adaptive_wiener(operator: Operator, recording: Observation, factor: int, enhances_edges: bool) -> Array:
     """Return the scene in view."""
     weights, window = recording.weights, (3 * factor,) * 2
     total = cv2.blur(weights, window) + np.float32(1e-12)
