@@ -6,17 +6,17 @@ Run it as ``python benchmarks/focus_align.py [scenes of each kind] [seed]``.
 import sys
 import warnings
 
-import dask
 import numpy as np
 import pandas as pd
 from focus_scenes import family
 
 from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._image.homographies import centre_of, rotation_matrices, translation_matrices
 from napari_blurkit._register.lanczos import resampled
-from napari_blurkit.focus.alignment import add_motions_task, add_registration_tasks
-from napari_blurkit.focus.channels import FocusStack
-from napari_blurkit.focus.thumbnails import Thumbnails
+from napari_blurkit.focus.channels import as_z_stack
+from napari_blurkit.focus.first_pass import first_pass
+from napari_blurkit.focus.statistics import FusionOptions
 
 MOTIONS = {
     "jitter 0.2": {"jitter": 0.2},
@@ -28,13 +28,12 @@ MOTIONS = {
 
 
 def motions_of(stack, sectioned):
-    """Run the alignment alone. None means that the stack is left as it is."""
-    source = FocusStack.of(stack, None, None)
-    graph = StackGraph(source.data)
-    registration = add_registration_tasks(Thumbnails(graph, graph.reading(), source.channels), [()], "auto")
-    task = add_motions_task(registration, [sectioned])
+    """Run the first pass alone. None means that the stack is left as it is."""
+    graph = StackGraph(as_z_stack(stack, None))
+    options = FusionOptions(["confocal" if sectioned else "brightfield"], align="auto")
     with warnings.catch_warnings(action="ignore"):
-        return dask.get(dict(graph.array("motions", {(0,): task}, [(1,)], object).dask), task.key)
+        (statistics,) = read(graph.objects("statistics", [first_pass(graph, options).statistics[()]]))
+    return statistics.motions
 
 
 def moved(stack, rng, jitter=0.0, drift=0.0, zoom=0.0):

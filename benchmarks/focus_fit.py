@@ -14,14 +14,14 @@ import numpy as np
 from focus_scenes import INNER, Scene, family
 
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import ChunkExtent, ChunkView
-from napari_blurkit._image.filters import upsample_2x
+from napari_blurkit._chunked.scheduler import read
+from napari_blurkit._image.resampling import upsample_2x
 from napari_blurkit.focus import weights
 from napari_blurkit.focus.blend import Blend
-from napari_blurkit.focus.channels import FocusStack
-from napari_blurkit.focus.height_fill import finished_height
-from napari_blurkit.focus.statistics import FusionOptions, Surveys
+from napari_blurkit.focus.channels import as_z_stack
+from napari_blurkit.focus.first_pass import first_pass
+from napari_blurkit.focus.height_fill import fill_height
+from napari_blurkit.focus.statistics import FusionOptions
 from napari_blurkit.focus.tile import TileFusion
 
 SCENES_OF_EACH_KIND, SEED = 24, 0
@@ -85,26 +85,21 @@ def thresholds(table, *keys):
 
 
 class Trial:
-    """A scene that has been surveyed once, and can be fused again quickly."""
+    """A scene that has been measured once, and can be fused again quickly."""
 
     def __init__(self, scene: Scene, optics: str, share: float) -> None:
         """`share` is how much it counts."""
         self.scene = scene
         self.share = share
-        source = FocusStack.of(scene.stack, "ZYX", None)
-        graph = StackGraph(source.data)
-        tasks = Surveys(graph, source, FusionOptions([optics])).tasks
-        (survey,) = compute(graph.objects("surveys", list(tasks.values())))[0]
-        self.survey = replace(survey, dtype=np.dtype(np.float32))
+        graph = StackGraph(as_z_stack(scene.stack, "ZYX"))
+        lazy = first_pass(graph, FusionOptions([optics])).statistics[()]
+        (statistics,) = read(graph.objects("statistics", [lazy]))
+        self.statistics = replace(statistics, dtype=np.dtype(np.float32))
 
     def fused(self):
-        plane = self.survey.plane
-        window = ChunkView(
-            [ChunkExtent(range(self.survey.depth), plane, range(1))], (), self.scene.stack[..., np.newaxis]
-        )
-        fusion = TileFusion(Blend, False, self.survey, plane)
-        for z in range(self.survey.depth):
-            fusion.add(window, z)
+        fusion = TileFusion(Blend, False, self.statistics, self.statistics.plane)
+        for z, plane in enumerate(self.scene.stack):
+            fusion.add(lambda box, plane=plane: plane[*box.slices, np.newaxis], z)
         return fusion.finish()
 
     def image_residuals(self):
@@ -120,7 +115,7 @@ class Trial:
 
     def height_residuals(self):
         """Their squares are the absolute error, a large cost for misplaced confidence, and a small one for its lack."""
-        planes = finished_height(self.fused()[1][..., 0], self.survey, levels=9)
+        planes = fill_height(self.fused()[1], self.statistics, levels=9)
         height, confidence = (upsample_2x(plane)[INNER].ravel()[::3] for plane in planes)
         truth = self.scene.height[INNER].ravel()[::3]
         errors = np.nan_to_num(height - truth)
@@ -191,7 +186,7 @@ def main() -> None:
     for name, optics, own, constants, residuals_of in stages():
         if name in (sys.argv[1:] or [name]):
             trials = [Trial(scene, optics, share) for kind, share in SHARES[optics].items() for scene in scenes[kind]]
-            trials = [trial for trial in trials if own is None or trial.survey.weights is own]
+            trials = [trial for trial in trials if own is None or trial.statistics.weights is own]
             print(f"{name}, on {len(trials)} scenes")
             fit(constants, trials, residuals_of)
     pprint({name: table for name, table in vars(weights).items() if name.isupper()}, sort_dicts=False, width=110)

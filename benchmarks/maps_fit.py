@@ -13,9 +13,9 @@ import numpy as np
 import skimage.data
 from scipy.special import expit
 
-from napari_blurkit._chunked.tiling import Box
-from napari_blurkit._image.edge_aware import downsample_mean
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.normalization import Normalization, NormalizedTile
+from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit.maps.evidence import features
 from napari_blurkit.maps.view import CELL, View
 from napari_blurkit.simulate.optics import defocus

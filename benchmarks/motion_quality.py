@@ -10,7 +10,7 @@ from timing import compare
 from video_quality import psnr, row
 
 import napari_blurkit as bk
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices, shutter_times
 from napari_blurkit._register.similarity import pyramid_of, register
 from napari_blurkit.motion.path import Poses

@@ -6,7 +6,9 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
+import docstring_parser
 import pytest
 
 import napari_blurkit as bk
@@ -134,6 +136,7 @@ SIGNATURES = {
 PUBLIC = {
     f"{part}.{name}": getattr(getattr(bk, part), name) for part in bk.__all__ for name in getattr(bk, part).__all__
 }
+FUNCTIONS = [name for name, member in PUBLIC.items() if not inspect.isclass(member)]
 EXAMPLES = [
     pytest.param(code, id=page.name)
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -156,13 +159,23 @@ def test_the_manuals_examples_run(code, tmp_path, monkeypatch):
     assert names["bk"] is bk
 
 
-def test_the_docstrings_examples_hold():
-    runner = doctest.DocTestRunner()
-    for name, function in PUBLIC.items():
-        for example in doctest.DocTestFinder(recurse=False).find(function, name, globs={}):
-            runner.run(example)
-    assert runner.tries > 0
-    assert runner.failures == 0
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_has_an_example_that_holds(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (example,) = doctest.DocTestFinder(recurse=False, exclude_empty=False).find(PUBLIC[name], name, globs={})
+    failures, tries = doctest.DocTestRunner().run(example)
+    assert tries > 0
+    assert failures == 0
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_says_what_it_takes_and_returns(name):
+    function = PUBLIC[name]
+    docstring = docstring_parser.parse(inspect.getdoc(function), docstring_parser.Style.NUMPYDOC)
+    assert [entry.arg_name.lstrip("*") for entry in docstring.params] == list(inspect.signature(function).parameters)
+    returned = inspect.signature(function).return_annotation
+    assert returned not in (Any, "Any")
+    assert returned is None or docstring.returns.type_name
 
 
 def test_importing_is_light_and_computing_needs_no_viewer():

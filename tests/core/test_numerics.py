@@ -4,10 +4,11 @@ from scipy import ndimage
 from scipy.special import softmax
 from skimage import data, transform
 
-from napari_blurkit._image.filters import binomial_blur, downsample_2x, upsample_2x
+from napari_blurkit._image.filters import binomial_blur
 from napari_blurkit._image.jit import fast_exp_neg, fast_log1p
-from napari_blurkit._image.noise import fit_noise, patch_statistics
+from napari_blurkit._image.resampling import downsample_2x, upsample_2x
 from napari_blurkit.focus.accumulators import SoftmaxMean
+from napari_blurkit.focus.stack_noise import fit_noise, patch_statistics
 
 PLANE = np.random.default_rng(0).random((14, 38), np.float32)
 

@@ -175,7 +175,7 @@ def test_a_volume_in_blocks_has_no_seams(method, monkeypatch, counted, psnr):
     stack = rng.poisson(ndimage.convolve(truth, kernel / kernel.sum()))
     whole = bk.deblur.deconvolve(stack, kernel, method=method)
     assert psnr(whole, truth) > psnr(stack, truth) + 1.5
-    monkeypatch.setattr("napari_blurkit._chunked.overlap.LARGEST_BLOCK", 200_000)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks.LARGEST_BLOCK", 200_000)
     lazy, reads = counted(stack, (7, 30, 30))
     blocks = bk.deblur.deconvolve(lazy, kernel, method=method)
     assert (blocks.npartitions > 1, len(reads)) == (True, 0)
@@ -188,8 +188,8 @@ def test_a_plane_in_parts_has_no_seams(method, monkeypatch):
     truth, kernel = data.camera()[100:300, 50:450].astype(float), bk.psf.disc(4)
     image = np.random.default_rng(0).normal(ndimage.convolve(truth, kernel), 1)
     whole = bk.deblur.deconvolve(image, kernel, method=method)
-    monkeypatch.setattr("napari_blurkit._chunked.overlap._QUICK_SIDE", 200)
-    monkeypatch.setattr("napari_blurkit._chunked.overlap._QUICK_HALOS", 1)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks._CACHED_SIDE", 200)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks._LEAST_SIDE_IN_HALOS", 1)
     parts, seam = bk.deblur.deconvolve(da.from_array(image), kernel, method=method), np.s_[10:-10, 195:205]
     assert parts.chunks == ((200,), (200, 200))
     assert (parts.compute() - whole)[seam].std() < 0.1 * (whole - truth)[seam].std()

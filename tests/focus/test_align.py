@@ -7,13 +7,16 @@ import pytest
 from scipy import ndimage
 
 import napari_blurkit as bk
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked import scan, tiling
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._image.homographies import rotation_matrices, translation_matrices
 from napari_blurkit._register.warp import warp_tile
-from napari_blurkit.focus import alignment, thumbnails
-from napari_blurkit.focus.channels import FocusStack
+from napari_blurkit.focus import thumbnails
+from napari_blurkit.focus.channels import as_z_stack
+from napari_blurkit.focus.first_pass import first_pass
+from napari_blurkit.focus.statistics import FusionOptions
 
 
 def shaken(stack, zoom, jitter, turn=0.0):
@@ -29,15 +32,12 @@ def shaken(stack, zoom, jitter, turn=0.0):
 
 
 def motions_of(stack, align="auto", sectioned=False, axes=None):
-    """Run only the alignment."""
-    source = FocusStack.of(stack, axes, None)
-    graph = StackGraph(source.data)
-    items = [item for group in graph.groups() for item in group]
-    views = thumbnails.Thumbnails(graph, graph.reading(), source.channels)
-    task = alignment.add_motions_task(alignment.add_registration_tasks(views, items, align), [sectioned] * len(items))
-    boxed = graph.add("boxed", lambda motions: np.array([{"motions": motions}]), task)
-    array = graph.array("motions", {(*item, 0): boxed for item in items}, [(1,)], object)
-    return compute(array, local=True)[0].flat[0]["motions"]
+    """Run only the first pass."""
+    graph = StackGraph(as_z_stack(stack, axes))
+    optics = ["confocal" if sectioned else "brightfield"] * graph.stack.size_of(graph.stack.mapped)
+    first, *_ = first_pass(graph, FusionOptions(optics, align)).statistics.values()
+    (statistics,) = read(graph.objects("statistics", [first]))
+    return statistics.motions
 
 
 def texture(shape, grain, seed=0):
@@ -209,9 +209,9 @@ def test_chunks_scale_and_the_order_of_slices_change_nothing(counted, monkeypatc
     for gain, offset in ((1e-60, 0), (1e60, 0), (1, 1e9)):
         assert errors(motions_of(stack.astype(float) * gain + offset), whole).max() < 0.01
     expected = bk.focus.fuse(stack).image
-    monkeypatch.setattr(thumbnails, "_LEAST_PART_SIDE", 1)
+    monkeypatch.setattr(scan, "_LEAST_PART_SIDE", 1)
     for bulky_bytes in (1 << 30, 1):
-        monkeypatch.setattr(thumbnails, "_BULKY_BYTES", bulky_bytes)
+        monkeypatch.setattr(scan, "_BULKY_BYTES", bulky_bytes)
         lazy, reads = counted(stack, (4, 70, 100))
         np.testing.assert_array_equal(bk.focus.fuse(lazy).image, expected)
         assert max(reads.values()) == 2
@@ -232,7 +232,7 @@ def test_thumbnails_are_let_go_as_the_pass_proceeds(monkeypatch):
 
 
 def test_auto_only_warns_on_a_mosaic(monkeypatch):
-    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", 1)
     with warnings.catch_warnings(action="error"):
         assert motions_of(recorded(flat_stack())) is None
     truth = path(jitter=2)

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._image.noise import fit_noise, patch_statistics
+from napari_blurkit.focus.stack_noise import fit_noise, patch_statistics
 from napari_blurkit.simulate.optics import defocus
 
 METHODS = pytest.mark.parametrize("method", ["blend", "pyramid", "select"])

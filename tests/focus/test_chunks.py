@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
-from napari_blurkit._chunked import reduction
-from napari_blurkit._chunked.tiling import Tiling
-from napari_blurkit.focus import fusion, height_fill, thumbnails
+from napari_blurkit._chunked import reduction, tiling
+from napari_blurkit.focus import height_fill
 
 
 def parts(result):
@@ -26,7 +25,11 @@ def thin_slabs(monkeypatch):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    return lambda: monkeypatch.setattr(fusion, "fold_tiling", lambda graph: Tiling(graph.plane.shape, 128))
+    def shrink():
+        monkeypatch.setattr(reduction, "_TILE_SIDE", 128)
+        monkeypatch.setattr(reduction, "_MOSAIC_TILE_SIDE", 128)
+
+    return shrink
 
 
 @pytest.mark.usefixtures("thin_slabs")
@@ -55,7 +58,7 @@ def test_tiles_leave_no_seams(scene, small_tiles, method):
 
 def test_a_mosaics_height_has_no_seams(scene, monkeypatch):
     stack = np.tile(scene("fluorescence", 4).stack.values[:, 0, :130], 5)
-    monkeypatch.setattr(height_fill, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", 1)
     monkeypatch.setattr(height_fill, "_MOSAIC_TILE_SIDE", 4096)
     whole = bk.focus.fuse(stack).height
     monkeypatch.setattr(height_fill, "_MOSAIC_TILE_SIDE", 512)
@@ -68,8 +71,7 @@ def test_a_mosaic_is_swept_once_or_region_by_region(scene, counted, small_tiles,
     stack = scene("layers").stack.values
     small_tiles()
     whole = bk.focus.fuse(stack).image
-    monkeypatch.setattr(reduction, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", 1)
     monkeypatch.setattr(reduction, "_REGION_SIDE", 256)
     monkeypatch.setattr(reduction, "_SHARED_ROW_BYTES", row_bytes)
     lazy, reads = counted(stack, (1, 128, 128))
@@ -81,8 +83,7 @@ def test_a_wide_mosaic_is_read_in_strips_and_still_at_most_twice(scene, counted,
     stack = np.tile(scene("layers").stack.values[:, :140], 7)
     whole = bk.focus.fuse(stack).image
     small_tiles()
-    monkeypatch.setattr(reduction, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", 1)
     monkeypatch.setattr(reduction, "_REGION_SIDE", 256)
     lazy, reads = counted(stack, (1, 128, 128))
     assert abs(np.asarray(bk.focus.fuse(lazy).image, int) - whole).max() <= 1

@@ -7,9 +7,11 @@ import xarray as xr
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._chunked.tiling import Box, ChunkExtent, ChunkView
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked import tiling
+from napari_blurkit._chunked.chunks import ChunkExtent, ChunkView
 from napari_blurkit._image.homographies import rotation_matrices, translation_matrices
-from napari_blurkit.focus import defects, thumbnails
+from napari_blurkit.focus import defects
 from napari_blurkit.focus.retouch import Retoucher
 
 
@@ -91,7 +93,7 @@ def test_select_only_repairs(clean, dark):
 def test_a_lazy_dark_frame_on_chunks_and_on_a_mosaic(clean, dark, counted, monkeypatch, largest_plane):
     stack = clean - 100 + dark
     whole = bk.focus.fuse(stack, dark=dark).image
-    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", largest_plane)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", largest_plane)
     lazy, reads = counted(stack, (2, 64, 64))
     lazy_dark, dark_reads = counted(dark, (50, 70))
     image = bk.focus.fuse(lazy, dark=lazy_dark).image

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import ndimage, signal
 
 import napari_blurkit as bk
-from napari_blurkit.focus import thumbnails
+from napari_blurkit._chunked import tiling
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def test_asking_costs_no_second_pass(cells, counted):
 
 
 def test_a_mosaic_is_recognised_through_windows(cells, monkeypatch):
-    monkeypatch.setattr(thumbnails, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", 1)
     stack = np.stack([np.tile(recorded(light)[::2], (1, 4, 4)) for light in cells])
     assert bk.focus.fuse(da.from_array(stack, 256), axes="CZYX", align="none").optics == ("confocal", "widefield")
 

@@ -11,8 +11,7 @@ import pytest
 import xarray as xr
 
 import napari_blurkit as bk
-from napari_blurkit._chunked import reduction
-from napari_blurkit.focus import projection
+from napari_blurkit._chunked import reduction, tiling
 
 every_mode = pytest.mark.parametrize("mode", ["max", "min", "mean", "sum", "std"])
 
@@ -95,8 +94,7 @@ def test_chunked_equals_whole_and_reads_each_chunk_once(counted, mode):
 
 @every_mode
 def test_a_mosaic(monkeypatch, mode):
-    monkeypatch.setattr(projection, "LARGEST_PLANE", 1)
-    monkeypatch.setattr(reduction, "LARGEST_PLANE", 1)
+    monkeypatch.setattr(tiling, "LARGEST_PLANE", 1)
     monkeypatch.setattr(reduction, "_REGION_SIDE", 1024)
     stack = random(3, 10, 2500)
     image = bk.focus.project(da.from_array(stack, (1, 10, 300)), mode=mode)

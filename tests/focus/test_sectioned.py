@@ -7,9 +7,8 @@ import xarray as xr
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._chunked.tiling import Tiling
 from napari_blurkit._image.noise import NoiseModel
-from napari_blurkit.focus import denoising, fusion
+from napari_blurkit.focus import denoising
 
 OFFSET = 100
 Z, Y, X = np.ogrid[:20, :150, :170]
@@ -105,7 +104,7 @@ def test_chunks_tiles_and_the_order_of_slices_change_nothing(method, monkeypatch
     whole = bk.focus.fuse(stack, method=method)
     assert np.isfinite(whole.image).all()
     assert np.abs(bk.focus.fuse(stack[::-1], method=method).image - whole.image).mean() < 0.01
-    monkeypatch.setattr(fusion, "fold_tiling", lambda graph: Tiling(graph.plane.shape, 64))
+    monkeypatch.setattr("napari_blurkit._chunked.reduction._TILE_SIDE", 64)
     monkeypatch.setattr("napari_blurkit._chunked.reduction._SLAB_BYTES", 1)
     tiled = bk.focus.fuse(da.from_array(stack, (1, 100, 100)), method=method)
     np.testing.assert_allclose(tiled.image, whole.image, atol=0.05)

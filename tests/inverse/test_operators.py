@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices
 from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.conjugate_gradient import solve_wiener

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import ndimage
 
 import napari_blurkit as bk
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
 from napari_blurkit.motion.path import Poses, projected
 
@@ -150,7 +150,7 @@ def test_long_kernels_cost_a_bounded_multiple_of_the_image():
 def test_all_parts_of_a_plane_get_the_same_iterations(monkeypatch):
     image = np.random.default_rng(0).normal(np.pad(skimage.data.camera()[100:164, :300], ((0, 0), (0, 300))), 2)
     whole = bk.motion.deblur_linear(image, length=9, angle=0, method="richardson_lucy").image
-    monkeypatch.setattr("napari_blurkit._chunked.overlap._QUICK_SIDE", 300)
-    monkeypatch.setattr("napari_blurkit._chunked.overlap._QUICK_HALOS", 1)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks._CACHED_SIDE", 300)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks._LEAST_SIDE_IN_HALOS", 1)
     parts = bk.motion.deblur_linear(image, length=9, angle=0, method="richardson_lucy").image
     assert np.abs(parts - whole)[:, 350:580].mean() < 0.02 * np.abs(image - whole)[:, 350:580].mean()

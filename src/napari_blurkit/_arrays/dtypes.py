@@ -10,7 +10,10 @@ from napari_blurkit._core.typing import Array
 def as_dtype(values: Array, dtype: np.dtype[Any]) -> Array:
     """Convert, rounding and clipping where floats become integers. `values` may be overwritten."""
     if values.dtype.kind == "f" and dtype.kind != "f":
-        limits, real = np.iinfo(dtype), values.dtype.type
+        limits = np.iinfo(dtype)
+        real = values.dtype.type
         # The largest integer may round up as a float, and would wrap around.
-        np.rint(values, out=values).clip(real(limits.min), np.nextafter(real(limits.max + 1), real(0)), out=values)
+        highest = np.nextafter(real(limits.max + 1), real(0))
+        np.rint(values, out=values)
+        values.clip(real(limits.min), highest, out=values)
     return values.astype(dtype, copy=False)

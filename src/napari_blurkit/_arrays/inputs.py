@@ -1,6 +1,6 @@
-"""The way in and out of every function: any array becomes a lazy one with lettered axes, and results go back."""
+"""The way into every function: any array becomes a lazy one with lettered axes. NumPy input is not copied."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
@@ -13,18 +13,17 @@ from dask.task_spec import DataNode
 
 from napari_blurkit._arrays.axes import check_axes, guess_axes, letters_of
 from napari_blurkit._arrays.units import SECOND, standard_unit
-from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.typing import Array
+from napari_blurkit._core.typing import Array, Numbers
 
 
 @dataclass(frozen=True)
 class InputArray:
-    """A caller's array as a lazy DataArray whose dims are letters."""
+    """A caller's array as a lazy DataArray whose dims are letters, and what is needed to answer in kind."""
 
     array: xr.DataArray
     in_memory: bool
-    own_dims: dict[str, Any] | None
+    own_dims: dict[str, Hashable] | None
     """The caller's name for each letter, if a DataArray came in."""
 
     @property
@@ -32,57 +31,55 @@ class InputArray:
         """The letters, in order."""
         return "".join(map(str, self.array.dims))
 
-    def result(self, data: Any, axes: str, attrs: dict[Any, Any]) -> xr.DataArray:
-        """Give `data` the source's order of axes, and the calibration of those that it still has."""
+    def label(self, data: Array | da.Array, axes: str, attrs: dict[Any, Any]) -> xr.DataArray:
+        """Give a result with these `axes` the source's order, and the calibration of those that it still has."""
         coords = {name: coord for name, coord in self.array.coords.items() if set(coord.dims) <= set(axes)}
         result = xr.DataArray(data, dims=tuple(axes), coords=coords, attrs=attrs)
-        result.name = self.array.name
+        result.name = self.array.name  # Passed as an argument, None would be replaced by dask's key.
         return result.transpose(*(letter for letter in self.axes if letter in axes))
 
     def regridded(self, places: Mapping[str, Any]) -> "InputArray":
         """Put the calibration on other pixels, at fractional indices of these that may lie beyond them."""
-        array, coords = self.array, {}
-        for axis, at in places.items():
+        array = self.array
+        coords = {}
+        for axis, indices in places.items():
             if axis in array.coords and array[axis].dtype.kind in "uif" and array.sizes[axis] > 1:
-                line = scipy.interpolate.make_interp_spline(np.arange(array.sizes[axis]), array[axis].values, k=1)
-                coords[axis] = (axis, line(at), array[axis].attrs)
+                position_at = scipy.interpolate.make_interp_spline(
+                    np.arange(array.sizes[axis]), array[axis].values, k=1
+                )
+                coords[axis] = (axis, position_at(indices), array[axis].attrs)
         stale = [name for name, coord in array.coords.items() if set(coord.dims) & set(places)]
-        blank = (
-            array.drop_vars(stale)
-            .isel(dict.fromkeys(places, 0))
-            .expand_dims({axis: len(at) for axis, at in places.items()})
-        )
-        return replace(self, array=blank.transpose(*array.dims).assign_coords(coords))
+        one_pixel = array.drop_vars(stale).isel(dict.fromkeys(places, 0))
+        resized = one_pixel.expand_dims({axis: len(indices) for axis, indices in places.items()})
+        return replace(self, array=resized.transpose(*array.dims).assign_coords(coords))
 
-    def give_back(self, *results: xr.DataArray) -> list[Any]:
-        """Turn lazy results into the kind of array that came in."""
-        arrays = [result.data for result in results]
-        if self.in_memory:
-            arrays = compute(*arrays, local=True)
-        return [self.in_kind(result, data) for result, data in zip(results, arrays, strict=True)]
-
-    def numbers(self, values: Array, axes: str) -> Any:
+    def wrap_numbers(self, values: Array, axes: str) -> Numbers:
         """Give back a float if there are no `axes`, or else an array, labelled if the input was."""
-        return self.in_kind(result := self.result(values, axes, {}), result.data) if axes else float(values)
+        if not axes:
+            return float(values)
+        result = self.label(values, axes, {})
+        return result.values if self.own_dims is None else _renamed(result, self.own_dims)
 
-    def in_kind(self, result: xr.DataArray, data: Any) -> Any:
+    def as_input_kind(self, result: xr.DataArray, data: Array | da.Array) -> Array | da.Array | xr.DataArray:
         """Return `data` bare or, if a DataArray came in, labelled as `result` is and with the caller's names."""
         return data if self.own_dims is None else _renamed(result.copy(data=data), self.own_dims)
 
 
-def as_input(array: Any, axes: str | None, leading: str) -> InputArray:
+def as_input(array: object, axes: str | None, leading: str) -> InputArray:
     """Check an input and name its axes. An unlabelled axis before the plane is taken to be `leading`."""
-    named = array if isinstance(array, xr.DataArray) else None
-    data = _numbers(array if named is None else named.data)
+    labelled = array if isinstance(array, xr.DataArray) else None
+    data = _check_numbers(array if labelled is None else labelled.data)
     if axes is None:
-        own = None if named is None else letters_of(named.dims)
-        axes = own or guess_axes(data.shape, leading)
+        own_letters = None if labelled is None else letters_of(labelled.dims)
+        axes = own_letters or guess_axes(data.shape, leading)
     axes = check_axes(axes, data.shape)
     in_memory = isinstance(data, np.ndarray)
-    if named is None:
+    if labelled is None:
         return InputArray(xr.DataArray(as_dask(data), dims=tuple(axes)), in_memory, None)
-    lettered = _renamed(named.copy(deep=False, data=as_dask(data)), dict(zip(named.dims, axes, strict=True)))
-    return InputArray(lettered, in_memory, dict(zip(axes, named.dims, strict=True)))
+    lazy = labelled.copy(deep=False, data=as_dask(data))
+    letters = dict(zip(labelled.dims, axes, strict=True))
+    own_dims = dict(zip(axes, labelled.dims, strict=True))
+    return InputArray(_renamed(lazy, letters), in_memory, own_dims)
 
 
 def depth_positions(array: xr.DataArray, axis: str) -> Array | None:
@@ -111,17 +108,20 @@ def channel_index(array: xr.DataArray, channel: int | str) -> int:
     raise InputError(f"There is no channel {channel!r}. Give an index from 0 to {count - 1}{named}.")
 
 
-def as_dask(data: Any) -> da.Array:
+def as_dask(data: object) -> da.Array:
     """Wrap an array lazily, with no copy and no hashing of its pixels."""
     if isinstance(data, da.Array):
         return data
     if not isinstance(data, np.ndarray):
-        return da.from_array(data, chunks=getattr(data, "chunks", None) or "auto", name=False)  # type: ignore[no-any-return]
-    key = (f"in-memory-{uuid4().hex}", *[0] * data.ndim)
-    return da.Array({key: DataNode(key, data)}, key[0], tuple((n,) for n in data.shape), dtype=data.dtype)
+        lazy: da.Array = da.from_array(data, chunks=getattr(data, "chunks", None) or "auto", name=False)
+        return lazy
+    name = f"in-memory-{uuid4().hex}"
+    key = (name, *[0] * data.ndim)
+    one_chunk = tuple((size,) for size in data.shape)
+    return da.Array({key: DataNode(key, data)}, name, one_chunk, dtype=data.dtype)
 
 
-def _numbers(data: Any) -> Any:
+def _check_numbers(data: Any) -> Any:
     """Return `data` as an array of real numbers, which stays lazy if it is."""
     if not (isinstance(data, da.Array) or hasattr(data, "chunks")):
         try:
@@ -140,13 +140,16 @@ def _numbers(data: Any) -> Any:
     return data
 
 
-def _renamed(array: xr.DataArray, names: dict[Any, Any]) -> xr.DataArray:
+def _renamed(array: xr.DataArray, names: Mapping[Any, Hashable]) -> xr.DataArray:
     """Rename all dims at once, so that two may swap names. Another coord that holds one of the new names is dropped."""
-    coords = {
-        names[name] if name in array.dims else name: ([names[dim] for dim in coord.dims], coord.data, coord.attrs)
-        for name, coord in array.coords.items()
-        if name in array.dims or name not in [names[dim] for dim in array.dims]
-    }
-    renamed = xr.DataArray(array.data, dims=[names[dim] for dim in array.dims], coords=coords, attrs=array.attrs)
+    dims = [names[dim] for dim in array.dims]
+    coords = {}
+    for name, coord in array.coords.items():
+        variable = ([names[dim] for dim in coord.dims], coord.data, coord.attrs)
+        if name in array.dims:
+            coords[names[name]] = variable
+        elif name not in dims:
+            coords[name] = variable
+    renamed = xr.DataArray(array.data, dims=dims, coords=coords, attrs=array.attrs)
     renamed.name = array.name
     return renamed

@@ -1,30 +1,35 @@
 """Drawn shapes: lists of (row, column) vertices in a plane's pixels."""
 
 from dataclasses import dataclass
+from math import ceil, floor
 from typing import Any
 
 import cv2
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Mask
 
 _ELLIPSE_VERTICES = 64
+"""More follow a large ellipse more closely."""
 _SUBPIXEL_BITS = 4
 
 
-def outline(kind: str, points: Any) -> Array:
+def outline(kind: str, points: ArrayLike) -> Array:
     """Turn one of napari's shapes into vertices. It keeps an ellipse as the corners of the box around it."""
     vertices = np.asarray(points, float)[:, -2:]
     if kind == "path":
         return vertices[[0, -1]]
     if kind != "ellipse" or len(vertices) != 4:
         return vertices
-    turn = np.linspace(0, 2 * np.pi, _ELLIPSE_VERTICES, endpoint=False)[:, np.newaxis]
-    first, second = (vertices[1] - vertices[0]) / 2, (vertices[3] - vertices[0]) / 2
-    return vertices.mean(0) + np.cos(turn) * first + np.sin(turn) * second  # type: ignore[no-any-return]
+    angles = np.linspace(0, 2 * np.pi, _ELLIPSE_VERTICES, endpoint=False)[:, np.newaxis]
+    first_semiaxis = (vertices[1] - vertices[0]) / 2
+    second_semiaxis = (vertices[3] - vertices[0]) / 2
+    ellipse: Array = vertices.mean(0) + np.cos(angles) * first_semiaxis + np.sin(angles) * second_semiaxis
+    return ellipse
 
 
 def checked_shapes(shapes: Any, name: str, areas: bool = False) -> list[Array]:
@@ -45,7 +50,7 @@ def checked_shapes(shapes: Any, name: str, areas: bool = False) -> list[Array]:
     return [shape[:, -2:] for shape in found]
 
 
-def last_box(shapes: Any, plane: Box, least: int) -> Box:
+def last_box(shapes: object, plane: Box, least: int) -> Box:
     """Return the part of `plane` in the box around the last shape, or all of it if there are no shapes."""
     if shapes is None:
         return plane
@@ -68,7 +73,9 @@ class Region:
     def of(cls, vertices: Array, plane: Box) -> "Region":
         """Find the part of `plane` in a polygon or, for two vertices, in the box with those corners."""
         low, high = vertices.min(0), vertices.max(0)
-        box = plane & Box(*(range(int(np.ceil(a)), int(np.floor(b)) + 1) for a, b in zip(low, high, strict=True)))
+        top, left = map(ceil, low)
+        bottom, right = map(floor, high)
+        box = plane & Box(range(top, bottom + 1), range(left, right + 1))
         on_corners = (np.isclose(vertices, low) | np.isclose(vertices, high)).all()
         upright = np.isclose(vertices, np.roll(vertices, 1, axis=0)).any(1).all()
         is_box = len(vertices) == 2 or (len(vertices) == 4 and on_corners and upright)
@@ -76,13 +83,16 @@ class Region:
 
     def cut(self, data: da.Array) -> da.Array:
         """Cut the region out of (..., Y, X, samples). What is in its box but not in it becomes NaN."""
-        part = data[..., *self.box.slices, :]
+        part: da.Array = data[..., *self.box.slices, :]
         if self.polygon is None:
-            return part  # type: ignore[no-any-return]
+            return part
         inside = da.map_blocks(self._inside, chunks=part.chunks[-3:-1], meta=np.empty((0, 0), bool))
-        return da.where(inside[..., np.newaxis], part, np.float32(np.nan))  # type: ignore[no-any-return]
+        masked: da.Array = da.where(inside[..., np.newaxis], part, np.float32(np.nan))
+        return masked
 
-    def _inside(self, block_info: Any) -> Mask:
+    def _inside(self, block_info: dict[None, Any]) -> Mask:
         (top, bottom), (left, right) = block_info[None]["array-location"]
-        points = np.rint((np.asarray(self.polygon) - (top, left))[:, ::-1] * 2**_SUBPIXEL_BITS).astype(np.int32)
-        return cv2.fillPoly(np.zeros((bottom - top, right - left), np.uint8), [points], 1, shift=_SUBPIXEL_BITS) > 0
+        xy = (np.asarray(self.polygon) - (top, left))[:, ::-1]
+        fixed_point = np.rint(xy * 2**_SUBPIXEL_BITS).astype(np.int32)
+        canvas = np.zeros((bottom - top, right - left), np.uint8)
+        return cv2.fillPoly(canvas, [fixed_point], 1, shift=_SUBPIXEL_BITS) > 0

@@ -2,7 +2,8 @@
 
 import unicodedata
 
-MICRON, SECOND = "µm", "s"
+MICRON = "µm"
+SECOND = "s"
 
 _SPELLINGS = {
     (MICRON, 1e-6): "pm picometer",
@@ -27,4 +28,6 @@ _UNITS = {word: meaning for meaning, words in _SPELLINGS.items() for word in wor
 def standard_unit(unit: object) -> tuple[str, float] | None:
     """Return "µm" or "s", and how many of those `unit` is. None means that it is neither a length nor a time."""
     word = unicodedata.normalize("NFKC", str(unit)).strip().lower().replace("metre", "meter")
-    return _UNITS.get(word) or (_UNITS.get(word.removesuffix("s")) if len(word) > 3 else None)
+    if word not in _UNITS and len(word) > 3:
+        word = word.removesuffix("s")  # A plural. In a short word, such as "ks", it would be the second.
+    return _UNITS.get(word)

@@ -2,11 +2,11 @@
 
 from functools import partial
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._catalogue import reports
 from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, whole_result
-from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._plots import video
 from napari_blurkit._plots.plot import Plot
 

@@ -1,34 +1,68 @@
-"""Videos: reading their frames as a stream, and making lazy results of what is found in them."""
+"""Videos, and passes over their frames. A pass holds only a few frames at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
-from typing import Any, Generic, TypeVar
-from uuid import uuid4
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
-from dask.delayed import delayed
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import InputArray, as_input, channel_index
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.regions import last_box
-from napari_blurkit._arrays.tables import place_columns, table_of
-from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.scheduler import is_persisted, read
-from napari_blurkit._chunked.threads import Once, threaded_map
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView
+from napari_blurkit._chunked.scheduler import read
+from napari_blurkit._chunked.stack import Item, Stack
+from napari_blurkit._chunked.threads import threaded_map
+from napari_blurkit._chunked.tiling import is_mosaic
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array, Floats
 
 R = TypeVar("R")
 
 LEAST_SIDE = 16
-_SLAB_BYTES, _SLAB_FRAMES = 48 << 20, 64
+_SLAB_BYTES = 48 << 20
+_SLAB_FRAMES = 64
+"""The most that is read in one go. More spends less time on scheduling, and holds more frames."""
+
+
+def as_videos(
+    frames: object,
+    axes: str | None,
+    min_frames: int,
+    first: int = 0,
+    last: int | None = None,
+    shapes: object = None,
+    channel: int | str | None = None,
+    together: str = "CS",
+) -> Stack:
+    """Arrange a caller's video as (..., T, Y, X, samples), cut to the frames and the drawn box that are wanted."""
+    source = as_input(frames, axes, "T")
+    t = stack_axis(source.axes, source.array.shape, "T")
+    sizes = source.array.sizes
+    if first >= sizes[t] or (last is not None and last < first):
+        raise InputError(f"first={first} and last={last} leave no frames. The video has frames 0 to {sizes[t] - 1}.")
+    plane = Box.of((sizes["Y"], sizes["X"]))
+    # A frame that is too small is refused as such, and not for the box drawn on it.
+    box = last_box(shapes, plane, LEAST_SIDE) if min(plane.shape) >= LEAST_SIDE else plane
+    check_frame_size(box)
+    rows, cols = box.slices
+    stop = None if last is None else last + 1
+    wanted = source.array.isel({t: slice(first, stop), "Y": rows, "X": cols})
+    if wanted.sizes[t] < min_frames:
+        raise InputError(f"There are too few frames: {wanted.sizes[t]}, and this needs at least {min_frames}.")
+    videos = Stack.of(replace(source, array=wanted), t, together, channel)
+    return replace(videos, first=first)
+
+
+def check_frame_size(frame: Box) -> None:
+    """Refuse frames that are too small to register, or too large to hold."""
+    if min(frame.shape) < LEAST_SIDE:
+        raise InputError(f"This needs frames of at least {LEAST_SIDE} x {LEAST_SIDE} pixels, not {frame.shape}.")
+    if is_mosaic(frame):
+        raise InputError(f"Frames of {frame.shape} pixels are too large to hold. Work on a part of them.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +71,15 @@ class Clip:
 
     data: da.Array
     """(T, Y, X, samples). The samples are all that moves together, such as colours and channels."""
-    shares: Array
+    grey_weights: Array
     """How much each sample counts in the grey picture that motion is judged by."""
     first: int
     """The number of its first frame in the caller's video."""
+
+    @classmethod
+    def of(cls, videos: Stack, item: Item) -> "Clip":
+        """Take the video at an index on the mapped axes."""
+        return cls(videos.data[item], grey_weights(videos), videos.first)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -48,7 +87,8 @@ class Clip:
     @property
     def shape(self) -> tuple[int, int]:
         """A frame's height and width."""
-        return self.data.shape[1:3]  # type: ignore[no-any-return]
+        _, rows, cols, _ = self.data.shape
+        return rows, cols
 
     def within(self, box: Box) -> "Clip":
         """Crop each frame."""
@@ -58,189 +98,50 @@ class Clip:
         """Return a frame's brightness with a mean of 0 and a deviation of 1, and the two that it had. NaN stays."""
         real = np.float32 if pixels.itemsize <= 2 else np.float64
         with np.errstate(invalid="ignore"):
-            grey: Any = sum(real(share) * pixels[..., k] for k, share in enumerate(self.shares) if share)
-            values = grey if (known := np.isfinite(grey)).all() else grey[known]
-            level, spread = (values.mean(dtype=float), values.std()) if values.size else (0, 0)
-            spread *= bool(values.size and values.min() < values.max())
-            standard = np.where(known, (grey - real(level)) / real(spread or np.inf), np.nan)
-        return standard.astype(np.float32, copy=False), float(level), float(spread)
+            terms = (real(weight) * pixels[..., k] for k, weight in enumerate(self.grey_weights) if weight)
+            grey = np.asarray(sum(terms))
+            known = np.isfinite(grey)
+            values = grey if known.all() else grey[known]
+            mean = values.mean(dtype=float) if values.size else 0
+            # Rounding would give a blank frame a deviation.
+            is_blank = not values.size or values.min() == values.max()
+            deviation = 0 if is_blank else values.std()
+            standardised = np.where(known, (grey - real(mean)) / real(deviation or np.inf), np.nan)
+        return standardised.astype(np.float32, copy=False), float(mean), float(deviation)
 
-    def each(self, work: Callable[[int, Array], R], numbers: Sequence[int] | Array | None = None) -> Iterator[R]:
-        """Yield `work` on the number and the pixels of each frame, or of some, whose `numbers` rise."""
-        wanted = range(len(self)) if numbers is None else [*map(int, numbers)]
-        return threaded_map(lambda frame: work(*frame), self._read(wanted), len(wanted))
+    def map_frames(
+        self, function: Callable[[int, Array], R], numbers: Sequence[int] | Array | None = None
+    ) -> Iterator[R]:
+        """Yield `function` on the number and the pixels of each frame, or of some, whose `numbers` rise."""
+        wanted = range(len(self)) if numbers is None else [int(number) for number in numbers]
+        return threaded_map(lambda frame: function(*frame), self._read(wanted), len(wanted))
 
     def _read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Array]]:
-        most = int(np.clip(_SLAB_BYTES * len(self) // self.data.nbytes, 1, _SLAB_FRAMES))
-        # A slab ends with a chunk if it can, or that chunk would be decoded twice.
-        ends, stops = np.cumsum(self.data.chunks[0]), [0]
-        while (start := stops[-1]) < len(self):
-            whole = ends[(start < ends) & (ends <= start + most)]
-            stops.append(whole[-1] if len(whole) else start + most)
-        for _, group in groupby(numbers, lambda n: np.searchsorted(stops, n, "right")):
+        edges = self._slab_edges()
+        for _, group in groupby(numbers, lambda number: np.searchsorted(edges, number, "right")):
             slab = list(group)
             frames = read(self.data[slab[0] : slab[-1] + 1])
-            yield from ((n, frames[n - slab[0]]) for n in slab)
+            for number in slab:
+                yield number, frames[number - slab[0]]
+
+    def _slab_edges(self) -> list[int]:
+        """Cut the video into slabs. Each ends with a chunk if it can, or that chunk would be decoded twice."""
+        longest = int(np.clip(_SLAB_BYTES * len(self) // self.data.nbytes, 1, _SLAB_FRAMES))
+        chunk_ends = np.cumsum(self.data.chunks[0])
+        edges = [0]
+        while edges[-1] < len(self):
+            start = edges[-1]
+            within_reach = chunk_ends[(start < chunk_ends) & (chunk_ends <= start + longest)]
+            edges.append(within_reach[-1] if len(within_reach) else start + longest)
+        return edges
 
 
-@dataclass(frozen=True, eq=False)
-class Clips:
-    """A caller's video, as a lazy array with the axes (..., T, Y, X, samples)."""
-
-    data: da.Array
-    source: InputArray
-    """Cut to the frames and the box in use."""
-    mapped: str
-    t: str
-    together: str
-    """The axes that the samples come from."""
-    shares: Array
-    first: int
-
-    @classmethod
-    def of(cls, frames: Any, axes: str | None, least: int, *options: Any, **more: Any) -> "Clips":
-        """Check a video that must have at `least` so many frames. The other options are those of `along`."""
-        source = as_input(frames, axes, "T")
-        return cls.along(source, stack_axis(source.axes, source.array.shape, "T"), least, *options, **more)
-
-    @classmethod
-    def along(
-        cls,
-        source: InputArray,
-        t: str,
-        least: int,
-        first: int = 0,
-        last: int | None = None,
-        shapes: Any = None,
-        channel: int | str | None = None,
-        together: str = "CS",
-    ) -> "Clips":
-        """Take the axis `t` for time, and cut out the part that is wanted."""
-        sizes = source.array.sizes
-        if first >= sizes[t] or (last is not None and last < first):
-            raise InputError(
-                f"first={first} and last={last} leave no frames. The video has frames 0 to {sizes[t] - 1}."
-            )
-        if min(plane := (sizes["Y"], sizes["X"])) < LEAST_SIDE:
-            raise InputError(f"This needs frames of at least {LEAST_SIDE} x {LEAST_SIDE} pixels, not {plane}.")
-        rows, cols = (box := last_box(shapes, Box.of(plane), LEAST_SIDE)).slices
-        if box.area > LARGEST_PLANE:
-            raise InputError(f"Frames of {box.shape} pixels are too large to hold. Work on a part of them.")
-        array = source.array.isel({t: slice(first, None if last is None else last + 1), "Y": rows, "X": cols})
-        if array.sizes[t] < least:
-            raise InputError(f"There are too few frames: {array.sizes[t]}, and this needs at least {least}.")
-        together = "".join(axis for axis in together if axis in source.axes)
-        mapped = "".join(axis for axis in source.axes if axis not in f"{t}YX{together}")
-        data = array.transpose(*mapped, t, "Y", "X", *together).data
-        data = data.rechunk({-1 - n: -1 for n in range(len(together))}) if len(together) > 1 else data
-        data = data.reshape(*data.shape[: len(mapped) + 3], -1) if together else data[..., np.newaxis]
-        shares = _shares(
-            {axis: sizes[axis] for axis in together}, None if channel is None else channel_index(array, channel)
-        )
-        return cls(data, replace(source, array=array), mapped, t, together, shares, first)
-
-    def study(self, work: Callable[[Clip], R]) -> "LazyAnalysis[R]":
-        """Arrange for `work` to be done on each video, when something that follows from it is first wanted."""
-        items = np.ndindex(self.data.shape[:-4])
-        studies = LazyAnalysis(self, [Once(partial(work, self.clip(item))) for item in items], f"study-{uuid4().hex}")
-        if is_persisted(self.data):
-            studies.found()
-        return studies
-
-    def clip(self, item: tuple[int, ...]) -> Clip:
-        """Return the video at an index on the mapped axes."""
-        return Clip(self.data[item], self.shares, self.first)
-
-    def labelled(self, data: da.Array, t: str = "", places: Sequence[Any] | None = None) -> xr.DataArray:
-        """Label (..., Y, X, samples), with a `t` axis before Y or none. It may have other rows and columns."""
-        array = self.source.array
-        data = data.reshape(*data.shape[:-1], *(array.sizes[axis] for axis in self.together))
-        source = self.source if places is None else self.source.regridded(dict(zip("YX", places, strict=True)))
-        return source.result(data, f"{self.mapped}{t}YX{self.together}", array.attrs)
-
-
-@dataclass(frozen=True, eq=False)
-class LazyAnalysis(Generic[R]):
-    """What is to be found in each video. Each is one task, which streams through the frames in its own threads."""
-
-    clips: Clips
-    jobs: list[Once[R]]
-    name: str
-
-    def found(self) -> list[R]:
-        """Do the work here and now, if it is not done yet."""
-        for n, job in enumerate(self.jobs):
-            with stage(n / len(self.jobs), (n + 1) / len(self.jobs)):
-                job()
-        return [job() for job in self.jobs]
-
-    def images(self, *fields: str, factor: int = 1) -> list[Any]:
-        """Give back the float32 (Y, X, samples) in these fields of the findings, as the kind of array that came in."""
-        clips, (*items, _, rows, cols, samples) = self.clips, self.clips.data.shape
-        shape, results = (factor * rows, factor * cols, samples), []
-        places = None if factor == 1 else [(np.arange(side) + 0.5) / factor - 0.5 for side in shape[:2]]
-        tasks = [
-            delayed(job, f"{self.name}-job-{n}")(dask_key_name=f"{self.name}-{n}") for n, job in enumerate(self.jobs)
-        ]
-        for field in fields:
-            data = da.stack([da.from_delayed(delayed(getattr)(task, field), shape, np.float32) for task in tasks])
-            results.append(clips.labelled(data.reshape(*items, *shape), places=places))
-        if clips.source.in_memory:
-            self.found()
-        return clips.source.give_back(*results)
-
-    def video(self, work: Callable[[Clip, R, Mapping[int, Array], int], Array], reach: int, dtype: Any) -> Any:
-        """Make a video. `work` is given the clip, the findings, the frames within `reach` of one, and its number."""
-        clips, graph, tiles = self.clips, StackGraph(self.clips.data, self.name), {}
-        # A task is sent to a cluster for each frame, and must not carry the whole video's graph along.
-        blank = Clip(da.zeros(clips.data.shape[-4:], dtype=clips.data.dtype), clips.shares, clips.first)
-        jobs = dict(zip(np.ndindex(clips.data.shape[:-4]), self.jobs, strict=True))
-        for group in graph.groups():
-            findings = {item: graph.add("study", jobs[item]) for item in group}
-            reading = graph.reading(after=findings.values())
-            for n in range(graph.depth):
-                near = range(max(0, n - reach), min(graph.depth, n + reach + 1))
-                for item, found in findings.items():
-                    window = graph.window(reading, item, near, graph.plane)
-                    tiles[*item, n, 0, 0, 0] = graph.add(
-                        "frame", _frame, partial(work, blank), found, window, near, graph.plane, n
-                    )
-        data = graph.array("video", tiles, [(1,) * graph.depth, *((side,) for side in clips.data.shape[-3:])], dtype)
-        with stage(0, 0.3):
-            if clips.source.in_memory:
-                self.found()
-        with stage(0.3, 1):
-            return clips.source.give_back(clips.labelled(data, clips.t))[0]
-
-    def numbers(self, pick: Callable[[R], float]) -> Any:
-        """Give back a number of the findings: a float for one video, or else an array."""
-        values = np.reshape([pick(found) for found in self.found()], self.clips.data.shape[:-4])
-        return self.clips.source.numbers(values, self.clips.mapped)
-
-    def table(self, columns: Callable[[R], Mapping[str, Array]]) -> pd.DataFrame:
-        """List columns of the findings. The column "frame" says which frame a row is about."""
-        clips, array = self.clips, self.clips.source.array
-        places, parts = table_of(array, clips.mapped, {}), []
-        for n, found in enumerate(self.found()):
-            own = dict(columns(found))
-            when = place_columns(array, clips.t, own.pop("frame"))
-            when[clips.t] = when[clips.t] + clips.first
-            parts.append(pd.DataFrame({name: places[name][n] for name in places} | when | own))
-        table = pd.concat(parts, ignore_index=True)
-        table.attrs = places.attrs
-        return table
-
-
-def _frame(work: Callable[..., Array], found: Any, window: ChunkView, near: range, plane: Box, number: int) -> Array:
-    checkpoint()
-    with quietly():
-        return work(found, {n: window.read(n, plane) for n in near}, number)[np.newaxis]
-
-
-def _shares(sizes: Mapping[str, int], channel: int | None) -> Array:
-    shares = xr.DataArray(np.ones(tuple(sizes.values())), dims=tuple(sizes))
-    if channel is not None and "C" in sizes:
-        shares[{"C": np.arange(sizes["C"]) != channel}] = 0
+def grey_weights(videos: Stack) -> Array:
+    """Weigh the samples alike, but for alpha and for the channels that follow another."""
+    sizes = {axis: videos.size_of(axis) for axis in videos.together}
+    weights = xr.DataArray(np.ones(tuple(sizes.values())), dims=tuple(sizes))
+    if videos.lead_channel is not None and "C" in sizes:
+        weights[{"C": np.arange(sizes["C"]) != videos.lead_channel}] = 0
     if sizes.get("S") in (2, 4):
-        shares[{"S": -1}] = 0
-    return np.ravel(shares / shares.sum())
+        weights[{"S": -1}] = 0
+    return np.ravel(weights / weights.sum())

@@ -1,174 +1,221 @@
-"""Remaking an image in overlapping blocks, plane by plane or volume by volume, each colour on its own."""
+"""`map_overlap`: a function on overlapping blocks of planes or volumes, after statistics that all blocks share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain, pairwise, product
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from math import prod
+from typing import Any, TypeVar
 
-import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
+from numpy.typing import DTypeLike
 
-from napari_blurkit._arrays.inputs import InputArray
-from napari_blurkit._chunked.graph import Item, StackGraph
-from napari_blurkit._chunked.tiling import Box, ChunkView
+from napari_blurkit._arrays.box import Box, intersection
+from napari_blurkit._chunked.blocks import Block, BlockGrid, Extent, Shape, solver_grid
+from napari_blurkit._chunked.chunks import ChunkView
+from napari_blurkit._chunked.graph import Index, ReadPass, StackGraph
+from napari_blurkit._chunked.output import wrap_output
+from napari_blurkit._chunked.stack import Item, Stack
+from napari_blurkit._chunked.tiling import SAMPLES_PER_AXIS, is_mosaic
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.noise import sample_boxes
 
-LARGEST_BLOCK = 12 << 20
-"""In voxels, with the halo, unless the halo itself needs more. A solver holds about twenty copies of it."""
-_LARGEST_SIDE = 2048
-_QUICK_SIDE, _QUICK_HALOS = 512, 16
-"""A block is worked on in parts of about this size, which fit a core's cache, unless their halos would cost more."""
-_SAMPLED_SIDE, _SAMPLED_SLICES = 192, 32
+S = TypeVar("S")
+
+_LEAST_STRIP_WIDTH = 4096
+"""In pixels. Narrower strips hold fewer chunks, and more chunks lie between two strips and are read twice."""
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """A part of a plane or a volume."""
+def map_overlap(
+    function: Callable[[Block, S], Array],
+    stack: Stack,
+    *,
+    depth: int | Sequence[int],
+    statistics: Callable[[Sequence[Block]], S],
+    grid: Callable[[Shape, Shape], BlockGrid] = solver_grid,
+    dtype: DTypeLike = np.float32,
+    drop_axes: str = "",
+    attrs: dict[Any, Any] | None = None,
+) -> Any:
+    """Map a function over overlapping blocks of each plane or volume, as dask's function of this name does.
 
-    pixels: Array
-    """(Y, X) or (Z, Y, X), as the image has them. Do not write to them."""
-    box: Box
-    """Where it lies in the plane."""
-    place: dict[str, int]
-    """Its index on the other axes."""
-    companion: Array | None = None
+    Parameters
+    ----------
+    function
+        Given a block and its image's statistics, it returns new pixels for all of the block.
+    stack
+        Its items are worked on one by one. They are volumes if it has an axis `along`, and otherwise planes.
+    depth
+        The width of the halo: one number for Y and X, or three for Z, Y and X. It is cut off each result.
+    statistics
+        Measures what all blocks of an item must agree on, given the whole item, or samples of a large one.
+    grid
+        Chooses the blocks, given the shape and the depth.
+    dtype
+        Of the result.
+    drop_axes
+        The axes that `function` reduces: the stack's `along`, or those `together`.
+    attrs
+        Of the result. By default, the source's.
 
-    def cropped(self, box: Box) -> "Block":
-        """Cut out what lies in a smaller box of the plane."""
-        index = ..., *box.within(self.box)
-        return Block(self.pixels[index], box, self.place, None if self.companion is None else self.companion[index])
+    Returns
+    -------
+    array
+        The kind of array that came in.
+    """
+    graph = StackGraph(stack, function, statistics, depth)
+    keeps_z = bool(stack.along) and stack.along not in drop_axes
+    z_depth, row_depth, col_depth = (0, depth, depth) if isinstance(depth, int | np.integer) else depth
+    if not keeps_z:
+        z_depth = graph.slice_count
+    blocks = grid((graph.slice_count, *graph.plane.shape), (z_depth, row_depth, col_depth))
+    sample_axes = "".join(axis for axis in stack.together if axis not in drop_axes)
+    sample_shape = (stack.size_of(sample_axes),) if sample_axes else ()
 
-
-@dataclass(frozen=True)
-class Volumes:
-    """A caller's image, as a lazy array with the axes (..., Z, Y, X, 1), whose Z has one slice if it is not used."""
-
-    data: da.Array
-    source: InputArray
-    mapped: str
-    z: str
-
-    @classmethod
-    def of(cls, source: InputArray, z: str = "") -> "Volumes":
-        """Arrange `source`, to be worked on together along the axis `z`, if any."""
-        mapped = "".join(letter for letter in source.axes if letter not in f"{z}YX")
-        data = source.array.transpose(*mapped, *z, "Y", "X").data[..., np.newaxis]
-        return cls(data if z else data[..., np.newaxis, :, :, :], source, mapped, z)
-
-    def beside(self, companion: Any) -> "Volumes":
-        """Have blocks carry their part of another lettered array, which is repeated along the axes that it lacks."""
-        other = companion.variable.set_dims(dict(self.source.array.sizes)).transpose(*self.mapped, *self.z, "Y", "X")
-        other = da.asarray(other.data)[..., np.newaxis]
-        other = other if self.z else other[..., np.newaxis, :, :, :]
-        return replace(self, data=da.concatenate([self.data, other], -1))
-
-    def remake(
-        self, survey: Callable[[Sequence[Block]], Any], work: Callable[[Block, Any], Array], halo: Sequence[int]
-    ) -> Any:
-        """Return a float32 image of the kind that came in.
-
-        `survey` sees a plane or volume, or samples of a large one, and its result goes to `work` with each block.
-        Blocks depend on the shape alone, and reach `halo` voxels along (Z, Y, X) beyond what is kept of them.
-        """
-        return self._made(survey, work, halo, reduces=False)
-
-    def reduce(
-        self, survey: Callable[[Sequence[Block]], Any], work: Callable[[Block, Any], Array], halo: Sequence[int]
-    ) -> Any:
-        """Do the same where `work` makes one plane of all slices. The `halo` is along (Y, X)."""
-        return self._made(survey, work, (self.data.shape[-4], *halo), reduces=True)
-
-    def _made(self, survey: Any, work: Any, halo: Sequence[int], reduces: bool) -> Any:
-        graph, shape = StackGraph(self.data, survey, work, halo), self.data.shape[-4:-1]
-        spans, results = _cut(shape, halo), dict[Any, TaskRef]()
-        parts = [[[span] for span in spans[0]], *([_split(span, halo[n]) for span in spans[n]] for n in (1, 2))]
-        places = [{part: n for n, part in enumerate(chain(*one))} for one in parts]
-        count = int(np.prod([*self.data.shape[:-4], *map(len, places)]))
-        is_whole = all(len(one) == 1 for one in spans)
-        for group in graph.groups():
-            reading = graph.reading()
-            surveys = {item: self._add_survey(graph, reading, item, survey, is_whole) for item in group}
-            for cell in product(*parts):
-                outer = _with_halo([range(one[0].start, one[-1].stop) for one in cell], halo, shape)
-                # Each block reads for itself. Sharing chunks would keep a whole layer of them waiting in memory.
-                own = reading if is_whole else graph.reading(after=surveys.values())
-                for item, surveyed in surveys.items():
-                    block = self._add_block(graph, own, item, outer[0], Box(*outer[1:]))
-                    for kept in product(*cell):
-                        wide, turn = _with_halo(kept, halo, shape), (len(results), count)
-                        results[*item, *map(dict.get, places, kept)] = graph.add(
-                            "restore", _restored, work, block, surveyed, Box(*wide[1:]), _within(kept, wide), turn
-                        )
-        chunks, z = [tuple(map(len, one)) for one in places], "" if reduces else self.z
-        data = graph.array("restored", results, chunks if z else [(1,), *chunks[1:]], np.float32)
-        result = self.source.result(data if z else data[..., 0, :, :], f"{self.mapped}{z}YX", self.source.array.attrs)
-        return self.source.give_back(result)[0]
-
-    def _add_survey(self, graph: StackGraph, reading: Any, item: Item, survey: Any, is_whole: bool) -> TaskRef:
-        first = 0 if is_whole else max(0, (graph.depth - _SAMPLED_SLICES) // 2)
-        slices = range(first, graph.depth if is_whole else min(graph.depth, first + _SAMPLED_SLICES))
-        boxes = [graph.plane] if is_whole else sample_boxes(graph.plane, _SAMPLED_SIDE)
-        return graph.add(
-            "survey", _surveyed, survey, *(self._add_block(graph, reading, item, slices, box) for box in boxes)
-        )
-
-    def _add_block(self, graph: StackGraph, reading: Any, item: Item, slices: range, box: Box) -> TaskRef:
-        place = dict(zip(self.mapped, item, strict=True))
-        # Slice by slice, so that large chunks are let go as soon as the block's part of them is copied.
-        runs = [range(max(run.start, slices.start), min(run.stop, slices.stop)) for run in graph.slabs()]
-        parts = [graph.add("cut", _read, graph.window(reading, item, run, box), run, box) for run in runs if run]
-        return graph.add("block", _block, box, tuple(place.items()), bool(self.z), *parts)
+    trimmed = partial(_trimmed, function, dtype, keeps_z, sample_shape)
+    tiles = add_block_tasks(graph, blocks, trimmed, statistics)
+    chunks = [tuple(map(len, parts)) for parts in blocks.parts]
+    if not keeps_z:
+        tiles = {(*index[:-3], *index[-2:]): tile for index, tile in tiles.items()}
+        chunks = chunks[1:]
+    if sample_shape:
+        tiles = {(*index, 0): tile for index, tile in tiles.items()}
+        chunks.append(sample_shape)
+    data = graph.array("mapped", tiles, chunks, dtype)
+    return wrap_output(stack.source, stack.label(data, drop_axes, attrs))
 
 
-def _cut(shape: Sequence[int], halo: Sequence[int]) -> list[list[range]]:
-    """Halve the side whose halo costs least, until a block is small enough."""
-    sides = [shape[0], *(min(side, _LARGEST_SIDE) for side in shape[1:])]
-    while np.prod([min(n, side + 2 * h) for n, side, h in zip(shape, sides, halo, strict=True)]) > LARGEST_BLOCK:
-        axis = int(np.argmax([side / max(h, 1) for side, h in zip(sides, halo, strict=True)]))
-        if sides[axis] <= max(2 * halo[axis], 1):
-            break
-        sides[axis] = -(-sides[axis] // 2)
-    return [
-        [range(start, min(start + side, n)) for start in range(0, n, side)]
-        for n, side in zip(shape, sides, strict=True)
-    ]
+def add_block_tasks(
+    graph: StackGraph,
+    grid: BlockGrid,
+    function: Callable[[Block, S, tuple[slice, slice, slice]], Any],
+    statistics: Callable[[Sequence[Block]], S],
+) -> dict[Index, TaskRef]:
+    """Add a task for each part of each item, keyed by the item and the part's number along Z, Y and X.
+
+    `function` is given the part with its halo, the item's statistics, and the index of the part itself in that.
+    """
+    numbers = [{part: n for n, part in enumerate(parts)} for parts in grid.parts]
+    count = prod(graph.stack.mapped_shape) * prod(map(len, numbers))
+    tasks: dict[Index, TaskRef] = {}
+    for group in graph.groups():
+        reader = _BlockReader(graph)
+        measured = {item: graph.call(_measure, statistics, reader.samples(item, grid)) for item in group}
+        reader.wait_for(list(measured.values()))
+        for block_parts in product(*grid.spans):
+            whole = [range(parts[0].start, parts[-1].stop) for parts in block_parts]
+            for item, block in reader.blocks(group, grid.with_halo(whole)).items():
+                for part in product(*block_parts):
+                    extent = grid.with_halo(part)
+                    core = _index_of(part, extent)
+                    progress = (len(tasks) / count, (len(tasks) + 1) / count)
+                    index = (*item, *(number[span] for number, span in zip(numbers, part, strict=True)))
+                    tasks[index] = graph.call(_apply, function, block, measured[item], extent.box, core, progress)
+    return tasks
 
 
-def _split(span: range, halo: int) -> list[range]:
-    count = max(1, round(len(span) / max(_QUICK_SIDE, _QUICK_HALOS * halo)))
-    return [range(*ends) for ends in pairwise(span.start + n * len(span) // count for n in range(count + 1))]
+class _BlockReader:
+    """Chooses the pass in which each block of a group of items is read, so that few chunks wait in memory."""
+
+    def __init__(self, graph: StackGraph) -> None:
+        self._graph = graph
+        self._first_pass = graph.read_pass()
+        self._sampled: dict[tuple[Item, Extent], TaskRef] = {}
+        self._statistics: list[TaskRef] = []
+        self._strips: dict[int, ReadPass] = {}
+
+    def samples(self, item: Item, grid: BlockGrid) -> list[TaskRef]:
+        """Read the blocks that an item's statistics are measured on."""
+        for extent in grid.samples:
+            self._sampled[item, extent] = self._read(self._first_pass, item, extent)
+        return [self._sampled[item, extent] for extent in grid.samples]
+
+    def wait_for(self, statistics: list[TaskRef]) -> None:
+        """Have any further pass wait for these tasks, without which its blocks could only pile up."""
+        self._statistics = statistics
+
+    def blocks(self, items: list[Item], extent: Extent) -> dict[Item, TaskRef]:
+        """Read the same block of each item."""
+        graph = self._graph
+        if (items[0], extent) in self._sampled:
+            return {item: self._sampled[item, extent] for item in items}
+        if graph.slice_count > 1:
+            # Each block reads for itself. Sharing chunks would keep a whole layer of them waiting in memory.
+            own_pass = graph.read_pass(after=self._statistics)
+            return {item: self._read(own_pass, item, extent) for item in items}
+        if is_mosaic(graph.plane):
+            return {item: self._read(self._strip_of(extent.box), item, extent, lean=True) for item in items}
+        return {item: self._read(self._first_pass, item, extent) for item in items}
+
+    def _strip_of(self, box: Box) -> ReadPass:
+        """Read a wide mosaic in separate strips. Chunks wait along the edge of what is done, which these keep short."""
+        width = self._graph.plane.shape[1]
+        count = SAMPLES_PER_AXIS if width > SAMPLES_PER_AXIS * _LEAST_STRIP_WIDTH else 1
+        number = box.cols[len(box.cols) // 2] * count // width
+        if number not in self._strips:
+            self._strips[number] = self._graph.read_pass(after=self._statistics)
+        return self._strips[number]
+
+    def _read(self, read_pass: ReadPass, item: Item, extent: Extent, lean: bool = False) -> TaskRef:
+        """Copy a block out slab by slab, so that large chunks are let go as soon as their part of it is."""
+        graph = self._graph
+        view = graph.lean_view if lean else graph.view
+        place = graph.stack.place_of(item)
+        read = _read_slab if graph.stack.along else partial(_read_plane, extent.box == graph.plane)
+        slabs = [slab for chunk in graph.slabs() if (slab := intersection(chunk, extent.slices))]
+        parts = [graph.call(read, view(read_pass, item, slab, extent.box), slab, extent.box, place) for slab in slabs]
+        return parts[0] if len(parts) == 1 else graph.call(_join_slabs, parts)
 
 
-def _with_halo(kept: Sequence[range], halo: Sequence[int], shape: Sequence[int]) -> list[range]:
-    return [range(max(0, k.start - h), min(n, k.stop + h)) for k, h, n in zip(kept, halo, shape, strict=True)]
+def _read_slab(view: ChunkView, slab: range, box: Box, place: dict[str, int]) -> Block:
+    return Block(np.stack([view.read(z, box) for z in slab]), box, place)
 
 
-def _within(kept: Sequence[range], wide: Sequence[range]) -> tuple[slice, ...]:
-    return tuple(slice(k.start - w.start, k.stop - w.start) for k, w in zip(kept, wide, strict=True))
+def _read_plane(is_whole: bool, view: ChunkView, slab: range, box: Box, place: dict[str, int]) -> Block:
+    pixels = view.read(0, box)
+    # A part is copied, or it would keep all of its chunk in memory.
+    is_shared = not is_whole and not pixels.flags.owndata
+    return Block(pixels.copy() if is_shared else np.ascontiguousarray(pixels), box, place)
 
 
-def _read(window: ChunkView, slices: range, box: Box) -> Array:
-    return np.stack([window.read(z, box) for z in slices])
+def _join_slabs(slabs: list[Block]) -> Block:
+    return replace(slabs[0], data=np.concatenate([slab.data for slab in slabs]))
 
 
-def _block(box: Box, place: tuple[tuple[str, int], ...], has_z: bool, *parts: Array) -> Block:
-    joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    joined = joined if has_z else joined[0]
-    return Block(joined[..., 0], box, dict(place), joined[..., 1] if joined.shape[-1] > 1 else None)
+def _index_of(part: Sequence[range], extent: Extent) -> tuple[slice, slice, slice]:
+    slices, rows, cols = part
+    first = slices.start - extent.slices.start
+    return slice(first, first + len(slices)), *Box(rows, cols).within(extent.box)
 
 
-def _surveyed(survey: Callable[[Sequence[Block]], Any], *blocks: Block) -> Any:
+def _measure(statistics: Callable[[Sequence[Block]], S], samples: list[Block]) -> S:
     with stage(0, 0):
-        return survey(blocks)
+        return statistics(samples)
 
 
-def _restored(
-    work: Callable[[Block, Any], Array], block: Block, surveyed: Any, box: Box, inner: Any, turn: tuple[int, int]
-) -> Array:
+def _apply(
+    function: Callable[[Block, S, tuple[slice, slice, slice]], Any],
+    block: Block,
+    statistics: S,
+    box: Box,
+    core: tuple[slice, slice, slice],
+    progress: tuple[float, float],
+) -> Any:
     checkpoint()
-    with stage(turn[0] / turn[1], (turn[0] + 1) / turn[1]):
-        result = work(block.cropped(box), surveyed)
-    return np.ascontiguousarray(result.reshape(-1, *result.shape[-2:])[inner], np.float32)
+    with stage(*progress):
+        return function(block.cropped(box), statistics, core)
+
+
+def _trimmed(
+    function: Callable[[Block, S], Array],
+    dtype: DTypeLike,
+    keeps_z: bool,
+    sample_shape: tuple[int, ...],
+    block: Block,
+    statistics: S,
+    core: tuple[slice, slice, slice],
+) -> Array:
+    volume = function(block, statistics).reshape(-1, *block.box.shape, *sample_shape)
+    kept = volume[core] if keeps_z else volume[0, *core[1:]]
+    return np.ascontiguousarray(kept, dtype)

@@ -1,151 +1,201 @@
-"""Reducing a stack along Z, one tile and one slice at a time, in memory that does not grow with its depth."""
+"""`reduce_along_z`: a fold over the slices of each tile, in memory that does not grow with the stack's depth."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
 from dask.task_spec import TaskRef
 
-from napari_blurkit._chunked.graph import Item, ReadPass, StackGraph
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView, Tiling
+from napari_blurkit._arrays.box import Box, ceil_div
+from napari_blurkit._chunked.chunks import ChunkView
+from napari_blurkit._chunked.graph import Index, Lazy, ReadPass, StackGraph
+from napari_blurkit._chunked.lazy_tiles import LazyTiles
+from napari_blurkit._chunked.stack import Item
+from napari_blurkit._chunked.tiling import SAMPLE_SIDE, SAMPLES_PER_AXIS, Tiling, is_mosaic
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._image.noise import SAMPLE_SIDE, SAMPLES_PER_AXIS
+from napari_blurkit._core.typing import Array
 
+_TILE_SIDE = 512
+_MOSAIC_TILE_SIDE = 1024
+"""Small tiles stay in the cache. Large ones waste less on halos, and make fewer tasks."""
 _SLAB_BYTES = 64 << 20
 """How much of the source is read in one go, unless that would be fewer than `_SLAB_SLICES`."""
 _SLAB_SLICES = 3
 _SLABS_IN_FLIGHT = 2
+"""Reading goes this far ahead of the folds. More keeps more threads busy, and holds more slices."""
 _REGION_SIDE = 4096
 """Tiles within a region of this size advance through Z together, so that they can share the chunks that they read."""
 _SHARED_ROW_BYTES = 512 << 20
 """A mosaic is read in a single sweep if one row of its chunks, through all of Z, is no larger than this."""
 
+ReadBox = Callable[[Box], Array]
+"""Gives any part of one slice as (Y, X, samples). That may be a view of the source, so do not write to it."""
+
 
 class Fold(Protocol):
     """The running state of a reduction on one tile."""
 
-    def add(self, window: ChunkView, z: int) -> None:
+    def add(self, read: ReadBox, z: int) -> None:
         """Take in slice `z`."""
 
     def flush(self) -> None:
         """Let go of any slices that are being held back, since the state may now wait for long."""
         return
 
-    def finish(self) -> Any:
+    def finish(self) -> object:
         """Return the result."""
 
 
-def fold_tiling(graph: StackGraph) -> Tiling:
-    """Choose tiles small enough to stay in the cache, but larger where there would be very many."""
-    return Tiling(graph.plane.shape, 512 if graph.plane.area <= LARGEST_PLANE else 1024)
-
-
-def fold_tiles(
-    graph: StackGraph,
-    tiling: Tiling,
-    reach: int,
+def reduce_along_z(
     start: Callable[[Any, Box], Fold],
-    setups: Mapping[Item, TaskRef],
+    graph: StackGraph,
+    *,
+    statistics: Mapping[Item, TaskRef] | None = None,
+    depth: int = 0,
     backwards: bool = False,
-) -> dict[tuple[int, ...], TaskRef]:
-    """Fold every tile of the items in `setups`, which share their chunks. Results are keyed by item, then tile.
+    tiling: Tiling | None = None,
+) -> LazyTiles:
+    """Fold the slices of each tile of each item.
 
-    `start` makes a tile's fold from the result of its item's setup task. The fold may read `reach` pixels beyond
-    the tile. With `backwards`, the last slice comes first.
+    Parameters
+    ----------
+    start
+        Makes the fold of one tile, given its item's statistics and its box.
+    graph
+        On the stack.
+    statistics
+        What all tiles of each item must agree on. No slice is read for an item until that is known.
+    depth
+        How far beyond its tile a fold may read, in pixels.
+    backwards
+        Let the last slice come first.
+    tiling
+        By default, tiles that suit the cache.
     """
+    if tiling is None:
+        tiling = Tiling(graph.plane.shape, _MOSAIC_TILE_SIDE if is_mosaic(graph.plane) else _TILE_SIDE)
     regions = _regions(graph, tiling)
-    slabs = _slabs(graph, len(setups), regions)
-    if backwards:
-        slabs = [slab[::-1] for slab in reversed(slabs)]
-    if len(slabs) == 1 and regions.side < max(graph.plane.shape):
-        return _sweep(graph, tiling, reach, start, setups, slabs[0])
-    results = {}
-    for region in regions.touching().values():
-        steps: list[dict[tuple[int, ...], TaskRef]] = []
+    tasks: dict[Index, TaskRef] = {}
+    for group in graph.groups():
+        own = {item: graph.call(_no_statistics) if statistics is None else statistics[item] for item in group}
+        reduction = _Reduction(graph, tiling, start, own, depth)
+        slabs = _slabs(graph, len(group), regions)
+        if backwards:
+            slabs = [slab[::-1] for slab in reversed(slabs)]
+        if len(slabs) == 1 and regions.side < max(graph.plane.shape):
+            tasks |= reduction.sweep(slabs[0])
+            continue
+        for region in regions.touching().values():
+            tasks |= reduction.slab_by_slab(region, slabs)
+    return LazyTiles(graph, tiling, tasks)
+
+
+@dataclass(frozen=True)
+class _Reduction:
+    """The two ways to schedule the folds of some items that share their chunks."""
+
+    graph: StackGraph
+    tiling: Tiling
+    start: Callable[[Any, Box], Fold]
+    statistics: dict[Item, TaskRef]
+    depth: int
+
+    def slab_by_slab(self, region: Box, slabs: list[range]) -> dict[Index, TaskRef]:
+        """Advance all tiles of a region through Z together, so that each slab is read once and then let go."""
+        states: list[dict[Index, TaskRef]] = []
         for n, slab in enumerate(slabs):
-            reading = graph.reading(after=(steps[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else setups).values())
-            step = {}
-            whole = _whole_windows(graph, reading, setups, slab) if reach >= max(graph.plane.shape) else {}
-            for (item, setup), (cell, tile) in product(setups.items(), tiling.touching(region).items()):
-                window = whole.get(item) or graph.window(reading, item, slab, tile.grown(reach) & graph.plane)
-                state, last = steps[-1][*item, *cell] if steps else None, slab is slabs[-1]
-                step[*item, *cell] = graph.add("fold", _advance, start, setup, tile, state, window, slab, last)
-            steps.append(step)
-        results.update(steps[-1])
-    return results
+            awaited = states[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else self.statistics
+            read_pass = self.graph.read_pass(after=awaited.values())
+            shared_views = self._shared_views(read_pass, slab)
+            advanced = {}
+            for item, (cell, tile) in product(self.statistics, self.tiling.touching(region).items()):
+                view = shared_views.get(item) or self.graph.view(read_pass, item, slab, self._padded(tile))
+                state = states[-1][*item, *cell] if states else None
+                advanced[*item, *cell] = self._advance(item, tile, state, view, slab, is_last=slab is slabs[-1])
+            states.append(advanced)
+        return states[-1]
+
+    def sweep(self, slab: range) -> dict[Index, TaskRef]:
+        """Fold each tile of a shallow mosaic in one task. Neighbours share the chunks between them.
+
+        Chunks wait in memory along the edge of what is done. A wide mosaic is read in separate strips, which keeps
+        that edge short in whatever order the tiles are asked for. The chunks between strips are read twice, so the
+        strips must meet clear of the windows in which the noise was sampled, one in the middle of each.
+        """
+        graph = self.graph
+        width = graph.plane.shape[1]
+        clearance = self.tiling.side // 2 + graph.data.chunksize[-2] + self.depth + SAMPLE_SIDE
+        strip_count = SAMPLES_PER_AXIS if width > 2 * SAMPLES_PER_AXIS * clearance else 1
+        strips = [graph.read_pass(after=self.statistics.values()) for _ in range(strip_count)]
+        results = {}
+        for item, (cell, tile) in product(self.statistics, self.tiling.touching().items()):
+            middle = tile.cols[len(tile.cols) // 2]
+            view = graph.lean_view(strips[middle * strip_count // width], item, slab, self._padded(tile))
+            results[*item, *cell] = self._advance(item, tile, None, view, slab, is_last=True)
+        return results
+
+    def _padded(self, tile: Box) -> Box:
+        return tile.grown(self.depth) & self.graph.plane
+
+    def _shared_views(self, read_pass: ReadPass, slab: range) -> dict[Item, TaskRef]:
+        """Make one view for all tiles, if each may read anywhere. That spares an edge from each chunk to each tile."""
+        graph = self.graph
+        if self.depth < max(graph.plane.shape):
+            return {}
+        views = {item: graph.view(read_pass, item, slab, graph.plane) for item in self.statistics}
+        return {item: graph.call(ChunkView.joined, view) for item, view in views.items()}
+
+    def _advance(self, item: Item, tile: Box, state: TaskRef | None, view: Lazy, slab: range, is_last: bool) -> TaskRef:
+        return self.graph.call(_fold, self.start, self.statistics[item], tile, state, view, slab, is_last)
 
 
-def _whole_windows(graph: StackGraph, reading: ReadPass, items: Iterable[Item], slab: range) -> dict[Item, TaskRef]:
-    """Make one window that all tiles share. Otherwise the graph would have an edge from each chunk to each tile."""
-    return {
-        item: graph.add("window", ChunkView.joined, graph.window(reading, item, slab, graph.plane)) for item in items
-    }
+def _no_statistics() -> None:
+    """Stand in for an item's statistics, so that its reading has a task to wait for."""
 
 
-def _sweep(
-    graph: StackGraph,
-    tiling: Tiling,
-    reach: int,
+def _fold(
     start: Callable[[Any, Box], Fold],
-    setups: Mapping[Item, TaskRef],
-    slab: range,
-) -> dict[tuple[int, ...], TaskRef]:
-    """Fold each tile of a shallow mosaic in one task. Neighbours share the chunks between them.
-
-    Chunks wait in memory along the edge of what is done. A wide mosaic is read in separate strips, which keeps that
-    edge short in whatever order the tiles are asked for. The chunks between strips are read twice, so the strips
-    must meet clear of the windows in which the noise was sampled, one in the middle of each.
-    """
-    width = graph.plane.shape[1]
-    clearance = tiling.side // 2 + graph.stack.chunksize[-2] + reach + SAMPLE_SIDE
-    strips = SAMPLES_PER_AXIS if width > 2 * SAMPLES_PER_AXIS * clearance else 1
-    readings, results = [graph.reading(after=setups.values()) for _ in range(strips)], {}
-    for (item, setup), (cell, tile) in product(setups.items(), tiling.touching().items()):
-        reading = readings[tile.cols[len(tile.cols) // 2] * strips // width]
-        window = graph.lean_window(reading, item, slab, tile.grown(reach) & graph.plane)
-        results[*item, *cell] = graph.add("fold", _advance, start, setup, tile, None, window, slab, True)
-    return results
-
-
-def _advance(
-    start: Callable[[Any, Box], Fold],
-    setup: Any,
+    statistics: object,
     tile: Box,
     state: Fold | None,
-    window: ChunkView,
+    view: ChunkView,
     slab: range,
-    last: bool,
-) -> Any:
+    is_last: bool,
+) -> object:
     # A task may run twice on a cluster, so it must leave its input as it was.
-    fold = start(setup, tile) if state is None else deepcopy(state)
+    fold = start(statistics, tile) if state is None else deepcopy(state)
     for z in slab:
         checkpoint()
-        fold.add(window, z)
+        fold.add(partial(view.read, z), z)
     fold.flush()
-    return fold.finish() if last else fold
+    return fold.finish() if is_last else fold
 
 
 def _regions(graph: StackGraph, tiling: Tiling) -> Tiling:
-    rows, cols = graph.plane.shape
-    whole = graph.plane.area <= LARGEST_PLANE
-    side = max(rows, cols) if whole else int(max(_REGION_SIDE, *graph.stack.chunksize[-3:-1]))
-    return Tiling(tiling.shape, -(-side // tiling.side) * tiling.side)
+    """Cut a mosaic into regions of whole tiles. Any other plane is one region."""
+    side = max(graph.plane.shape)
+    if is_mosaic(graph.plane):
+        side = int(max(_REGION_SIDE, *graph.data.chunksize[-3:-1]))
+    return Tiling(tiling.shape, ceil_div(side, tiling.side) * tiling.side)
 
 
-def _slabs(graph: StackGraph, items: int, regions: Tiling) -> list[range]:
+def _slabs(graph: StackGraph, item_count: int, regions: Tiling) -> list[range]:
     """Group the source's chunks along Z."""
-    stack, (rows, cols) = graph.stack, graph.plane.shape
-    pixel_bytes = items * stack.shape[-1] * stack.dtype.itemsize
-    is_mosaic = regions.side < max(rows, cols)
-    if is_mosaic and graph.depth * stack.chunksize[-3] * max(rows, cols) * pixel_bytes <= _SHARED_ROW_BYTES:
-        return [range(graph.depth)]
+    data = graph.data
+    rows, cols = graph.plane.shape
+    pixel_bytes = item_count * data.shape[-1] * data.dtype.itemsize
+    chunk_row_bytes = graph.slice_count * data.chunksize[-3] * max(rows, cols) * pixel_bytes
+    if regions.side < max(rows, cols) and chunk_row_bytes <= _SHARED_ROW_BYTES:
+        return [range(graph.slice_count)]
     slice_bytes = min(rows, regions.side) * min(cols, regions.side) * pixel_bytes
-    wanted = max(_SLAB_SLICES, _SLAB_BYTES // slice_bytes)
-    slabs, first, stop = [], 0, 0
-    for size in stack.chunks[-4]:
-        stop += size
-        if stop - first >= wanted or stop == graph.depth:
-            slabs.append(range(first, stop))
-            first = stop
+    thickness = max(_SLAB_SLICES, _SLAB_BYTES // slice_bytes)
+    slabs = []
+    first = 0
+    for chunk in graph.slabs():
+        if chunk.stop - first >= thickness or chunk.stop == graph.slice_count:
+            slabs.append(range(first, chunk.stop))
+            first = chunk.stop
     return [slab for slab in slabs if slab]

@@ -16,13 +16,15 @@ from dask.core import flatten
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 
-from napari_blurkit._chunked.graph import nothing
+from napari_blurkit._chunked.graph import wait
 from napari_blurkit._core.blas import serial_blas
 from napari_blurkit._core.progress import checkpoint, is_monitored, quietly
 from napari_blurkit._core.typing import Array
 
 _POLL_SECONDS = 0.1
+"""Between reports from a cluster. Less moves the progress bar more smoothly, and loads the scheduler more."""
 
 
 def compute(*arrays: da.Array, local: bool = False) -> list[Array]:
@@ -56,7 +58,7 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     Targets are written in this process, one chunk at a time, so they need not pickle or be thread-safe, and
     a cluster need not see this machine's disk.
     """
-    places: dict[Any, list[tuple[Any, tuple[slice, ...]]]] = {}
+    places: dict[Key, list[tuple[Any, tuple[slice, ...]]]] = {}
     progress = {}
     for array, target in zip(arrays, targets, strict=True):
         chunks = zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True)
@@ -67,7 +69,7 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     keys = sorted(places, key=progress.__getitem__)
     lock = Lock()
 
-    def deliver(key: Any, chunk: Array) -> None:
+    def deliver(key: Key, chunk: Array) -> None:
         with lock:
             checkpoint()
             for target, index in places.pop(key, ()):
@@ -95,43 +97,48 @@ def _active_client() -> Any:
 
 
 @serial_blas()
-def _run_here(graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Array], None]) -> None:
+def _run_here(graph: HighLevelGraph, keys: list[Key], deliver: Callable[[Key, Array], None]) -> None:
     name = f"deliver-{uuid4().hex}"
-    sinks, chain = {}, list[TaskRef]()
+    sinks = {}
+    last_link: list[TaskRef] = []
     for n, key in enumerate(keys):
         sinks[name, n] = Task((name, n), deliver, key, TaskRef(key))
         # A chain through the deliveries makes dask work through the chunks in order, not all over the place. The
         # deliveries themselves are not chained, so that a slow target holds up every thread and nothing piles up.
-        sinks[name, -1 - n] = Task((name, -1 - n), nothing, TaskRef((name, n)), *chain)
-        chain = [TaskRef((name, -1 - n))]
+        sinks[name, -1 - n] = Task((name, -1 - n), wait, TaskRef((name, n)), *last_link)
+        last_link = [TaskRef((name, -1 - n))]
 
-    def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+    def after_task(key: Key, result: object, graph: object, state: dict[str, Any], worker: object) -> None:
         done = len(state["finished"])
-        checkpoint(done / (done + len(state["waiting"]) + len(state["ready"]) + len(state["running"])))
+        left = len(state["waiting"]) + len(state["ready"]) + len(state["running"])
+        checkpoint(done / (done + left))
 
     # Callbacks are passed, not entered: dask's global ones are shared with every other thread, the viewer's too.
     callbacks = [(None, None, None, after_task, None)] if is_monitored() else None
     # Unless a scheduler was named, asking for it would only import dask.distributed, which is slow.
     is_serial = dask.config.get("scheduler", None) and get_scheduler() is dask.local.get_sync
     get = dask.local.get_sync if is_serial else dask.threaded.get
-    get({**graph.cull(set(keys)), **sinks}, [link.key for link in chain], callbacks=callbacks)
+    get({**graph.cull(set(keys)), **sinks}, [link.key for link in last_link], callbacks=callbacks)
 
 
-def _run_on_cluster(client: Any, graph: HighLevelGraph, keys: list[Any], deliver: Callable[[Any, Array], None]) -> None:
+def _run_on_cluster(client: Any, graph: HighLevelGraph, keys: list[Key], deliver: Callable[[Key, Array], None]) -> None:
     from distributed import as_completed
 
     name = f"chunks-{uuid4().hex}"
     tasks = dict(graph.cull(set(keys)))
     shared = HighLevelGraph({name: tasks}, {name: set()})
-    pending = dict(zip(keys, client.compute([Delayed(key, shared, layer=name) for key in keys]), strict=True))
+    futures = client.compute([Delayed(key, shared, layer=name) for key in keys])
+    pending = dict(zip(keys, futures, strict=True))
     finished = as_completed(pending.values())
     next_report = 0.0
     try:
         while pending:
             checkpoint()
-            if is_monitored() and (asked := time.monotonic()) > next_report:
+            asked = time.monotonic()
+            if is_monitored() and asked > next_report:
                 left = client.run_on_scheduler(_tasks_left, keys=list(pending))
                 checkpoint(max(0.0, 1 - left / len(tasks)) if left else None)
+                # Counting takes the scheduler's time, so it is done less often where it is slow.
                 next_report = asked + max(_POLL_SECONDS, 10 * (time.monotonic() - asked))
             if finished.has_ready():
                 key = next(finished).key
@@ -143,11 +150,13 @@ def _run_on_cluster(client: Any, graph: HighLevelGraph, keys: list[Any], deliver
         client.cancel(list(pending.values()))
 
 
-def _tasks_left(keys: list[Any], dask_scheduler: Any) -> int:
+def _tasks_left(keys: list[Key], dask_scheduler: Any) -> int:
     """On the scheduler, count the tasks that must still run before `keys` are done."""
-    todo, left = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks], set()
+    todo = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    left = set()
     while todo:
-        if (task := todo.pop()).state != "memory" and task not in left:
+        task = todo.pop()
+        if task.state != "memory" and task not in left:
             left.add(task)
             todo.extend(task.dependencies)
     return len(left)

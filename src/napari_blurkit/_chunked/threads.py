@@ -20,7 +20,8 @@ _MOST_THREADS = 8
 
 def threaded_map(work: Callable[[T], R], items: Iterable[T], count: int) -> Iterator[R]:
     """Yield `work` on each of `count` items. Only a few are taken ahead of the one that is due."""
-    threads, pending = min(CPU_COUNT, _MOST_THREADS), deque[Future[R]]()
+    threads = min(CPU_COUNT, _MOST_THREADS)
+    pending: deque[Future[R]] = deque()
     with quietly():
         context = copy_context()
     with ThreadPoolExecutor(threads, "blurkit-stream") as pool:
@@ -37,8 +38,10 @@ class Once(Generic[R]):
     """A call that is made when its result is first wanted, and not again. It pickles, with the result if any."""
 
     def __init__(self, work: Callable[[], R], done: tuple[R, ...] = ()) -> None:
-        """Hold `work`."""
-        self._work, self._done, self._lock = work, done, Lock()
+        """Hold `work`. `done` holds its result, if that is known."""
+        self._work = work
+        self._done = done
+        self._lock = Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Once, (self._work, self._done)

@@ -1,71 +1,24 @@
-"""Cutting a plane into tiles with a halo, and reading a tile from the chunks that hold it."""
+"""Cutting a plane into tiles, and choosing windows that stand for all of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.typing import Array
 
 LARGEST_PLANE = 2 * 4096**2
 """In pixels. A larger plane is a mosaic, of which nothing may be held whole."""
+SAMPLE_SIDE = 128
+SAMPLES_PER_AXIS = 4
+"""More or larger windows give steadier statistics, and more chunks must be read before any result."""
 
 
-@dataclass(frozen=True)
-class Box:
-    """A rectangle of pixels."""
-
-    rows: range
-    cols: range
-
-    @classmethod
-    def of(cls, shape: Sequence[int]) -> "Box":
-        """Cover a whole plane."""
-        return cls(range(shape[0]), range(shape[1]))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Height and width."""
-        return len(self.rows), len(self.cols)
-
-    @property
-    def area(self) -> int:
-        """The number of pixels."""
-        return len(self.rows) * len(self.cols)
-
-    @property
-    def corner(self) -> tuple[int, int]:
-        """Its first row and column."""
-        return self.rows.start, self.cols.start
-
-    def grown(self, margin: int) -> "Box":
-        """Add a margin on every side."""
-        return Box(*(range(side.start - margin, side.stop + margin) for side in (self.rows, self.cols)))
-
-    @property
-    def slices(self) -> tuple[slice, slice]:
-        """Its index in the whole plane."""
-        return self.within(Box.of((0, 0)))
-
-    def moved(self, down: int, across: int) -> "Box":
-        """Shift it."""
-        return Box(*(range(side.start + by, side.stop + by) for side, by in ((self.rows, down), (self.cols, across))))
-
-    def binned(self, factor: int) -> "Box":
-        """Give the same place in a plane that is `factor` times smaller."""
-        return Box(*(range(side.start // factor, -(-side.stop // factor)) for side in (self.rows, self.cols)))
-
-    def within(self, outer: "Box") -> tuple[slice, slice]:
-        """Index this box in an array that holds `outer`."""
-        top, left = self.rows.start - outer.rows.start, self.cols.start - outer.cols.start
-        return slice(top, top + len(self.rows)), slice(left, left + len(self.cols))
-
-    def __and__(self, other: "Box") -> "Box":
-        return Box(_overlap(self.rows, other.rows), _overlap(self.cols, other.cols))
-
-    def __bool__(self) -> bool:
-        return bool(self.rows and self.cols)
+def is_mosaic(plane: Box) -> bool:
+    """Say whether a plane is too large to be held whole."""
+    return plane.area > LARGEST_PLANE
 
 
 @dataclass(frozen=True)
@@ -75,61 +28,43 @@ class Tiling:
     shape: tuple[int, int]
     side: int
 
+    @classmethod
+    def whole_unless_mosaic(cls, plane: Box, side: int) -> "Tiling":
+        """Cut a mosaic into tiles of `side`, and leave any other plane in one."""
+        return cls(plane.shape, side if is_mosaic(plane) else max(plane.shape))
+
     @property
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         """The tiles' sizes along each axis, as dask lists them."""
-        return tuple(tuple(min(self.side, n - start) for start in range(0, n, self.side)) for n in self.shape)
+        return tuple(tuple(len(span) for span in split_by_size(length, self.side)) for length in self.shape)
 
     def touching(self, box: Box | None = None) -> dict[tuple[int, int], Box]:
         """List the tiles that overlap `box`, or all of them, by their row and column."""
-        plane, side = Box.of(self.shape), self.side
-        cells = (plane if box is None else plane & box).binned(side)
-        return {
-            (i, j): plane & Box(range(i * side, (i + 1) * side), range(j * side, (j + 1) * side))
-            for i, j in product(cells.rows, cells.cols)
-        }
+        plane = Box.of(self.shape)
+        wanted = plane if box is None else plane & box
+        cells = wanted.binned(self.side)
+        first = Box.of((self.side, self.side))
+        return {(i, j): plane & first.moved(i * self.side, j * self.side) for i, j in product(cells.rows, cells.cols)}
 
 
-@dataclass(frozen=True)
-class ChunkExtent:
-    """Where a chunk of a (Z, Y, X, samples) stack lies."""
-
-    slices: range
-    box: Box
-    samples: range
+def split_by_size(length: int, size: int) -> list[range]:
+    """Cut an axis into spans of `size`. The last may be shorter."""
+    return [range(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-class ChunkView:
-    """Some chunks of a (Z, Y, X, samples) stack, to be read as if they were all of it."""
+def sample_boxes(plane: Box, side: int = SAMPLE_SIDE) -> list[Box]:
+    """Choose the parts of a plane to measure: all of a small one, and a grid of windows on a large one."""
 
-    def __init__(self, pieces: Sequence[ChunkExtent], item: tuple[int, ...], *chunks: Array) -> None:
-        """Hold `chunks`, in each of which `item` indexes the axes before Z."""
-        self._parts = [(piece, chunk[item]) for piece, chunk in zip(pieces, chunks, strict=True)]
+    def spans(length: int) -> list[range]:
+        if length <= side * SAMPLES_PER_AXIS:
+            return [range(length)]
+        centres = (np.arange(SAMPLES_PER_AXIS) + 0.5) * length / SAMPLES_PER_AXIS
+        starts = (centres - side / 2).astype(int)
+        return [range(start, start + side) for start in starts]
 
-    def cropped(self, box: Box) -> "ChunkView":
-        """Copy out what lies in `box`, so that the chunks themselves can be let go."""
-        pieces = [replace(piece, box=piece.box & box) for piece, _ in self._parts]
-        return ChunkView(pieces, (), *(chunk[:, *(p.box & box).within(p.box)].copy() for p, chunk in self._parts))
-
-    @staticmethod
-    def joined(*windows: "ChunkView") -> "ChunkView":
-        """Make one window of several."""
-        pieces, chunks = zip(*(part for window in windows for part in window._parts), strict=True)
-        return ChunkView(pieces, (), *chunks)
-
-    def read(self, z: int, box: Box) -> Array:
-        """Return part of one slice as (Y, X, samples). It may be a view of the source, so do not write to it."""
-        parts = [(piece, chunk[z - piece.slices.start]) for piece, chunk in self._parts if z in piece.slices]
-        parts = [(piece, plane) for piece, plane in parts if piece.box & box]
-        piece, plane = parts[0]
-        if len(parts) == 1:
-            return np.asarray(plane[box.within(piece.box)])
-        out = np.empty((*box.shape, max(piece.samples.stop for piece, _ in parts)), plane.dtype)
-        for piece, plane in parts:
-            shared = piece.box & box
-            out[*shared.within(box), piece.samples.start : piece.samples.stop] = plane[shared.within(piece.box)]
-        return out
+    return [Box(rows, cols) for rows in spans(plane.shape[0]) for cols in spans(plane.shape[1])]
 
 
-def _overlap(a: range, b: range) -> range:
-    return range(max(a.start, b.start), min(a.stop, b.stop))
+def join_tiles(tiles: Sequence[Array], per_row: int) -> Array:
+    """Make one plane of tiles that are listed row by row."""
+    return np.block([list(tiles[first : first + per_row]) for first in range(0, len(tiles), per_row)])

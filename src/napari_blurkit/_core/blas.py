@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from threading import Lock
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _holders, _limits = Lock(), list[None](), ExitStack()
+_lock = Lock()
+_holders: list[None] = []
+"""One entry for each block that is under the limit."""
+_limits = ExitStack()
 
 
 @contextmanager
@@ -29,6 +31,6 @@ def serial_blas() -> Iterator[None]:
 
 
 @cache
-def _libraries(with_scipy: bool) -> Any:
+def _libraries(with_scipy: bool) -> ThreadpoolController:
     """Search the loaded libraries, which is slow. SciPy brings a BLAS of its own."""
     return ThreadpoolController().select(user_api="blas")

@@ -7,11 +7,13 @@ from enum import Enum, auto
 from functools import cache
 from numbers import Integral, Real
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import docstring_parser
 
 from napari_blurkit._core.errors import InputError
+
+M = TypeVar("M")
 
 LIKE = "like"
 """The parameter through which a function that needs no image, such as a model, is given one for its calibration."""
@@ -88,29 +90,51 @@ class Option:
 
     def check(self, value: Any) -> None:
         """Refuse a value that is not among the choices, or out of range."""
-        for one in value if self.many and not isinstance(value, str) else [value]:
+        chosen = value if self.many and not isinstance(value, str) else [value]
+        for one in chosen:
             if self.choices and one not in self.choices:
                 raise InputError(f"{self.name}={one!r} is unknown. Choose from {', '.join(map(repr, self.choices))}.")
         if self.range and not (value is None and self.optional):
-            low, high, whole = self.range.low, self.range.high, self.plain_type is int
-            if not (isinstance(value, Integral if whole else Real) and low <= float(value) <= high):
-                raise InputError(f"{self.name}={value!r} must be a {'whole ' * whole}number from {low:g} to {high:g}.")
+            low, high = self.range.low, self.range.high
+            is_whole = self.plain_type is int
+            if not (isinstance(value, Integral if is_whole else Real) and low <= float(value) <= high):
+                number = "whole number" if is_whole else "number"
+                raise InputError(f"{self.name}={value!r} must be a {number} from {low:g} to {high:g}.")
 
 
 @cache
 def options_of(function: Callable[..., Any]) -> dict[str, Option]:
     """Describe each parameter of `function` that is keyword-only, or marked with a `Range`, as `Given` or as `Text`."""
     hints = get_type_hints(function, include_extras=True)
-    docstring = docstring_parser.parse(inspect.getdoc(function) or "", docstring_parser.Style.NUMPYDOC)
-    helps = {entry.arg_name: " ".join((entry.description or "").replace("`", "").split()) for entry in docstring.params}
+    helps = _parameter_helps(function)
     options = {}
     for name, parameter in inspect.signature(function).parameters.items():
-        kind, *marks = get_args(hints[name]) if get_origin(hints[name]) is Annotated else (hints[name],)
-        limits, given = (next((mark for mark in marks if isinstance(mark, of)), None) for of in (Range, Given))
-        if (parameter.kind is parameter.KEYWORD_ONLY or given or limits or Text in marks) and name != LIKE:
-            unset = next((mark.text for mark in marks if isinstance(mark, Unset)), Option.unset)
-            options[name] = Option(name, kind, parameter.default, helps[name], Advanced in marks, limits, given, unset)  # type: ignore[arg-type]
+        hint = hints[name]
+        kind, *marks = get_args(hint) if get_origin(hint) is Annotated else (hint,)
+        limits = _mark_of(Range, marks)
+        given = _mark_of(Given, marks)
+        unset = _mark_of(Unset, marks)
+        is_option = parameter.kind is parameter.KEYWORD_ONLY or given or limits or Text in marks
+        if is_option and name != LIKE:
+            unset_text = unset.text if unset else Option.unset
+            options[name] = Option(
+                name, kind, parameter.default, helps[name], Advanced in marks, limits, given, unset_text
+            )
     return options
+
+
+def _parameter_helps(function: Callable[..., Any]) -> dict[str, str]:
+    """Return what the docstring says of each parameter, as one line of plain text."""
+    docstring = docstring_parser.parse(inspect.getdoc(function) or "", docstring_parser.Style.NUMPYDOC)
+    helps = {}
+    for entry in docstring.params:
+        text = (entry.description or "").replace("`", "")
+        helps[entry.arg_name] = " ".join(text.split())
+    return helps
+
+
+def _mark_of(kind: type[M], marks: Sequence[object]) -> M | None:
+    return next((mark for mark in marks if isinstance(mark, kind)), None)
 
 
 def check_options(function: Callable[..., Any], values: Mapping[str, Any]) -> None:

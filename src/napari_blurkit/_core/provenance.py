@@ -46,7 +46,7 @@ def origin_of(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in attrs.items() if key in (RECORD, SOURCE)}
 
 
-def with_step(attrs: Mapping[Any, Any], **step: Any) -> str:
+def with_step(attrs: Mapping[Any, Any], **step: object) -> str:
     """Return the record in `attrs` with one more step."""
     step["version"] = version("napari-blurkit")
     record = {"format": FORMAT, "steps": [*steps_of(attrs), step]}
@@ -61,24 +61,28 @@ def capability(function: Callable[P, R]) -> Callable[P, R]:
         given = inspect.signature(function).bind(*args, **kwargs).arguments
         check_options(function, given)
         with serial_blas():
-            result: Any = function(*args, **kwargs)
+            result = function(*args, **kwargs)
         options = {
-            name: _noted(option, given.get(name, option.default)) for name, option in options_of(function).items()
+            name: _recordable(option, given.get(name, option.default)) for name, option in options_of(function).items()
         }
-        fields = [field.name for field in dataclasses.fields(result)] if dataclasses.is_dataclass(result) else []
-        for output, part in [(name, getattr(result, name)) for name in fields] or [("", result)]:
+        for output, part in _parts_of(result).items():
             if isinstance(part, xr.DataArray):
-                step = {"function": public_name(function), "options": options, "output": output or None}
+                step = {"function": public_name(function), "options": options, "output": output}
                 part.attrs[RECORD] = with_step(part.attrs, **step, source=part.attrs.get(SOURCE))
-        return result  # type: ignore[no-any-return]
+        return result
 
     return call
 
 
-def _noted(option: Option, value: Any) -> Any:
+def _parts_of(result: object) -> dict[str | None, object]:
+    """List a dataclass's fields by name. Any other result is one part, with no name."""
+    if not dataclasses.is_dataclass(result):
+        return {None: result}
+    return {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+
+
+def _recordable(option: Option, value: Any) -> object:
     """Stand in for an image or a table, which a record cannot hold, with its file or else its shape."""
-    if option.given in (None, Given.SHAPES) or value is None or isinstance(value, str | PathLike):
-        return value
-    if option.given is Given.POINTS:
+    if option.given in (None, Given.SHAPES, Given.POINTS) or value is None or isinstance(value, str | PathLike):
         return value
     return getattr(value, "attrs", {}).get(SOURCE) or f"an array of shape {np.shape(value)}"

@@ -1,8 +1,9 @@
 """Homographies on (row, column, 1), made many at a time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_blurkit._core.typing import Array
 
@@ -10,40 +11,48 @@ if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
 
 
-def translation_matrices(offsets: Any) -> Array:
-    """Turn (..., 2) offsets, down and across, into motions."""
-    motions = np.tile(np.eye(3), (*np.shape(offsets)[:-1], 1, 1))
-    motions[..., :2, 2] = offsets
-    return motions
+def translation_matrices(offsets: ArrayLike) -> Array:
+    """Turn (..., 2) offsets, down and across, into (..., 3, 3) matrices."""
+    matrices = np.tile(np.eye(3), (*np.shape(offsets)[:-1], 1, 1))
+    matrices[..., :2, 2] = offsets
+    return matrices
 
 
-def rotation_matrices(degrees: Any, centre: Any, zooms: Any = 1.0) -> Array:
+def rotation_matrices(degrees: ArrayLike, centre: ArrayLike, zooms: ArrayLike = 1.0) -> Array:
     """Turn the image counter-clockwise about `centre`, and enlarge it."""
-    factors = zooms * np.exp(1j * np.radians(degrees))
-    motions = translation_matrices(np.zeros((*np.shape(factors), 2)))
-    motions[..., 0, 0] = motions[..., 1, 1] = factors.real
-    motions[..., 1, 0], motions[..., 0, 1] = factors.imag, -factors.imag
-    return translation_matrices(centre) @ motions @ translation_matrices(np.negative(centre))  # type: ignore[no-any-return]
+    factors = np.multiply(zooms, np.exp(1j * np.radians(degrees)))
+    about_origin = translation_matrices(np.zeros((*np.shape(factors), 2)))
+    about_origin[..., 0, 0] = factors.real
+    about_origin[..., 0, 1] = -factors.imag
+    about_origin[..., 1, 0] = factors.imag
+    about_origin[..., 1, 1] = factors.real
+    matrices: Array = translation_matrices(centre) @ about_origin @ translation_matrices(np.negative(centre))
+    return matrices
 
 
-def camera_homographies(rotations: "Rotation", focal_length: float, centre: Any, moves: Any = 0.0) -> Array:
+def camera_homographies(rotations: "Rotation", focal_length: float, centre: ArrayLike, moves: ArrayLike = 0.0) -> Array:
     """Say how the image moves when the camera turns, and `moves` by shares of the distance to a flat scene.
 
-    The camera's x is to the right, y down, and z along its view.
+    This is ``K R⁻¹ (I - t nᵀ) K⁻¹``. The camera's x is to the right, y down, and z along its view.
     """
-    lens = np.array([[0, focal_length, centre[0]], [focal_length, 0, centre[1]], [0, 0, 1]])
-    moved = np.eye(3) - np.asarray(moves)[..., np.newaxis] * (0, 0, 1)
-    return lens @ rotations.inv().as_matrix() @ moved @ np.linalg.inv(lens)  # type: ignore[no-any-return]
+    row, col = np.asarray(centre)
+    intrinsics = np.array([[0, focal_length, row], [focal_length, 0, col], [0, 0, 1]])
+    normal = (0, 0, 1)
+    parallax = np.eye(3) - np.asarray(moves)[..., np.newaxis] * normal
+    matrices: Array = intrinsics @ rotations.inv().as_matrix() @ parallax @ np.linalg.inv(intrinsics)
+    return matrices
 
 
-def unit_vector(degrees: Any) -> Array:
+def unit_vector(degrees: ArrayLike) -> Array:
     """Return the unit step, down and across, at an angle counter-clockwise from +X."""
-    return np.stack([-np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], -1).round(12)
+    radians = np.radians(degrees)
+    return np.stack([-np.sin(radians), np.cos(radians)], -1).round(12)
 
 
-def centre_of(shape: Any) -> Array:
+def centre_of(shape: ArrayLike) -> Array:
     """Return the centre of a plane."""
-    return (np.asarray(shape) - 1) / 2  # type: ignore[no-any-return]
+    centre: Array = (np.asarray(shape) - 1) / 2
+    return centre
 
 
 def shutter_times(count: int) -> Array:

@@ -1,4 +1,4 @@
-"""Compiling hot loops, and the few primitives that make them quick."""
+"""Compiling hot loops into *kernels* with numba, and the few primitives that make them quick."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,8 @@ from llvmlite.ir import FunctionType, IntType, PointerType, VoidType
 from numba.core.caching import FunctionCache
 from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
+
+from napari_blurkit._core.typing import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -47,7 +49,7 @@ def jit(function: F, **options: Any) -> F:
 
 
 def jit_sum(function: F) -> F:
-    """Compile a `jit` that may add in any order, which lets its sums be vectorised."""
+    """Compile a loop that may add in any order, which lets its sums be vectorised."""
     return jit(function, fastmath=_OPTIONS["fastmath"] | {"reassoc"})
 
 
@@ -62,7 +64,7 @@ def jit_inline(function: F) -> F:
     return cast("F", numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
-def read_only(array: Any) -> Any:
+def read_only(array: Array) -> Array:
     """Return a view that cannot be written to, so that a kernel is compiled once for all sources."""
     view = array.view()
     view.flags.writeable = False
@@ -89,16 +91,19 @@ def _extreme(end: str) -> Any:
     return intrinsic(typed)
 
 
-fmin, fmax = _extreme("min"), _extreme("max")
+fmin = _extreme("min")
+fmax = _extreme("max")
 
 
 def _prefetching(context: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, operands: Any) -> None:
-        pointer, number = PointerType(IntType(8)), IntType(32)
+        pointer = PointerType(IntType(8))
+        number = IntType(32)
         hint = builder.module.declare_intrinsic(
             "llvm.prefetch", [pointer], FunctionType(VoidType(), [pointer, *[number] * 3])
         )
-        builder.call(hint, [builder.inttoptr(operands[0], pointer), number(0), number(2), number(1)])
+        for_reading, into_second_level, as_data = number(0), number(2), number(1)
+        builder.call(hint, [builder.inttoptr(operands[0], pointer), for_reading, into_second_level, as_data])
 
     return numba.types.void(address), emit
 
@@ -107,7 +112,7 @@ _prefetch_line: Any = intrinsic(_prefetching)
 
 
 @jit_row
-def prefetch(row: Any, ahead: int) -> None:
+def prefetch(row: Array, ahead: int) -> None:
     """Have the cache fetch what lies `ahead` bytes beyond `row` while the arithmetic goes on. It need not exist."""
     start = np.int64(row.ctypes.data) + ahead
     for offset in range(0, row.size * row.itemsize, 64):
@@ -118,16 +123,16 @@ def prefetch(row: Any, ahead: int) -> None:
 def fast_log1p(x: Any) -> Any:
     """Return log(1 + x) for a finite x >= 0, to 0.001. A float's bits, read as an integer, are nearly its logarithm."""
     bits = f32(f32(1) + x).view(np.int32)
-    m = f32(np.int32(bits & 0x7FFFFF)) * f32(2.0**-23)
-    return f32(np.int32(bits - (127 << 23))) * f32(0.69314718 * 2.0**-23) + (m - m * m) * (
-        f32(0.2917) - f32(0.1084) * m
-    )
+    mantissa = f32(np.int32(bits & 0x7FFFFF)) * f32(2.0**-23)
+    piecewise_linear = f32(np.int32(bits - (127 << 23))) * f32(0.69314718 * 2.0**-23)
+    return piecewise_linear + (mantissa - mantissa * mantissa) * (f32(0.2917) - f32(0.1084) * mantissa)
 
 
 @jit_inline
 def fast_exp_neg(x: Any) -> Any:
     """Return exp(-x) for x >= 0, to 0.4%. It levels off at 1e-26, long before floats turn denormal and slow."""
-    y = (x if x < f32(60) else f32(60)) * f32(1.44269504)
-    whole = np.int32(y)
-    r = y - f32(whole)
-    return (f32(1) + r * (f32(-0.6699) + r * f32(0.1699))) * np.int32((127 - whole) << 23).view(f32)
+    halvings = (x if x < f32(60) else f32(60)) * f32(1.44269504)
+    whole = np.int32(halvings)
+    fraction = halvings - f32(whole)
+    power_of_two = np.int32((127 - whole) << 23).view(f32)
+    return (f32(1) + fraction * (f32(-0.6699) + fraction * f32(0.1699))) * power_of_two

@@ -1,22 +1,25 @@
-"""A plane as it would look on a screen, which is what makes measures of it independent of its scale and dtype."""
+"""A plane in the grey levels of a screen, which is what makes measures of it independent of its scale and dtype."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit._image.noise import NoiseModel, estimate_noise
+from napari_blurkit._image.noise import NO_NOISE, NoiseModel
+from napari_blurkit._image.noise_estimation import estimate_noise
 
 WHITE = 255
 """Models of vision count in the grey levels of an 8-bit screen."""
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 _CLIPPED_PERCENT = 0.05
+"""Of the pixels, at each end of the range. More ignores more hot pixels, and clips more small bright objects."""
 _MOST_RANKED = 1 << 17
+"""The pixels that the percentiles are taken from. More are steadier, and take longer to sort."""
 _BRIGHTEST = 1e6
 """In grey levels. Beyond this, squares of squares would overflow."""
 
@@ -25,7 +28,7 @@ DisplayRange = tuple[float, float] | None
 
 @dataclass(frozen=True)
 class Normalization:
-    """What all tiles of a plane agree on."""
+    """How a plane's values become grey levels. All its tiles share one."""
 
     black: float
     step: float
@@ -37,19 +40,24 @@ class Normalization:
 
     @classmethod
     def of(cls, *samples: Array, display_range: DisplayRange = None) -> "Normalization":
-        """Survey some (Y, X, samples) parts of a plane. By default, black and white are its extremes."""
+        """Measure some (Y, X, samples) parts of a plane. By default, black and white are near its extremes."""
         greys = [brightness(pixels) for pixels in samples]
         # An odd stride does not fall in step with the rows of most cameras.
         stride = sum(grey.size for grey in greys) // _MOST_RANKED | 1
         values = np.concatenate([grey.ravel()[::stride] for grey in greys])
-        if not (values := values[np.isfinite(values)]).size:
-            return cls(0.0, 1.0, NoiseModel(0.0, 0.0, 0.0), 0.0)
-        black, white = display_range or np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT])
-        if white == black:
-            black, white = values.min(), values.max()
-        black, step = float(black), (float(white) - float(black)) / WHITE or abs(float(black)) or 1.0
+        values = values[np.isfinite(values)]
+        if not values.size:
+            return cls(0.0, 1.0, NO_NOISE, 0.0)
+        darkest, brightest = display_range or np.percentile(values, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT])
+        if brightest == darkest:
+            darkest, brightest = values.min(), values.max()
+        black = float(darkest)
+        step = (float(brightest) - black) / WHITE
+        if not step:
+            step = abs(black) or 1.0  # A blank plane has no scale but its level.
         noise = estimate_noise(*(_levels(grey, black, step) for grey in greys))
-        return cls(black, step, noise, float(_levels(values, black, step).mean()))
+        mean = float(_levels(values, black, step).mean())
+        return cls(black, step, noise, mean)
 
     def levels(self, values: Array) -> Floats:
         """Convert from the image's units to grey levels."""
@@ -83,7 +91,8 @@ class NormalizedTile:
         """(3, Y, X) in grey levels if the image is in colour, and otherwise (1, Y, X)."""
         if self.pixels.shape[2] not in (3, 4):
             return self.grey[np.newaxis]
-        planes = self.normalization.levels(np.ascontiguousarray(np.moveaxis(self.pixels[..., :3], 2, 0)))
+        rgb = np.ascontiguousarray(np.moveaxis(self.pixels[..., :3], 2, 0))
+        planes = self.normalization.levels(rgb)
         return planes if self.known.all() else np.where(self.known, planes, self.grey)
 
     @cached_property
@@ -94,20 +103,22 @@ class NormalizedTile:
 def brightness(pixels: Array) -> Array:
     """Turn (Y, X, samples) into floats: the luma of RGB, or else the mean of all but alpha."""
     real = np.float32 if pixels.itemsize <= 2 else np.float64
-    first, count = pixels[..., 0].astype(real), pixels.shape[-1]
+    first = pixels[..., 0].astype(real)
+    count = pixels.shape[-1]
     if count <= 2:
         return first
-    # Adding differences keeps a grey picture exactly as it is when it comes as RGB.
     weights = _LUMA if count <= 4 else np.full(count, 1 / count)
+    # Adding differences keeps a grey picture exactly as it is when it comes as RGB.
     with np.errstate(invalid="ignore"):
-        return first + sum(real(weight) * (pixels[..., k] - first) for k, weight in enumerate(weights) if k)
+        return first + sum(real(weights[k]) * (pixels[..., k] - first) for k in range(1, len(weights)))
 
 
 def check_display_range(display_range: DisplayRange) -> None:
     """Refuse anything but None, or a black and a brighter white."""
-    if display_range is not None and not (
-        np.shape(display_range) == (2,) and -np.inf < display_range[0] < display_range[1] < np.inf
-    ):
+    if display_range is None:
+        return
+    is_pair = np.shape(display_range) == (2,)
+    if not (is_pair and -np.inf < display_range[0] < display_range[1] < np.inf):
         raise InputError(f"display_range={display_range!r} must be the values of black and of a brighter white.")
 
 
@@ -118,4 +129,5 @@ def _levels(values: Array, black: float, step: float) -> Floats:
         levels /= real(step)
     if values.dtype.kind == "f":
         levels[np.isinf(values)] = np.nan
-    return levels.clip(-_BRIGHTEST, _BRIGHTEST, out=levels).astype(np.float32, copy=False)
+    levels.clip(-_BRIGHTEST, _BRIGHTEST, out=levels)
+    return levels.astype(np.float32, copy=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.jit import f32, jit
+from napari_blurkit._inverse.fista import momentum
 from napari_blurkit._inverse.operator import Observation, Operator
 
 _LEAST_SEEN = f32(0.02)
@@ -44,7 +45,7 @@ def richardson_lucy(
         )
         if smoothing:
             correction += f32(smoothing) * _curvature(ahead, f32(0.1 * pedestal) + _TINY, steps)
-        _advance(scene.reshape(-1), ahead.reshape(-1), correction.reshape(-1), gain.reshape(-1), f32(n / (n + 3)))
+        _advance(scene.reshape(-1), ahead.reshape(-1), correction.reshape(-1), gain.reshape(-1), momentum(n))
         n += 1
         yield scene, image
 

@@ -6,7 +6,8 @@ from functools import reduce
 import numpy as np
 from scipy import fft
 
-from napari_blurkit._chunked.tiling import Box, Tiling
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.tiling import Tiling
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator, Shape, grid_for, psf_to_otf

@@ -10,7 +10,6 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.jit import jit
 
 _LEAST_VIEWS = 3
 _SURROUNDINGS = (7, 7)
@@ -24,8 +23,6 @@ _LARGEST_SPECK = 9
 """In pixels across. What is longer is an edge or a line of the scene."""
 _HALVED_ABOVE = 300**2
 """Views of more pixels are searched at half size, which is quicker and misses only faint specks."""
-_ENOUGH_NEIGHBOURS = 2
-"""A hole is filled from ever wider rings until they hold this many pixels. More is smoother, and slower."""
 _MOST_DUST = 0.15
 """If more of the frame than this is still, it is the scene that is still."""
 
@@ -78,28 +75,3 @@ def sort_pixelwise(planes: Sequence[Array]) -> list[Array]:
             ordered[n] = np.minimum(below, above)
             ordered[n + 1] = np.maximum(below, above)
     return ordered
-
-
-@jit
-def shepard_means(plane: Array, holes: Mask, places: Array, radius: int) -> Array:
-    """Return the inverse-distance mean of the nearest sound pixels to each of the (N, 2) `places`.
-
-    It is NaN where there are none within `radius`.
-    """
-    rows, cols = plane.shape
-    means = np.empty(len(places))
-    for n in range(len(places)):
-        row, col = places[n, 0], places[n, 1]
-        total = weights = 0.0
-        for reach in range(1, radius + 1):
-            for y in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                step = 1 if abs(y - row) == reach else 2 * reach  # Only the outermost ring is new.
-                for x in range(col - reach, col + reach + 1, step):
-                    if 0 <= x < cols and not holes[y, x] and np.isfinite(plane[y, x]):
-                        weight = 1 / ((y - row) ** 2 + (x - col) ** 2) ** 2
-                        total += weight * plane[y, x]
-                        weights += weight
-            if weights * reach**4 >= _ENOUGH_NEIGHBOURS:
-                break
-        means[n] = total / weights
-    return means

@@ -11,10 +11,10 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.edge_aware import downsample_mean
 from napari_blurkit._image.homographies import centre_of
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.jit import f32, jit_inline, jit_sum
+from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._register.dust import standardised
 from napari_blurkit._register.warp import to_opencv_matrix
 

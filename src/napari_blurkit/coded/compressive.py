@@ -11,10 +11,12 @@ import pywt
 
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._inverse.fista import fista
 from napari_blurkit._register.flow import DenseFlow, is_inside_frame, pixel_grid
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.arguments import Image, required
@@ -94,8 +96,8 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
         axis: (np.arange(side) + 0.5) / ratio - 0.5
         for axis, side, ratio in zip(f"{t}YX", given.shape, ratios, strict=True)
     }
-    result = source.regridded(places).result(da.concatenate(parts, -3), f"{others}{t}YX", source.array.attrs)
-    return source.give_back(result)[0]  # type: ignore[no-any-return]
+    result = source.regridded(places).label(da.concatenate(parts, -3), f"{others}{t}YX", source.array.attrs)
+    return wrap_output(source, result)  # type: ignore[no-any-return]
 
 
 class _Camera:
@@ -141,13 +143,16 @@ def _recovered(flows: bool, strength: float, kept: range, block: Array, masks: F
     thresholds = (
         np.geomspace(_FIRST_THRESHOLD, _LAST_THRESHOLD, _ROUNDS * _STEPS, dtype=np.float32) * np.ptp(video) / strength
     )
+    steps_done = iter(range(len(thresholds)))
+
+    def proximal_step(links: list[tuple[int, int, Floats, Floats]], video: Floats) -> Floats:
+        step = next(steps_done)
+        checkpoint(step / len(thresholds))
+        return _shrunk(_steadied(camera.explaining(video), links), thresholds[step], rng)
+
     for n in range(_ROUNDS):
         links = _links(video, max(1, each >> n // 2)) if flows and len(video) > 1 and (n or len(slow) > 1) else []
-        ahead = video
-        for k in range(_STEPS):
-            checkpoint((n + k / _STEPS) / _ROUNDS)
-            video, before = _shrunk(_steadied(camera.explaining(ahead), links), thresholds[n * _STEPS + k], rng), video
-            ahead = video + np.float32(min(k / (k + 3), 0.85)) * (video - before)
+        video = fista(partial(proximal_step, links), video, _STEPS, max_momentum=0.85)
     return video[kept.start : kept.stop].reshape(*block.shape[:-3], len(kept), *video.shape[1:])
 
 

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 import dask.array as da
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._arrays.regions import last_box
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
@@ -108,11 +109,12 @@ def decode(
         axis: (side.start + side.stop - 1) / 2 + step * (np.arange(count) - (count - 1) / 2)
         for axis, side, count, step in zip("YX", (box.rows, box.cols), shape, steps, strict=True)
     }
-    return source.give_back(  # type: ignore[no-any-return]
-        source.regridded(places).result(
+    return wrap_output(  # type: ignore[no-any-return]
+        source,
+        source.regridded(places).label(
             data, f"{others}YX", source.array.attrs | {"length": length, "angle": plan.angle}
-        )
-    )[0]
+        ),
+    )
 
 
 def _check(plan: Smear, box: Box) -> None:

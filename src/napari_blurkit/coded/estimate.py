@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
@@ -82,7 +82,7 @@ def estimate_motion(
     -------
     CodedMotion
     """
-    chops, planes = chops_of(code), Planes.of(image, axes, LEAST_SIDE if method == "spectrum" else 8)
+    chops, planes = chops_of(code), as_planes(image, axes, LEAST_SIDE if method == "spectrum" else 8)
     if motion != "constant" and method != "spectrum":
         raise InputError(f'motion={motion!r} needs method="spectrum".')
     unit = to_unit_range(read_brightness(planes, estimation_box(planes, shapes, 8))[0])

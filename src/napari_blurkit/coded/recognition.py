@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from napari_blurkit._arrays.tables import table_of
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range, Unset
@@ -56,7 +56,7 @@ def label_crops(
     pandas.DataFrame
         For each crop, its ``label``, and the share of the ``votes`` that this had.
     """
-    probes, known = Planes.of(crops, axes, 8), Planes.of(required(gallery, "a gallery", "Choose its layer."), None, 8)
+    probes, known = as_planes(crops, axes, 8), as_planes(required(gallery, "a gallery", "Choose its layer."), None, 8)
     shape, count = known.data.shape[-3:-1], int(np.prod(known.data.shape[:-3]))
     if probes.data.shape[-3:-1] != shape or longest >= min(shape):
         raise InputError(

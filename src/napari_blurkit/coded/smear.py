@@ -8,12 +8,12 @@ import numpy as np
 from scipy import fft, linalg, signal
 from scipy.sparse.linalg import LinearOperator, cg
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.homographies import translation_matrices, unit_vector
 from napari_blurkit._image.inpainting import inpaint_seamlessly
-from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.coded import lines
 from napari_blurkit.coded.codes import taps_of

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_input
-from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array

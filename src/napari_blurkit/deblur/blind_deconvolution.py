@@ -10,8 +10,11 @@ from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._chunked.overlap import Block, Volumes
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.blocks import Block
+from napari_blurkit._chunked.output import wrap_output
+from napari_blurkit._chunked.overlap import map_overlap
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
@@ -110,7 +113,7 @@ def blind(
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, sections 1.2 and 5.3.
     """
     size |= 1
-    planes = Planes.of(image, axes, least := max(2 * size, 32), leading="T" if joint else "I")
+    planes = as_planes(image, axes, least := max(2 * size, 32), leading="T" if joint else "I")
     along = stack_axis(planes.source.axes, planes.source.array.shape, "T") if joint else ""
     if along and (count := planes.source.array.sizes[along]) > _MOST_FRAMES:
         raise InputError(f"joint=True takes up to {_MOST_FRAMES} frames, not {count}. Choose the sharpest.")
@@ -131,7 +134,7 @@ def blind(
         or blurred < CLEARLY_SHARP
         or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD
     ):
-        unchanged = source.give_back(source.array.astype(np.float32))[0]
+        unchanged = wrap_output(source, source.array.astype(np.float32))
         return Restoration(
             unchanged, as_kernel(_no_blur(size), "YX", source), bool(blurred < _BLURRED and not is_blank)
         )
@@ -144,7 +147,7 @@ def blind(
 
 
 def _from_frames(
-    planes: Planes, along: str, greys: Array, units: list[Floats], window: Any, size: int, prior: str, method: Method
+    planes: Stack, along: str, greys: Array, units: list[Floats], window: Any, size: int, prior: str, method: Method
 ) -> Restoration[Any]:
     softs = [ndimage.gaussian_filter(unit, size / 4) for unit in units]
     shifts = [np.rint(_shift_between(softs[0], soft)).astype(int) for soft in softs]
@@ -164,8 +167,14 @@ def _from_frames(
     found = np.stack([_no_blur(size)] * len(found)) if is_sharp else found
     # A frame's shift is part of its blur.
     placed = stack_kernels([np.roll(np.pad(k, abs(s).max()), -s, (0, 1)) for k, s in zip(found, shifts, strict=True)])
-    frames, halo = Volumes.of(planes.source, along), placed.shape[1] + 24
-    image = frames.reduce(partial(_survey, placed, gains), partial(_merge, placed, gains, method), (halo, halo))
+    frames, halo = Stack.of(planes.source, along), placed.shape[1] + 24
+    image = map_overlap(
+        partial(_merge, placed, gains, method),
+        frames,
+        depth=halo,
+        statistics=partial(_survey, placed, gains),
+        drop_axes=along,
+    )
     return Restoration(image, as_kernel(found, f"{along}YX", planes.source), is_sharp)
 
 

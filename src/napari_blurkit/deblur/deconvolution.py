@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray, as_input
-from napari_blurkit._chunked.overlap import Block, Volumes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.blocks import Block
+from napari_blurkit._chunked.overlap import map_overlap
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
@@ -96,8 +98,11 @@ def deconvolved(
         method = replace(method, steps=(max(steps["Z"] / steps["X"], 1), 1, 1))
     reach = psf.kernels.shape[3:]
     halo = [0] * (not psf.z) + [side + (side > 1) * (4 if psf.z else 24) for side in reach]
-    return Volumes.of(source, psf.z).remake(
-        partial(_survey, psf, plane, method, saturation, misfit), partial(_restore, psf, plane), halo
+    return map_overlap(
+        partial(_restore, psf, plane),
+        Stack.of(source, psf.z),
+        depth=halo,
+        statistics=partial(_survey, psf, plane, method, saturation, misfit),
     )
 
 
@@ -143,7 +148,7 @@ def _busiest(blocks: Sequence[Block], survey: ImageStatistics, side: int) -> Blo
         for y, x in ((y, x) for y in rows for x in cols):
             pixels = block.pixels[*slices, y : y + side, x : x + side]
             box = Box.of(pixels.shape[-2:]).moved(block.box.rows.start + y, block.box.cols.start + x)
-            parts.append(replace(block, pixels=pixels, box=box))
+            parts.append(replace(block, data=pixels[..., np.newaxis], box=box))
     return max(
         parts, key=lambda part: float(np.nan_to_num(survey.normalization.levels(part.pixels[..., ::4, ::4])).std())
     )

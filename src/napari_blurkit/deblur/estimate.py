@@ -9,7 +9,7 @@ from scipy import ndimage
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.kernels import moments, unit_sum
-from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit.deblur.kernel_fit import PyramidLevel
 from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, Normalised
 

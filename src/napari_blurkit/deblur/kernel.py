@@ -49,7 +49,7 @@ class Psf:
         values = np.asarray(values[..., :3], float).mean(-1)
         if not np.isfinite(values).all():
             raise InputError("The PSF has NaN or infinite values.")
-        own, wanted = voxel_size_of(given), voxel_size(image)
+        own, wanted = voxel_size_of(given), voxel_size_of(image)
         zooms = [own[a] / wanted[a] if a in own and a in wanted else 1 for a in "ZYX"[not z :]]
         reach = [sizes[axis] - 1 for axis in z] + [2 * max(sizes["Y"], sizes["X"])] * 2
         one_by_one = values.reshape(-1, *values.shape[-2 - bool(z) :])

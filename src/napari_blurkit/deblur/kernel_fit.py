@@ -8,6 +8,7 @@ from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._inverse.convolution import Convolution
+from napari_blurkit._inverse.fista import fista
 from napari_blurkit._inverse.operator import psf_to_otf
 
 _FITTING_STEPS = 40
@@ -71,9 +72,12 @@ class PyramidLevel:
         """Improve `kernels`, by least squares without negative values."""
         power, wanted = self.equations(edges, kernels, ridge)
         side, grid = self.side, (len(power),) * 2
-        fitted = ahead = kernels
-        for n in range(_FITTING_STEPS):
-            excess = fft.irfft2(fft.rfft2(ahead, grid) * power, grid)[:, :side, :side] - wanted
-            fitted, before = np.maximum(ahead - excess / (power.max() or 1), 0), fitted
-            ahead = fitted + np.float32(n / (n + 3)) * (fitted - before)
+        lipschitz = power.max() or 1  # A blank image has no power.
+
+        def projected_gradient_step(psf: Floats) -> Floats:
+            blurred = fft.irfft2(fft.rfft2(psf, grid) * power, grid)
+            gradient: Floats = blurred[:, :side, :side] - wanted
+            return np.maximum(psf - gradient / lipschitz, 0)  # A PSF cannot be negative.
+
+        fitted = fista(projected_gradient_step, kernels, _FITTING_STEPS)
         return np.where(fitted.any((1, 2), keepdims=True), fitted, kernels)

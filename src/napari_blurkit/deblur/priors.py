@@ -8,6 +8,7 @@ import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._inverse.fista import fista
 from napari_blurkit._inverse.operator import laplacian_spectrum
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 
@@ -64,11 +65,13 @@ class Normalised:
         shrinkage = np.float32(
             _SHRINKAGE * np.square(level.slopes).sum() / len(kernels) / level.seen.sum() / max(size, 1e-9)
         )
-        slopes = ahead = self._slopes
-        for n in range(4 * _STEPS):
-            moved = ahead + level.back(wanted - power * fft.rfft2(ahead))
-            slopes, before = moved * np.maximum(1 - shrinkage / (np.hypot(*moved) + np.float32(1e-12)), 0), slopes
-            ahead = slopes + np.float32(n / (n + 3)) * (slopes - before)
+
+        def shrinkage_step(gradients: Floats) -> Floats:
+            moved = gradients + level.back(wanted - power * fft.rfft2(gradients))
+            kept: Floats = np.maximum(1 - shrinkage / (np.hypot(*moved) + np.float32(1e-12)), 0)
+            return moved * kept
+
+        slopes = fista(shrinkage_step, self._slopes, 4 * _STEPS)
         self._slopes = slopes if slopes.any() else self._slopes
         return slopes * level.seen, _RIDGE
 

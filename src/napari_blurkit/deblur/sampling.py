@@ -6,10 +6,10 @@ from typing import Any
 import cv2
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.regions import Region, last_box
-from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._chunked.scheduler import read
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.inpainting import inpaint_seamlessly
 from napari_blurkit._image.normalization import WHITE, Normalization, brightness
@@ -17,13 +17,13 @@ from napari_blurkit._image.normalization import WHITE, Normalization, brightness
 _SEARCHED_SIDE = 2048
 
 
-def estimation_box(planes: Planes, shapes: Any, least: int) -> Box:
+def estimation_box(planes: Stack, shapes: Any, least: int) -> Box:
     """Return the box around the last shape, or else the middle of the plane, as much as can be searched."""
-    box = last_box(shapes, Box.of(planes.data.shape[-3:-1]), least)
+    box = last_box(shapes, planes.plane, least)
     return Box(*(side[max(0, (len(side) - _SEARCHED_SIDE) // 2) :][:_SEARCHED_SIDE] for side in (box.rows, box.cols)))
 
 
-def read_brightness(planes: Planes, box: Box, along: str = "", place: Mapping[str, int] | None = None) -> Array:
+def read_brightness(planes: Stack, box: Box, along: str = "", place: Mapping[str, int] | None = None) -> Array:
     """Read the brightness in `box` of a plane, or of each on the axis `along`, averaged over channels.
 
     On the axes that `place` does not name, it is the middle plane.

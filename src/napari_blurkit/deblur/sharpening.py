@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, filter_planes
 from napari_blurkit._core.options import Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.inpainting import inpaint_seamlessly
-from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.deblur.coherence import (
     Coherence,
@@ -102,7 +102,7 @@ def sharpen(
     ----------
     A. Leclaire and L. Moisan, "Blind Deblurring Using a Simplified Sharpness Index", 2013, section 4.
     """
-    planes = Planes.of(image, axes, _LEAST_SIDE)
+    planes = as_planes(image, axes, _LEAST_SIDE)
     unit = to_unit_range(read_brightness(planes, estimation_box(planes, shapes, _LEAST_SIDE))[0])
     response, sigma = _best_filter(unit[most_textured_window(unit, _WINDOW)], method)
     gains = np.ones_like(radius_of(_GRID)) if response is None else response(_GRID)
@@ -113,7 +113,7 @@ def sharpen(
     profile = pd.DataFrame(
         {"frequency": np.arange(33) / 64, "gain": (np.bincount(rings, gains.ravel()) / np.bincount(rings))[:33]}
     )
-    filtered = planes.remake(partial(_filtered, kernel), half)
+    filtered = filter_planes(partial(_filtered, kernel), planes, depth=half)
     return Sharpening(filtered, as_kernel(kernel, "YX", planes.source), profile, sigma, response is None)
 
 
@@ -143,7 +143,7 @@ def unsharp(
     array
         float32, and lazy if the image is.
     """
-    return Planes.of(image, axes, _LEAST_SIDE).remake(partial(_unsharp, amount, sigma), HALO)  # type: ignore[no-any-return]
+    return filter_planes(partial(_unsharp, amount, sigma), as_planes(image, axes, _LEAST_SIDE), depth=HALO)  # type: ignore[no-any-return]
 
 
 def blur_width(unit: Array) -> float:

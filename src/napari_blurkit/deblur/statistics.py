@@ -10,7 +10,7 @@ from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image import kernels
 from napari_blurkit._image.inpainting import inpaint, inpaint_seamlessly
-from napari_blurkit._image.noise import correlated_noise_factor
+from napari_blurkit._image.noise_estimation import correlated_noise_factor
 from napari_blurkit._image.normalization import WHITE, Normalization
 from napari_blurkit._inverse.operator import Observation, laplacian_spectrum, psf_to_otf
 from napari_blurkit.deblur.spectrum import Spectrum

@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray, as_input
-from napari_blurkit._chunked.overlap import Block, Volumes
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.blocks import Block
+from napari_blurkit._chunked.overlap import map_overlap
+from napari_blurkit._chunked.planes import as_planes, filter_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.progress import stage
@@ -82,7 +84,7 @@ def defocus(
     bank = stack_kernels([kernels.defocus(model, radius) for radius in steps])
     halo = bank.shape[1] + 24
     survey, work = partial(_survey, np.array(steps), bank), partial(_refocus, np.array(steps), bank, strength)
-    return Volumes.of(source).beside(radii).remake(survey, work, (0, halo, halo))  # type: ignore[no-any-return]
+    return map_overlap(work, Stack.of(source).with_companion(radii), depth=halo, statistics=survey)  # type: ignore[no-any-return]
 
 
 @capability
@@ -122,8 +124,8 @@ def selective(
     ----------
     T. Zhu, "Perceptual-Based Locally Adaptive Noise and Blur Detection", 2016, chapter 5.
     """
-    planes = Planes.of(image, axes, max(32, 2 * size))
-    return planes.remake(partial(_selectively, levels * (method == "levels"), size | 1, strength), HALO)  # type: ignore[no-any-return]
+    planes = as_planes(image, axes, max(32, 2 * size))
+    return filter_planes(partial(_selectively, levels * (method == "levels"), size | 1, strength), planes, depth=HALO)  # type: ignore[no-any-return]
 
 
 def _estimated(source: InputArray, model: Any, largest: float) -> xr.DataArray:

@@ -55,16 +55,16 @@ class ArgmaxPixels:
         self._filled: Mask | np.bool_ = np.False_
         self.planes: Array = np.empty(0)
 
-    def add(self, score: Floats, piece: TileSlice) -> None:
+    def add(self, score: Floats, tile_slice: TileSlice) -> None:
         """Take a slice's pixels where its score is the best so far."""
-        own = score[self._part] if piece.valid is None else np.where(piece.valid, score, _ABSENT)[self._part]
-        self.take(own > self._best, piece)
+        own = score[self._part] if tile_slice.valid is None else np.where(tile_slice.valid, score, _ABSENT)[self._part]
+        self.take(own > self._best, tile_slice)
         self._best = np.maximum(self._best, own)
 
-    def take(self, wanted: Mask, piece: TileSlice) -> None:
+    def take(self, wanted: Mask, tile_slice: TileSlice) -> None:
         """Take a slice's pixels where they are `wanted` and valid, and wherever there is no valid one yet."""
-        planes = piece.planes[:, *self._part]
-        valid = np.True_ if piece.valid is None else piece.valid[self._part]
+        planes = tile_slice.planes[:, *self._part]
+        valid = np.True_ if tile_slice.valid is None else tile_slice.valid[self._part]
         where = (wanted & valid) | ~self._filled
         self._filled = self._filled | valid
         if not self.planes.size:
@@ -84,9 +84,9 @@ class Extremes:
         self._part = part
         self.bounds: tuple[Array, Array] | tuple[()] = ()
 
-    def add(self, piece: TileSlice) -> None:
+    def add(self, tile_slice: TileSlice) -> None:
         """Take in one slice."""
-        planes = piece.planes
+        planes = tile_slice.planes
         if not self.bounds:
             limits = (
                 (np.nan, np.nan)
@@ -96,15 +96,15 @@ class Extremes:
             self._ends = np.array(limits, planes.dtype)
             lowest, highest = (np.full(planes[:, *self._part].shape, end) for end in self._ends)
             self.bounds = lowest, highest
-        valid = EVERYWHERE if piece.valid is None else piece.valid
+        valid = EVERYWHERE if tile_slice.valid is None else tile_slice.valid
         _widen(*self.bounds, planes, self._ends, valid, self._part[0].start, self._part[1].start)
 
 
 @jit_row
-def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: int, spare: Floats) -> None:
-    """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftmaxMean`'s state. `spare` is two scratch rows."""
+def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: int, scratch: Floats) -> None:
+    """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftmaxMean`'s state. `scratch` is two scratch rows."""
     cols = state.shape[1]
-    best, total, old, new = state[0], state[1], spare[0], spare[1]
+    best, total, old, new = state[0], state[1], scratch[0], scratch[1]
     # A tile's state does not fit the cache. This row is followed by the next one's.
     next_row = state.size * state.itemsize
     prefetch(state[:2], next_row)
@@ -131,9 +131,9 @@ def rule_out(scores: Floats, valid: Mask, y: int, left: int) -> None:
 
 @jit
 def _accumulate(state: Floats, score: Floats, planes: Floats) -> None:
-    spare = np.empty((2, score.shape[1]), np.float32)
+    scratch = np.empty((2, score.shape[1]), np.float32)
     for y in range(len(state)):
-        accumulate_row(state[y], score[y], planes, y, 0, spare)
+        accumulate_row(state[y], score[y], planes, y, 0, scratch)
 
 
 @jit

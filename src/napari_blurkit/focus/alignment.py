@@ -1,10 +1,9 @@
-"""The tasks that find one motion for each slice, which all its channels share.
+"""Finding one motion for each slice, which all its channels share.
 
 Thumbnails are registered in pairs as the first pass reads them (`_register/pairs.py`), and one fit over all the pairs
 gives the motions (`_register/series.py`). With "auto", they are used only if `_register/verdict.py` believes them.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
@@ -12,31 +11,32 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from dask.task_spec import List, TaskRef
 
-from napari_blurkit._chunked.graph import Item, StackGraph
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.tiling import is_mosaic, sample_boxes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.noise import sample_boxes
-from napari_blurkit._register.dust import find_dust, shepard_means, standardised
+from napari_blurkit._image.inpainting import shepard_means
+from napari_blurkit._register.dust import find_dust, standardised
 from napari_blurkit._register.pairs import LEAST_SIDE, Pyramid, register_pair, screen_pair
 from napari_blurkit._register.series import Drift, Link, Links, accumulate_steps, fit_steps, reference_slice
 from napari_blurkit._register.similarity import unbin_motion
 from napari_blurkit._register.verdict import Verdict, classify_motion
-from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails, is_bulky, is_mosaic, sampled_slices
+from napari_blurkit.focus.optics import Optics
+from napari_blurkit.focus.thumbnails import binning_factor
 
 _GREATEST_MOSAIC_DRIFT = 1024
 _GREATEST_BULKY_DRIFT = 64
+"""In pixels. Allowing more makes each tile wait for more chunks."""
 _RESAMPLING_MARGIN = 8
 """How far interpolation and the repair of defects read beyond the place that a pixel moves to."""
-_RUN = 7
+RUN = 7
 """The pairs in one task. More share more of their preparation, and hold more thumbnails."""
-_RUNS_IN_FLIGHT = 2
-"""Reading goes this far ahead of registration. More keeps more threads busy, and holds more thumbnails."""
 _INPAINTING_RADIUS = 6
-_BARELY_MEASURED, _WELL_MEASURED = 1, 10
+"""In pixels of a thumbnail. It reaches the middle of the largest speck."""
+_BARELY_MEASURED = 1
+_WELL_MEASURED = 10
 """In good blocks. A slice that barely matches the one before it may be spoilt, and is bridged."""
 _CLEAR_MOTION = 0.3
 """In pixels. A stack that moves this much in a step will probably be aligned, and is worth measuring twice."""
@@ -46,100 +46,72 @@ _NEGLIGIBLE = 0.02
 """In pixels. Resampling would cost more than such a motion does."""
 
 
-def greatest_drift(graph: StackGraph, align: str) -> int:
+@dataclass(frozen=True)
+class Geometry:
+    """The stack whose thumbnails are registered."""
+
+    plane: Box
+    slice_count: int
+    factor: int
+    """The side of a thumbnail's bins."""
+    greatest_drift: int
+
+
+class Dust(NamedTuple):
+    """The specks in one channel's thumbnails."""
+
+    mask: Mask
+    places: Array
+    """(N, 2): the row and the column of each pixel in the mask."""
+
+
+def greatest_drift(plane: Box, align: str, is_bulky: bool) -> int:
     """Say how far alignment may move a pixel. On a mosaic it is bounded, so that a tile needs only its neighbours."""
-    side = max(graph.plane.shape)
-    if align == "none" or (align == "auto" and is_mosaic(graph.plane)):
+    side = max(plane.shape)
+    if align == "none" or is_only_tested(plane, align):
         return 0
-    if align == "auto" and is_bulky(graph):
+    if align == "auto" and is_bulky:
         return _GREATEST_BULKY_DRIFT
     return side if side <= 8 * _GREATEST_MOSAIC_DRIFT else _GREATEST_MOSAIC_DRIFT
 
 
-@dataclass(frozen=True)
-class Registration:
-    """The tasks that compare the slices of one time point or position."""
-
-    thumbnails: Thumbnails
-    align: str
-    runs: list[list[TaskRef]]
-    """For the whole plane, or for each window in which a mosaic is tested, the tasks that give its links."""
+def is_only_tested(plane: Box, align: str) -> bool:
+    """Say whether motion is only warned of. Aligning a mosaic means reading all of it first."""
+    return align == "auto" and is_mosaic(plane)
 
 
-def add_registration_tasks(thumbnails: Thumbnails, items: Sequence[Item], align: str) -> Registration:
-    """Compare the slices of `items`, which are channels that share one motion.
+def boxes_to_register(plane: Box, slice_count: int, align: str) -> list[Box]:
+    """Choose what is compared from slice to slice: the whole plane, a few windows of a mosaic, or nothing."""
+    boxes = [plane]
+    if is_only_tested(plane, align):
+        windows = sample_boxes(plane)
+        boxes = list(dict.fromkeys([windows[len(windows) // 3], windows[2 * len(windows) // 3]]))
+    is_too_small = min(boxes[0].shape) // binning_factor(boxes[0]) < LEAST_SIDE
+    return [] if align == "none" or slice_count < 2 or is_too_small else boxes
 
-    Call this before anything else reads every slice. It makes the reading of each slice wait until those well before
-    it have been compared, which is what keeps the thumbnails from piling up.
+
+def locate_dust(thumbnails_by_channel: list[list[Array]]) -> list[Dust | None]:
+    """Find each channel's specks, in the thumbnails of a few slices."""
+    masks = [find_dust(thumbnails) for thumbnails in thumbnails_by_channel]
+    return [None if mask is None else Dust(mask, np.argwhere(mask)) for mask in masks]
+
+
+def register_run(align: str, factor: int, first: int, slices: list[list[Array]], dust: list[Dust | None]) -> list[Link]:
+    """Link each of up to `RUN` slices to the next, and to the one after that where it may help.
+
+    `slices` holds the thumbnail of each channel, for each slice from number `first` on.
     """
-    graph = thumbnails.graph
-    views = [thumbnails]
-    if align == "auto" and is_mosaic(graph.plane):
-        boxes = sample_boxes(graph.plane)
-        tested = dict.fromkeys([boxes[len(boxes) // 3], boxes[2 * len(boxes) // 3]])
-        views = [Thumbnails(graph, thumbnails.reading, thumbnails.channels, box) for box in tested]
-    if align == "none" or graph.depth < 2 or min(views[0].box.shape) // views[0].factor < LEAST_SIDE:
-        views = []
-    return Registration(views[0] if views else thumbnails, align, [_add_runs(view, items, align) for view in views])
-
-
-def _add_runs(thumbnails: Thumbnails, items: Sequence[Item], align: str) -> list[TaskRef]:
-    graph, reading = thumbnails.graph, thumbnails.reading
-    sampled = [List(*(thumbnails.of(item, z) for z in sampled_slices(graph.depth))) for item in items]
-    dust = graph.add("dust", _find_dust, *sampled)
-    start = reading.after
-    runs: list[TaskRef] = []
-    for n, first in enumerate(range(0, graph.depth - 1, _RUN)):
-        reading.after = runs[n - _RUNS_IN_FLIGHT] if n >= _RUNS_IN_FLIGHT else dust
-        slices = range(first, min(first + _RUN + 2, graph.depth))
-        views = [List(*(thumbnails.of(item, z) for item in items)) for z in slices]
-        runs.append(graph.add("register", _register_run, first, align, thumbnails.factor, dust, *views))
-    reading.after = start
-    return runs
-
-
-def add_motions_task(registration: Registration, sectioned: Sequence[TaskRef | bool]) -> TaskRef | None:
-    """Fit the motions. `sectioned` says of each item whether it is optically sectioned.
-
-    The task gives, for each slice, the 3 x 3 matrix from (row, column) in the middle slice to the same spot in that
-    one. It gives None, or there is no task, where the stack is left as it is.
-    """
-    if not registration.runs:
-        return None
-    thumbnails, align = registration.thumbnails, registration.align
-    graph = thumbnails.graph
-    runs = [List(*tasks) for tasks in registration.runs]
-    if align == "auto" and is_mosaic(graph.plane):
-        return graph.add("motions", _warn_if_moving, graph.depth, thumbnails.factor, List(*sectioned), *runs)
-    geometry = _Geometry(graph.plane, graph.depth, thumbnails.factor, greatest_drift(graph, align))
-    return graph.add("motions", _fit_motions, geometry, align, List(*sectioned), runs[0])
-
-
-class _Dust(NamedTuple):
-    mask: Mask
-    places: Array
-
-
-def _find_dust(*channels: list[Thumbnail]) -> list[_Dust | None]:
-    masks = [find_dust([view.pixels for view in views]) for views in channels]
-    return [None if mask is None else _Dust(mask, np.column_stack(np.nonzero(mask))) for mask in masks]
-
-
-def _register_run(
-    first: int, align: str, factor: int, dust: list[_Dust | None], *slices: list[Thumbnail]
-) -> list[Link]:
-    """Link each of up to `_RUN` slices to the next, and to the one after that where it may help."""
 
     @cache
     def pyramids(n: int) -> list[Pyramid]:
-        return [_pyramid_of(view.pixels, specks) for view, specks in zip(slices[n], dust, strict=True)]
+        return [_pyramid_of(view, specks) for view, specks in zip(slices[n], dust, strict=True)]
 
     unknowns = 2 if align == "shift" else 4
     if align == "auto":
         register = partial(screen_pair, unknowns=unknowns, pixel=factor)
     else:
         register = partial(register_pair, unknowns=unknowns)
-    steps = [register(pyramids(n), pyramids(n + 1)) for n in range(min(_RUN, len(slices) - 1))]
+    steps = [register(pyramids(n), pyramids(n + 1)) for n in range(min(RUN, len(slices) - 1))]
     links = [Link(first + n, 1, step) for n, step in enumerate(steps)]
     for n, step in enumerate(steps[: len(slices) - 2]):
         is_moving = step.support >= _WELL_MEASURED and factor * np.abs(step.parameters).max() > _CLEAR_MOTION
@@ -148,7 +120,7 @@ def _register_run(
     return links
 
 
-def _pyramid_of(pixels: Array, dust: _Dust | None) -> Pyramid:
+def _pyramid_of(pixels: Array, dust: Dust | None) -> Pyramid:
     view = _normalised(pixels)
     if dust is not None:
         view[*dust.places.T] = shepard_means(view, dust.mask, dust.places, _INPAINTING_RADIUS)
@@ -160,35 +132,32 @@ def _normalised(pixels: Array) -> Floats:
     if pixels.dtype == np.float32:
         mean, deviation = (float(value.item()) for value in cv2.meanStdDev(pixels))
         if 0 < deviation < np.inf:
-            return cv2.addWeighted(pixels, 1 / deviation, pixels, 0, -mean / deviation)  # type: ignore[return-value]
+            return np.asarray(cv2.addWeighted(pixels, 1 / deviation, pixels, 0, -mean / deviation))
     with np.errstate(over="ignore", invalid="ignore"):
         view = standardised(pixels)
     view[~np.isfinite(pixels)] = np.nan
     return view
 
 
-@dataclass(frozen=True)
-class _Geometry:
-    plane: Box
-    depth: int
-    factor: int
-    greatest_drift: int
-
-
-def _is_sectioned(links: Links, sectioned: list[bool]) -> bool:
+def _mostly_sectioned(links: Links, optics: list[Optics]) -> bool:
     """Say whether most of what is known about the motion comes from sectioned channels."""
-    return bool(np.average(links.shares @ np.array(sectioned, float), weights=links.support) > 0.5)
+    sectioned_shares = links.shares @ np.array([kind == "confocal" for kind in optics], float)
+    return bool(np.average(sectioned_shares, weights=links.support) > 0.5)
 
 
-def _fit_motions(geometry: _Geometry, align: str, sectioned: list[bool], runs: list[list[Link]]) -> Array | None:
+def fit_motions(geometry: Geometry, align: str, optics: list[Optics], runs: list[list[Link]]) -> Array | None:
+    """Return, for each slice, the 3 x 3 matrix from (row, column) in the middle slice to the same spot in that one.
+
+    None means that the stack is left as it is. `optics` are those of each channel.
+    """
     links = Links.of(list(chain(*runs)), geometry.factor)
     if links is None:
         return None
     drift = Drift.of(links)
     factor = geometry.factor
     if align == "auto":
-        is_sectioned = _is_sectioned(links, sectioned)
-        verdict = classify_motion(links, drift, geometry.depth, factor, is_sectioned)
+        is_sectioned = _mostly_sectioned(links, optics)
+        verdict = classify_motion(links, drift, geometry.slice_count, factor, is_sectioned)
         if verdict is Verdict.DOUBTFUL:
             warn(
                 f"The image moves by about {factor * np.linalg.norm(drift.mean):.1f} px from one slice to the next. "
@@ -201,7 +170,7 @@ def _fit_motions(geometry: _Geometry, align: str, sectioned: list[bool], runs: l
             drift = drift.shift_only()
 
     shape = [side // factor for side in geometry.plane.shape]
-    steps, variance = fit_steps(links, drift, geometry.depth, max(shape) / 2)
+    steps, variance = fit_steps(links, drift, geometry.slice_count, max(shape) / 2)
     if align == "shift":
         steps[:, 2:] = 0
     reference = reference_slice(links, variance, _REFERENCE_TOLERANCE / factor)
@@ -210,13 +179,19 @@ def _fit_motions(geometry: _Geometry, align: str, sectioned: list[bool], runs: l
     return motions if _is_worth_moving(motions, geometry, align) else None
 
 
-def _is_worth_moving(motions: Array, geometry: _Geometry, align: str) -> bool:
-    """Say whether the motions matter, and complain if they go further than the tiles can read."""
-    rows, cols = geometry.plane.shape
+def corner_displacements(motions: Array, plane: Box) -> Array:
+    """Return how far each motion moves each corner of the plane, as (motion, row or column, corner)."""
+    rows, cols = plane.shape
     corners = np.array([(row, col, 1) for row in (0, rows) for col in (0, cols)]).T
-    travel = float(np.abs(motions @ corners - corners).max())
+    displacements: Array = motions @ corners - corners
+    return displacements[:, :2]
+
+
+def _is_worth_moving(motions: Array, geometry: Geometry, align: str) -> bool:
+    """Say whether the motions matter, and complain if they go further than the tiles can read."""
+    travel = float(np.abs(corner_displacements(motions, geometry.plane)).max())
     limit = geometry.greatest_drift
-    if limit >= max(rows, cols) or travel <= limit - _RESAMPLING_MARGIN:
+    if limit >= max(geometry.plane.shape) or travel <= limit - _RESAMPLING_MARGIN:
         return travel > _NEGLIGIBLE
     if align != "auto":
         raise InputError(f"The slices drift by {travel:.0f} px, and at most {limit} px can be aligned in a mosaic.")
@@ -224,14 +199,15 @@ def _is_worth_moving(motions: Array, geometry: _Geometry, align: str) -> bool:
     return False
 
 
-def _warn_if_moving(depth: int, factor: int, sectioned: list[bool], *windows: list[list[Link]]) -> None:
-    for runs in windows:
-        links = Links.of(list(chain(*runs)), factor)
-        if (
-            links
-            and classify_motion(links, Drift.of(links), depth, factor, _is_sectioned(links, sectioned))
-            is not Verdict.STILL
-        ):
+def warn_if_moving(geometry: Geometry, optics: list[Optics], runs_by_window: list[list[list[Link]]]) -> None:
+    """Tell the user if any of a mosaic's windows is out of register."""
+    for runs in runs_by_window:
+        links = Links.of(list(chain(*runs)), geometry.factor)
+        if links is None:
+            continue
+        is_sectioned = _mostly_sectioned(links, optics)
+        verdict = classify_motion(links, Drift.of(links), geometry.slice_count, geometry.factor, is_sectioned)
+        if verdict is not Verdict.STILL:
             warn(
                 "The slices of this mosaic are out of register. Aligning it means reading all of it first, so that "
                 'is done only on request: use align="shift" or align="similarity".'

@@ -5,7 +5,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.output import wrap_output
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
@@ -47,7 +49,7 @@ def best_plane(stack: Any, *, axes: str | None = None) -> Any:
     2.5
     """
     planes, z, curves = _curves(stack, axes)
-    return planes.numbers(np.apply_along_axis(_peak, -1, curves), planes.mapped.replace(z, ""))
+    return planes.source.wrap_numbers(np.apply_along_axis(_peak, -1, curves), planes.mapped.replace(z, ""))
 
 
 @capability
@@ -76,12 +78,12 @@ def keep_in_focus(stack: A, *, strictness: Annotated[float, Range(0, 1)] = 0.5, 
     if not len(sharp):
         raise InputError("All slices are equally sharp, or blank, so none can be called in focus.")
     kept = planes.source.array.isel({z: slice(sharp[0], sharp[-1] + 1)})
-    return planes.source.give_back(kept.assign_coords({SLICE: (z, np.arange(sharp[0], sharp[-1] + 1))}))[0]  # type: ignore[no-any-return]
+    return wrap_output(planes.source, kept.assign_coords({SLICE: (z, np.arange(sharp[0], sharp[-1] + 1))}))  # type: ignore[no-any-return]
 
 
-def _curves(stack: Any, axes: str | None) -> tuple[Planes, str, Array]:
+def _curves(stack: Any, axes: str | None) -> tuple[Stack, str, Array]:
     """Return each stack's sharpness by slice, along the last axis. One that varies no more than noise does is 0."""
-    planes = Planes.of(stack, axes, GRADIENT.least, leading="Z")
+    planes = as_planes(stack, axes, GRADIENT.least, leading="Z")
     z = stack_axis(planes.source.axes, planes.source.array.shape, "Z")
     curves, sigmas = (
         np.moveaxis(np.nan_to_num(v), planes.mapped.index(z), -1) for v in scores_of(planes, [GRADIENT, SIGMA])

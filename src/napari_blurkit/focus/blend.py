@@ -13,9 +13,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import binomial_blur, binomial_blur_row, upsample_2x_row
+from napari_blurkit._image.filters import binomial_blur, binomial_blur_row
 from napari_blurkit._image.jit import f32, fast_log1p, jit, prefetch
 from napari_blurkit._image.noise import FINE_GAIN
+from napari_blurkit._image.resampling import upsample_2x_row
 from napari_blurkit.focus.accumulators import EVERYWHERE, Extremes, SoftmaxMean, accumulate_row, rule_out
 from napari_blurkit.focus.measures import HALO, FocusScores, normalized_energy
 from napari_blurkit.focus.slices import TileReader, TileSlice
@@ -46,29 +47,31 @@ class Blend:
     halo: ClassVar[int] = HALO
     resamples: ClassVar[bool] = True
 
-    def __init__(self, slicer: TileReader) -> None:
+    def __init__(self, reader: TileReader) -> None:
         """Start with no slices."""
-        channels = slicer.channels
-        weights = slicer.survey.weights
+        channels = reader.channels
+        weights = reader.statistics.weights
         table = [
             [score.get(name, {}).get(1, 0) for name in _PIXEL_MEASURES] for score in (weights.tones, weights.detail)
         ]
         self._weights = np.array(table, np.float32)
-        self._slicer = slicer
+        self._reader = reader
         # One pixel more than the tile, because the result is smoothed once more.
-        self._kept = slicer.tile.grown(1) & slicer.padded
+        self._kept = reader.tile.grown(1) & reader.padded
         self._tones = SoftmaxMean(channels.count * channels.samples, self._kept.shape)
         self._detail = SoftmaxMean(channels.count, self._kept.shape)
-        self._extremes = Extremes(slicer.tile.within(slicer.padded))
+        self._extremes = Extremes(reader.tile.within(reader.padded))
         self._waiting: list[_Scored] = []
 
-    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
+    def add(self, tile_slice: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice. It may wait for a few more."""
         halves = sharpness.tones, sharpness.detail, sharpness.surround
-        valid = EVERYWHERE if piece.valid is None else piece.valid
-        self._waiting.append(_Scored(piece.samples.planes, piece.brightness, sharpness.finest, *halves, valid))
-        self._extremes.add(piece)
-        self._units = piece.samples.zero, piece.samples.scale
+        valid = EVERYWHERE if tile_slice.valid is None else tile_slice.valid
+        self._waiting.append(
+            _Scored(tile_slice.samples.planes, tile_slice.brightness, sharpness.finest, *halves, valid)
+        )
+        self._extremes.add(tile_slice)
+        self._units = tile_slice.samples.zero, tile_slice.samples.scale
         if len(self._waiting) == _BATCH:
             self.flush()
 
@@ -76,28 +79,28 @@ class Blend:
         """Blend the slices that are waiting."""
         if not self._waiting:
             return
-        slicer = self._slicer
-        rows, cols = self._kept.within(slicer.padded)
+        reader = self._reader
+        rows, cols = self._kept.within(reader.padded)
         count = len(self._waiting)
         # A tuple of another length would be compiled anew.
         batch = (*self._waiting, *self._waiting[:1] * (_BATCH - count))
         states = self._tones.state, self._detail.state
-        noise = f32(slicer.noise.shot_noise_gain), f32(THRESHOLDS["contrast"])
-        _blend(states, batch, count, (slicer.channels.lead, rows.start, cols.start), self._weights, noise)
+        noise = f32(reader.noise.shot_noise_gain), f32(THRESHOLDS["contrast"])
+        _blend(states, batch, count, (reader.channels.lead, rows.start, cols.start), self._weights, noise)
         self._waiting = []
 
     def finish(self) -> Array:
         """Swap the blend's own finest detail for the one chosen on its own. All colours get the same change."""
         self.flush()
-        slicer = self._slicer
+        reader = self._reader
         image = self._tones.mean(*self._units)
         for channel, detail in enumerate(self._detail.mean()):
-            colours = image[slicer.channels.colours(channel)]
+            colours = image[reader.channels.colours(channel)]
             brightness = colours.mean(0)
             detail += binomial_blur(brightness)
             detail -= brightness
             colours += detail
-        return slicer.pixels(image[:, *slicer.tile.within(self._kept)], self._extremes.bounds)
+        return reader.pixels(image[:, *reader.tile.within(self._kept)], self._extremes.bounds)
 
 
 @jit
@@ -122,7 +125,7 @@ def _blend(
     stop = min((left + cols + 3) // 2 * 2, width)
     inset = left - first
     doubled = np.empty((3, stop - first), np.float32)
-    spare = np.empty((2, width + 2), np.float32)
+    scratch = np.empty((2, width + 2), np.float32)
     tone_scores = np.empty(cols, np.float32)
     detail_scores = np.empty(cols, np.float32)
     details = np.empty((channels, 1, stop - first), np.float32)
@@ -139,9 +142,9 @@ def _blend(
                 prefetch(half_tones[y // 2], 2 * half_tones.strides[0])
                 prefetch(half_detail[y // 2], 2 * half_detail.strides[0])
                 prefetch(half_surround[y // 2], 2 * half_surround.strides[0])
-            upsample_2x_row(half_tones, y, doubled[0], spare[0], first)
-            upsample_2x_row(half_detail, y, doubled[1], spare[0], first)
-            upsample_2x_row(half_surround, y, doubled[2], spare[0], first)
+            upsample_2x_row(half_tones, y, doubled[0], scratch[0], first)
+            upsample_2x_row(half_detail, y, doubled[1], scratch[0], first)
+            upsample_2x_row(half_surround, y, doubled[2], scratch[0], first)
             for channel in range(channels):
                 plane = brightness[channel]
                 values = plane[y, first:stop]
@@ -149,7 +152,7 @@ def _blend(
                 prefetch(values, 2 * plane.strides[0])
                 above = plane[max(y - 1, 0), first:stop]
                 below = plane[min(y + 1, rows - 1), first:stop]
-                binomial_blur_row(above, values, below, line, spare[0])
+                binomial_blur_row(above, values, below, line, scratch[0])
                 for x in range(len(line)):
                     line[x] = values[x] - line[x]
 
@@ -168,5 +171,5 @@ def _blend(
 
             rule_out(tone_scores, valid, y, left)
             rule_out(detail_scores, valid, y, left)
-            accumulate_row(tones[row], tone_scores, planes, y, left, spare)
-            accumulate_row(detail[row], detail_scores, details, 0, inset, spare)
+            accumulate_row(tones[row], tone_scores, planes, y, left, scratch)
+            accumulate_row(detail[row], detail_scores, details, 0, inset, scratch)

@@ -9,22 +9,24 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from dask.task_spec import Task, TaskRef
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.dtypes import as_dtype
-from napari_blurkit._chunked.graph import Item
-from napari_blurkit._chunked.tiling import Box, ChunkExtent, ChunkView, Tiling
+from napari_blurkit._chunked.tiling import is_mosaic
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.dust import shepard_means, sort_pixelwise
-from napari_blurkit.focus.thumbnails import Thumbnails, is_bulky, is_mosaic, part_side, sampled_slices
+from napari_blurkit._image.inpainting import shepard_means
+from napari_blurkit._register.dust import sort_pixelwise
+from napari_blurkit.focus.thumbnails import sampled_slices
 
 REPAIR_RADIUS = 3
 """How far a repair looks for sound pixels. Wider mends larger specks, and takes longer."""
 
 _LEAST_SLICES = 3
 _MEDIAN_SIDE = 5
-_PEAK_DEVIATIONS, _SKIRT_DEVIATIONS = 4, 1.5
+"""A defect must fill less than half of this window. A wider one takes more of the scene's detail for defects."""
+_PEAK_DEVIATIONS = 4
+_SKIRT_DEVIATIONS = 1.5
 """How far a defect, and the pixels that it has spread to, stand out in each slice. Less repairs noise too."""
 _SKIRT_RADIUS = 2
 _RING_RADIUS = 3
@@ -67,39 +69,22 @@ def repair(plane: Array, places: Array) -> None:
     plane[*places[mendable].T] = as_dtype(means[mendable], plane.dtype)
 
 
-def add_defects_task(thumbnails: Thumbnails, item: Item, motions: TaskRef | None) -> TaskRef | None:
-    """Look for defects in a few slices. The task gives `Defects`, or None if there are none or nothing moves."""
-    graph = thumbnails.graph
-    slices = sampled_slices(graph.depth)
-    if motions is None or len(slices) < _LEAST_SLICES or is_mosaic(graph.plane):
-        return None
-
-    def kept_until_needed(z: int) -> Task:
-        if graph.stack.chunksize[-4] == 1 or graph.stack.npartitions == 1:
-            return graph.window(thumbnails.reading, item, range(z, z + 1), graph.plane)
-        # The slice is copied out, so that the rest of its chunks can be let go.
-        side = part_side(graph) if is_bulky(graph) else max(graph.plane.shape)
-        parts = [
-            graph.add("keep", _copied_out, graph.window(thumbnails.reading, item, range(z, z + 1), box), z, box)
-            for box in Tiling(graph.plane.shape, side).touching().values()
-        ]
-        return Task(None, ChunkView.joined, *parts)
-
-    return graph.add("defects", _find_defects, motions, graph.plane, slices, *map(kept_until_needed, slices))
+def slices_to_search(plane: Box, slice_count: int) -> list[int]:
+    """Choose the slices that defects are looked for in. Too short a stack has none, and a mosaic's cannot be held."""
+    slices = sampled_slices(slice_count)
+    return [] if len(slices) < _LEAST_SLICES or is_mosaic(plane) else slices
 
 
-def _copied_out(window: ChunkView, z: int, box: Box) -> ChunkView:
-    pixels = window.read(z, box)
-    return ChunkView([ChunkExtent(range(z, z + 1), box, range(pixels.shape[2]))], (), pixels[np.newaxis].copy())
-
-
-def _find_defects(motions: Array | None, plane: Box, slices: list[int], *windows: ChunkView) -> Defects | None:
+def find_defects(
+    motions: Array | None, plane: Box, slices: list[int], readers: list[Callable[[], Array]]
+) -> Defects | None:
+    """Look for defects in some `slices`, which the `readers` give. None means that there are none, or nothing moves."""
     if motions is None:
         return None
     corners = np.array([(row, col) for row in (0, plane.shape[0]) for col in (0, plane.shape[1])])
     if not _has_moved(corners, motions[slices]).any():
         return None
-    views = [window.read(z, plane) for z, window in zip(slices, windows, strict=True)]
+    views = [read() for read in readers]
     found = []
     for sample in range(views[0].shape[2]):
         checkpoint()
@@ -124,7 +109,8 @@ def _defects_of(planes: Sequence[Array], motions: Array) -> Array:
     defective = np.zeros(views[0].shape, bool)
     for sign, excess in ((1, details[spare]), (-1, -details[-1 - spare])):
         peaks = np.argwhere(excess > _PEAK_DEVIATIONS * deviation)
-        peaks = peaks[_is_isolated(views, peaks, sign, excess[*peaks.T]) & _has_moved(peaks, motions)]
+        is_isolated = _is_isolated(views, peaks, sign, excess[*peaks.T])
+        peaks = peaks[is_isolated & _has_moved(peaks, motions)]
         if len(peaks):
             defective |= _around(peaks, defective.shape) & (excess > _SKIRT_DEVIATIONS * deviation)
     return np.argwhere(defective)
@@ -137,8 +123,9 @@ def _as_floats(planes: Sequence[Array]) -> list[Floats]:
     sample = np.concatenate([plane[::3, ::3].ravel() for plane in planes]).astype(np.float64)
     sample = sample[np.isfinite(sample)]
     low, high = np.quantile(sample, [0.01, 0.99]) if sample.size else (0, 1)
+    span = high - low or abs(low) or 1
     with np.errstate(over="ignore", invalid="ignore"):
-        views = [((plane - low) / (high - low or abs(low) or 1)).astype(np.float32) for plane in planes]
+        views = [((plane - low) / span).astype(np.float32) for plane in planes]
     return [np.nan_to_num(view, nan=0, posinf=0, neginf=0) for view in views]
 
 
@@ -150,7 +137,10 @@ def _is_isolated(views: Sequence[Floats], peaks: Array, sign: int, heights: Arra
     around = peaks[:, np.newaxis] + ring
     outside = (around < 0) | (around >= views[0].shape)
     around = np.where(outside, peaks[:, np.newaxis] - ring, around)
-    margins = [sign * view[*peaks.T] - (sign * view[around[..., 0], around[..., 1]]).max(axis=1) for view in views]
+    margins = []
+    for view in views:
+        highest_around = (sign * view[around[..., 0], around[..., 1]]).max(axis=1)
+        margins.append(sign * view[*peaks.T] - highest_around)
     return np.median(margins, axis=0) > _ISOLATION * heights
 
 
@@ -159,9 +149,9 @@ def _has_moved(places: Array, motions: Array) -> Mask:
     seen = np.linalg.inv(motions)[:, :2] @ np.insert(places, 2, 1, axis=1).T
     apart = np.linalg.norm(seen[:, np.newaxis] - seen, axis=2) > _LEAST_TRAVEL
     if not _spare(len(motions)):
-        return apart.any(axis=(0, 1))  # type: ignore[no-any-return]
+        return np.asarray(apart.any(axis=(0, 1)))
     pairs_without_each = apart.sum(axis=(0, 1)) - 2 * apart.sum(axis=1)
-    return (pairs_without_each > 0).all(axis=0)  # type: ignore[no-any-return]
+    return np.asarray((pairs_without_each > 0).all(axis=0))
 
 
 def _around(places: Array, shape: tuple[int, ...]) -> Mask:

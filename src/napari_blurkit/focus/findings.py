@@ -6,6 +6,8 @@ import dask.array as da
 import numpy as np
 
 from napari_blurkit._chunked.scheduler import read
+from napari_blurkit._chunked.stack import Stack
+from napari_blurkit.focus.alignment import corner_displacements
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.statistics import StackStatistics
 
@@ -17,7 +19,7 @@ _TREATMENTS = {
 
 
 @dataclass
-class Notes:
+class Observed:
     """What the tasks in this process have found so far. Keeping it spares a pass over the stack to find it again."""
 
     optics: dict[int, Optics] = field(default_factory=dict)
@@ -25,15 +27,23 @@ class Notes:
     greatest_drift: float = 0.0
     """How far alignment moved any pixel."""
 
-    def taken_from(self, survey: StackStatistics, channel: int) -> StackStatistics:
-        """Note what `survey` says, and pass it on."""
-        self.optics[channel] = survey.optics
-        if survey.motions is not None:
-            rows, cols = survey.plane.shape
-            corners = np.array([[0, 0, rows, rows], [0, cols, 0, cols], [1, 1, 1, 1]])
-            drift = np.linalg.norm(survey.motions @ corners - corners, axis=1).max()
+    def record(self, channel: int, statistics: StackStatistics) -> StackStatistics:
+        """Note what `statistics` says, and pass it on."""
+        self.optics[channel] = statistics.optics
+        if statistics.motions is not None:
+            drift = np.linalg.norm(corner_displacements(statistics.motions, statistics.plane), axis=1).max()
             self.greatest_drift = max(self.greatest_drift, float(drift))
-        return survey
+        return statistics
+
+
+def channel_names(stack: Stack) -> list[str]:
+    """Name each channel that is fused on its own."""
+    array = stack.source.array
+    if "C" not in stack.mapped:
+        return ["the image"]
+    if "C" in array.coords:
+        return [repr(str(name)) for name in array["C"].values]
+    return [f"channel {n}" for n in range(array.sizes["C"])]
 
 
 @dataclass(frozen=True)
@@ -43,14 +53,14 @@ class Findings:
     channel_names: list[str]
     """Of the channels that are fused on their own."""
     lazy_optics: da.Array
-    notes: Notes
+    observed: Observed
 
     @property
     def optics(self) -> tuple[Optics, ...]:
         """Those of each channel. If no task here has found them yet, they are found now."""
-        if len(self.notes.optics) < len(self.channel_names):
-            self.notes.optics.update(enumerate(read(self.lazy_optics).tolist()))
-        return tuple(self.notes.optics[channel] for channel in range(len(self.channel_names)))
+        if len(self.observed.optics) < len(self.channel_names):
+            self.observed.optics.update(enumerate(read(self.lazy_optics).tolist()))
+        return tuple(self.observed.optics[channel] for channel in range(len(self.channel_names)))
 
     def __str__(self) -> str:
         optics = self.optics
@@ -59,6 +69,6 @@ class Findings:
             names = [name for name, own in zip(self.channel_names, optics, strict=True) if own == kind]
             which = "" if len(names) == len(optics) else f" {' and '.join(names)}"
             sentences.append(f"Fused{which} as {_TREATMENTS[kind]}.")
-        if self.notes.greatest_drift:
-            sentences.append(f"The slices were aligned, by up to {self.notes.greatest_drift:.1f} px.")
+        if self.observed.greatest_drift:
+            sentences.append(f"The slices were aligned, by up to {self.observed.greatest_drift:.1f} px.")
         return " ".join(sentences)

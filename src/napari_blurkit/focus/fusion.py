@@ -1,4 +1,4 @@
-"""`fuse`: from a stack with any axes to the graph that surveys it, folds its tiles and finishes the height."""
+"""`fuse`: measure the stack, fuse each tile along Z, and fill in the height."""
 
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
@@ -9,19 +9,25 @@ from typing import Annotated, Any, Generic, Literal
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._arrays.inputs import depth_positions
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.reduction import fold_tiles, fold_tiling
+from napari_blurkit._chunked.lazy_tiles import LazyTiles
+from napari_blurkit._chunked.output import wrap_outputs
+from napari_blurkit._chunked.reduction import reduce_along_z
+from napari_blurkit._chunked.scan import is_bulky, only_representatives
 from napari_blurkit._chunked.scheduler import read
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.options import Advanced, Given, Unset
-from napari_blurkit._core.provenance import capability
+from napari_blurkit._core.provenance import capability, origin_of
 from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
-from napari_blurkit.focus.channels import FocusStack
+from napari_blurkit.focus.channels import Channels, as_z_stack
 from napari_blurkit.focus.dark import subtract_dark
-from napari_blurkit.focus.findings import Findings, Notes
-from napari_blurkit.focus.height_fill import Tiles, add_height_tasks
+from napari_blurkit.focus.findings import Findings, Observed, channel_names
+from napari_blurkit.focus.first_pass import first_pass
+from napari_blurkit.focus.height_fill import fill_heights
 from napari_blurkit.focus.optics import Optics
-from napari_blurkit.focus.statistics import FusionOptions, Surveys
+from napari_blurkit.focus.statistics import FusionOptions
 from napari_blurkit.focus.tile import METHODS, TileFusion
 
 SETTLED_OPTICS = "settled optics"
@@ -138,39 +144,54 @@ def fuse(
     ('confocal', 'confocal')
     """
     merger = METHODS[method]
-    source = subtract_dark(FocusStack.of(stack, axes, channel), dark, subtract=merger.resamples)
-    settings = FusionOptions(known_optics(stack, source, optics), align, deflicker, merger.resamples, prefer)
-    graph = StackGraph(source.data, source.channels, source.z_positions, source.mapped, method, settings)
-    first_pass = Surveys(graph, source, settings)
-    notes = Notes(dict(enumerate(settings.optics or ())))
-    surveys = {
-        item: graph.add("note", Notes.taken_from, notes, survey, source.channel_of(item))
-        for item, survey in first_pass.tasks.items()
+    arranged = subtract_dark(as_z_stack(stack, axes, channel), dark, subtract=merger.resamples)
+    positions = depth_positions(arranged.source.array, arranged.along)
+    options = FusionOptions(known_optics(stack, arranged, optics), align, deflicker, merger.resamples, prefer)
+    graph = StackGraph(arranged, Channels.of(arranged), positions, method, options)
+
+    measured = first_pass(graph, options)
+    observed = Observed(dict(enumerate(options.optics or ())))
+    statistics = {
+        item: graph.call(observed.record, arranged.place_of(item).get("C", 0), own)
+        for item, own in measured.statistics.items()
     }
+    tiles = reduce_along_z(
+        partial(TileFusion, merger, prefer != "sharpest"),
+        graph,
+        statistics=statistics,
+        depth=merger.halo + greatest_drift(graph.plane, align, is_bulky(graph)),
+        backwards=prefer == "last",
+    )
+    images = tiles.map(itemgetter(0))
+    heights, confidences = fill_heights(tiles.map(itemgetter(1)), statistics, positions)
 
-    tiling = fold_tiling(graph)
-    reach = merger.halo + greatest_drift(graph, align)
-    start = partial(TileFusion, merger, prefer != "sharpest")
-    folded: Tiles = {}
-    for group in graph.groups():
-        setups = {item: surveys[item] for item in group}
-        folded |= fold_tiles(graph, tiling, reach, start, setups, backwards=prefer == "last")
-    images = {(*at, 0): graph.add("tile", itemgetter(0), tile) for at, tile in folded.items()}
-    measured = {at: graph.add("measured", itemgetter(1), tile) for at, tile in folded.items()}
-    chunks, heights, confidences = add_height_tasks(graph, tiling, measured, surveys, source.z_positions)
-
-    findings = Findings(source.channel_names, graph.objects("optics", first_pass.optics), notes)
-    image = graph.array("fused", images, (*tiling.chunks, source.data.shape[-1:]), source.data.dtype)
-    height = graph.array("height", heights, chunks, np.float32)
-    confidence = graph.array("confidence", confidences, chunks, np.float32)
-    image, height, confidence = source.give_back(image, height, confidence)
+    findings = Findings(channel_names(arranged), graph.objects("optics", measured.optics), observed)
+    image, height, confidence = _wrap(arranged, images, heights, confidences)
     return Fusion(image, height, confidence, findings)
 
 
-def known_optics(stack: Any, source: FocusStack, optics: Literal["auto"] | Optics) -> tuple[Optics, ...] | None:
+def _wrap(stack: Stack, images: LazyTiles, heights: LazyTiles, confidences: LazyTiles) -> list[Any]:
+    """Return the results in the caller's order of axes and kind of array."""
+    array = stack.source.array
+    origin = origin_of(array.attrs)
+    height_attrs = dict(origin)
+    is_calibrated = depth_positions(array, stack.along) is not None
+    if is_calibrated and (unit := array[stack.along].attrs.get("units")):
+        height_attrs["units"] = unit
+    image = images.to_array("fused", stack.data.dtype, samples=stack.data.shape[-1])
+    z_and_samples = stack.along + stack.together
+    return wrap_outputs(
+        stack.source,
+        stack.label(image, drop_axes=stack.along),
+        stack.label(heights.to_array("height", np.float32), z_and_samples, height_attrs),
+        stack.label(confidences.to_array("confidence", np.float32), z_and_samples, origin),
+    )
+
+
+def known_optics(stack: object, arranged: Stack, optics: Literal["auto"] | Optics) -> tuple[Optics, ...] | None:
     """Return the optics of each channel, unless they have yet to be recognised."""
     if optics != "auto":
-        return (optics,) * len(source.channel_names)
+        return (optics,) * len(channel_names(arranged))
     return stack.encoding.get(SETTLED_OPTICS) if isinstance(stack, xr.DataArray) else None
 
 
@@ -178,9 +199,8 @@ def settled_optics(stack: xr.DataArray, options: Mapping[str, Any]) -> dict[str,
     """Recognise the optics of a whole acquisition, and return the `encoding` that makes its parts follow them."""
     if options.get("optics", "auto") != "auto":
         return {}
-    source = subtract_dark(FocusStack.of(stack, None, options.get("channel")), options.get("dark"), subtract=True)
+    arranged = subtract_dark(as_z_stack(stack, None, options.get("channel")), options.get("dark"), subtract=True)
     # The other acquisitions of a long series would only make the graph slow to build.
-    source = source.witnesses()
-    graph = StackGraph(source.data, source.channels, source.mapped, "optics")
-    first_pass = Surveys(graph, source, FusionOptions())
-    return {SETTLED_OPTICS: tuple(read(graph.objects("optics", first_pass.optics)).tolist())}
+    graph = StackGraph(only_representatives(arranged), Channels.of(arranged), "optics")
+    optics = first_pass(graph, FusionOptions()).optics
+    return {SETTLED_OPTICS: tuple(read(graph.objects("optics", optics)).tolist())}

@@ -11,8 +11,8 @@ brighter than the rest of the stack, and not to have a rival at another depth.
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import downsample_2x, pad_to_multiple
 from napari_blurkit._image.jit import f32, jit, prefetch
+from napari_blurkit._image.resampling import downsample_2x, pad_to_multiple
 from napari_blurkit.focus.accumulators import EVERYWHERE, SoftmaxMean, accumulate_row, rule_out
 from napari_blurkit.focus.denoising import residual_sigma
 from napari_blurkit.focus.measures import FocusScores
@@ -40,7 +40,7 @@ def saturate(amount: Floats, floor: float, scale: float) -> Floats:
     return out
 
 
-def trust(amount: Floats, name: str) -> Floats:
+def confidence_from(amount: Floats, name: str) -> Floats:
     """Return the share of the confidence that comes from this much lead, support or patch."""
     return saturate(amount, CONFIDENCE[f"{name} floor"], CONFIDENCE[f"{name} scale"])
 
@@ -48,38 +48,38 @@ def trust(amount: Floats, name: str) -> Floats:
 class SurfaceHeight:
     """Measures where one tile is sharpest."""
 
-    def __init__(self, slicer: TileReader) -> None:
+    def __init__(self, reader: TileReader) -> None:
         """Start with no slices."""
-        self._slicer = slicer
-        self._best = SoftmaxMean(2, slicer.tile.binned(2).shape)
-        self._sums = np.zeros((3, *slicer.tile.binned(2).shape), np.float32)
+        self._reader = reader
+        self._best = SoftmaxMean(2, reader.tile.binned(2).shape)
+        self._sums = np.zeros((3, *reader.tile.binned(2).shape), np.float32)
 
-    def add(self, piece: TileSlice, sharpness: FocusScores, z: int) -> None:
+    def add(self, tile_slice: TileSlice, sharpness: FocusScores, z: int) -> None:
         """Take in slice `z`."""
-        slicer = self._slicer
-        valid = EVERYWHERE if piece.valid is None else np.ascontiguousarray(piece.valid[::2, ::2])
-        rows, cols = slicer.tile.binned(2).within(slicer.padded.binned(2))
+        reader = self._reader
+        valid = EVERYWHERE if tile_slice.valid is None else np.ascontiguousarray(tile_slice.valid[::2, ::2])
+        rows, cols = reader.tile.binned(2).within(reader.padded.binned(2))
         _tally(self._best.state, self._sums, sharpness.height, sharpness.support, valid, z, rows.start, cols.start)
 
     def finish(self, image: Array) -> Floats:
-        """Return the height, its confidence, its support and `image`'s brightness, as (4, Y / 2, X / 2, 1)."""
+        """Return the height, its confidence, its support and `image`'s brightness, as (4, Y / 2, X / 2)."""
         height, support = self._best.mean()
         usual_support, usual_score = self._sums[1:] / np.maximum(self._sums[0], 1)
         support -= usual_support
         lead = self._best.best() - usual_score
-        confidence = trust(lead, "lead") * trust(support, "support")
-        return np.stack([height, confidence, support, _guide(self._slicer, image)])[..., np.newaxis]
+        confidence = confidence_from(lead, "lead") * confidence_from(support, "support")
+        return np.stack([height, confidence, support, _guide(self._reader, image)])
 
 
 class VolumeHeight:
     """Measures where one tile of a sectioned stack is brightest."""
 
-    def __init__(self, slicer: TileReader) -> None:
+    def __init__(self, reader: TileReader) -> None:
         """Start with no slices."""
-        self._slicer = slicer
-        self._core = slicer.tile.binned(2).within(slicer.padded.binned(2))
-        self._middle = (slicer.survey.depth - 1) / 2
-        shape = slicer.tile.binned(2).shape
+        self._reader = reader
+        self._core = reader.tile.binned(2).within(reader.padded.binned(2))
+        self._middle = (reader.statistics.slice_count - 1) / 2
+        shape = reader.tile.binned(2).shape
         self._brightest = SoftmaxMean(2, shape)
         self._usual = SoftmaxMean(1, shape)
 
@@ -97,18 +97,18 @@ class VolumeHeight:
         place, squared_place = self._brightest.mean()
         peak = np.expm1(np.maximum(self._brightest.best(), 0) / _POWER)
         usual = np.maximum(self._usual.mean()[0], 0)
-        significance = (peak - usual) / residual_sigma(self._slicer.noise, usual)
+        significance = (peak - usual) / residual_sigma(self._reader.noise, usual)
         variance = np.maximum(squared_place - place * place, 0)
         compactness = self._brightest.total() / np.sqrt(1 + f32(2 * np.pi) * variance)
         confidence = saturate(significance, *_ABOVE_NOISE) * np.minimum(compactness / f32(_ONE_OBJECT), 1) ** 2
-        planes = [place + f32(self._middle), confidence, significance, _guide(self._slicer, image)]
-        return np.stack(planes)[..., np.newaxis]
+        planes = [place + f32(self._middle), confidence, significance, _guide(self._reader, image)]
+        return np.stack(planes)
 
 
-def _guide(slicer: TileReader, image: Array) -> Floats:
+def _guide(reader: TileReader, image: Array) -> Floats:
     """Return the fused image's brightness at half size, in noise units."""
-    brightness = slicer.brightness(Samples.of(to_planes(image), slicer.noise))
-    guide = downsample_2x(pad_to_multiple(brightness[slicer.channels.lead], 2))
+    brightness = reader.brightness(Samples.of(to_planes(image), reader.noise))
+    guide = downsample_2x(pad_to_multiple(brightness[reader.channels.lead], 2))
     guide[~(np.abs(guide) < LARGEST)] = 0
     return guide
 
@@ -120,7 +120,7 @@ def _tally(
     """Accumulate the slice index and the support: weighted by the score in `state`, and plainly in `sums`."""
     cols = state.shape[2]
     values = np.full((2, 1, cols), z, np.float32)
-    spare = np.empty((2, cols), np.float32)
+    scratch = np.empty((2, cols), np.float32)
     scores = np.empty(cols, np.float32)
     counted = np.ones(cols, np.float32)
     supports = values[1, 0]
@@ -141,4 +141,4 @@ def _tally(
             for x in range(cols):
                 total[x] += counted[x] * part[x]
         rule_out(scores, valid, y, left)
-        accumulate_row(state[row], scores, values, 0, 0, spare)
+        accumulate_row(state[row], scores, values, 0, 0, scratch)

@@ -27,7 +27,7 @@ class _Waiting:
     """A slice that cannot be denoised until the next one is there."""
 
     z: int
-    piece: TileSlice
+    tile_slice: TileSlice
     splits: list[Split]
     """One for each sample, in the units of its own noise."""
 
@@ -35,20 +35,20 @@ class _Waiting:
 class VolumeFusion:
     """Fuses one tile of a sectioned stack, and measures its height."""
 
-    def __init__(self, slicer: TileReader, untouched: bool) -> None:
+    def __init__(self, reader: TileReader, untouched: bool) -> None:
         """Start with no slices. With `untouched`, each pixel is copied from its brightest slice."""
-        self._slicer = slicer
-        self._noises = slicer.survey.sample_noises
-        self._image = _Brightest(slicer) if untouched else _SoftMaximum(slicer)
-        self._height = VolumeHeight(slicer)
+        self._reader = reader
+        self._noises = reader.statistics.sample_noises
+        self._image = _Brightest(reader) if untouched else _SoftMaximum(reader)
+        self._height = VolumeHeight(reader)
         self._recent: list[_Waiting] = []
 
-    def add(self, piece: TileSlice, z: int) -> None:
+    def add(self, tile_slice: TileSlice, z: int) -> None:
         """Take in slice `z`."""
-        planes = piece.samples.converted()
-        shared = self._slicer.noise
+        planes = tile_slice.samples.converted()
+        shared = self._reader.noise
         splits = [Split.of(own.units_from(plane, shared)) for plane, own in zip(planes, self._noises, strict=True)]
-        self._recent = [*self._recent[-2:], _Waiting(z, piece, splits)]
+        self._recent = [*self._recent[-2:], _Waiting(z, tile_slice, splits)]
         if len(self._recent) > 1:
             self._merge(self._recent[0], *self._recent[-2:])
             self._recent = self._recent[-2:]
@@ -61,14 +61,14 @@ class VolumeFusion:
         return image, self._height.finish(image)
 
     def _merge(self, before: _Waiting, own: _Waiting, after: _Waiting) -> None:
-        slicer = self._slicer
-        light = np.empty((len(self._noises), *own.piece.lead.shape), np.float32)
+        reader = self._reader
+        light = np.empty((len(self._noises), *own.tile_slice.lead.shape), np.float32)
         for k, noise in enumerate(self._noises):
             plane = denoised(before.splits[k], own.splits[k], after.splits[k], noise)
-            light[k] = slicer.noise.units_from(plane, noise)
-        brightness = slicer.brightness(Samples(light, f32(0), f32(1)))[slicer.channels.lead]
-        self._image.add(own.piece, light, brightness)
-        self._height.add(brightness, own.piece.valid, own.z)
+            light[k] = reader.noise.units_from(plane, noise)
+        brightness = reader.brightness(Samples(light, f32(0), f32(1)))[reader.channels.lead]
+        self._image.add(own.tile_slice, light, brightness)
+        self._height.add(brightness, own.tile_slice.valid, own.z)
 
 
 class _SoftMaximum:
@@ -82,26 +82,26 @@ class _SoftMaximum:
     back, so that a small region has the light that was recorded there.
     """
 
-    def __init__(self, slicer: TileReader) -> None:
-        channels = slicer.channels
-        kept = slicer.tile.grown(_RESIDUAL_PASSES) & slicer.padded
-        self._slicer = slicer
-        self._kept = kept.within(slicer.padded)
-        self._core = slicer.tile.within(kept)
+    def __init__(self, reader: TileReader) -> None:
+        channels = reader.channels
+        kept = reader.tile.grown(_RESIDUAL_PASSES) & reader.padded
+        self._reader = reader
+        self._kept = kept.within(reader.padded)
+        self._core = reader.tile.within(kept)
         self._is_led = channels.count > 1
         counts = [channels.count * channels.samples] if self._is_led else [1] * channels.samples
         self._means = [SoftmaxMean(2 * count, kept.shape) for count in counts]
-        self._extremes = Extremes(slicer.tile.within(slicer.padded))
+        self._extremes = Extremes(reader.tile.within(reader.padded))
 
-    def add(self, piece: TileSlice, light: Floats, brightness: Floats) -> None:
-        valid = None if piece.valid is None else piece.valid[self._kept]
+    def add(self, tile_slice: TileSlice, light: Floats, brightness: Floats) -> None:
+        valid = None if tile_slice.valid is None else tile_slice.valid[self._kept]
         # (samples, 2, Y, X): each sample denoised, and as it was recorded.
-        pairs = np.stack([planes[:, *self._kept] for planes in (light, piece.samples.converted())], axis=1)
+        pairs = np.stack([planes[:, *self._kept] for planes in (light, tile_slice.samples.converted())], axis=1)
         leads = [brightness[self._kept]] if self._is_led else pairs[:, 0]
         followers = pairs.reshape(len(self._means), -1, *pairs.shape[2:])
         for mean, lead, planes in zip(self._means, leads, followers, strict=True):
-            mean.add(f32(SECTIONED["steepness"]) * self._slicer.noise.stabilised(lead), planes, valid)
-        self._extremes.add(piece)
+            mean.add(f32(SECTIONED["steepness"]) * self._reader.noise.anscombe(lead), planes, valid)
+        self._extremes.add(tile_slice)
 
     def finish(self) -> Array:
         means = np.concatenate([mean.mean() for mean in self._means])
@@ -111,19 +111,19 @@ class _SoftMaximum:
             for _ in range(_RESIDUAL_PASSES):
                 residual = binomial_blur(residual)
             plane += residual
-        return self._slicer.pixels(image[:, *self._core], self._extremes.bounds)
+        return self._reader.pixels(image[:, *self._core], self._extremes.bounds)
 
 
 class _Brightest:
     """Copies each pixel from the slice that is brightest there, as judged without that pixel's own noise."""
 
-    def __init__(self, slicer: TileReader) -> None:
-        self._slicer = slicer
-        self._choice = ArgmaxPixels(slicer.tile.within(slicer.padded))
+    def __init__(self, reader: TileReader) -> None:
+        self._reader = reader
+        self._choice = ArgmaxPixels(reader.tile.within(reader.padded))
 
-    def add(self, piece: TileSlice, light: Floats, brightness: Floats) -> None:
-        own_noise = piece.lead - brightness
-        self._choice.add(brightness - f32(OWN_SHARE / (1 - OWN_SHARE)) * own_noise, piece)
+    def add(self, tile_slice: TileSlice, light: Floats, brightness: Floats) -> None:
+        own_noise = tile_slice.lead - brightness
+        self._choice.add(brightness - f32(OWN_SHARE / (1 - OWN_SHARE)) * own_noise, tile_slice)
 
     def finish(self) -> Array:
-        return to_pixels(self._choice.planes, self._slicer.survey.dtype)
+        return to_pixels(self._choice.planes, self._reader.statistics.dtype)

@@ -23,17 +23,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.filters import (
-    binomial_blur,
-    binomial_blur_row,
-    downsample_2x_row,
-    downsample_and_blur,
-    erode_row,
-    upsample_2x,
-    upsample_2x_row,
-)
+from napari_blurkit._image.filters import binomial_blur, binomial_blur_row, erode_row
 from napari_blurkit._image.jit import f32, fast_log1p, jit, jit_inline, jit_row, prefetch
 from napari_blurkit._image.noise import OCTAVE_GAINS, NoiseModel
+from napari_blurkit._image.resampling import downsample_2x_row, downsample_and_blur, upsample_2x, upsample_2x_row
 from napari_blurkit.focus.weights import THRESHOLDS, Weights
 
 HALO = 48
@@ -123,7 +116,8 @@ def _scores(plane_1: Floats, gain: np.float32, thresholds: _Thresholds, weights:
         _ridge_row(plane_4[y], mean_4[y], gain, thresholds.coarse_ridge, coarse_ridge_4[y])
     # fmt: off
     wide = (
-        downsample_and_blur(octave1_8), downsample_and_blur(octave2_8), binomial_blur(octave3_16), octave4_16, downsample_and_blur(coarse_ramp_8),
+        downsample_and_blur(octave1_8), downsample_and_blur(octave2_8), binomial_blur(octave3_16), octave4_16,
+        downsample_and_blur(coarse_ramp_8),
         downsample_and_blur(octave0_4), octave1_8, octave2_8, coarse_ramp_8,
         octave0_4, octave1_4, octave2_4, downsample_and_blur(fine_ramp_2), coarse_ridge_4,
     )
@@ -166,11 +160,11 @@ def _add_narrow(
     for n in range(len(sums)):
         needs_prominence |= weights[n, 4] != 0
         needs_ridge |= weights[n, 5] != 0
-    spare = np.empty(cols + 2, np.float32)
+    scratch = np.empty(cols + 2, np.float32)
     for y in range(rows):
-        erode_row(octave1[max(y - 1, 0)], octave1[y], octave1[min(y + 1, rows - 1)], texture, spare)
+        erode_row(octave1[max(y - 1, 0)], octave1[y], octave1[min(y + 1, rows - 1)], texture, scratch)
         if needs_prominence:
-            upsample_2x_row(surroundings, y, wide, spare, 0)
+            upsample_2x_row(surroundings, y, wide, scratch, 0)
             _prominence_row(surround[y], wide, gain, prominence)
         if needs_ridge:
             _ridge_row(plane[y], surround[y], gain, ridge_threshold, ridge)
@@ -184,7 +178,7 @@ def _add_narrow(
         for n in range(len(sums)):
             line = scores[n, y]
             prefetch(line, scores.strides[1])
-            upsample_2x_row(sums[n], y, line, spare, 0)
+            upsample_2x_row(sums[n], y, line, scratch, 0)
             w0, w1, w2, w3, w4, w5 = weights[n]
             for x in range(cols):
                 from_planes = w0 * finest[x] + w1 * middle[x] + w2 * slope[x]
@@ -227,7 +221,7 @@ def log_energy(plane: Floats, base: Floats, gain: np.float32, threshold: np.floa
     halves = np.empty((2, rows // 2, cols // 2), np.float32)
     means = np.empty((2, cols), np.float32)
     recent = np.empty((3, cols), np.float32)
-    spare = np.empty(cols + 2, np.float32)
+    scratch = np.empty(cols + 2, np.float32)
     # The energies run one row ahead of their logarithms.
     for ahead in range(rows + 1):
         if ahead < rows:
@@ -242,7 +236,7 @@ def log_energy(plane: Floats, base: Floats, gain: np.float32, threshold: np.floa
             if len(base):
                 mean = base[ahead]
             else:
-                binomial_blur_row(plane[max(ahead - 1, 0)], values, plane[min(ahead + 1, rows - 1)], mean, spare)
+                binomial_blur_row(plane[max(ahead - 1, 0)], values, plane[min(ahead + 1, rows - 1)], mean, scratch)
                 if ahead % 2:
                     downsample_2x_row(means[0], means[1], halves[1, ahead // 2])
             for x in range(cols):
@@ -251,7 +245,7 @@ def log_energy(plane: Floats, base: Floats, gain: np.float32, threshold: np.floa
         if ahead:
             y = ahead - 1
             line = logs[y]
-            binomial_blur_row(recent[max(y - 1, 0) % 3], recent[y % 3], recent[min(ahead, rows - 1) % 3], line, spare)
+            binomial_blur_row(recent[max(y - 1, 0) % 3], recent[y % 3], recent[min(ahead, rows - 1) % 3], line, scratch)
             for x in range(cols):
                 line[x] = fast_log1p(line[x])
             if y % 2:

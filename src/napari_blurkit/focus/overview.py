@@ -1,32 +1,25 @@
 """A small summary of a whole stack: a tiny view of each slice, and the noise."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cv2
 import numpy as np
-from dask.task_spec import List, TaskRef
 
-from napari_blurkit._chunked.graph import Item
-from napari_blurkit._chunked.tiling import Box, ChunkView
+from napari_blurkit._chunked.tiling import SAMPLES_PER_AXIS, join_tiles
 from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit._image.noise import (
-    NoiseModel,
-    estimate_noise,
-    fit_noise,
-    grey_level_step,
-    patch_statistics,
-    sample_boxes,
-)
+from napari_blurkit._image.noise import NoiseModel
+from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit.focus.channels import Channels
-from napari_blurkit.focus.detail_scale import WINDOW_SIDE, is_soft, octave_energies
+from napari_blurkit.focus.detail_scale import is_soft, octave_energies
 from napari_blurkit.focus.exposure import find_spoilt
-from napari_blurkit.focus.thumbnails import Thumbnail, Thumbnails, binned, is_mosaic
+from napari_blurkit.focus.stack_noise import fit_noise, grey_level_step, patch_statistics
+from napari_blurkit.focus.thumbnails import binned
 
 _SIDE = 64
 """Of a slice's view, roughly. It is all that is kept of each slice, so memory hardly grows with depth."""
 _NOISE_SLICES = 6
+"""More give a steadier estimate of the noise, and take longer."""
 _LEAST_SHARE = 0.05
 """Of the noise in the patches. A rendered or smoothed stack has none in its finest cosines, but units need some."""
 
@@ -41,6 +34,8 @@ class Overview:
     """Whether each slice has any data."""
     noise: NoiseModel
     """Of that brightness."""
+    spoilt: Mask
+    """Whether each of the slices that are present is far brighter or darker than its neighbours."""
     is_soft: bool
     """Whether the finest real detail is several pixels wide."""
     windows: list[Array]
@@ -59,9 +54,8 @@ class Overview:
         count = self.windows[0].shape[2]
         if count == 1:
             return lead, [lead]
-        return lead, [
-            self._finest_noise([window[..., k].astype(float) for window in self.windows]) for k in range(count)
-        ]
+        samples = [[window[..., k].astype(float) for window in self.windows] for k in range(count)]
+        return lead, [self._finest_noise(planes) for planes in samples]
 
     def _finest_noise(self, planes: list[Array]) -> NoiseModel:
         rough = self.noise
@@ -72,106 +66,88 @@ class Overview:
         return NoiseModel(rough.dark + noise.dark * rough.sigma, noise.sigma * rough.sigma, noise.shot_noise_gain)
 
 
-class _NoiseSample(NamedTuple):
+class NoiseSample(NamedTuple):
+    """Some windows of one slice, and the `patch_statistics` of their brightness."""
+
     z: int
     patches: Array
     windows: list[Array]
 
 
-def add_overview_tasks(thumbnails: Thumbnails, item: Item, whole: bool) -> TaskRef:
-    """Add the tasks that end in an `Overview`. Unless `whole`, a mosaic is seen through a few windows."""
-    graph = thumbnails.graph
-    colours = thumbnails.channels.colours(thumbnails.channels.lead)
-
-    def add_for_boxes(name: str, function: Callable[..., Any], z: int, boxes: list[Box], *args: Any) -> list[TaskRef]:
-        """Call `function` on the boxes of a slice. Those in different chunks need not all be in memory at once."""
-        one_slice = range(z, z + 1)
-        if graph.stack.numblocks[-3:-1] == (1, 1):
-            batches = [(boxes, graph.window(thumbnails.reading, item, one_slice, graph.plane))]
-        else:
-            batches = [([box], graph.window(thumbnails.reading, item, one_slice, box)) for box in boxes]
-        return [graph.add(name, function, window, z, some, *args) for some, window in batches]
-
-    noise_boxes = sample_boxes(graph.plane)
-    detail_boxes = sample_boxes(graph.plane, WINDOW_SIDE)
-    views, energies, samples = [], [], []
-    for z in range(graph.depth):
-        if whole or not is_mosaic(graph.plane):
-            views.append(graph.add("view", _view, thumbnails.of(item, z)))
-        else:
-            parts = add_for_boxes("windows", _window_views, z, noise_boxes, colours)
-            views.append(graph.add("view", _contact_sheet, len({box.cols for box in noise_boxes}), *parts))
-        energies += add_for_boxes("energies", _energies, z, detail_boxes, colours)
-    for z in _noise_slices(graph.depth):
-        samples += add_for_boxes("patches", _patches, z, noise_boxes, colours)
-    return graph.add("overview", _overview, colours, List(*views), List(*energies), *samples)
+def noise_slices(slice_count: int) -> list[int]:
+    """Choose the slices to measure the noise on. They are symmetric, so that reversing Z changes nothing."""
+    evenly_spaced = np.linspace(0, slice_count - 1, _NOISE_SLICES).round().astype(int)
+    first_half = evenly_spaced[: _NOISE_SLICES // 2].tolist()
+    return sorted({*first_half, *(slice_count - 1 - z for z in first_half)})
 
 
-def _noise_slices(depth: int) -> list[int]:
-    """Choose slices symmetrically, so that reversing Z changes nothing."""
-    half = np.linspace(0, depth - 1, _NOISE_SLICES)[: _NOISE_SLICES // 2].round().astype(int).tolist()
-    return sorted({*half, *(depth - 1 - z for z in half)})
-
-
-def _view(thumbnail: Thumbnail) -> Array:
-    """Bin a thumbnail. Bins are not finite only where none of their pixels is."""
-    pixels = thumbnail.pixels
-    factor = min(max(int(np.sqrt(pixels.size) / _SIDE), 1), *pixels.shape)
-    means = binned(pixels[..., np.newaxis], factor).astype(float)
+def tiny_view(thumbnail: Array) -> Array:
+    """Bin a thumbnail further. Bins are not finite only where none of their pixels is."""
+    factor = min(max(int(np.sqrt(thumbnail.size) / _SIDE), 1), *thumbnail.shape)
+    means = binned(thumbnail[..., np.newaxis], factor).astype(float)
     if np.isfinite(means).all():
         return means
-    known = np.isfinite(pixels)
-    sums, counts = (binned(plane[..., np.newaxis], factor) for plane in (np.where(known, pixels, 0), known.view("u1")))
-    return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)  # type: ignore[no-any-return]
+    known = np.isfinite(thumbnail)
+    sums = binned(np.where(known, thumbnail, 0)[..., np.newaxis], factor)
+    counts = binned(known.view(np.uint8)[..., np.newaxis], factor)
+    means = np.full(sums.shape, np.nan)
+    np.divide(sums, counts, out=means, where=counts > 0)
+    return means
 
 
-def _window_views(window: ChunkView, z: int, boxes: list[Box], colours: slice) -> list[Array]:
-    planes = (binned(window.read(z, box)[..., colours], 1).astype(float) for box in boxes)
-    return [cv2.resize(plane, (_SIDE // 4, _SIDE // 4), interpolation=cv2.INTER_AREA) for plane in planes]
+def window_views(colours: slice, windows: list[Array]) -> list[Array]:
+    """Shrink some (Y, X, samples) windows of a mosaic, for `contact_sheet`."""
+    size = (_SIDE // SAMPLES_PER_AXIS,) * 2
+    planes = (binned(window[..., colours], 1).astype(float) for window in windows)
+    return [cv2.resize(plane, size, interpolation=cv2.INTER_AREA) for plane in planes]
 
 
-def _contact_sheet(per_row: int, *batches: list[Array]) -> Array:
-    parts = [part for batch in batches for part in batch]
-    return np.block([parts[n : n + per_row] for n in range(0, len(parts), per_row)])
+def contact_sheet(batches: list[list[Array]], per_row: int) -> Array:
+    """Join the views of a mosaic's windows, to stand for its `tiny_view`."""
+    return join_tiles([view for batch in batches for view in batch], per_row)
 
 
-def _energies(window: ChunkView, z: int, boxes: list[Box], colours: slice) -> Array:
-    parts = np.stack([window.read(z, box) for box in boxes])
-    brightness = binned(parts.reshape(-1, *parts.shape[2:])[..., colours], 1)
-    return octave_energies(brightness.reshape(parts.shape[:3]))
+def window_energies(colours: slice, windows: list[Array]) -> Array:
+    """Return the `octave_energies` of the brightness of some (Y, X, samples) windows of one size."""
+    column = np.concatenate(windows)
+    brightness = binned(column[..., colours], 1)
+    return octave_energies(brightness.reshape(len(windows), *windows[0].shape[:2]))
 
 
-def _patches(window: ChunkView, z: int, boxes: list[Box], colours: slice) -> _NoiseSample:
-    parts = [window.read(z, box).copy() for box in boxes]
-    statistics = [patch_statistics(binned(part[..., colours], 1).astype(float)) for part in parts]
-    return _NoiseSample(z, np.concatenate(statistics, axis=1), parts)
+def sample_noise(z: int, colours: slice, windows: list[Array]) -> NoiseSample:
+    """Measure some (Y, X, samples) windows of slice `z`, and keep copies of them."""
+    copies = [window.copy() for window in windows]
+    statistics = [patch_statistics(binned(window[..., colours], 1).astype(float)) for window in copies]
+    return NoiseSample(z, np.concatenate(statistics, axis=1), copies)
 
 
-def _overview(lead: slice, views: list[Array], energies: list[Array], *samples: _NoiseSample) -> Overview:
+def summarize(colours: slice, views: list[Array], energies: list[Array], samples: list[NoiseSample]) -> Overview:
+    """Put together what was measured on the slices."""
     pixels = np.stack(views)
     known = np.isfinite(pixels)
     present = known.any(axis=(1, 2))
     if not known.all():
-        pixels = _filled(pixels[present], known[present])
-    unlit = np.flatnonzero(present)[_is_unlit(pixels)]
+        pixels = _impute_along_z(pixels[present], known[present])
+    spoilt = find_spoilt(pixels)
+    unlit = np.flatnonzero(present)[_is_unlit(pixels, spoilt)]
     lit = [sample for sample in samples if sample.z not in unlit] or samples
     windows = [window for sample in lit for window in sample.windows]
-    step = grey_level_step([window[..., lead] for window in windows])
+    step = grey_level_step([window[..., colours] for window in windows])
     noise = fit_noise(*(sample.patches for sample in lit), step=step)
     soft = is_soft(np.concatenate(energies), noise)
-    return Overview(pixels, present, noise, soft, windows)
+    return Overview(pixels, present, noise, spoilt, soft, windows)
 
 
-def _is_unlit(pixels: Array) -> Mask:
+def _is_unlit(pixels: Array, spoilt: Mask) -> Mask:
     """Mark the slices that are spoilt by too little light, whose noise is not that of the others."""
-    spoilt = find_spoilt(pixels)
     if not spoilt.any():
         return spoilt
     means = pixels.mean(axis=(1, 2))
-    return spoilt & (means < np.median(means))  # type: ignore[no-any-return]
+    is_dark: Mask = means < np.median(means)
+    return spoilt & is_dark
 
 
-def _filled(pixels: Array, known: Mask) -> Array:
+def _impute_along_z(pixels: Array, known: Mask) -> Array:
     """Give each gap the mean of the same place in the other slices, or else the mean of all."""
     if not pixels.size:
         return pixels

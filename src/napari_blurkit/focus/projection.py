@@ -5,14 +5,15 @@ from functools import partial
 from typing import Literal, cast
 
 import numpy as np
-from dask.task_spec import TaskRef
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.reduction import Fold, fold_tiles, fold_tiling
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, ChunkView, Tiling
+from napari_blurkit._chunked.output import wrap_output
+from napari_blurkit._chunked.reduction import Fold, ReadBox, reduce_along_z
+from napari_blurkit._chunked.tiling import Tiling, is_mosaic
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit.focus.channels import FocusStack
+from napari_blurkit.focus.channels import as_z_stack
 
 _DType = np.dtype[np.generic]
 _EXTREMA: dict[str, np.ufunc] = {"max": np.fmax, "min": np.fmin}
@@ -54,32 +55,16 @@ def project(stack: A, *, mode: Literal["max", "min", "mean", "sum", "std"] = "ma
     >>> image.dims, image.dtype.name
     (('C', 'Y', 'X'), 'float32')
     """
-    arranged = FocusStack.of(stack, axes, None)
-    graph = StackGraph(arranged.data, "project", mode)
-    tiling = _tiling(graph, mode)
+    arranged = as_z_stack(stack, axes)
+    graph = StackGraph(arranged, "project", mode)
     dtype = _result_dtype(arranged.data.dtype, mode)
     samples = arranged.data.shape[-1]
-    start = partial(_start_fold, samples, dtype)
-
-    tiles: dict[tuple[int, ...], TaskRef] = {}
-    for group in graph.groups():
-        # A projection needs no statistics of the stack, so its setup is only the mode.
-        setup = graph.add("mode", str, mode)
-        folded = fold_tiles(graph, tiling, 0, start, dict.fromkeys(group, setup))
-        tiles |= {(*index, 0): tile for index, tile in folded.items()}
-    pixels = graph.array("projection", tiles, (*tiling.chunks, (samples,)), dtype)
-
-    source = arranged.source
-    named = arranged.named(pixels)
-    image = source.result(named.data, "".join(map(str, named.dims)), source.array.attrs)
-    return cast("A", source.give_back(image)[0])
-
-
-def _tiling(graph: StackGraph, mode: str) -> Tiling:
-    """Take an extremum on whole planes, where it is three times as fast as on tiles. Sums need the cache."""
-    if mode in _EXTREMA and graph.plane.area <= LARGEST_PLANE:
-        return Tiling(graph.plane.shape, max(graph.plane.shape))
-    return fold_tiling(graph)
+    # An extremum is three times as fast on whole planes as on tiles. Sums need the cache.
+    takes_whole_planes = mode in _EXTREMA and not is_mosaic(graph.plane)
+    tiling = Tiling(graph.plane.shape, max(graph.plane.shape)) if takes_whole_planes else None
+    tiles = reduce_along_z(partial(_start_fold, mode, samples, dtype), graph, tiling=tiling)
+    image = arranged.label(tiles.to_array("projection", dtype, samples), drop_axes=arranged.along)
+    return cast("A", wrap_output(arranged.source, image))
 
 
 def _result_dtype(dtype: _DType, mode: str) -> _DType:
@@ -88,7 +73,7 @@ def _result_dtype(dtype: _DType, mode: str) -> _DType:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
-def _start_fold(samples: int, dtype: _DType, mode: str, tile: Box) -> Fold:
+def _start_fold(mode: str, samples: int, dtype: _DType, statistics: None, tile: Box) -> Fold:
     if mode in _EXTREMA:
         return _Extremum(tile, dtype, _EXTREMA[mode])
     moments: dict[str, type[_Moments]] = {"sum": _Sum, "mean": _Mean, "std": _StandardDeviation}
@@ -104,8 +89,8 @@ class _Extremum(Fold):
         self._select = select
         self._extremum: Array
 
-    def add(self, window: ChunkView, z: int) -> None:
-        pixels = window.read(z, self._tile)
+    def add(self, read: ReadBox, z: int) -> None:
+        pixels = read(self._tile)
         if z == 0:
             self._extremum = pixels.astype(self._dtype.newbyteorder("="), order="C")
         else:
@@ -124,8 +109,8 @@ class _Moments(Fold, ABC):
         self._sum = np.zeros((*tile.shape, samples))
         self._count: int | Array = 0  # One number for all pixels, until a NaN is met.
 
-    def add(self, window: ChunkView, z: int) -> None:
-        pixels = window.read(z, self._tile)
+    def add(self, read: ReadBox, z: int) -> None:
+        pixels = read(self._tile)
         # An infinite pixel gives an infinite or undefined result, as in NumPy. A warning would not say where.
         with np.errstate(invalid="ignore", over="ignore"):
             has_nan = pixels.dtype.kind == "f" and np.isnan(pixels.max())

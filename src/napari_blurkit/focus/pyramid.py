@@ -26,24 +26,24 @@ class Pyramid:
     halo: ClassVar[int] = 96
     resamples: ClassVar[bool] = True
 
-    def __init__(self, slicer: TileReader) -> None:
+    def __init__(self, reader: TileReader) -> None:
         """Start with no slices."""
-        self._slicer = slicer
+        self._reader = reader
         self._levels: list[SoftmaxMean] = []
-        self._extremes = Extremes(slicer.tile.within(slicer.padded))
+        self._extremes = Extremes(reader.tile.within(reader.padded))
 
-    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
+    def add(self, tile_slice: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice."""
-        slicer = self._slicer
-        planes = piece.samples.converted()
-        lead = slicer.channels.colours(slicer.channels.lead)
+        reader = self._reader
+        planes = tile_slice.samples.converted()
+        lead = reader.channels.colours(reader.channels.lead)
         bands, scores = list[Array](), list[Array]()
         for octave, white_gain in enumerate(_NOISE_GAINS):
-            threshold = _THRESHOLD * white_gain * slicer.noise.in_octave(octave) / OCTAVE_GAINS[octave]
-            threshold *= piece.amplified**2
+            threshold = _THRESHOLD * white_gain * reader.noise.in_octave(octave) / OCTAVE_GAINS[octave]
+            threshold *= tile_slice.amplified**2
             smaller = _resized(cv2.pyrDown, planes, 1 / 2)
             band = _resized(cv2.pyrUp, smaller, 2)
-            energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(slicer.noise.shot_noise_gain))
+            energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(reader.noise.shot_noise_gain))
             score = _score(binomial_blur(binomial_blur(energy)))
             if sharpness.hidden is not None:
                 score -= cv2.resize(sharpness.hidden, score.shape[::-1], interpolation=cv2.INTER_AREA)
@@ -56,8 +56,8 @@ class Pyramid:
 
         self._levels = self._levels or [SoftmaxMean(len(band), band.shape[1:]) for band in bands]
         for n, (level_mean, score, band) in enumerate(zip(self._levels, scores, bands, strict=True)):
-            level_mean.add(score, band, None if piece.valid is None else piece.valid[:: 2**n, :: 2**n])
-        self._extremes.add(piece)
+            level_mean.add(score, band, None if tile_slice.valid is None else tile_slice.valid[:: 2**n, :: 2**n])
+        self._extremes.add(tile_slice)
 
     def flush(self) -> None:
         """Do nothing, since no slice is held back."""
@@ -67,8 +67,8 @@ class Pyramid:
         *bands, image = (level.mean() for level in self._levels)
         for band in reversed(bands):
             image = _resized(cv2.pyrUp, image, 2) + band
-        core = self._slicer.tile.within(self._slicer.padded)
-        return self._slicer.pixels(image[:, *core], self._extremes.bounds)
+        core = self._reader.tile.within(self._reader.padded)
+        return self._reader.pixels(image[:, *core], self._extremes.bounds)
 
 
 def _resized(step: Callable[..., Any], planes: Floats, factor: float) -> Floats:

@@ -9,20 +9,22 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import find_objects
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_dask
-from napari_blurkit._chunked.graph import Item, StackGraph
+from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.stack import Item
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import collecting_warnings
 from napari_blurkit._core.typing import Array, Mask
-from napari_blurkit.focus.channels import FocusStack
+from napari_blurkit.focus.channels import Channels, as_z_stack
 from napari_blurkit.focus.dark import subtract_dark
+from napari_blurkit.focus.first_pass import first_pass
 from napari_blurkit.focus.fusion import known_optics
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.samples import to_pixels
 from napari_blurkit.focus.slices import TileReader
-from napari_blurkit.focus.statistics import FusionOptions, StackStatistics, Surveys
+from napari_blurkit.focus.statistics import FusionOptions, StackStatistics
 
 
 @dataclass(frozen=True)
@@ -51,19 +53,19 @@ class Retoucher:
     ) -> None:
         """Prepare to edit `image`, which `fuse` made from `stack` with these options."""
         self._resample = method != "select"
-        self._stack = subtract_dark(FocusStack.of(stack, None, channel), dark, subtract=self._resample)
-        self._settings = FusionOptions(known_optics(stack, self._stack, optics), align, deflicker, self._resample)
+        self._stack = subtract_dark(as_z_stack(stack, None, channel), dark, subtract=self._resample)
+        self._options = FusionOptions(known_optics(stack, self._stack, optics), align, deflicker, self._resample)
         self._image = image.transpose("Y", "X", ...)
         self._fused = self._image.values.copy()
-        self._surveys: Any = None
+        self._statistics: dict[Item, StackStatistics] | None = None
         self.labels = np.zeros(self._fused.shape[:2], np.int32)
 
     def prepare(self, labels: Array) -> Change:
         """Read the pixels for every label that has changed. This is the slow part, and edits nothing."""
-        depth = self._stack.data.shape[-4]
-        if not 0 <= labels.min() <= labels.max() <= depth:
-            wrong = labels.max() if labels.max() > depth else labels.min()
-            raise InputError(f"Label {wrong} is no slice. Paint with 1 to {depth}, and erase the rest.")
+        slice_count = self._stack.data.shape[-4]
+        if not 0 <= labels.min() <= labels.max() <= slice_count:
+            wrong = labels.max() if labels.max() > slice_count else labels.min()
+            raise InputError(f"Label {wrong} is no slice. Paint with 1 to {slice_count}, and erase the rest.")
         changed = np.where(labels != self.labels, labels + 1, 0)
         patches = []
         for label, where in enumerate(find_objects(changed)):
@@ -82,22 +84,28 @@ class Retoucher:
     def _slice(self, z: int, box: Box) -> Array:
         """Return part of a slice as the fusion saw it, aligned and evenly exposed, laid out like the image."""
         data = self._stack.data
-        if self._surveys is None:
-            self._surveys = self._survey()
+        if self._statistics is None:
+            self._statistics = self._measure()
         pixels = np.empty((*data.shape[:-4], *box.shape, data.shape[-1]), data.dtype)
         for item in np.ndindex(data.shape[:-4]):
-            piece = TileReader(self._surveys[item], box, 0, self._resample).cut(partial(_read, data[item]), z)
-            pixels[item] = to_pixels(piece.planes[:, *box.within(box)], data.dtype)
-        return self._stack.named(as_dask(pixels)).transpose(*self._image.dims).values
+            tile_slice = TileReader(self._statistics[item], box, 0, self._resample).cut(
+                partial(_read, data[*item, z]), z
+            )
+            pixels[item] = to_pixels(tile_slice.planes[:, *box.within(box)], data.dtype)
+        return (
+            self._stack.label(as_dask(pixels), self._stack.along, places={"Y": box.rows, "X": box.cols})
+            .transpose(*self._image.dims)
+            .values
+        )
 
-    def _survey(self) -> dict[Item, StackStatistics]:
-        graph = StackGraph(self._stack.data, "retouch", self._stack.channels, self._settings)
-        tasks = Surveys(graph, self._stack, self._settings).tasks
+    def _measure(self) -> dict[Item, StackStatistics]:
+        graph = StackGraph(self._stack, "retouch", Channels.of(self._stack), self._options)
+        tasks = first_pass(graph, self._options).statistics
         # The fusion has given these warnings already.
         with collecting_warnings([]):
-            surveys = compute(graph.objects("surveys", list(tasks.values())), local=True)[0]
-        return dict(zip(tasks, surveys, strict=True))
+            statistics = compute(graph.objects("statistics", list(tasks.values())), local=True)[0]
+        return dict(zip(tasks, statistics, strict=True))
 
 
-def _read(stack: da.Array, z: int, box: Box) -> Array:
-    return compute(stack[z, *box.within(Box.of(stack.shape[1:]))], local=True)[0]
+def _read(plane: da.Array, box: Box) -> Array:
+    return compute(plane[box.slices], local=True)[0]

@@ -34,10 +34,15 @@ class Samples(NamedTuple):
         return planes
 
 
-def to_planes(pixels: Array) -> Array:
-    """Turn (Y, X, samples) into (samples, Y, X), as kernels want it: in the native byte order, and not float16."""
+def as_native(pixels: Array) -> Array:
+    """Convert to what kernels can read: the machine's own byte order, and not float16."""
     native = pixels.dtype.newbyteorder("=")
-    pixels = pixels.astype(np.float32 if native == np.float16 else native, copy=False)
+    return pixels.astype(np.float32 if native == np.float16 else native, copy=False)
+
+
+def to_planes(pixels: Array) -> Array:
+    """Turn (Y, X, samples) into native, contiguous (samples, Y, X)."""
+    pixels = as_native(pixels)
     if pixels.shape[2] != 3:
         return np.require(np.moveaxis(pixels, 2, 0), requirements=["C", "W"])
     return _split_colours(read_only(pixels))
@@ -53,7 +58,10 @@ def _split_colours(pixels: Array) -> Array:
             prefetch(planes[k, y], planes.strides[1])
         line = np.ascontiguousarray(pixels[y]).reshape(-1)
         for x in range(cols):
-            planes[0, y, x], planes[1, y, x], planes[2, y, x] = line[3 * x], line[3 * x + 1], line[3 * x + 2]
+            red, green, blue = line[3 * x], line[3 * x + 1], line[3 * x + 2]
+            planes[0, y, x] = red
+            planes[1, y, x] = green
+            planes[2, y, x] = blue
     return planes
 
 
@@ -87,7 +95,8 @@ def _rescale_within(plane: Floats, scale: float, offset: float, lowest: Array, h
 def brightness_of(samples: Samples, channels: int, colours: int) -> Floats:
     """Convert to (channels, Y, X), each the mean of the first `colours` of its samples."""
     count, rows, cols = samples.planes.shape
-    out, share = np.empty((channels, rows, cols), np.float32), samples.scale / f32(colours)
+    out = np.empty((channels, rows, cols), np.float32)
+    share = samples.scale / f32(colours)
     for channel in range(channels):
         for y in range(rows):
             line = out[channel, y]

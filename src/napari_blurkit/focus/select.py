@@ -10,8 +10,10 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.filters import binomial_blur, box_filter, guided_filter, upsample_2x
+from napari_blurkit._image.edge_aware import guided_filter
+from napari_blurkit._image.filters import binomial_blur, box_filter
 from napari_blurkit._image.jit import f32, fast_log1p, fmax, jit
+from napari_blurkit._image.resampling import upsample_2x
 from napari_blurkit.focus.accumulators import ArgmaxPixels
 from napari_blurkit.focus.measures import HALO, FocusScores, normalized_energy
 from napari_blurkit.focus.samples import to_pixels
@@ -37,33 +39,33 @@ class Select:
     halo: ClassVar[int] = HALO
     resamples: ClassVar[bool] = False
 
-    def __init__(self, slicer: TileReader) -> None:
+    def __init__(self, reader: TileReader) -> None:
         """Start with no slices."""
-        self._slicer = slicer
-        self._core = slicer.tile.within(slicer.padded)
-        self._best = np.full(slicer.padded.shape, _WORST, np.float32)
+        self._reader = reader
+        self._core = reader.tile.within(reader.padded)
+        self._best = np.full(reader.padded.shape, _WORST, np.float32)
         self._rough_image = np.zeros_like(self._best)
         self._choice = ArgmaxPixels(self._core)
 
-    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
+    def add(self, tile_slice: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice."""
         tones = upsample_2x(sharpness.tones)
-        if self._slicer.survey.optics == "widefield" or sharpness.hidden is not None:
+        if self._reader.statistics.optics == "widefield" or sharpness.hidden is not None:
             # Matting would wipe out puncta, and the thin objects that a preference for one end is meant to keep.
-            self._choice.add(tones, piece)
+            self._choice.add(tones, tile_slice)
             return
-        gain = f32(self._slicer.noise.shot_noise_gain)
-        lead = self._unpadded(piece.lead)
-        valid = np.ones(lead.shape, bool) if piece.valid is None else self._unpadded(piece.valid)
+        gain = f32(self._reader.noise.shot_noise_gain)
+        lead = self._unpadded(tile_slice.lead)
+        valid = np.ones(lead.shape, bool) if tile_slice.valid is None else self._unpadded(tile_slice.valid)
         margin = _compare(gradient_energy(lead, gain), tones, lead, valid, self._best, self._rough_image)
-        self._choice.take(refine(margin, self._rough_image, gain)[self._core], piece)
+        self._choice.take(refine(margin, self._rough_image, gain)[self._core], tile_slice)
 
     def flush(self) -> None:
         """Do nothing, since no slice is held back."""
 
     def finish(self) -> Array:
         """Return the chosen pixels."""
-        return to_pixels(self._choice.planes, self._slicer.survey.dtype)
+        return to_pixels(self._choice.planes, self._reader.statistics.dtype)
 
     def _unpadded(self, plane: Array) -> Array:
         return np.ascontiguousarray(plane[: len(self._best), : self._best.shape[1]])

@@ -2,7 +2,8 @@
 
 from typing import ClassVar, Protocol
 
-from napari_blurkit._chunked.tiling import Box, ChunkView
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.reduction import ReadBox
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus import denoising
 from napari_blurkit.focus.blend import Blend
@@ -24,10 +25,10 @@ class Merger(Protocol):
     resamples: ClassVar[bool]
     """Whether slices may be interpolated and rescaled."""
 
-    def __init__(self, slicer: TileReader) -> None:
+    def __init__(self, reader: TileReader) -> None:
         """Start with no slices."""
 
-    def add(self, piece: TileSlice, sharpness: FocusScores) -> None:
+    def add(self, tile_slice: TileSlice, sharpness: FocusScores) -> None:
         """Take in one slice."""
 
     def flush(self) -> None:
@@ -43,20 +44,20 @@ METHODS: dict[str, type[Merger]] = {"blend": Blend, "pyramid": Pyramid, "select"
 class TileFusion:
     """Cuts each slice, and fuses it as the optics call for."""
 
-    def __init__(self, merger: type[Merger], nearest_first: bool, survey: StackStatistics, tile: Box) -> None:
+    def __init__(self, merger: type[Merger], nearest_first: bool, statistics: StackStatistics, tile: Box) -> None:
         """Start with no slices. With `nearest_first`, what comes into focus first hides what comes later."""
         self._fusion: VolumeFusion | _SurfaceFusion
-        if survey.optics == "confocal":
-            self._slicer = TileReader(survey, tile, denoising.HALO, merger.resamples)
-            self._fusion = VolumeFusion(self._slicer, untouched=not merger.resamples)
+        if statistics.optics == "confocal":
+            self._reader = TileReader(statistics, tile, denoising.HALO, merger.resamples)
+            self._fusion = VolumeFusion(self._reader, untouched=not merger.resamples)
         else:
-            self._slicer = TileReader(survey, tile, merger.halo, merger.resamples)
-            self._fusion = _SurfaceFusion(self._slicer, merger, nearest_first)
+            self._reader = TileReader(statistics, tile, merger.halo, merger.resamples)
+            self._fusion = _SurfaceFusion(self._reader, merger, nearest_first)
 
-    def add(self, window: ChunkView, z: int) -> None:
+    def add(self, read: ReadBox, z: int) -> None:
         """Take in slice `z`, unless it is spoilt."""
-        if not self._slicer.survey.exposures.left_out[z]:
-            self._fusion.add(self._slicer.cut(window.read, z), z)
+        if not self._reader.statistics.exposures.left_out[z]:
+            self._fusion.add(self._reader.cut(read, z), z)
 
     def flush(self) -> None:
         """Merge any slices that are being held back."""
@@ -71,18 +72,18 @@ class TileFusion:
 class _SurfaceFusion:
     """Where defocus blurs, every method shares the focus measures and the height."""
 
-    def __init__(self, slicer: TileReader, merger: type[Merger], nearest_first: bool) -> None:
-        self._measure = FocusMeasure(slicer.noise, slicer.survey.weights)
+    def __init__(self, reader: TileReader, merger: type[Merger], nearest_first: bool) -> None:
+        self._measure = FocusMeasure(reader.noise, reader.statistics.weights)
         self._occlusion = Occlusion() if nearest_first else None
-        self._image = merger(slicer)
-        self._height = SurfaceHeight(slicer)
+        self._image = merger(reader)
+        self._height = SurfaceHeight(reader)
 
-    def add(self, piece: TileSlice, z: int) -> None:
-        sharpness = self._measure(piece.lead)
+    def add(self, tile_slice: TileSlice, z: int) -> None:
+        sharpness = self._measure(tile_slice.lead)
         if self._occlusion is not None:
             sharpness = self._occlusion.penalised(sharpness)
-        self._image.add(piece, sharpness)
-        self._height.add(piece, sharpness, z)
+        self._image.add(tile_slice, sharpness)
+        self._height.add(tile_slice, sharpness, z)
 
     def flush(self) -> None:
         self._image.flush()

@@ -8,21 +8,17 @@ import numpy as np
 from scipy import fft
 from scipy.interpolate import make_interp_spline
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, map_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
-from napari_blurkit._image.edge_aware import (
-    downsample_mean,
-    edge_affinities,
-    fast_global_smoother,
-    joint_bilateral_upsample,
-)
+from napari_blurkit._image.edge_aware import edge_affinities, fast_global_smoother, joint_bilateral_upsample
 from napari_blurkit._image.filters import binomial_blur
-from napari_blurkit._image.inpainting import pyramid_diffusion
 from napari_blurkit._image.normalization import NormalizedTile
+from napari_blurkit._image.normalized_convolution import pyramid_diffusion
+from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit.maps.local_spectrum import STEPS_PER_WINDOW, Likelihood
 from napari_blurkit.maps.view import guide_of
 
@@ -83,8 +79,8 @@ def defocus_radius(
     True
     """
     radii, likelihood = _modelled(model, float(largest)) if psfs is None else _measured(psfs)
-    planes = Planes.of(image, axes, least=len(likelihood.waves))
-    return planes.map(partial(_radius, radii, likelihood), _HALO_CELLS * likelihood.cell, np.float32, "px")  # type: ignore[no-any-return]
+    planes = as_planes(image, axes, min_side=len(likelihood.waves))
+    return map_planes(partial(_radius, radii, likelihood), planes, depth=_HALO_CELLS * likelihood.cell, units="px")  # type: ignore[no-any-return]
 
 
 def radius_of(picture: NormalizedTile, model: str) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.edge_aware import downsample_mean
+from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit.maps.edge_spread import edge_votes
 from napari_blurkit.maps.view import CELL, View
 

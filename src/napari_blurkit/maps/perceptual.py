@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, map_planes
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
@@ -165,8 +165,10 @@ def labels_of(picture: NormalizedTile) -> Array:
 def _mapped(
     work: Callable[[View], Array], image: Any, binning: int, display_range: DisplayRange, axes: str | None, dtype: Any
 ) -> Any:
-    planes = Planes.of(image, axes, _LEAST_SIDE * binning, display_range)
-    return planes.map(partial(_on_view, work, binning), HALO * binning, dtype)
+    planes = as_planes(image, axes, _LEAST_SIDE * binning)
+    return map_planes(
+        partial(_on_view, work, binning), planes, depth=HALO * binning, dtype=dtype, display_range=display_range
+    )
 
 
 def _on_view(work: Callable[[View], Array], binning: int, picture: NormalizedTile) -> Array:

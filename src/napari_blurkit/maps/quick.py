@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, map_planes
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.edge_aware import upsample_linear
 from napari_blurkit._image.normalization import NormalizedTile
+from napari_blurkit._image.resampling import upsample_linear
 from napari_blurkit.metrics.content import PATCH, patch_content
 
 
@@ -47,10 +47,10 @@ def sharpness(
     X. Zhu, "Measuring Spatially Varying Blur and its Application in Digital Image Restoration", 2013, sections 2.1
     and 3.3.
     """
-    planes = Planes.of(image, axes, least=max(window, PATCH))
+    planes = as_planes(image, axes, min_side=max(window, PATCH))
     work = {"gradient": _gradient, "variance": _variance}.get(measure, partial(_content, pro=measure == "qpro"))
     halo = (window // 2 // PATCH + 3) * PATCH
-    return planes.map(partial(work, window=window), halo, np.float32)  # type: ignore[no-any-return]
+    return map_planes(partial(work, window=window), planes, depth=halo)  # type: ignore[no-any-return]
 
 
 def _mean(plane: Array, window: int) -> Array:

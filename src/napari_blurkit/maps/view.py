@@ -4,15 +4,10 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Floats
-from napari_blurkit._image.edge_aware import (
-    downsample_mean,
-    edge_affinities,
-    fast_global_smoother,
-    joint_bilateral_upsample,
-    upsample_linear,
-)
+from napari_blurkit._image.edge_aware import edge_affinities, fast_global_smoother, joint_bilateral_upsample
 from napari_blurkit._image.filters import binomial_blur, box_filter
 from napari_blurkit._image.normalization import NormalizedTile
+from napari_blurkit._image.resampling import downsample_mean, upsample_linear
 from napari_blurkit.metrics.perception import just_noticeable_difference
 
 CELL = 4
@@ -47,9 +42,8 @@ class View:
 
     def matte(self, planes: list[Floats], reach: float, step: float) -> list[Floats]:
         """Average maps of cells over `reach` pixels, but hardly across a change of colour of more than `step`."""
-        return list(
-            cv2.split(fast_global_smoother(np.stack(planes, -1), edge_affinities(self._cells, step), reach / CELL))
-        )  # type: ignore[arg-type]
+        smoothed = fast_global_smoother(np.stack(planes, -1), edge_affinities(self._cells, step), reach / CELL)
+        return [np.asarray(plane) for plane in cv2.split(smoothed)]
 
     def at_full_size(self, cells: Floats, snap: bool = True) -> Floats:
         """Bring a map of cells onto the picture's pixels and, with `snap`, its edges."""

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from skimage import restoration
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.planes import as_planes, filter_planes
 from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
@@ -106,7 +106,7 @@ def tune_denoiser(
         The value and the curve are for the middle plane, in its units. With a C axis, there is a value for each
         channel. The image is float32, and lazy if the input is.
     """
-    planes, chosen = Planes.of(image, axes, _LEAST_SIDE), _DENOISERS[denoiser]
+    planes, chosen = as_planes(image, axes, _LEAST_SIDE), _DENOISERS[denoiser]
     *leading, rows, cols, _ = planes.data.shape
     middle = [slice(None) if axis == "C" else (n - 1) // 2 for axis, n in zip(planes.mapped, leading, strict=True)]
     centre = [slice(max(0, (side - _TRIED_SIDE) // 2), (side + _TRIED_SIDE) // 2) for side in (rows, cols)]
@@ -118,7 +118,7 @@ def tune_denoiser(
         with stage(n / len(samples), (n + 1) / len(samples)):
             trials.append(_tried(chosen, pixels, f"channel {n}" if by_channel else "the image"))
     strengths, values, curves = zip(*trials, strict=True)
-    denoised = planes.remake(partial(_denoise, chosen, strengths, planes.mapped.find("C")), _HALO)
+    denoised = filter_planes(partial(_denoise, chosen, strengths, planes.mapped.find("C")), planes, depth=_HALO)
     if not by_channel:
         return Tuning(values[0], denoised, curves[0])
     return Tuning(

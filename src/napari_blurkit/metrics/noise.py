@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
@@ -83,8 +83,8 @@ def noisiness(
     """
     if reference is None:
         return NOISINESS.of(image, axes, display_range)
-    planes = Planes.of(image, axes, _BLOCK, display_range)
-    return planes.numbers(scores_of(paired(planes, reference), [ERROR])[0])
+    planes = as_planes(image, axes, _BLOCK)
+    return planes.wrap_numbers(scores_of(paired(planes, reference), [ERROR], display_range)[0])
 
 
 def _tally_sigma(picture: NormalizedTile) -> tuple[float, float]:

@@ -8,7 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, sum_over_tiles
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile, brightness
@@ -31,22 +32,22 @@ class Score:
 
     def of(self, image: Any, axes: str | None, display_range: DisplayRange = None) -> Any:
         """Score each plane of a caller's image."""
-        planes = Planes.of(image, axes, self.least, display_range)
-        return planes.numbers(scores_of(planes, [self])[0])
+        planes = as_planes(image, axes, self.least)
+        return planes.wrap_numbers(scores_of(planes, [self], display_range)[0])
 
 
-def scores_of(planes: Planes, scores: Sequence[Score]) -> list[Array]:
+def scores_of(planes: Stack, scores: Sequence[Score], display_range: DisplayRange = None) -> list[Array]:
     """Read each plane once, for all `scores`. A plane that is all NaN scores NaN."""
-    sums = planes.sums(partial(_tally_all, [score.tally for score in scores]), 1 + 2 * len(scores))
+    sums = sum_over_tiles(partial(_tally_all, [score.tally for score in scores]), planes, display_range)
     known, *totals = np.moveaxis(sums, -1, 0)
     pairs = zip(scores, totals[::2], totals[1::2], strict=True)
     return [np.where(known > 0, score.finish(np.asarray(a), np.asarray(b)), np.nan) for score, a, b in pairs]
 
 
-def paired(planes: Planes, reference: Any) -> Planes:
+def paired(planes: Stack, reference: Any) -> Stack:
     """Make planes of two samples: the brightness of `reference`, and that of `planes` in the place of its alpha."""
     has_all_axes = np.ndim(reference) == planes.source.array.ndim
-    first = Planes.of(reference, planes.source.axes if has_all_axes else None, 1).data
+    first = as_planes(reference, planes.source.axes if has_all_axes else None, 1).data
     if first.shape[:-1] not in (planes.data.shape[:-1], planes.data.shape[-3:-1]):
         shapes = f"{np.shape(reference)}, and the image's is {planes.source.array.shape}"
         raise InputError(f"The reference must be the size of the image or of one plane, but its shape is {shapes}.")

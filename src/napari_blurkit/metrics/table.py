@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.regions import Region, checked_shapes
 from napari_blurkit._arrays.tables import LEAST_FRAMES, table_of
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given
 from napari_blurkit._core.progress import stage
@@ -97,18 +97,20 @@ def measure(
     if not scores and reference is None:
         raise InputError("No measure is chosen. Choose at least one.")
     least = max(score.least for score in [*scores.values(), ERROR])
-    planes = Planes.of(image, axes, least, display_range)
+    planes = as_planes(image, axes, least)
     passes = [(planes, scores)] * bool(scores)
     if reference is not None:
         passes.append((paired(planes, reference), {"noisiness_against_reference": ERROR}))
 
-    tables, parts = [], _regions(regions, Box.of(planes.data.shape[-3:-1]), least)
+    tables, parts = [], _regions(regions, planes.plane, least)
     for n, region in enumerate(parts):
         columns: dict[str, Array] = {}
         for k, (source, wanted) in enumerate(passes, n * len(passes)):
             with stage(k / len(parts) / len(passes), (k + 1) / len(parts) / len(passes)):
                 columns |= zip(
-                    wanted, scores_of(source.with_data(region.cut(source.data)), [*wanted.values()]), strict=True
+                    wanted,
+                    scores_of(source.with_data(region.cut(source.data)), [*wanted.values()], display_range),
+                    strict=True,
                 )
         if frames := next((axis for axis in "TI" if axis in planes.mapped), None):
             flags = [np.apply_along_axis(outliers, planes.mapped.index(frames), one) for one in columns.values()]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, sum_over_tiles
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.typing import A
@@ -70,7 +70,7 @@ def tune(
     >>> bk.metrics.tune(scipy.ndimage.median_filter, noisy, "size", [1, 3, 15]).value
     3
     """
-    planes, tried = Planes.of(image, axes, PATCH), list(values)
+    planes, tried = as_planes(image, axes, PATCH), list(values)
     if not tried:
         raise InputError(f"There are no values of {parameter} to try.")
     noisy: Any = image.data if isinstance(image, xr.DataArray) else image
@@ -82,7 +82,7 @@ def tune(
         if np.shape(result) != np.shape(noisy):
             raise InputError(f"The function must return the shape {np.shape(noisy)}, not {np.shape(result)}.")
         with stage(n / len(tried), (n + 1) / len(tried)):
-            sums = paired(Planes.of(result, planes.source.axes, PATCH), noisy).sums(_tally, 3)
+            sums = sum_over_tiles(_tally, paired(as_planes(result, planes.source.axes, PATCH), noisy))
         content, structured, count = sums.reshape(-1, 3).sum(0)
         if structured <= _BY_CHANCE * count:
             raise InputError("No part of the image has more structure than noise would, so nothing can be tuned on it.")

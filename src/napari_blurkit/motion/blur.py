@@ -8,11 +8,13 @@ from typing import Annotated, Any, Generic, Literal
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray
-from napari_blurkit._chunked.overlap import Block, Volumes
+from napari_blurkit._chunked.blocks import Block
+from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.scheduler import is_persisted
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.threads import Once
-from napari_blurkit._chunked.tiling import Box
 from napari_blurkit._core.options import Advanced
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.kernels import moments
@@ -65,7 +67,12 @@ class Blur:
         """Restore the image, as the kind of array that came in."""
         self.find_what_tasks_cannot()
         halo = (0, self._longest + 24, self._longest + 24)
-        return Volumes.of(self.source).remake(partial(self._survey, method, misfit), partial(_restore, exact), halo)
+        return map_overlap(
+            partial(_restore, exact),
+            Stack.of(self.source),
+            depth=halo,
+            statistics=partial(self._survey, method, misfit),
+        )
 
     def find_what_tasks_cannot(self) -> None:
         """Find all paths now, if the image is held on a cluster."""

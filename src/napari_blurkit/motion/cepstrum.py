@@ -13,8 +13,8 @@ from scipy import fft, ndimage
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.edge_aware import downsample_mean
 from napari_blurkit._image.homographies import unit_vector
+from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._inverse.operator import frequencies, mean_power
 
 SHORTEST = 4.0

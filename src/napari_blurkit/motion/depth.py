@@ -6,7 +6,7 @@ import cv2
 import dask.array as da
 import numpy as np
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes, map_planes
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import capability
@@ -41,7 +41,7 @@ def upsample_map(image: A, coarse: Image, *, axes: str | None = None) -> A:
     array
         float32, in the map's units, and lazy if the image is.
     """
-    planes, small = Planes.of(image, axes, 8), Planes.of(required(coarse, "a coarse map", "Choose its layer."), None, 2)
+    planes, small = as_planes(image, axes, 8), as_planes(required(coarse, "a coarse map", "Choose its layer."), None, 2)
     zoom = np.divide(planes.data.shape[-3:-1], small.data.shape[-3:-1])
     if (
         zoom.min() < 1
@@ -54,7 +54,7 @@ def upsample_map(image: A, coarse: Image, *, axes: str | None = None) -> A:
             f"{planes.source.array.shape}, in fewer pixels."
         )
     work, halo = partial(_upsampled, small.data[..., 0], zoom), int(4 * _REACH * zoom.max())
-    return planes.map(work, halo, np.float32, small.source.array.attrs.get("units"))  # type: ignore[no-any-return]
+    return map_planes(work, planes, depth=halo, units=small.source.array.attrs.get("units"))  # type: ignore[no-any-return]
 
 
 def _upsampled(coarse: da.Array, zoom: Array, picture: NormalizedTile) -> Floats:

@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from napari_blurkit._arrays.inputs import as_input
-from napari_blurkit._chunked.frames import Clip, Clips, LazyAnalysis
+from napari_blurkit._chunked.analysis import LazyAnalysis, analyze
+from napari_blurkit._chunked.frames import Clip, as_videos, check_frame_size
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage, warn
@@ -51,14 +53,14 @@ class Merged(Generic[A]):
     @cached_property
     def response(self) -> pd.DataFrame:
         """The ``light`` that each ``value`` stands for. With further axes, in the first bracket."""
-        curve = self._studies.found()[0].response
+        curve = self._studies.results()[0].response
         return pd.DataFrame({"value": curve.values, "light": curve.light})
 
     def __str__(self) -> str:
         table = self.exposures
         blurred = f" The longest blur is about {table['blur (px)'].max():.0f} px." * bool(table["blur (px)"].max() > 2)
         span = table["time"].max() / table["time"].min()
-        error, is_timed = table["error"].max(), self._studies.found()[0].is_timed
+        error, is_timed = table["error"].max(), self._studies.results()[0].is_timed
         doubt = " With no times, the camera is taken to be linear, which for photographs is wrong." * (not is_timed)
         return f"The exposures span {span:.3g} to 1, and the result explains them within {error:.1%}.{blurred}{doubt}"
 
@@ -99,13 +101,13 @@ def merge_exposures(
     Merged
         Its images are lazy if the input is.
     """
-    clips = Clips.of(frames, axes, 2)
+    clips = as_videos(frames, axes, 2)
     if (count := clips.data.shape[-4]) > _MOST_FRAMES:
         raise InputError(f"A bracket has up to {_MOST_FRAMES} frames, not {count}.")
     known = None if times is None else numbers_in(times, "times")
     if known is not None and (known.shape != (count,) or known.min() <= 0):
         raise InputError(f"times must be {count} numbers above 0, one for each frame, not {times}.")
-    studies = clips.study(partial(_bracket, known, blur, _fitting(size, blur, clips), response, strength))
+    studies = analyze(partial(_bracket, known, blur, _fitting(size, blur, clips), response, strength), clips)
     return Merged(studies, *studies.images("image", "tone_mapped"))
 
 
@@ -146,9 +148,10 @@ def deblur_pair(
     spare = next(letter for letter in "WQRON" if letter not in source.axes)
     pair = da.stack([short.variable.set_dims(dict(source.array.sizes)).transpose(*source.axes).data, source.array.data])
     both = xr.DataArray(pair, source.array.coords, (spare, *source.axes), source.array.name, source.array.attrs)
-    clips = Clips.along(replace(source, array=both), spare, 2)
+    clips = Stack.of(replace(source, array=both), spare, together="CS")
+    check_frame_size(clips.plane)
     is_grey = any(source.array.sizes[axis] > 1 and axis not in short.dims for axis in clips.together)
-    return clips.study(partial(_pair, is_grey, blur, _fitting(size, blur, clips), strength)).images("image")[0]  # type: ignore[no-any-return]
+    return analyze(partial(_pair, is_grey, blur, _fitting(size, blur, clips), strength), clips).images("image")[0]  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,14 +163,14 @@ class _Found:
     is_timed: bool = True
 
 
-def _fitting(size: int, blur: str, clips: Clips) -> int:
+def _fitting(size: int, blur: str, clips: Stack) -> int:
     if blur != "none" and 2 * size > min(plane := clips.data.shape[-3:-1]):
         raise InputError(f"size={size} is too large for frames of {plane} pixels. It can be up to {min(plane) // 2}.")
     return size | 1
 
 
 def _frames_of(clip: Clip) -> Array:
-    frames = np.array([*clip.each(lambda _, pixels: pixels)], np.float32)
+    frames = np.array([*clip.map_frames(lambda _, pixels: pixels)], np.float32)
     frames[np.isinf(frames)] = np.nan
     if blank := [n for n, one in enumerate(frames) if not np.fmin.reduce(one, None) < np.fmax.reduce(one, None)]:
         raise InputError(f"Exposure {blank[0]} is blank. Leave it out.")
@@ -176,7 +179,7 @@ def _frames_of(clip: Clip) -> Array:
 
 def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: float, clip: Clip) -> _Found:
     with stage(0, 0.1, "Finding the response"):
-        frames, shares = _frames_of(clip), clip.shares.astype(np.float32)
+        frames, shares = _frames_of(clip), clip.grey_weights.astype(np.float32)
         order = np.argsort(np.nanmean(frames, (1, 2, 3)) if times is None else times, kind="stable")
         if times is not None and np.nanmean(frames[order[0]]) > 1.1 * np.nanmean(frames[order[-1]]):
             raise InputError(
@@ -209,7 +212,7 @@ def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: flo
 
 
 def _pair(is_grey: bool, blur: str, size: int, strength: float, clip: Clip) -> _Found:
-    (short, long), shares = _frames_of(clip), clip.shares.astype(np.float32)
+    (short, long), shares = _frames_of(clip), clip.grey_weights.astype(np.float32)
     for k in range(long.shape[2]):
         wanted = long @ shares if is_grey else long[..., k]
         # Too smooth for the blur or the noise to matter.

@@ -13,10 +13,11 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 from scipy.spatial.transform import Rotation
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.homographies import camera_homographies, centre_of, rotation_matrices, translation_matrices
+from napari_blurkit._inverse.fista import fista
 from napari_blurkit.deblur.estimate import noise_sigmas, pyramid_scales
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 from napari_blurkit.deblur.priors import L0Prior, MarginalPrior
@@ -151,10 +152,8 @@ class _Fit:
         probe = np.random.default_rng(0).random(len(fitted), np.float32)
         for _ in range(10):
             probe = normal(probe / (np.linalg.norm(probe) or 1))
-        step, ahead = 0.8 / (np.linalg.norm(probe) or np.inf), fitted
-        for n in range(_STEPS):
-            fitted, before = np.maximum(ahead - step * (normal(ahead) - goal), 0), fitted
-            ahead = fitted + np.float32(n / (n + 3)) * (fitted - before)
+        step = 0.8 / (np.linalg.norm(probe) or np.inf)
+        fitted = fista(lambda x: np.maximum(x - step * (normal(x) - goal), 0), fitted, _STEPS)
         if not fitted.any():
             return weights, list(edges)
         weights = np.zeros(weights.shape)

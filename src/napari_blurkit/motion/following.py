@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 from scipy import linalg
 
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
@@ -31,7 +31,7 @@ class Rig:
     cameras: Array | None
 
     @classmethod
-    def of(cls, image: Planes, fast: Any, second: Any, cameras: Any) -> "Rig | None":
+    def of(cls, image: Stack, fast: Any, second: Any, cameras: Any) -> "Rig | None":
         """Check what a user has given."""
         if (second is None) != (cameras is None) or (fast is None and second is not None):
             raise InputError("Fast views from elsewhere need all three of fast, second and cameras.")

@@ -9,8 +9,9 @@ import cv2
 import numpy as np
 from scipy import interpolate
 
-from napari_blurkit._chunked.frames import Clip, Clips
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
@@ -101,8 +102,8 @@ def deblur_video(
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, section 2.5.
     """
-    studies = Clips.of(frames, axes, LEAST_FRAMES, first, last, channel=channel).study(
-        partial(Pan.of, duty_cycle, True)
+    studies = analyze(
+        partial(Pan.of, duty_cycle, True), as_videos(frames, axes, LEAST_FRAMES, first, last, channel=channel)
     )
     return DeblurredVideo(studies, studies.video(partial(restored_frame, strength), neighbours, np.float32))
 
@@ -122,7 +123,9 @@ class Pan:
             pan = cls(overview := Overview.of(clip, "rigid", LEAST_FRAMES, is_film=allows_cuts), duty_cycle or 1.0, [])
         with stage(0.7, 1, "Measuring the blur"):
             pan = pan if duty_cycle else replace(pan, duty_cycle=pan._likeliest(clip))
-            ((number, pixels),) = clip.each(lambda *frame: frame, overview.usable[len(overview.usable) // 2 :][:1])
+            ((number, pixels),) = clip.map_frames(
+                lambda *frame: frame, overview.usable[len(overview.usable) // 2 :][:1]
+            )
         path, plane = pan.path(number, number), Box.of(clip.shape)
         return replace(pan, surveys=[survey_of([one], path, plane, MEASURED) for one in np.moveaxis(pixels, 2, 0)])
 
@@ -170,7 +173,7 @@ class Pan:
         judges = []
         for lead in leads:
             near = self.near(lead, range(lead - 1, lead + 2))
-            greys = dict(clip.each(lambda n, pixels: (n, self._levelled(clip, pixels)), near))
+            greys = dict(clip.map_frames(lambda n, pixels: (n, self._levelled(clip, pixels)), near))
             views = np.array([self.aligned(lead, n, greys[n]) for n in near])
             window = most_textured_window(
                 np.where(np.isfinite(views).all(0), to_unit_range(greys[lead]), np.float32(1)),

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
@@ -73,7 +74,7 @@ def deblur_hybrid(
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, sections 3.4 and 3.5.
     """
-    planes = Planes.of(image, axes, _LEAST_SIDE)
+    planes = as_planes(image, axes, _LEAST_SIDE)
     stream = Stream.of(required(fast, "the fast video", "Choose its layer."), planes)
     if abs(np.log(stream.zoom[0] / stream.zoom[1])) > _ALIKE:
         raise InputError(
@@ -87,7 +88,7 @@ def deblur_hybrid(
 class Stream:
     """A fast video, and which of its frames belong to each plane of an image."""
 
-    planes: Planes
+    planes: Stack
     t: str
     slow: str
     """The image's axis of time, if it has one."""
@@ -96,9 +97,9 @@ class Stream:
     """The image's pixels to one of its own."""
 
     @classmethod
-    def of(cls, fast: object, image: Planes) -> "Stream":
+    def of(cls, fast: object, image: Stack) -> "Stream":
         """Check a fast video against its image."""
-        planes, sizes = Planes.of(fast, None, 16, leading="T"), image.source.array.sizes
+        planes, sizes = as_planes(fast, None, 16, leading="T"), image.source.array.sizes
         t = stack_axis(planes.source.axes, planes.source.array.shape, "T")
         slow = next((a for a in "TI" if a in sizes), "")
         count, rest = divmod(total := planes.source.array.sizes[t], exposures := sizes.get(slow, 1))
@@ -133,7 +134,7 @@ def through(samples: Array, count: int = POSES) -> Array:
     return interpolate.CubicSpline(shutter_times(len(samples)), samples, bc_type="natural")(shutter_times(count))  # type: ignore[no-any-return]
 
 
-def _path(planes: Planes, stream: Stream, motion: str, refine: bool, place: Place) -> Path:
+def _path(planes: Stack, stream: Stream, motion: str, refine: bool, place: Place) -> Path:
     frames = stream.during(place)
     if motion == "flow":
         return _flowing(frames, stream)
@@ -159,7 +160,7 @@ def _steady(frames: list[Floats], motions: list[Array]) -> Floats:
     return np.nansum(views, 0) / np.maximum(np.isfinite(views).sum(0), 1).astype(np.float32)  # type: ignore[no-any-return]
 
 
-def _polished(path: Poses, planes: Planes, place: Place, steady: Floats, stream: Stream) -> Path:
+def _polished(path: Poses, planes: Stack, place: Place, steady: Floats, stream: Stream) -> Path:
     """Fit the kernel anew, near the measured one, to a scene that both cameras agree on."""
     box = estimation_box(planes, None, 0)
     unit, reach = to_unit_range(read_brightness(planes, box, place=place)[0]), path.reach(box)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_blurkit._chunked.tiling import Box, Tiling
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.tiling import Tiling
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Floats
 from napari_blurkit._inverse.convolution import StackedOperator

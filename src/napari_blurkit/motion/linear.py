@@ -7,9 +7,10 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.tables import table_of
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Range, Unset
 from napari_blurkit._core.progress import stage
@@ -93,7 +94,7 @@ def estimate_linear(
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, section 11.2.2.
     """
-    planes = Planes.of(image, axes, LEAST_SIDE)
+    planes = as_planes(image, axes, LEAST_SIDE)
     source, box, mapped = planes.source, estimation_box(planes, shapes, LEAST_SIDE), planes.mapped.replace("C", "")
     found = np.empty((*(source.array.sizes[axis] for axis in mapped), 3))
     for n, index in enumerate(places := list(np.ndindex(found.shape[:-1]))):
@@ -106,9 +107,12 @@ def estimate_linear(
         columns["length (µm)"] = length * np.hypot(steps["Y"] * np.sin(turn), steps["X"] * np.cos(turn))
         if exposure:
             columns["speed (µm/s)"] = columns["length (µm)"] / exposure
-    speed = source.numbers(columns["speed (µm/s)"], mapped) if "speed (µm/s)" in columns else None
+    speed = source.wrap_numbers(columns["speed (µm/s)"], mapped) if "speed (µm/s)" in columns else None
     return Streak(
-        source.numbers(length, mapped), source.numbers(angle, mapped), speed, table_of(source.array, mapped, columns)
+        source.wrap_numbers(length, mapped),
+        source.wrap_numbers(angle, mapped),
+        speed,
+        table_of(source.array, mapped, columns),
     )
 
 
@@ -146,7 +150,7 @@ def deblur_linear(
     -------
     Deblurred
     """
-    planes = Planes.of(image, axes, LEAST_SIDE)
+    planes = as_planes(image, axes, LEAST_SIDE)
     if length is not None and angle is not None:
         blur = Blur.fixed(planes.source, Poses.straight(length, angle))
     else:
@@ -172,6 +176,6 @@ def streak_in(
     return round(lengths[match.index], 2), match.angle if angle is None else angle, match.score
 
 
-def _measured(planes: Planes, box: Box, length: float | None, angle: float | None, place: Place) -> Poses:
+def _measured(planes: Stack, box: Box, length: float | None, angle: float | None, place: Place) -> Poses:
     length, angle, _ = streak_in(read_brightness(planes, box, place=place)[0], length, angle)
     return Poses.straight(length, angle if length else 0)

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import integrate, interpolate, optimize
 from scipy.spatial.transform import Rotation
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._arrays.units import SECOND
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range, Unset
 from napari_blurkit._core.provenance import capability
@@ -80,7 +81,7 @@ def deblur_log(
     -------
     Deblurred
     """
-    planes = Planes.of(image, axes, 16)
+    planes = as_planes(image, axes, 16)
     readings, source = Readings.of(required(log, "a log", "Choose its file."), flip), planes.source
     if readings.stage is None and focal_length is None:
         raise InputError("A gyroscope's log needs the focal_length, in pixels: the lens's, over the pixel's size.")
@@ -98,7 +99,7 @@ def deblur_log(
         starts, time = starts + times[0] - times[0][0], "T"
     exposure = exposure or readings.times[-1] - starts[0] - max(readout, 0)
     readings.require(starts.min() + min(readout, 0), starts.max() + max(exposure, 0) + max(readout, 0), exposure > 0)
-    shot = _Shot(readings, Box.of(planes.data.shape[-3:-1]), exposure, readout, scale, focal_length or 1, distance)
+    shot = _Shot(readings, planes.plane, exposure, readout, scale, focal_length or 1, distance)
     blur = Blur(source, partial(_path, planes, shot, starts), varies=bool(time))
     return Deblurred(blur, blur.undone(Method(strength=strength), MEASURED))
 
@@ -157,7 +158,7 @@ class _Shot:
         return Sampled(path.weights, True, np.stack(fields, 1), np.zeros(2), step) if self.readout else path
 
 
-def _path(planes: Planes, shot: _Shot, starts: Array, place: Place) -> Path:
+def _path(planes: Stack, shot: _Shot, starts: Array, place: Place) -> Path:
     path = shot.path(starts[place.get("T", 0)])
     if shot.readings.accelerations is None:
         return path

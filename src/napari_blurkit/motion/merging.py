@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import MEASURED, length_of, survey_of

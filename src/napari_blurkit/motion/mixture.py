@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._inverse.fista import fista
 from napari_blurkit.motion.path import projected
 
 _MOST_PIXELS, _STEPS = 6000, 400
@@ -22,11 +23,7 @@ def best_mixture(blurred: Floats, sharp: Floats, usable: Mask, poses: Array, wei
     errors = cv2.remap(sharp, places[..., ::-1].astype(np.float32), None, cv2.INTER_LINEAR) - blurred.ravel()[chosen]
     normal = errors @ errors.T
     normal /= np.linalg.norm(normal) or 1
-    ahead = weights = weights.astype(np.float32)
-    for n in range(_STEPS):
-        weights, before = _nearest_shares(ahead - normal @ ahead), weights
-        ahead = weights + np.float32(n / (n + 3)) * (weights - before)
-    return weights
+    return fista(lambda x: _nearest_shares(x - normal @ x), weights.astype(np.float32), _STEPS)
 
 
 def _nearest_shares(values: Array) -> Array:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray
-from napari_blurkit._chunked.overlap import Block, Volumes
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.blocks import Block
+from napari_blurkit._chunked.overlap import map_overlap
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.scheduler import read
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given
 from napari_blurkit._core.progress import warn
@@ -77,18 +79,20 @@ def deblur_objects(
     Deblurred
         The image shows each object where it was on average.
     """
-    planes = Planes.of(image, axes, 16)
+    planes = as_planes(image, axes, 16)
     source = planes.source
     labels = as_companion(required(mask, "a mask", "Paint each smear on a Labels layer."), source, "mask")
     if fast is not None and (length is not None or angle is not None):
         raise InputError("Give either a fast video, or a length and an angle, but not both.")
     rig = Rig.of(planes, fast, second, cameras)
     ground = None if background is None else as_companion(background, source, "background")
-    blur, volumes = _Objects(source, partial(_found, planes, labels, ground, rig, length, angle)), Volumes.of(source)
+    blur, volumes = _Objects(source, partial(_found, planes, labels, ground, rig, length, angle)), Stack.of(source)
     blur.find_what_tasks_cannot()
     if ground is not None:
-        volumes = volumes.beside(ground.array)
-    return Deblurred(blur, volumes.remake(partial(_survey, blur), partial(_composed, strength), (0, LONGEST, LONGEST)))
+        volumes = volumes.with_companion(ground.array)
+    return Deblurred(
+        blur, map_overlap(partial(_composed, strength), volumes, depth=LONGEST, statistics=partial(_survey, blur))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +123,7 @@ class _Objects(Blur):
 
 
 def _found(
-    planes: Planes,
+    planes: Stack,
     mask: InputArray,
     ground: InputArray | None,
     rig: Rig | None,
@@ -141,7 +145,7 @@ def _found(
         smear = painted = dense[box.slices] == n
         number, grey = int(numbers[n]), read_brightness(planes, box, place=place)[0]
         if ground is not None:
-            smear = tightened(smear, grey, read_brightness(Planes.of(ground.array, None, 1), box, place=place)[0])
+            smear = tightened(smear, grey, read_brightness(as_planes(ground.array, None, 1), box, place=place)[0])
         elif is_textured(grey, smear):
             warn(
                 f"Label {number} lies on a textured background, so its outline will be rough. Give the background too."

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import shutter_times, translation_matrices, unit_vector

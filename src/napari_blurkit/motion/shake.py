@@ -5,8 +5,10 @@ from typing import Annotated
 
 import numpy as np
 
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
+from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range, Unset
 from napari_blurkit._core.provenance import capability
@@ -56,14 +58,14 @@ def deblur_shake(
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, section 2.3 and chapter 4.
     """
-    planes = Planes.of(image, axes, max(3 * size, 48))
-    if (plane := Box.of(planes.data.shape[-3:-1])).area > LARGEST_PLANE:
+    planes = as_planes(image, axes, max(3 * size, 48))
+    if (plane := planes.plane).area > LARGEST_PLANE:
         raise InputError(f"An image of {plane.shape} pixels is too large to estimate a shake in. Bin it.")
     blur = Blur(planes.source, partial(_estimated, planes, Family(plane.shape, size | 1, True, focal_length)))
     return Deblurred(blur, blur.undone(Method(strength=strength), ESTIMATED_PSF_ERROR))
 
 
-def _estimated(planes: Planes, family: Family, place: Place) -> Poses:
+def _estimated(planes: Stack, family: Family, place: Place) -> Poses:
     unit = to_unit_range(read_brightness(planes, Box.of(family.shape), place=place)[0])
     if not np.ptp(unit) or blur_probability(unit).mean() < CLEARLY_SHARP:
         return Poses.straight(0, 0)

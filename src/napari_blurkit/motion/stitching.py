@@ -4,9 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_dask
-from napari_blurkit._chunked.frames import Clip, Clips
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box
+from napari_blurkit._chunked.frames import Clip, as_videos
+from napari_blurkit._chunked.output import wrap_output
+from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import quietly, stage
 from napari_blurkit._core.provenance import capability
@@ -59,19 +61,21 @@ def panorama(
         float32, on the first frame's grid extended, and 0 where no frame reaches. It is computed at once, since its
         size follows from the motion.
     """
-    clips = Clips.of(frames, axes, LEAST_FRAMES, first, last, channel=channel)
+    clips = as_videos(frames, axes, LEAST_FRAMES, first, last, channel=channel)
     if extra := [axis for axis in clips.mapped if clips.source.array.sizes[axis] > 1]:
         raise InputError(f"A panorama is of one video, but there are several along {extra[0]}. Index one, or use --at.")
-    clip = clips.clip((0,) * len(clips.mapped))
+    clip = Clip.of(clips, (0,) * len(clips.mapped))
     with stage(0, 0.2):
         pan = Pan.of(duty_cycle, False, clip)
     pan.overview.warn_of_faults(clip.first)
     with stage(0.2, 1, "Deblurring and joining"):
         image, canvas = _joined(clip, pan, strength)
-    result = clips.labelled(
-        as_dask(image.reshape(*clips.data.shape[:-4], *image.shape)), places=(canvas.rows, canvas.cols)
+    result = clips.label(
+        as_dask(image.reshape(*clips.data.shape[:-4], *image.shape)),
+        drop_axes=clips.along,
+        places={"Y": canvas.rows, "X": canvas.cols},
     )
-    return clips.source.give_back(result.assign_attrs({CORNER: [canvas.rows.start, canvas.cols.start]}))[0]  # type: ignore[no-any-return]
+    return wrap_output(clips.source, result.assign_attrs({CORNER: [canvas.rows.start, canvas.cols.start]}))  # type: ignore[no-any-return]
 
 
 def _joined(clip: Clip, pan: Pan, strength: float) -> tuple[Array, Box]:
@@ -91,7 +95,7 @@ def _joined(clip: Clip, pan: Pan, strength: float) -> tuple[Array, Box]:
     for k, n in enumerate(chosen):
         with stage(k / len(chosen), (k + 1) / len(chosen)):
             with quietly():
-                near = dict(clip.each(lambda *frame: frame, pan.near(n, range(n - 1, n + 2))))
+                near = dict(clip.map_frames(lambda *frame: frame, pan.near(n, range(n - 1, n + 2))))
             sharp = restored_frame(strength, clip, pan, near, n)
         known, tile = np.isfinite(sharp).all(2), _around(corners[n])
         both = np.stack([*np.moveaxis(np.nan_to_num(sharp), 2, 0), known * feather / feather.max()], dtype=np.float32)

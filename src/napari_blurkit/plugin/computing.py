@@ -11,7 +11,7 @@ import xarray as xr
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import as_dask, depth_positions
 from napari_blurkit._catalogue.entry import Entry, Grid, Kind, Results
-from napari_blurkit._chunked.planes import TILE_SIDE
+from napari_blurkit._chunked.blocks import TILE_SIDE
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError

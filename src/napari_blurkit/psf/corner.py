@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage, optimize, sparse
 from scipy.special import ndtr
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Range
 from napari_blurkit._core.progress import checkpoint
@@ -90,7 +90,7 @@ def from_corner(
     CornerFit
         The kernel and its width. They are computed at once.
     """
-    planes = Planes.of(image, axes, _LEAST_SIDE)
+    planes = as_planes(image, axes, _LEAST_SIDE)
     require_one(planes)
     pixels = cropped(planes, shapes, _LEAST_SIDE, "one corner")
     pixels = pixels.reshape(pixels.shape[-3:])

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blurkit._arrays.regions import Region, checked_shapes
-from napari_blurkit._chunked.planes import Planes
 from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
 
@@ -16,9 +15,9 @@ _LARGEST_SIDE = 4096
 _JOLT, _SHARPEST_JUDGED = 0.35, 2.5
 
 
-def cropped(planes: Planes, shapes: Any, least: int, what: str) -> Array:
+def cropped(planes: Stack, shapes: Any, least: int, what: str) -> Array:
     """Return (..., Y, X, samples) as floats, from the box around the last shape. A line stands for a square."""
-    box = plane = Box.of(planes.data.shape[-3:-1])
+    box = plane = planes.plane
     if shapes is not None:
         last = checked_shapes(shapes, "shapes")[-1]
         corners = np.array([last.min(0), last.max(0)])

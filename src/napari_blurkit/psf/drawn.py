@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.regions import Region
-from napari_blurkit._chunked.planes import Planes
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.planes import reduce_tiles
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.psf.edge import Edge, Surveyor
@@ -27,14 +28,14 @@ _SAMPLES = 4000
 _WORST_MISFIT = 0.15
 
 
-def find_everywhere(planes: Planes) -> Array:
+def find_everywhere(planes: Stack) -> Array:
     """Return a `Finding` for each plane."""
-    return planes.gather(_in_tile, _HALO, _joined)
+    return reduce_tiles(_in_tile, _joined, planes, depth=_HALO)
 
 
-def find_at(planes: Planes, shape: Array) -> Array:
+def find_at(planes: Stack, shape: Array) -> Array:
     """Return a `Finding` for each plane, from one shape."""
-    plane = Box.of(planes.data.shape[-3:-1])
+    plane = planes.plane
     if len(shape) > 2:
         region, work = Region.of(shape, plane), _in_tile
     else:
@@ -43,7 +44,7 @@ def find_at(planes: Planes, shape: Array) -> Array:
         work = partial(_across, shape)
     if not region.box or (len(shape) == 2 and not len(_inside(_points_on(shape), plane.shape))):
         return np.full(planes.data.shape[:-3], "is outside the image. Draw it on the image", object)
-    return planes.with_data(region.cut(planes.data)).gather(work, _HALO, _joined, region.box.corner)
+    return reduce_tiles(work, _joined, planes.with_data(region.cut(planes.data)), depth=_HALO, corner=region.box.corner)
 
 
 def _in_tile(picture: NormalizedTile, tile: Box) -> Finding:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from napari_blurkit._arrays.regions import checked_shapes
 from napari_blurkit._arrays.tables import table_of
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.progress import checkpoint, stage
@@ -122,7 +123,7 @@ def from_edges(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes:
     >>> fit.family, fit.form, round(fit.sigma, 1)
     ('gaussian', 'round', 2.5)
     """
-    planes = Planes.of(image, axes, _LEAST_SIDE)
+    planes = as_planes(image, axes, _LEAST_SIDE)
     require_one(planes, advice=" psf.by_frame, or blurkit psf-by-frame, measures them all.")
     ((edges, problems),) = _edges_by_plane(planes, shapes)
     if not edges:
@@ -171,7 +172,7 @@ def by_frame(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes: s
         Each plane's place, and its ``sigma``, ``sigma_error`` and ``fwhm`` in pixels, ``family``, ``form``, number
         of ``edges`` and whether it is ``reliable``. A plane with no edge has NaN widths.
     """
-    planes, rows = Planes.of(image, axes, _LEAST_SIDE), []
+    planes, rows = as_planes(image, axes, _LEAST_SIDE), []
     with stage(0, 0.9):
         found = _edges_by_plane(planes, shapes)
     if not any(edges for edges, _ in found):
@@ -192,7 +193,7 @@ def by_frame(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes: s
     return table_of(planes.source.array, planes.mapped, columns)
 
 
-def _edges_by_plane(planes: Planes, shapes: Any) -> Sequence[tuple[list[Edge], list[str]]]:
+def _edges_by_plane(planes: Stack, shapes: Any) -> Sequence[tuple[list[Edge], list[str]]]:
     """Return each plane's edges, and a sentence for each place in which none was found."""
     if shapes is None:
         findings = {"The image": find_everywhere(planes)}

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import fft, ndimage
 
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
@@ -90,7 +91,7 @@ def slanted_edge(region: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, ax
     >>> round(bk.psf.slanted_edge(bk.simulate.chart(sigma=1)[55:115, 15:60]).mtf50, 2)
     0.19
     """
-    planes = Planes.of(region, axes, _LEAST_SIDE)
+    planes = as_planes(region, axes, _LEAST_SIDE)
     require_one(planes, allowed="C")
     channels = _channels(planes, cropped(planes, shapes, _LEAST_SIDE, "one edge"))
     grey = channels["brightness"]
@@ -133,7 +134,7 @@ def slanted_edge(region: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, ax
     )
 
 
-def _channels(planes: Planes, pixels: Array) -> dict[str, Array]:
+def _channels(planes: Stack, pixels: Array) -> dict[str, Array]:
     stack, array = pixels.reshape(-1, *pixels.shape[-3:]), planes.source.array
     greys = brightness(stack)
     if len(stack) > 1:

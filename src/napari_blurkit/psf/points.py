@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import ndimage
 from skimage.measure import points_in_poly
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.regions import Region, checked_shapes
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box
+from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.progress import checkpoint, stage
@@ -93,7 +94,7 @@ def from_points(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes
     >>> round(fit.fwhm["Z"] * fit.voxel_size["Z"], 1)
     0.7
     """
-    planes = Planes.of(image, axes, 8, leading="Z")
+    planes = as_planes(image, axes, 8, leading="Z")
     z = next((axis for axis in "ZI" if planes.source.array.sizes.get(axis, 1) > 1), "")
     require_one(planes, "plane or z-stack", allowed=z)
     data = planes.data[tuple(slice(None) if axis == z else 0 for axis in planes.mapped)]

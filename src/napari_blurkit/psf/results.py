@@ -9,7 +9,7 @@ import xarray as xr
 from napari_blurkit._arrays.calibration import physical_step
 from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._arrays.units import MICRON
-from napari_blurkit._chunked.planes import Planes
+from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array
@@ -50,7 +50,7 @@ def stack_kernels(kernels: Sequence[Array]) -> Array:
     return np.stack([np.pad(kernel, [(n // 2, n // 2) for n in shape - kernel.shape]) for kernel in kernels])
 
 
-def require_one(planes: Planes, what: str = "plane", allowed: str = "", advice: str = "") -> None:
+def require_one(planes: Stack, what: str = "plane", allowed: str = "", advice: str = "") -> None:
     """Refuse an image that has more than one place on any axis but those `allowed`."""
     sizes = planes.source.array.sizes
     if extra := [axis for axis in planes.mapped if sizes[axis] > 1 and axis not in allowed]:

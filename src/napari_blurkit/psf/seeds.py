@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.edge_aware import downsample_mean
 from napari_blurkit._image.normalization import NormalizedTile
+from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit.metrics.score import blocks_of
 
 _SMOOTHING, _NEIGHBOURHOOD = 1.2, 2.0

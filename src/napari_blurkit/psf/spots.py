@@ -7,8 +7,8 @@ from scipy import ndimage, optimize
 from skimage.feature import peak_local_max
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.edge_aware import downsample_mean, upsample_linear
-from napari_blurkit._image.noise import estimate_noise
+from napari_blurkit._image.noise_estimation import estimate_noise
+from napari_blurkit._image.resampling import downsample_mean, upsample_linear
 from napari_blurkit.psf.families import GAUSSIAN_FWHM
 
 _LEAST_SIGMAS, _LEAST_SHARE = 8, 0.08

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.tiling import Box, Tiling
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.tiling import Tiling
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image import kernels

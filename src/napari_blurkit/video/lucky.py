@@ -7,7 +7,8 @@ from typing import Annotated
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.frames import Clip, Clips
+from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
@@ -55,7 +56,7 @@ def lucky_image(
     Still
         Its image is lazy if the input is. Spoilt frames are left out, and listed.
     """
-    studies = Clips.of(frames, axes, LEAST_FRAMES, first, last, shapes, channel).study(partial(_stacked, percent))
+    studies = analyze(partial(_stacked, percent), as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel))
     return Still(studies, *studies.images("image"))
 
 
@@ -77,6 +78,6 @@ def _stacked(percent: float, clip: Clip) -> _Found:
         return remap(pixels, registration.field(clip.grey(pixels)[0], overview.motions[number]), cv2.INTER_LANCZOS4)
 
     with stage(0.8, 1):
-        for pixels, seen in clip.each(shifted, overview.usable):
+        for pixels, seen in clip.map_frames(shifted, overview.usable):
             mean.add(pixels, seen)
     return _Found(mean.image(), overview)

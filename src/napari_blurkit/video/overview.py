@@ -49,7 +49,7 @@ class Overview:
         binning = max(1, min(round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE), min(clip.shape) // 32))
         track, glances, scenes, motions = Tracker(model), list[Glance](), list[int](), list[Array]()
         previous = None
-        for glance, band, grain in clip.each(partial(_glance, clip, binning)):
+        for glance, band, grain in clip.map_frames(partial(_glance, clip, binning)):
             scene, motion = track(band) if band.any() else (-1, np.eye(3))
             glances.append(glance if previous is None else replace(glance, change=_change(grain, previous)))
             scenes.append(scene)

@@ -70,7 +70,7 @@ def settled(clip: Clip, overview: Overview, model: str, rounds: int = 2) -> Regi
     for n in range(steps):
         mean, shift = Mean(), np.zeros((*clip.shape, 2), np.float32)
         with stage(n / steps, (n + 1) / steps):
-            views = clip.each(partial(_registered, clip, overview, registration), sample)
+            views = clip.map_frames(partial(_registered, clip, overview, registration), sample)
             for (view, seen, field), share in zip(views, overview.shares_of(sample), strict=True):
                 mean.add(view[..., np.newaxis], share * seen)
                 shift += share * field

@@ -7,8 +7,10 @@ from typing import Annotated, Literal
 import numpy as np
 from scipy import signal
 
-from napari_blurkit._chunked.frames import Clip, Clips
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Box, Tiling
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.frames import Clip, as_videos
+from napari_blurkit._chunked.tiling import LARGEST_PLANE, Tiling
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage, warn
@@ -83,11 +85,11 @@ def super_resolve(
     ----------
     T. Zhu, "Perceptual-Based Locally Adaptive Noise and Blur Detection", 2016, chapter 6.
     """
-    clips = Clips.of(frames, axes, _LEAST_FRAMES, first, last, shapes, channel)
+    clips = as_videos(frames, axes, _LEAST_FRAMES, first, last, shapes, channel)
     if factor**2 * Box.of(plane := clips.data.shape[-3:-1]).area > LARGEST_PLANE:
         raise InputError(f"Frames of {plane} pixels are too large to hold {factor} times finer. Draw a box in them.")
     work = partial(_resolved, factor, motion, method, sigma, strength)
-    return clips.study(work).images("image", factor=factor)[0]  # type: ignore[no-any-return]
+    return analyze(work, clips).images("image", factor=factor)[0]  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ def _scattered(clip: Clip, overview: Overview, motion: str, factor: int) -> Scat
     else:
         # The reference is a mean of several frames, and need not lie exactly on the first.
         registration, lead = settled(clip, overview, motion), overview.usable[:1]
-        (own,) = clip.each(lambda n, pixels: registration.motion(clip.grey(pixels)[0], overview.motions[n]), lead)
+        (own,) = clip.map_frames(lambda n, pixels: registration.motion(clip.grey(pixels)[0], overview.motions[n]), lead)
         onto_first = np.linalg.inv(overview.motions[lead[0]]) @ own
 
     def placed(number: int, pixels: Array) -> tuple[Array, Floats]:
@@ -135,7 +137,7 @@ def _scattered(clip: Clip, overview: Overview, motion: str, factor: int) -> Scat
         return pixels, flow_from_affine(onto_first @ np.linalg.inv(registration.motion(grey, drift)), clip.shape)
 
     scatter = Scatter(clip.data.shape[1:], factor)
-    for pixels, field in clip.each(placed, overview.usable):
+    for pixels, field in clip.map_frames(placed, overview.usable):
         scatter.add(pixels, field)
     return scatter
 

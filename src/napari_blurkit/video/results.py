@@ -7,7 +7,7 @@ from typing import Any, Generic
 import numpy as np
 import pandas as pd
 
-from napari_blurkit._chunked.frames import LazyAnalysis
+from napari_blurkit._chunked.analysis import LazyAnalysis
 from napari_blurkit._core.typing import A
 from napari_blurkit.video.overview import listed
 
@@ -23,7 +23,7 @@ class _OfFrames:
 
     def __str__(self) -> str:
         table = self.frames
-        faults = listed(table[self._studies.clips.t], table["fault"])
+        faults = listed(table[self._studies.videos.along], table["fault"])
         return f"{table['used'].sum()} of {len(table)} frames were used." + f" Spoilt: {faults}." * bool(faults)
 
 

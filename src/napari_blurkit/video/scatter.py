@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.jit import f32, jit
@@ -73,7 +73,7 @@ class Inversion:
     kernel: Floats
     method: str
     strength: float
-    tone: Normalization
+    normalization: Normalization
     noise: float = 1.0
     """Of one sample."""
     slope: float = 1.0

@@ -8,7 +8,8 @@ from typing import Annotated
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.frames import Clip, Clips
+from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
@@ -71,8 +72,8 @@ def restore_frames(
     Footage
         Its video is float32, and lazy if the input is. A spoilt frame is made from its neighbours.
     """
-    clips, reach = Clips.of(frames, axes, LEAST_FRAMES, first, last, shapes, channel), window // 2
-    studies = clips.study(partial(_studied, reach, sigma))
+    clips, reach = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel), window // 2
+    studies = analyze(partial(_studied, reach, sigma), clips)
     return Footage(studies, studies.video(partial(_restored, strength), reach, np.float32))
 
 
@@ -88,9 +89,9 @@ def _studied(reach: int, sigma: float | None, clip: Clip) -> _Found:
     with stage(0.8, 1, "Finding the blur"):
         middle = overview.usable[len(overview.usable) // 2]
         frames = dict(
-            clip.each(lambda *frame: frame, range(max(0, middle - reach), min(len(clip), middle + reach + 1)))
+            clip.map_frames(lambda *frame: frame, range(max(0, middle - reach), min(len(clip), middle + reach + 1)))
         )
-        return _Found(overview, Deblurring.of(*_fused(clip, overview, frames, middle), clip.shares, sigma))
+        return _Found(overview, Deblurring.of(*_fused(clip, overview, frames, middle), clip.grey_weights, sigma))
 
 
 def _restored(strength: float, clip: Clip, found: _Found, frames: Mapping[int, Array], number: int) -> Floats:

@@ -8,10 +8,11 @@ from typing import Literal
 import cv2
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._arrays.regions import last_box
-from napari_blurkit._chunked.frames import LEAST_SIDE, Clip, Clips
-from napari_blurkit._chunked.tiling import Box
+from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.frames import LEAST_SIDE, Clip, as_videos
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
@@ -67,9 +68,9 @@ def stabilize(
     """
     if shapes is not None and motion == "nonrigid":
         raise InputError('motion="nonrigid" holds every part of the frame still, so it takes no shapes.')
-    clips = Clips.of(frames, axes, _LEAST_FRAMES, first, last, channel=channel, together="ZCS")
-    box = last_box(shapes, Box.of(clips.data.shape[-3:-1]), LEAST_SIDE)
-    studies = clips.study(partial(_tracked, motion, box))
+    clips = as_videos(frames, axes, _LEAST_FRAMES, first, last, channel=channel, together="ZCS")
+    box = last_box(shapes, clips.plane, LEAST_SIDE)
+    studies = analyze(partial(_tracked, motion, box), clips)
     return Footage(studies, studies.video(_steadied, 0, clips.data.dtype))
 
 

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 import cv2
 import numpy as np
 
-from napari_blurkit._chunked.frames import Clip, Clips
+from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
@@ -75,8 +76,8 @@ def remove_turbulence(
     ----------
     X. Zhu, "Measuring Spatially Varying Blur and its Application in Digital Image Restoration", 2013, section 2.3.
     """
-    clips = Clips.of(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
-    studies = clips.study(partial(_restored, registration, selectivity, sigma, strength))
+    clips = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
+    studies = analyze(partial(_restored, registration, selectivity, sigma, strength), clips)
     return Stages(studies, *studies.images("image", "registered", "fused"))
 
 
@@ -108,7 +109,7 @@ def _restored(model: str, selectivity: float, sigma: float | None, strength: flo
     with stage(0.45, 0.85, "Registering and fusing"):
         registered, fused, error, arrows = _fused(clip, overview, registration, sharpest, selectivity)
     with stage(0.85, 1, "Deconvolving"):
-        deblurring = Deblurring.of(fused, error, clip.shares, sigma)
+        deblurring = Deblurring.of(fused, error, clip.grey_weights, sigma)
         return _Found(deblurring(fused, strength), registered, fused, deblurring.sigma, overview, arrows)
 
 
@@ -118,7 +119,7 @@ def _learned(clip: Clip, overview: Overview, registration: Registration, model: 
     def view(number: int, pixels: Array) -> tuple[Floats, Mask]:
         return registration.view(grey := clip.grey(pixels)[0], registration.field(grey, overview.motions[number]))
 
-    views = list(clip.each(view, sample := sample_of(overview)))
+    views = list(clip.map_frames(view, sample := sample_of(overview)))
     mean: Any = sum(share * view for share, (view, _) in zip(overview.shares_of(sample), views, strict=True))
     return Registration(mean, model), Sharpest.of(views, mean)
 
@@ -145,7 +146,7 @@ def _fused(
     plain, halves = Mean(), (Mean(), Mean())
     shift, trusted, arrows = np.zeros((*clip.shape, 2), np.float32), 0.0, list[Array]()
     coarse = [max(1, round(side * _ARROWS / max(clip.shape))) for side in clip.shape[::-1]]
-    for pixels, seen, weight, field, trust in clip.each(weighed, overview.usable):
+    for pixels, seen, weight, field, trust in clip.map_frames(weighed, overview.usable):
         plain.add(pixels, seen)
         halves[2 * len(arrows) >= len(overview.usable)].add(pixels, seen * weight)
         trusted += trust
