@@ -16,8 +16,8 @@ from scipy.special import expit
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.normalization import Normalization, NormalizedTile
 from napari_blurkit._image.resampling import downsample_mean
-from napari_blurkit.maps.evidence import features
-from napari_blurkit.maps.view import CELL, View
+from napari_blurkit.maps.cells import CELL, View
+from napari_blurkit.maps.features import features
 from napari_blurkit.simulate.optics import defocus
 
 PICTURES = ("camera", "grass", "brick", "astronaut", "coffee", "coins", "immunohistochemistry", "page", "rocket")

@@ -19,8 +19,8 @@ from napari_blurkit._image.filters import binomial_blur
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit._image.normalized_convolution import pyramid_diffusion
 from napari_blurkit._image.resampling import downsample_mean
+from napari_blurkit.maps.cells import guide_of
 from napari_blurkit.maps.local_spectrum import STEPS_PER_WINDOW, Likelihood
-from napari_blurkit.maps.view import guide_of
 
 _RADII = 33
 _LARGEST = 32

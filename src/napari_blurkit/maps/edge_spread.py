@@ -6,8 +6,8 @@ import numpy as np
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.filters import box_filter
 from napari_blurkit._image.jit import f32, jit
-from napari_blurkit.maps.view import CELL, View
-from napari_blurkit.metrics.perception import FAINT_EDGE_WIDTH, FOVEA, just_noticeable_width
+from napari_blurkit.maps.cells import CELL, View
+from napari_blurkit.metrics.just_noticeable import FAINT_EDGE_WIDTH, FOVEA, just_noticeable_width
 
 _LEAST_RISE, _LEAST_RISE_IN_SIGMAS = 6, 4
 """Over the two pixels beside an edge of the smoothed picture: in grey levels, and in the noise of that rise."""

@@ -12,9 +12,9 @@ from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
+from napari_blurkit.maps.cells import View
 from napari_blurkit.maps.edge_spread import blurred_share
-from napari_blurkit.maps.evidence import blurred_chance
-from napari_blurkit.maps.view import View
+from napari_blurkit.maps.features import blurred_chance
 
 SHARP, BLURRED, FLAT = 1, 2, 3
 

@@ -9,7 +9,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.jit import jit
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
-from napari_blurkit.metrics.perception import FOVEA, just_noticeable_width
+from napari_blurkit.metrics.just_noticeable import FOVEA, just_noticeable_width
 from napari_blurkit.metrics.score import Score, blocks_of
 
 _LEAST_EDGE_SHARE = 0.002

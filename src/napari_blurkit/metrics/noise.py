@@ -11,8 +11,8 @@ from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
-from napari_blurkit.metrics.knee import KNEE
-from napari_blurkit.metrics.perception import just_noticeable_difference
+from napari_blurkit.metrics.gradient_histogram import KNEE
+from napari_blurkit.metrics.just_noticeable import just_noticeable_difference
 from napari_blurkit.metrics.score import Score, blocks_of, paired, ratio, scores_of
 
 _BLOCK = 8

@@ -19,7 +19,7 @@ from napari_blurkit._image.normalization import DisplayRange
 from napari_blurkit.metrics.content import content_score
 from napari_blurkit.metrics.edge_width import CPBD
 from napari_blurkit.metrics.gradient import GRADIENT
-from napari_blurkit.metrics.knee import KNEE
+from napari_blurkit.metrics.gradient_histogram import KNEE
 from napari_blurkit.metrics.noise import ERROR, NOISINESS, SIGMA
 from napari_blurkit.metrics.phase import coherence_score, index_score
 from napari_blurkit.metrics.score import Score, paired, scores_of

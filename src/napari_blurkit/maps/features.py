@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from napari_blurkit._core.typing import Floats
 from napari_blurkit._image.resampling import downsample_mean
+from napari_blurkit.maps.cells import CELL, View
 from napari_blurkit.maps.edge_spread import edge_votes
-from napari_blurkit.maps.view import CELL, View
 
 WEIGHTS = np.array([-1.93, 0.32, -22.05, 18.99, 1.6], np.float32)
 """For the four `features`, and a constant. `benchmarks/maps_fit.py` finds them."""

@@ -8,7 +8,7 @@ from napari_blurkit._image.edge_aware import edge_affinities, fast_global_smooth
 from napari_blurkit._image.filters import binomial_blur, box_filter
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit._image.resampling import downsample_mean, upsample_linear
-from napari_blurkit.metrics.perception import just_noticeable_difference
+from napari_blurkit.metrics.just_noticeable import just_noticeable_difference
 
 CELL = 4
 _COLOUR_GAIN = 2
