@@ -86,6 +86,14 @@ def test_one_reference_serves_a_stack(noisy):
         m.noisiness(CAMERA, reference=CAMERA[:100])
 
 
+def test_a_reference_that_lacks_an_axis_is_not_sent_to_axes():
+    series = np.broadcast_to(CAMERA[:16, :16], (2, 2, 2, 16, 16))
+    with pytest.raises(ValueError, match="reference= must be the size of the image or of one plane"):
+        m.noisiness(series, reference=series[0], axes="TZCYX")
+    for reference in (series, series[0, 0, 0]):
+        assert m.noisiness(series, reference=reference, axes="TZCYX") == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize(("function", "power"), list(zip(ALL, [0, 0, 0, 1, 1, 2, 0, 0, 1], strict=True)))
 def test_gain_offset_dtype_and_rgb(function, power):
     grey = data.camera()[100:228, 200:331]

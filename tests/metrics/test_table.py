@@ -59,7 +59,7 @@ def test_a_reference_adds_a_column(noisy):
     ("options", "words"),
     [
         ({"measures": ["focus"]}, "'focus' is unknown"),
-        ({"measures": []}, "No measure"),
+        ({"measures": []}, "No measure.*measures="),
         ({"regions": [[(0, 0), (90, 90)]]}, "is a line"),
         ({"regions": []}, "no regions"),
         ({"regions": [1, 2, 3, 4]}, "list of shapes"),

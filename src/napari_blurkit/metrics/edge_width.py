@@ -1,32 +1,48 @@
-"""CPBD: the share of edges whose blur goes unnoticed."""
+"""CPBD, the cumulative probability of blur detection (Narvekar and Karam, 2011).
 
-from typing import Any
+It is the share of vertical edges that are no wider than the just-noticeable blur. Only blocks in which Canny's
+detector finds enough edges count, and each block's contrast sets the just-noticeable width of its edges.
+"""
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._core.typing import Array, Floats, Mask, Numbers
 from napari_blurkit._image.jit import jit
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
 from napari_blurkit.metrics.just_noticeable import FOVEA, just_noticeable_width
 from napari_blurkit.metrics.score import Score, blocks_of
 
-_LEAST_EDGE_SHARE = 0.002
-_SQUARED_SLOPE = 4
-_LONGEST_RUN = 100
-_STEEPEST = np.tan(np.pi / 8)
+_MIN_EDGE_SHARE = 0.002
+"""A block counts if more than this share of its pixels are edges."""
+_MIN_SQUARED_GRADIENT = 4
+"""Of an edge, in squared grey levels a pixel. Less measures fainter edges, and more noise."""
+_MAX_HALF_WIDTH = 100
+"""In pixels. Twice this must fit in a byte."""
+_MAX_TILT = np.tan(np.pi / 8)
+"""An edge is vertical if its gradient is within 22.5 degrees of the X axis."""
+
+_CANNY_SIGMA = np.sqrt(2)
+_CANNY_WEAK_SHARE = 0.7
+"""The share of pixels that are too weak to start an edge."""
+_CANNY_LOW_TO_HIGH = 0.4
+_CANNY_BINS = 64
+"""The high threshold is rounded up to one of this many equal parts of the strongest gradient."""
+_CANNY_BIN_WIDTH = 256
+"""In the 16-bit integers that OpenCV takes gradients as."""
 
 
 @capability
-def cpbd(image: Any, *, display_range: DisplayRange = None, axes: str | None = None) -> Any:
+def cpbd(image: ArrayLike, *, display_range: DisplayRange = None, axes: str | None = None) -> Numbers:
     """Measure the cumulative probability of blur detection: the share of vertical edges that look sharp.
 
     As published, it takes noise for sharpness. Where there may be noise, use `sharpness_index`.
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is scored on its own.
     display_range
         The values that are seen as black and as white. By default, each plane's own extremes.
@@ -35,63 +51,94 @@ def cpbd(image: Any, *, display_range: DisplayRange = None, axes: str | None = N
 
     Returns
     -------
-    float or array
-        From 0, blurred, to 1, sharp.
+    cpbd : float or (...) array
+        One for each plane, from 0, blurred, to 1, sharp.
 
     References
     ----------
     N. Narvekar and L. Karam, IEEE Transactions on Image Processing 20 (9), 2011.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> import scipy.ndimage, skimage.data
+    >>> sharp = skimage.data.grass()[:128, :128]
+    >>> blurred = scipy.ndimage.gaussian_filter(sharp, 2)
+    >>> bk.metrics.cpbd(sharp) > 0.5 > bk.metrics.cpbd(blurred)
+    True
     """
     return CPBD.of(image, axes, display_range)
 
 
-def _tally(picture: NormalizedTile) -> tuple[float, float]:
-    if min(picture.grey.shape) < FOVEA:
+def _count_sharp_edges(tile: NormalizedTile) -> tuple[float, float]:
+    """Return the number of edge pixels whose blur goes unnoticed, and the number of all that were measured."""
+    if min(tile.grey.shape) < FOVEA:
         return 0, 0
-    grey = np.rint(picture.grey)
-    widths = blocks_of(_widths(grey, _vertical_edges(grey) & picture.known), FOVEA)
-    has_edges = blocks_of(_canny(grey), FOVEA).mean((2, 3), keepdims=True) > _LEAST_EDGE_SHARE
-    counted = has_edges & (widths > 0)
-    unnoticed = widths <= just_noticeable_width(np.ptp(blocks_of(grey, FOVEA), (2, 3), keepdims=True))
-    return (counted & unnoticed).sum(), counted.sum()
+    grey = np.rint(tile.grey)
+    widths = _edge_widths(grey, _sobel_edges(grey) & tile.known)
+    widths = blocks_of(widths, FOVEA)
+
+    edge_share = blocks_of(_canny_edges(grey), FOVEA).mean((2, 3), keepdims=True)
+    is_measured = (edge_share > _MIN_EDGE_SHARE) & (widths > 0)
+    contrast = np.ptp(blocks_of(grey, FOVEA), (2, 3), keepdims=True)
+    is_sharp = widths <= just_noticeable_width(contrast)
+    return (is_measured & is_sharp).sum(), is_measured.sum()
 
 
-def _vertical_edges(grey: Floats) -> Mask:
+def _sobel_edges(grey: Floats) -> Mask:
+    """Find thin edges in the gradient along X."""
     strength = np.square(cv2.Sobel(grey, -1, 1, 0, scale=1 / 8, borderType=cv2.BORDER_REPLICATE))
     # The authors' thinning keeps a peak along either axis, and their values depend on that.
-    peaks = [(strength >= np.roll(strength, 1, axis)) & (strength > np.roll(strength, -1, axis)) for axis in (0, 1)]
-    return (strength > _SQUARED_SLOPE) & (peaks[0] | peaks[1])
+    is_peak = _is_peak(strength, axis=0) | _is_peak(strength, axis=1)
+    return (strength > _MIN_SQUARED_GRADIENT) & is_peak
 
 
-def _canny(grey: Floats) -> Mask:
-    """Find edges with the usual automatic thresholds, for which 70% of the pixels are too weak to start one."""
-    smoothed = cv2.GaussianBlur(grey, (0, 0), np.sqrt(2), borderType=cv2.BORDER_REPLICATE)
-    across, down = (cv2.Sobel(smoothed, -1, *order, borderType=cv2.BORDER_REPLICATE) for order in ((1, 0), (0, 1)))
-    strength, top = np.hypot(across, down), 64 * 256
-    scale = top / (strength.max() or 1)
-    high = (np.quantile(strength[::2, ::2], 0.7) * scale // 256 + 1) * 256
-    return (
-        cv2.Canny((across * scale).astype(np.int16), (down * scale).astype(np.int16), 0.4 * high, high, L2gradient=True)
-        > 0
-    )
+def _is_peak(strength: Array, axis: int) -> Mask:
+    reaches_previous = strength >= np.roll(strength, 1, axis)
+    exceeds_next = strength > np.roll(strength, -1, axis)
+    return reaches_previous & exceeds_next
+
+
+def _canny_edges(grey: Floats) -> Mask:
+    """Find edges by Canny's method, with the usual automatic thresholds."""
+    smoothed = cv2.GaussianBlur(grey, (0, 0), _CANNY_SIGMA, borderType=cv2.BORDER_REPLICATE)
+    gradient_x = cv2.Sobel(smoothed, -1, 1, 0, borderType=cv2.BORDER_REPLICATE)
+    gradient_y = cv2.Sobel(smoothed, -1, 0, 1, borderType=cv2.BORDER_REPLICATE)
+    magnitude = np.hypot(gradient_x, gradient_y)
+    scale = _CANNY_BINS * _CANNY_BIN_WIDTH / (magnitude.max() or 1)
+
+    weak_limit = np.quantile(magnitude[::2, ::2], _CANNY_WEAK_SHARE) * scale
+    high_threshold = (weak_limit // _CANNY_BIN_WIDTH + 1) * _CANNY_BIN_WIDTH
+    low_threshold = _CANNY_LOW_TO_HIGH * high_threshold
+    gradient_x = (gradient_x * scale).astype(np.int16)
+    gradient_y = (gradient_y * scale).astype(np.int16)
+    return cv2.Canny(gradient_x, gradient_y, low_threshold, high_threshold, L2gradient=True) > 0
 
 
 @jit
-def _widths(grey: Floats, edges: Mask) -> Array:
-    """Return the distance between the extremes to the left and right of each edge pixel, as Marziliano does."""
+def _edge_widths(grey: Floats, edges: Mask) -> Array:
+    """Return the distance between the extremes to the left and right of each vertical edge, as Marziliano does."""
     rows, cols = grey.shape
     widths = np.zeros((rows, cols), np.uint8)
     for y in range(1, rows - 1):
         for x in range(1, cols - 1):
-            slope = grey[y, x + 1] - grey[y, x - 1]
-            if edges[y, x] and abs(grey[y + 1, x] - grey[y - 1, x]) < _STEEPEST * abs(slope):
-                left, right = x - 1, x + 1
-                while left > max(x - _LONGEST_RUN, 0) and (grey[y, left] - grey[y, left - 1]) * slope > 0:
-                    left -= 1
-                while right < min(x + _LONGEST_RUN, cols - 1) and (grey[y, right + 1] - grey[y, right]) * slope > 0:
-                    right += 1
-                widths[y, x] = right - left
+            if not edges[y, x]:
+                continue
+            rise_x = grey[y, x + 1] - grey[y, x - 1]
+            rise_y = grey[y + 1, x] - grey[y - 1, x]
+            if abs(rise_y) >= _MAX_TILT * abs(rise_x):
+                continue
+            # Each side goes on for as long as the brightness changes in the same sense as at the edge.
+            left = x - 1
+            leftmost = max(x - _MAX_HALF_WIDTH, 0)
+            while left > leftmost and (grey[y, left] - grey[y, left - 1]) * rise_x > 0:
+                left -= 1
+            right = x + 1
+            rightmost = min(x + _MAX_HALF_WIDTH, cols - 1)
+            while right < rightmost and (grey[y, right + 1] - grey[y, right]) * rise_x > 0:
+                right += 1
+            widths[y, x] = right - left
     return widths
 
 
-CPBD = Score(_tally, least=FOVEA)
+CPBD = Score(_count_sharp_edges, least=FOVEA)

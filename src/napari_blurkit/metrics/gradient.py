@@ -1,47 +1,72 @@
-"""Gradient energy without the noise's share: the quickest way to rank planes of one scene."""
+"""Gradient energy without the noise's share: the quickest way to rank planes of one scene.
 
-from typing import Any
+This is the Tenengrad focus measure, with 5 x 5 Sobel filters.
+"""
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_blurkit._core.provenance import capability
+from napari_blurkit._core.typing import Array, Floats, Numbers
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score
 
-_SMOOTH, _SLOPE = np.array([1, 4, 6, 4, 1]) / 16, np.array([-1, -2, 0, 2, 1]) / 8
-_FINEST = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
-_NOISE_GAIN = 2 * (_SMOOTH @ _SMOOTH) * (_SLOPE @ _SLOPE)
-_RIM = np.s_[2:-2, 2:-2]
+_SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16
+_DERIVATIVE = np.array([-1, -2, 0, 2, 1]) / 8
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
+"""It has a norm of 1, so white noise keeps its variance."""
+_NOISE_GAIN = 2 * (_SMOOTHING @ _SMOOTHING) * (_DERIVATIVE @ _DERIVATIVE)
+"""The mean squared gradient of white noise whose variance is 1."""
+_INTERIOR = np.s_[2:-2, 2:-2]
+"""Where the filters do not reach beyond the tile."""
 
 
 @capability
-def gradient_energy(image: Any, *, axes: str | None = None) -> Any:
+def gradient_energy(image: ArrayLike, *, axes: str | None = None) -> Numbers:
     """Measure the mean squared gradient, less what white noise and hot pixels add to it.
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is scored on its own.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
     Returns
     -------
-    float or array
-        In the square of the image's units for each pixel of distance, so it compares pictures of one scene.
+    energy : float or (...) array
+        One for each plane. It is in the square of the image's units for each pixel of distance, so it compares
+        images of one scene.
+
+    Examples
+    --------
+    A ramp that rises by 3 a row and by 4 a column has a squared gradient of 25:
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> rows, cols = np.indices((64, 64))
+    >>> round(bk.metrics.gradient_energy(3 * rows + 4 * cols))
+    25
     """
     return GRADIENT.of(image, axes)
 
 
-def _tally(picture: NormalizedTile) -> tuple[float, float]:
-    known = picture.known[_RIM].view(np.uint8)
-    across, down, finest = (
-        cv2.norm(cv2.sepFilter2D(picture.grey, -1, *pair)[_RIM], cv2.NORM_L2SQR, known)
-        for pair in ((_SLOPE, _SMOOTH), (_SMOOTH, _SLOPE), (_FINEST, _FINEST))
-    )
+def _energy_sums(tile: NormalizedTile) -> tuple[float, float]:
+    """Return the sum of squared gradients, in the image's units, and the number of pixels."""
+    mask = tile.known[_INTERIOR].view(np.uint8)
+    energy_x = _filtered_energy(tile.grey, _DERIVATIVE, _SMOOTHING, mask)
+    energy_y = _filtered_energy(tile.grey, _SMOOTHING, _DERIVATIVE, mask)
     # The finest scale holds little but noise, and the same pixels' noise, however it varies over the field.
-    return max(across + down - _NOISE_GAIN * finest, 0) * picture.normalization.step**2, cv2.countNonZero(known)
+    noise_energy = _filtered_energy(tile.grey, _FOURTH_DIFFERENCE, _FOURTH_DIFFERENCE, mask)
+    signal_energy = max(energy_x + energy_y - _NOISE_GAIN * noise_energy, 0)
+    return signal_energy * tile.normalization.step**2, cv2.countNonZero(mask)
 
 
-GRADIENT = Score(_tally)
+def _filtered_energy(grey: Floats, kernel_x: Array, kernel_y: Array, mask: Array) -> float:
+    """Apply a separable filter, and sum the squares of the interior where `mask` is set."""
+    filtered = cv2.sepFilter2D(grey, -1, kernel_x, kernel_y)
+    return cv2.norm(filtered[_INTERIOR], cv2.NORM_L2SQR, mask)
+
+
+GRADIENT = Score(_energy_sums)

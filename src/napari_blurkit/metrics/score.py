@@ -1,70 +1,120 @@
-"""What every measure is: sums over tiles, and a formula on the totals. So several can share one reading."""
+"""The form that every measure takes: two sums over each tile, and a formula on their totals.
+
+Sums add up over the tiles of a mosaic, and several measures can share one reading of the image.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_blurkit._chunked.planes import as_planes, sum_over_tiles
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.typing import Array
+from napari_blurkit._core.typing import Array, Mask, Numbers
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile, brightness
 
+TileSums = Callable[[NormalizedTile], tuple[float, float]]
 
-def ratio(total: Array, count: Array) -> Array:
-    """Divide, and let nothing out of nothing be 0."""
-    return np.divide(total, count, out=np.zeros_like(total), where=count > 0)
+
+def divide_or_zero(numerator: Array, denominator: Array) -> Array:
+    """Divide, and give 0 where the denominator is not positive."""
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
 
 
 @dataclass(frozen=True)
 class Score:
-    """One number for a plane."""
+    """A measure that gives one number for a plane."""
 
-    tally: Callable[[NormalizedTile], tuple[float, float]]
-    """Two sums over a tile, which may be of any size."""
-    finish: Callable[[Array, Array], Array] = ratio
+    tally: TileSums
+    """Computes two sums over a tile, which may be of any size. They are often a total and a count."""
+    finish: Callable[[Array, Array], Array] = divide_or_zero
+    """Turns those sums, added over a plane's tiles, into the score."""
     least: int = 8
-    """The shortest side of a plane that it makes sense for."""
+    """The shortest side of a plane that it makes sense for, in pixels."""
 
-    def of(self, image: Any, axes: str | None, display_range: DisplayRange = None) -> Any:
+    def of(self, image: ArrayLike, axes: str | None, display_range: DisplayRange = None) -> Numbers:
         """Score each plane of a caller's image."""
         planes = as_planes(image, axes, self.least)
-        return planes.wrap_numbers(scores_of(planes, [self], display_range)[0])
+        (values,) = scores_of(planes, [self], display_range)
+        return planes.wrap_numbers(values)
 
 
 def scores_of(planes: Stack, scores: Sequence[Score], display_range: DisplayRange = None) -> list[Array]:
-    """Read each plane once, for all `scores`. A plane that is all NaN scores NaN."""
-    sums = sum_over_tiles(partial(_tally_all, [score.tally for score in scores]), planes, display_range)
-    known, *totals = np.moveaxis(sums, -1, 0)
-    pairs = zip(scores, totals[::2], totals[1::2], strict=True)
-    return [np.where(known > 0, score.finish(np.asarray(a), np.asarray(b)), np.nan) for score, a, b in pairs]
+    """Compute all `scores` in one reading of each plane. A plane that is all NaN scores NaN."""
+    on_tile = partial(_all_tile_sums, [score.tally for score in scores])
+    totals = sum_over_tiles(on_tile, planes, display_range)
+    has_pixels = totals[..., 0] > 0
+    results = []
+    for n, score in enumerate(scores):
+        values = score.finish(totals[..., 2 * n + 1], totals[..., 2 * n + 2])
+        results.append(np.where(has_pixels, values, np.nan))
+    return results
 
 
-def paired(planes: Stack, reference: Any) -> Stack:
-    """Make planes of two samples: the brightness of `reference`, and that of `planes` in the place of its alpha."""
-    has_all_axes = np.ndim(reference) == planes.source.array.ndim
-    first = as_planes(reference, planes.source.axes if has_all_axes else None, 1).data
-    if first.shape[:-1] not in (planes.data.shape[:-1], planes.data.shape[-3:-1]):
-        shapes = f"{np.shape(reference)}, and the image's is {planes.source.array.shape}"
-        raise InputError(f"The reference must be the size of the image or of one plane, but its shape is {shapes}.")
-    greys = [
-        data.astype(float).rechunk({-1: -1}).map_blocks(brightness, drop_axis=data.ndim - 1, dtype=float)
-        for data in (first, planes.data)
-    ]
-    return planes.with_data(da.stack(da.broadcast_arrays(*greys), -1))
+def _all_tile_sums(functions: Sequence[TileSums], tile: NormalizedTile) -> list[float]:
+    """Return the number of pixels that are not NaN, and then each function's two sums."""
+    sums = [float(tile.known.sum())]
+    for function in functions:
+        sums.extend(function(tile))
+    return sums
+
+
+def pair_with_reference(planes: Stack, reference: ArrayLike) -> Stack:
+    """Make planes of two samples: the brightness of `reference`, and then that of `planes`.
+
+    The second is in the place of an alpha channel, so a tile's `grey` and its normalization are the reference's.
+    """
+    reference_grey = _lazy_brightness(_arrange_reference(reference, planes))
+    image_grey = _lazy_brightness(planes.data)
+    pair = da.broadcast_arrays(reference_grey, image_grey)
+    return planes.with_data(da.stack(pair, -1))
+
+
+def _arrange_reference(reference: ArrayLike, planes: Stack) -> da.Array:
+    """Return a reference as (..., Y, X, samples), if it has one plane for all of `planes`, or one for each."""
+    image = planes.source
+    wrong_size = InputError(
+        f"reference= must be the size of the image or of one plane, but its shape is {np.shape(reference)}, "
+        f"and the image's is {image.array.shape}."
+    )
+    has_all_axes = np.ndim(reference) == image.array.ndim
+    try:
+        data = as_planes(reference, image.axes if has_all_axes else None, min_side=1).data
+    except InputError:
+        # The usual advice is to name the axes, but `axes` names only the image's.
+        if not has_all_axes and np.ndim(reference) > 3:
+            raise wrong_size from None
+        raise
+    if data.shape[:-1] not in (planes.data.shape[:-1], planes.plane.shape):
+        raise wrong_size
+    return data
+
+
+def _lazy_brightness(data: da.Array) -> da.Array:
+    """Turn (..., Y, X, samples) into (..., Y, X)."""
+    whole_pixels = data.astype(float).rechunk({-1: -1})
+    grey: da.Array = whole_pixels.map_blocks(brightness, drop_axis=data.ndim - 1, dtype=float)
+    return grey
 
 
 def blocks_of(plane: Array, side: int) -> Array:
     """View a plane as (rows, columns, side, side), leaving out what does not fill a block."""
-    rows, cols = plane.shape[0] // side, plane.shape[1] // side
-    return plane[: rows * side, : cols * side].reshape(rows, side, cols, side).swapaxes(1, 2)
+    rows = plane.shape[0] // side
+    cols = plane.shape[1] // side
+    cropped = plane[: rows * side, : cols * side]
+    return cropped.reshape(rows, side, cols, side).swapaxes(1, 2)
 
 
-def _tally_all(
-    tallies: Sequence[Callable[[NormalizedTile], tuple[float, float]]], picture: NormalizedTile
-) -> list[float]:
-    return [picture.known.sum(), *(total for tally in tallies for total in tally(picture))]
+def block_means(plane: Array, side: int) -> Array:
+    """Average each of the `blocks_of` a plane."""
+    means: Array = blocks_of(plane, side).mean((2, 3))
+    return means
+
+
+def known_blocks(tile: NormalizedTile, side: int) -> Mask:
+    """Mark those of the `blocks_of` a tile that have no NaN."""
+    return np.asarray(blocks_of(tile.known, side).all((2, 3)))
