@@ -16,44 +16,57 @@ from scipy.special import expit
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.normalization import Normalization, NormalizedTile
 from napari_blurkit._image.resampling import downsample_mean
-from napari_blurkit.maps.cells import CELL, View
-from napari_blurkit.maps.features import features
+from napari_blurkit.maps.cells import CELL, CellGrid
+from napari_blurkit.maps.features import blur_features
 from napari_blurkit.simulate.optics import defocus
 
-PICTURES = ("camera", "grass", "brick", "astronaut", "coffee", "coins", "immunohistochemistry", "page", "rocket")
+SAMPLES = ("camera", "grass", "brick", "astronaut", "coffee", "coins", "immunohistochemistry", "page", "rocket")
 
 
-def view_of(image):
+def grid_of(image):
     pixels = np.atleast_3d(image)
-    return View(NormalizedTile(pixels, Normalization.of(pixels), Box.of(pixels.shape)))
+    return CellGrid(NormalizedTile(pixels, Normalization.of(pixels), Box.of(pixels.shape)))
 
 
 def photographs(folder):
+    """Yield the features of each photograph's cells, and the share of each cell that is marked as blurred."""
     for path in sorted((folder / "images").iterdir())[::2]:
-        blurred = iio.imread(folder / "gt" / f"{path.stem}.png", mode="L") > 127
-        x = features(view_of(iio.imread(path, mode="RGB"))).reshape(-1, 4)
-        yield x, downsample_mean(blurred.astype(np.float32), CELL).ravel()
+        is_blurred = iio.imread(folder / "gt" / f"{path.stem}.png", mode="L") > 127
+        features = blur_features(grid_of(iio.imread(path, mode="RGB")))
+        targets = downsample_mean(is_blurred.astype(np.float32), CELL)
+        yield features.reshape(-1, 4), targets.ravel()
 
 
-def rendered():
+def simulations():
+    """Yield the same for the textured cells of images that are wholly sharp or wholly blurred."""
     rng = np.random.default_rng(0)
-    for name in PICTURES:
+    for name in SAMPLES:
         sharp = getattr(skimage.data, name)().astype(np.float32)[:400, :400]
-        textured = view_of(sharp).significance(2) > 1
+        is_textured = grid_of(sharp).visible_contrast(radius=2) > 1
+        noise_shape = sharp.shape if sharp.ndim == 2 else (*sharp.shape[:2], 1)
         for radius in (0, 0, 4, 8):
             for sigma in (0, rng.choice([3, 6, 12])):
-                noise = rng.normal(0, sigma, sharp.shape[:2] + (1,) * (sharp.ndim - 2))
-                x = features(view_of(np.rint(defocus(sharp, radius) + noise)))[textured]
-                yield x, np.full(len(x), radius > 0)
+                image = np.rint(defocus(sharp, radius) + rng.normal(0, sigma, noise_shape))
+                features = blur_features(grid_of(image))[is_textured]
+                yield features, np.full(len(features), radius > 0)
+
+
+def logistic_regression(features, targets):
+    """Return a coefficient for each feature, and then the intercept, by Newton's method."""
+    design = np.column_stack([features, np.ones(len(features))])
+    coefficients = np.zeros(design.shape[1])
+    for _ in range(10):
+        probabilities = expit(design @ coefficients)
+        gradient = design.T @ (probabilities - targets)
+        hessian = design.T * (probabilities * (1 - probabilities)) @ design
+        coefficients -= np.linalg.solve(hessian, gradient)
+    return coefficients
 
 
 def main() -> None:
-    x, y = map(np.concatenate, zip(*photographs(Path(sys.argv[1])), *rendered(), strict=True))
-    x, fitted = np.column_stack([x, np.ones(len(x))]), np.zeros(5)
-    for _ in range(10):  # Logistic regression, by Newton's method.
-        chance = expit(x @ fitted)
-        fitted -= np.linalg.solve(x.T * (chance * (1 - chance)) @ x, x.T @ (chance - y))
-    print(fitted.round(2).tolist())
+    features, targets = zip(*photographs(Path(sys.argv[1])), *simulations(), strict=True)
+    coefficients = logistic_regression(np.concatenate(features), np.concatenate(targets))
+    print(coefficients.round(2).tolist())
 
 
 if __name__ == "__main__":

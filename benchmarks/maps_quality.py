@@ -17,16 +17,20 @@ from timing import compare
 import napari_blurkit as bk
 
 
+def count_detections(values):
+    """Count the values that reach each of 101 thresholds from 0 to 1."""
+    thresholds = np.linspace(0, 1, 101)
+    return len(values) - np.searchsorted(np.sort(values), thresholds)
+
+
 def f_measure(maps, masks) -> float:
     """Average precision and recall over the images, with blurred as positive, at the best threshold for all."""
-    thresholds = np.linspace(0, 1, 101)
-    hits, false = (
-        np.array(
-            [len(v := np.sort(m[k == side])) - np.searchsorted(v, thresholds) for m, k in zip(maps, masks, strict=True)]
-        )
-        for side in (True, False)
-    )
-    precision, recall = (hits / np.maximum(hits + false, 1)).mean(0), (hits / np.maximum(hits[:, :1], 1)).mean(0)
+    pairs = list(zip(maps, masks, strict=True))
+    true_positives = np.array([count_detections(blur_map[mask]) for blur_map, mask in pairs])
+    false_positives = np.array([count_detections(blur_map[~mask]) for blur_map, mask in pairs])
+    positives = true_positives[:, :1]  # Every pixel reaches the threshold 0.
+    precision = (true_positives / np.maximum(true_positives + false_positives, 1)).mean(0)
+    recall = (true_positives / np.maximum(positives, 1)).mean(0)
     return np.max(2 * precision * recall / np.maximum(precision + recall, 1e-9))
 
 

@@ -63,7 +63,7 @@ def test_a_calibrated_family_of_square_kernels(noisy):
 
 @pytest.mark.parametrize("psfs", [disc(2), [disc(2)], [disc(3), disc(2)], [disc(2), 0 * disc(3)], 5])
 def test_a_bad_family_is_refused(psfs):
-    with pytest.raises(ValueError, match="psfs must"):
+    with pytest.raises(ValueError, match="psfs= must"):
         bk.maps.defocus_radius(GRASS, psfs=psfs)
 
 

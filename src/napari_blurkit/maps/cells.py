@@ -1,4 +1,8 @@
-"""A tile as the perceptual maps see it: at the size that it is looked at, and in cells of a few pixels."""
+"""The grid of small cells on which the perceptual maps are computed, and the way back from it to pixels.
+
+Maps are smoothed with the fast global smoother (Min and others, 2014) and enlarged by joint bilateral upsampling
+(Kopf and others, 2007), so that their borders follow those of objects.
+"""
 
 import cv2
 import numpy as np
@@ -11,52 +15,76 @@ from napari_blurkit._image.resampling import downsample_mean, upsample_linear
 from napari_blurkit.metrics.just_noticeable import just_noticeable_difference
 
 CELL = 4
+"""The side of a cell, in pixels. Larger is faster, and coarser."""
+
 _COLOUR_GAIN = 2
 """A change of hue marks an object's border more surely than one of brightness, which shading and texture give too."""
-_SNAPPING_STEP = 12
-_SMOOTHED_NOISE = 0.3
+_UPSAMPLING_SIGMA = 12
+"""In grey levels. Less makes a map follow fainter edges, and texture too."""
+_SMOOTHED_NOISE_GAIN = 0.3
 """Twice the share of the noise's variance that smoothing leaves, so that its chance peaks are taken off too."""
 
 
-class View:
-    """Everything is in grey levels."""
+class CellGrid:
+    """A tile at the size at which it is judged, divided into cells. All intensities are in grey levels.
 
-    def __init__(self, picture: NormalizedTile, binning: int = 1) -> None:
-        """Look at `picture`, made `binning` times smaller."""
-        self._shape, self._binning = picture.grey.shape, binning
-        self.grey = downsample_mean(picture.grey, binning)
-        self.soft = binomial_blur(self.grey)
-        self.level = downsample_mean(self.grey, CELL)
-        self.noise_variance: Floats = picture.normalization.noise.variance(self.level) / np.float32(binning**2)
-        self._guide = guide_of(np.stack([downsample_mean(plane, binning) for plane in picture.colours]))
-        self._cells = np.stack([downsample_mean(plane, CELL) for plane in self._guide])
+    Attributes
+    ----------
+    grey : (Y, X) float32
+        The brightness, after binning.
+    smoothed : (Y, X) float32
+        That, after a 3 x 3 binomial blur.
+    cell_means, noise_variance : (Y / CELL, X / CELL) float32
+        The mean of `grey` in each cell, and the variance of its noise there.
+    """
 
-    def significance(self, radius: int) -> Floats:
-        """Return the standard deviation around each cell, less the noise, in just-noticeable differences."""
-        # Within cells and between them, since a difference of squares would lose a faint texture on a bright ground.
-        means = downsample_mean(self.soft, CELL)
-        within = downsample_mean(np.square(self.soft - upsample_linear(means, CELL, self.soft.shape)), CELL)
-        variance = box_filter(within + np.square(means - box_filter(means, radius)), radius)
-        signal = np.sqrt(np.maximum(variance - _SMOOTHED_NOISE * self.noise_variance, 0))
-        return signal / just_noticeable_difference(self.level)  # type: ignore[no-any-return]
+    def __init__(self, tile: NormalizedTile, binning: int = 1) -> None:
+        """Make `tile` smaller by the factor `binning`, and divide it into cells."""
+        self._tile_shape = tile.grey.shape
+        self._binning = binning
+        self.grey = downsample_mean(tile.grey, binning)
+        self.smoothed = binomial_blur(self.grey)
+        self.cell_means = downsample_mean(self.grey, CELL)
+        self.noise_variance: Floats = tile.normalization.noise.variance(self.cell_means) / np.float32(binning**2)
+        self._guide = make_guide(downsample_colours(tile.colours, binning))
+        self._cell_guide = downsample_colours(self._guide, CELL)
 
-    def matte(self, planes: list[Floats], reach: float, step: float) -> list[Floats]:
-        """Average maps of cells over `reach` pixels, but hardly across a change of colour of more than `step`."""
-        smoothed = fast_global_smoother(np.stack(planes, -1), edge_affinities(self._cells, step), reach / CELL)
-        return [np.asarray(plane) for plane in cv2.split(smoothed)]
+    def visible_contrast(self, radius: int) -> Floats:
+        """Return the standard deviation within `radius` cells, less the noise, in just-noticeable differences."""
+        # The variances within cells and between them are added, since the mean square less the squared mean would
+        # lose a faint texture on a bright ground.
+        means = downsample_mean(self.smoothed, CELL)
+        deviations = self.smoothed - upsample_linear(means, CELL, self.smoothed.shape)
+        within_cells = downsample_mean(np.square(deviations), CELL)
+        between_cells = np.square(means - box_filter(means, radius))
+        variance = box_filter(within_cells + between_cells, radius)
+        signal_variance = np.maximum(variance - _SMOOTHED_NOISE_GAIN * self.noise_variance, 0)
+        contrast: Floats = np.sqrt(signal_variance) / just_noticeable_difference(self.cell_means)
+        return contrast
 
-    def at_full_size(self, cells: Floats, snap: bool = True) -> Floats:
-        """Bring a map of cells onto the picture's pixels and, with `snap`, its edges."""
-        fine = (
-            joint_bilateral_upsample(cells, self._guide, CELL, _SNAPPING_STEP)
-            if snap
-            else upsample_linear(cells, CELL, self.grey.shape)
-        )
-        return upsample_linear(fine, self._binning, self._shape)
+    def smooth_within_objects(self, cell_maps: list[Floats], reach: float, sigma: float) -> list[Floats]:
+        """Average each map over `reach` pixels, but hardly across a change of colour of more than `sigma`."""
+        affinities = edge_affinities(self._cell_guide, sigma)
+        smoothed = fast_global_smoother(np.stack(cell_maps, -1), affinities, reach / CELL)
+        return [np.asarray(cell_map) for cell_map in cv2.split(smoothed)]
+
+    def upsample(self, cell_map: Floats, follow_edges: bool = True) -> Floats:
+        """Enlarge a map of cells to the tile's own size."""
+        if follow_edges:
+            binned_map = joint_bilateral_upsample(cell_map, self._guide, CELL, _UPSAMPLING_SIGMA)
+        else:
+            binned_map = upsample_linear(cell_map, CELL, self.grey.shape)
+        return upsample_linear(binned_map, self._binning, self._tile_shape)
 
 
-def guide_of(colours: Floats) -> Floats:
-    """Make (colours, Y, X) into what a map's edges should follow."""
+def make_guide(colours: Floats) -> Floats:
+    """Turn (colours, Y, X) into the guide image whose edges a map should follow, by raising its saturation."""
     if len(colours) == 1:
         return colours
-    return _COLOUR_GAIN * colours - (_COLOUR_GAIN - 1) * colours.mean(0)  # type: ignore[no-any-return]
+    guide: Floats = _COLOUR_GAIN * colours - (_COLOUR_GAIN - 1) * colours.mean(0)
+    return guide
+
+
+def downsample_colours(colours: Floats, factor: int) -> Floats:
+    """Average blocks of `factor` x `factor` in each plane of (colours, Y, X)."""
+    return np.stack([downsample_mean(plane, factor) for plane in colours])

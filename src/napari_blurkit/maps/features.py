@@ -1,6 +1,4 @@
-"""Edge spread and the local spectrum, weighed together into the chance that each cell is blurred."""
-
-from typing import Any
+"""The probability that each cell is blurred, by logistic regression on edge widths and band-pass energies."""
 
 import cv2
 import numpy as np
@@ -8,41 +6,75 @@ from scipy.special import expit
 
 from napari_blurkit._core.typing import Floats
 from napari_blurkit._image.resampling import downsample_mean
-from napari_blurkit.maps.cells import CELL, View
-from napari_blurkit.maps.edge_spread import edge_votes
+from napari_blurkit.maps.cells import CELL, CellGrid
+from napari_blurkit.maps.edge_spread import count_edges
 
-WEIGHTS = np.array([-1.93, 0.32, -22.05, 18.99, 1.6], np.float32)
-"""For the four `features`, and a constant. `benchmarks/maps_fit.py` finds them."""
+_COEFFICIENTS = np.array([-1.93, 0.32, -22.05, 18.99], np.float32)
+"""One for each of the `blur_features`. `benchmarks/maps_fit.py` fits them, and must be run again if those change."""
+_INTERCEPT = np.float32(1.6)
+"""The last number that the same script prints."""
 
-_REACH, _STEP = 40, 20
-_FEW_EDGES = 0.05
-_BAND_SIGMAS = 1.6, 3.6
-_NOISE_GAINS = 0.0685, 0.0167
-"""The share of white noise's variance that is in the finer and in the coarser band."""
-_NOISE_MARGIN, _NOISE_FLOOR, _FAINTEST = 1.5, 4, 1
-_PEAK_WINDOW = np.ones((5, 5), np.uint8)
+_POOLING_REACH = 40
+"""In pixels. More gives steadier features, and misses smaller objects."""
+_POOLING_SIGMA = 20
+"""In grey levels. More pools across stronger edges."""
+_EDGE_PSEUDOCOUNT = 0.05
+"""Added to each count of edges, so that its logarithm is finite. More makes a few edges matter less."""
+
+_MIDDLE_SIGMA = 1.6
+_WIDE_SIGMA = 3.6
+"""In pixels. The fine band lies between the binomial blur and the middle Gaussian, and the coarse band beyond it."""
+_FINE_NOISE_GAIN = 0.0685
+_COARSE_NOISE_GAIN = 0.0167
+"""The shares of white noise's variance that fall in the fine and in the coarse band."""
+_NOISE_MARGIN = 1.5
+"""This many times the noise's energy is taken off each band. More ignores more noise, and more faint detail."""
+_ENERGY_FLOOR = 1
+_NOISE_FLOOR = 4
+"""Energies well under these leave a ratio near 0. One is in squared grey levels, and one in the fine band's noise."""
+_PEAK_FOOTPRINT = np.ones((5, 5), np.uint8)
+"""The cells among which a band's peak is sought."""
 
 
-def features(view: View) -> Floats:
-    """Return (Y, X, 4): how many edges are sharp, how many blurred, and two ratios of a fine band to a coarse one.
+def classify_cells(grid: CellGrid) -> Floats:
+    """Return the probability that people would call each cell blurred."""
+    log_odds = (blur_features(grid) * _COEFFICIENTS).sum(-1) + _INTERCEPT
+    probability: Floats = expit(log_odds)
+    return probability
+
+
+def blur_features(grid: CellGrid) -> Floats:
+    """Return (Y, X, 4): the log counts of sharp and of blurred edges, and two ratios of a fine band to a coarse one.
 
     The first ratio is between the bands' peaks nearby, and the second between their energies in the cell. In focus,
     the fine band gathers into peaks. Noise and compression spread it evenly, and so cancel between the two.
     """
-    blurs = [view.soft, *(cv2.GaussianBlur(view.grey, (0, 0), sigma) for sigma in _BAND_SIGMAS)]
-    energies = [
-        np.maximum(
-            downsample_mean(np.square(blurs[n] - blurs[n + 1]), CELL) - _NOISE_MARGIN * gain * view.noise_variance, 0
-        )
-        for n, gain in enumerate(_NOISE_GAINS)
-    ]
-    peaks = [cv2.dilate(energy, _PEAK_WINDOW) for energy in energies]
-    floor = _FAINTEST + _NOISE_FLOOR * _NOISE_GAINS[0] * view.noise_variance
-    ratios: list[Any] = [fine / (fine + coarse + floor) for fine, coarse in (peaks, energies)]
-    sharp, blurred, *ratios = view.matte([*edge_votes(view), *ratios], _REACH, _STEP)
-    return np.stack([np.log(sharp + _FEW_EDGES), np.log(blurred + _FEW_EDGES), *ratios], -1)
+    fine, coarse = _band_energies(grid)
+    fine_peak = cv2.dilate(fine, _PEAK_FOOTPRINT)
+    coarse_peak = cv2.dilate(coarse, _PEAK_FOOTPRINT)
+    floor = _ENERGY_FLOOR + _NOISE_FLOOR * _FINE_NOISE_GAIN * grid.noise_variance
+    peak_ratio = fine_peak / (fine_peak + coarse_peak + floor)
+    energy_ratio = fine / (fine + coarse + floor)
+    sharp_count, blurred_count = count_edges(grid)
+
+    sharp_count, blurred_count, peak_ratio, energy_ratio = grid.smooth_within_objects(
+        [sharp_count, blurred_count, peak_ratio, energy_ratio], _POOLING_REACH, _POOLING_SIGMA
+    )
+    log_sharp = np.log(sharp_count + _EDGE_PSEUDOCOUNT)
+    log_blurred = np.log(blurred_count + _EDGE_PSEUDOCOUNT)
+    return np.stack([log_sharp, log_blurred, peak_ratio, energy_ratio], -1)
 
 
-def blurred_chance(view: View) -> Floats:
-    """Return the chance that people would call each cell blurred."""
-    return expit((features(view) * WEIGHTS[:-1]).sum(-1) + WEIGHTS[-1])  # type: ignore[no-any-return]
+def _band_energies(grid: CellGrid) -> tuple[Floats, Floats]:
+    """Return each cell's energy in a fine and in a coarse difference of Gaussians."""
+    middle = cv2.GaussianBlur(grid.grey, (0, 0), _MIDDLE_SIGMA)
+    wide = cv2.GaussianBlur(grid.grey, (0, 0), _WIDE_SIGMA)
+    fine = _energy_above_noise(grid, grid.smoothed - middle, _FINE_NOISE_GAIN)
+    coarse = _energy_above_noise(grid, np.subtract(middle, wide), _COARSE_NOISE_GAIN)
+    return fine, coarse
+
+
+def _energy_above_noise(grid: CellGrid, band: Floats, noise_gain: float) -> Floats:
+    energy = downsample_mean(np.square(band), CELL)
+    noise_energy = _NOISE_MARGIN * noise_gain * grid.noise_variance
+    return np.maximum(energy - noise_energy, 0)

@@ -1,37 +1,52 @@
-"""Where an image looks blurred: as a probability, as a mask, and as three labels."""
+"""Where an image looks blurred: as a probability, as a mask, and as three labels (T. Zhu, 2016, chapter 4).
+
+A detector gives each cell a probability of being blurred. That is averaged within objects, with more weight where
+there is visible detail to judge by, and then enlarged to pixels.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, cast
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.special import expit, logit
 
 from napari_blurkit._chunked.planes import as_planes, map_planes
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
-from napari_blurkit.maps.cells import View
-from napari_blurkit.maps.edge_spread import blurred_share
-from napari_blurkit.maps.features import blurred_chance
+from napari_blurkit.maps.cells import CellGrid
+from napari_blurkit.maps.edge_spread import blurred_edge_share
+from napari_blurkit.maps.features import classify_cells
 
-SHARP, BLURRED, FLAT = 1, 2, 3
+SHARP = 1
+BLURRED = 2
+FLAT = 3
+
+HALO = 256
+"""In binned pixels. More leaves less of a seam between tiles, and repeats more work."""
 
 Method = Literal["combined", "edges"]
 Binning = Annotated[int, Range(1, 8)]
 
-_METHODS = {"combined": blurred_chance, "edges": blurred_share}
-_LEAST_SIDE = 32
-_REACH, _STEP = 128, 8
-HALO = 256
-_HALF_TRUSTED = 0.1
-"""The variance, in squared just-noticeable differences, at which a verdict has half its weight."""
-_DOUBT = 0.02
-"""The weight of knowing nothing, where that of a well-textured place is 1."""
-_CONVICTION = 1.4
-"""Averaging draws chances toward a half, though neighbours that agree make them surer. This undoes that."""
-_CUT_REACH, _CUT_STEP = 48, 5
+_DETECTORS = {"combined": classify_cells, "edges": blurred_edge_share}
+_MIN_SIDE = 32
+_SMOOTHING_REACH = 128
+"""In binned pixels. More carries a probability further into flat areas, and misses smaller objects."""
+_SMOOTHING_SIGMA = 8
+"""In grey levels. More carries it across stronger edges."""
+_HALF_WEIGHT_VARIANCE = 0.1
+"""The variance, in squared just-noticeable differences, at which a cell has half its weight."""
+_PRIOR_WEIGHT = 0.02
+"""The weight of the probability that is assumed without any detail, where that of a well-textured place is 1."""
+_LOG_ODDS_GAIN = 1.4
+"""Averaging draws probabilities toward a half, though neighbours that agree make them surer. This undoes that."""
+_MASK_REACH = 48
+"""In binned pixels. More moves a mask's border further to find an edge, and removes larger islands."""
+_MASK_SIGMA = 5
+"""In grey levels. Less lets fainter edges hold that border."""
 
 
 @capability
@@ -47,7 +62,7 @@ def blur_probability(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is mapped on its own.
     method
         "combined" weighs the spread of edges together with the local spectrum. "edges" is the share of edges
@@ -62,8 +77,13 @@ def blur_probability(
 
     Returns
     -------
-    array
-        float32, without the RGB axis. A flat area follows its surroundings, and is 0.5 far from any detail.
+    probability : (..., Y, X) float32 array
+        From 0 to 1. A flat area follows its surroundings, and is 0.5 far from any detail.
+
+    See Also
+    --------
+    in_focus : The same judgement as a mask.
+    defocus_radius : The size of the blur, in pixels.
 
     References
     ----------
@@ -71,11 +91,17 @@ def blur_probability(
 
     Examples
     --------
-    >>> import napari_blurkit as bk, skimage.data
-    >>> bool(bk.maps.blur_probability(skimage.data.grass()).mean() < 0.25)
+    >>> import napari_blurkit as bk
+    >>> import scipy.ndimage, skimage.data
+    >>> sharp = skimage.data.grass()[:128, :128]
+    >>> blurred = scipy.ndimage.gaussian_filter(sharp, 3)
+    >>> print(bk.maps.blur_probability(sharp).mean() < 0.25)
+    True
+    >>> print(bk.maps.blur_probability(blurred).mean() > 0.75)
     True
     """
-    return _mapped(partial(_probability, method), image, binning, display_range, axes, np.float32)  # type: ignore[no-any-return]
+    on_grid = partial(_probability_map, method)
+    return _map_image(on_grid, image, binning, display_range, axes, np.float32)
 
 
 @capability
@@ -92,7 +118,7 @@ def in_focus(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is masked on its own.
     strictness
         How sure it must be that a place is sharp. Higher keeps less.
@@ -109,10 +135,25 @@ def in_focus(
 
     Returns
     -------
-    array
-        bool, without the RGB axis. A flat area follows its surroundings, and is False far from any detail.
+    mask : (..., Y, X) bool array
+        True where the image is sharp. A flat area follows its surroundings, and is False far from any detail.
+
+    See Also
+    --------
+    blur_labels : Also tells flat areas from blurred ones.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> import numpy as np, scipy.ndimage, skimage.data
+    >>> sharp = skimage.data.grass()[:128, :192]
+    >>> blurred = scipy.ndimage.gaussian_filter(sharp, 3)
+    >>> mask = bk.maps.in_focus(np.hstack([sharp, blurred]))
+    >>> print(mask[64, 40], mask[64, -40])
+    True False
     """
-    return _mapped(partial(_mask, method, strictness), image, binning, display_range, axes, bool)  # type: ignore[no-any-return]
+    on_grid = partial(_focus_mask, method, strictness)
+    return _map_image(on_grid, image, binning, display_range, axes, bool)
 
 
 @capability
@@ -129,7 +170,7 @@ def blur_labels(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is labelled on its own.
     strictness
         How sure it must be that a place is sharp. Higher calls more of the image blurred.
@@ -146,55 +187,92 @@ def blur_labels(
 
     Returns
     -------
-    array
-        uint8, without the RGB axis. It is 0 where the image is NaN.
+    labels : (..., Y, X) uint8 array
+        1, 2 or 3, and 0 where the image is NaN.
+
+    See Also
+    --------
+    in_focus : A mask, in which flat areas follow their surroundings.
+
+    References
+    ----------
+    T. Zhu, "Perceptual-Based Locally Adaptive Noise and Blur Detection", 2016, section 4.4.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> import numpy as np, scipy.ndimage, skimage.data
+    >>> sharp = skimage.data.grass()[:128, :192]
+    >>> blurred = scipy.ndimage.gaussian_filter(sharp, 2)
+    >>> flat = np.full_like(sharp, 128)
+    >>> labels = bk.maps.blur_labels(np.hstack([sharp, blurred, flat]))
+    >>> labels[64, [64, 320, 512]].tolist()
+    [1, 2, 3]
     """
-    return _mapped(partial(_labels, method, strictness), image, binning, display_range, axes, np.uint8)  # type: ignore[no-any-return]
+    on_grid = partial(_label_map, method, strictness)
+    return _map_image(on_grid, image, binning, display_range, axes, np.uint8)
 
 
 def probability_of(picture: NormalizedTile) -> Floats:
     """Return one tile's `blur_probability`, on the defaults."""
-    return _probability("combined", View(picture))
+    return _probability_map("combined", CellGrid(picture))
 
 
 def labels_of(picture: NormalizedTile) -> Array:
     """Return one tile's `blur_labels`, on the defaults."""
-    return _labels("combined", 0.5, View(picture))
+    return _label_map("combined", 0.5, CellGrid(picture))
 
 
-def _mapped(
-    work: Callable[[View], Array], image: Any, binning: int, display_range: DisplayRange, axes: str | None, dtype: Any
-) -> Any:
-    planes = as_planes(image, axes, _LEAST_SIDE * binning)
-    return map_planes(
-        partial(_on_view, work, binning), planes, depth=HALO * binning, dtype=dtype, display_range=display_range
+def _map_image(
+    on_grid: Callable[[CellGrid], Array],
+    image: A,
+    binning: int,
+    display_range: DisplayRange,
+    axes: str | None,
+    dtype: DTypeLike,
+) -> A:
+    """Run `on_grid` on every tile of every plane of a caller's image."""
+    planes = as_planes(image, axes, _MIN_SIDE * binning)
+    on_tile = partial(_map_tile, on_grid, binning)
+    return cast("A", map_planes(on_tile, planes, depth=HALO * binning, dtype=dtype, display_range=display_range))
+
+
+def _map_tile(on_grid: Callable[[CellGrid], Array], binning: int, tile: NormalizedTile) -> Array:
+    result = on_grid(CellGrid(tile, binning))
+    if result.dtype.kind == "f":
+        return result
+    # Masks and labels are 0 where the image is NaN.
+    return result * tile.known
+
+
+def _cell_probabilities(method: Method, grid: CellGrid, prior: float) -> Floats:
+    """Average the detector's probabilities within objects. Far from any visible detail, they fade to `prior`."""
+    variance = np.square(grid.visible_contrast(radius=2))
+    weights = variance / (variance + _HALF_WEIGHT_VARIANCE)
+    detected = _DETECTORS[method](grid)
+    weighted_sum, total_weight = grid.smooth_within_objects(
+        [weights * detected, weights], _SMOOTHING_REACH, _SMOOTHING_SIGMA
     )
+    average = (weighted_sum + _PRIOR_WEIGHT * prior) / (total_weight + _PRIOR_WEIGHT)
+    log_odds = logit(average.clip(0, 1))
+    probabilities: Floats = expit(_LOG_ODDS_GAIN * log_odds)
+    return probabilities
 
 
-def _on_view(work: Callable[[View], Array], binning: int, picture: NormalizedTile) -> Array:
-    result = work(View(picture, binning))
-    return result if result.dtype.kind == "f" else result * picture.known
+def _probability_map(method: Method, grid: CellGrid) -> Floats:
+    probabilities = _cell_probabilities(method, grid, prior=0.5)
+    return grid.upsample(probabilities).clip(0, 1)
 
 
-def _cells(method: Method, view: View, unknown: float) -> Floats:
-    """Spread each cell's verdict over its object, as far as the cell has any detail to judge by."""
-    activity = np.square(view.significance(2))
-    weight = activity / (activity + _HALF_TRUSTED)
-    blurred, total = view.matte([weight * _METHODS[method](view), weight], _REACH, _STEP)
-    chance = (blurred + _DOUBT * unknown) / (total + _DOUBT)
-    return expit(_CONVICTION * logit(chance.clip(0, 1)))  # type: ignore[no-any-return]
-
-
-def _probability(method: Method, view: View) -> Floats:
-    return view.at_full_size(_cells(method, view, unknown=0.5)).clip(0, 1)
-
-
-def _mask(method: Method, strictness: float, view: View) -> Array:
-    sharp = (_cells(method, view, unknown=1) < 1 - strictness).astype(np.float32)
+def _focus_mask(method: Method, strictness: float, grid: CellGrid) -> Mask:
+    is_sharp = _cell_probabilities(method, grid, prior=1) < 1 - strictness
     # Smoothing the decision itself moves its border onto the nearest edge.
-    return view.at_full_size(view.matte([sharp], _CUT_REACH, _CUT_STEP)[0]) > 0.5
+    (sharp_share,) = grid.smooth_within_objects([is_sharp.astype(np.float32)], _MASK_REACH, _MASK_SIGMA)
+    return grid.upsample(sharp_share) > 0.5
 
 
-def _labels(method: Method, strictness: float, view: View) -> Array:
-    flat = view.at_full_size(view.significance(1), snap=False) < 1
-    return np.select([flat, _mask(method, strictness, view)], [FLAT, SHARP], BLURRED).astype(np.uint8)
+def _label_map(method: Method, strictness: float, grid: CellGrid) -> Array:
+    cell_contrast = grid.visible_contrast(radius=1)
+    is_flat = grid.upsample(cell_contrast, follow_edges=False) < 1  # Under one just-noticeable difference.
+    is_sharp = _focus_mask(method, strictness, grid)
+    return np.select([is_flat, is_sharp], [FLAT, SHARP], default=BLURRED).astype(np.uint8)
