@@ -1,6 +1,6 @@
 from .compressive import decode_video
 from .decoding import decode
-from .estimate import CodedMotion, estimate_motion
+from .estimation import CodedMotion, estimate_motion
 from .noise import noise_gain, pulse_times
 from .planner import Plan, plan_exposure
 from .recognition import label_crops

@@ -16,7 +16,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import unit_vector
 from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
-from napari_blurkit.coded.estimate import estimate_motion
+from napari_blurkit.coded.estimation import estimate_motion
 from napari_blurkit.coded.smear import Smear
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method

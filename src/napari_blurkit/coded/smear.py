@@ -15,7 +15,7 @@ from napari_blurkit._image.homographies import translation_matrices, unit_vector
 from napari_blurkit._image.inpainting import inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit.coded import lines
+from napari_blurkit.coded import least_squares as lines
 from napari_blurkit.coded.codes import taps_of
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics

@@ -4,7 +4,7 @@ from napari_blurkit.simulate.coded import strobed
 from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
 from napari_blurkit.simulate.motion import moving
-from napari_blurkit.simulate.parts import Recording
+from napari_blurkit.simulate.recording import Recording
 from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
 from napari_blurkit.simulate.turbulence import VideoScene, turbulent

@@ -12,7 +12,7 @@ from napari_blurkit._core.options import Range, check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.homographies import shutter_times, unit_vector
 from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, chops_of
-from napari_blurkit.simulate.parts import Recording, calibrated
+from napari_blurkit.simulate.recording import Recording, calibrated
 
 Random = np.random.Generator
 Scene = tuple[Array, Array, dict[str, Any]]

@@ -7,7 +7,7 @@ import skimage.data
 import xarray as xr
 
 from napari_blurkit.simulate.optics import defocus_by_maps
-from napari_blurkit.simulate.parts import calibrated, eight_bits, relief
+from napari_blurkit.simulate.recording import calibrated, eight_bits, relief
 
 _LARGEST = 5
 

@@ -13,7 +13,7 @@ from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit.simulate import confocal
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
-from napari_blurkit.simulate.parts import PIXEL_SIZE, blobs, eight_bits, relief
+from napari_blurkit.simulate.recording import PIXEL_SIZE, blobs, eight_bits, relief
 
 _Z_STEP = 4.0
 _RADIUS_PER_SLICE = 1.2

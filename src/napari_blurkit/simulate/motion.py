@@ -20,7 +20,7 @@ from napari_blurkit._image.homographies import (
     translation_matrices,
     unit_vector,
 )
-from napari_blurkit.simulate.parts import PIXEL_SIZE, Recording, calibrated, eight_bits
+from napari_blurkit.simulate.recording import PIXEL_SIZE, Recording, calibrated, eight_bits
 
 _SIDE, _MARGIN = 320, 96
 _MIDDLE, _TIMES = centre_of((_SIDE, _SIDE)), shutter_times(64)

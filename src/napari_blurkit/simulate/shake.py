@@ -8,7 +8,7 @@ import skimage.data
 import xarray as xr
 
 from napari_blurkit._image.kernels import along_path
-from napari_blurkit.simulate.parts import eight_bits
+from napari_blurkit.simulate.recording import eight_bits
 
 _LENGTH, _STEPS = 15, 400
 

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.options import Range, check_options
-from napari_blurkit.simulate.parts import calibrated, eight_bits
+from napari_blurkit.simulate.recording import calibrated, eight_bits
 
 _SIDE, _PITCH, _SQUARE, _SLANT = 512, 170, 96, np.radians(5)
 _BEAD_FIELD, _BEAD_VOXEL, _BEAD_SIGMAS = (33, 256, 256), (0.15, 0.05, 0.05), (2.0, 2.2, 2.2)

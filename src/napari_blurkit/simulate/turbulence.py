@@ -13,7 +13,7 @@ from napari_blurkit._core.options import Range, check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image import kernels
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
-from napari_blurkit.simulate.parts import eight_bits
+from napari_blurkit.simulate.recording import eight_bits
 
 _SPACING, _LENS_RADIUS = 16, 1.5
 _VARIANCE_PER_PIXEL = 0.8

@@ -9,7 +9,9 @@ from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
-from napari_blurkit.coded import matte, sharpest, spectrum
+from napari_blurkit.coded import alpha_matte as matte
+from napari_blurkit.coded import spectral_matching as spectrum
+from napari_blurkit.coded import trial_decoding as sharpest
 from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, taps_of
 from napari_blurkit.coded.smear import kernel_along
 from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range

@@ -8,7 +8,7 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, rotation_matrices
 from napari_blurkit._register.warp import to_opencv_matrix
 from napari_blurkit.coded.codes import taps_of
-from napari_blurkit.coded.lines import passing
+from napari_blurkit.coded.least_squares import passing
 
 _LINES, _DAMPING = 24, 0.02
 _SHORTEST, _LONGEST = 3, 200
