@@ -1,4 +1,4 @@
-"""Scenes with a known truth, made offline from the pictures that scikit-image bundles."""
+"""Scenes with a known truth, made offline from the sample images that scikit-image bundles."""
 
 from napari_blurkit.simulate.coded import strobed
 from napari_blurkit.simulate.defocus import DefocusScene, defocused

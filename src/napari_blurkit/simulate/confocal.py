@@ -52,8 +52,9 @@ def render_confocal(rng: np.random.Generator, slices: int) -> tuple[Array, Array
     signal = np.zeros((slices, 2, _SIDE, _SIDE), np.float32)
     for centre, radii in _place_nuclei(rng):
         _add_nucleus(rng, signal[:, 0], depths, axial_sigma, centre, radii)
-    _add_points(signal[:, 1], depths, axial_sigma, *_filaments(rng))
-    _add_points(signal[:, 1], depths, axial_sigma, *_puncta(rng))
+    for make_points in (_filaments, _puncta):
+        points, photons = make_points(rng)
+        _add_points(signal[:, 1], depths, axial_sigma, points, photons)
     for plane in signal.reshape(-1, _SIDE, _SIDE):
         core = cv2.GaussianBlur(plane, (0, 0), _LATERAL_SIGMA / PIXEL_SIZE)
         haze = cv2.GaussianBlur(plane, (0, 0), _HAZE_SIGMA / PIXEL_SIZE)
@@ -93,9 +94,11 @@ def _add_nucleus(
     positions = PIXEL_SIZE * np.arange(_SIDE)
     rows, cols = (np.flatnonzero(np.abs(positions - middle) < 1.1 * radii.max()) for middle in centre[1:])
     offsets = (positions[cols] - centre[2]) + 1j * (positions[rows, np.newaxis] - centre[1])
-    turned = offsets * np.exp(1j * rng.uniform(0, np.pi))
-    outline = 1 + 0.03 * np.cos(3 * np.angle(turned) + rng.uniform(0, 2 * np.pi))
-    radius = np.hypot(turned.imag / radii[1], turned.real / radii[2]) / outline
+    orientation = rng.uniform(0, np.pi)
+    rotated = offsets * np.exp(1j * orientation)
+    lobe_phase = rng.uniform(0, 2 * np.pi)
+    outline = 1 + 0.03 * np.cos(3 * np.angle(rotated) + lobe_phase)  # Three slight lobes.
+    radius = np.hypot(rotated.imag / radii[1], rotated.real / radii[2]) / outline
     half_chord = radii[0] * np.sqrt(np.maximum(1 - radius**2, 0))
 
     near = np.flatnonzero(np.abs(depths - centre[0]) < radii[0] + 4 * axial_sigma)
@@ -105,10 +108,13 @@ def _add_nucleus(
 
     grain = scipy.ndimage.gaussian_filter(rng.standard_normal(density.shape), (0.7, 1.8, 1.8))
     density *= np.exp(0.16 * grain / grain.std())
-    for y, x in rng.uniform(-0.45, 0.45, (rng.integers(1, 4), 2)) * radii[1:]:
-        squared_distance = np.abs(turned - (x + 1j * y)) ** 2 + (dz / 2.5) ** 2
+    n_nucleoli = rng.integers(1, 4)
+    nucleoli = rng.uniform(-0.45, 0.45, (n_nucleoli, 2)) * radii[1:]
+    for y, x in nucleoli:
+        squared_distance = np.abs(rotated - (x + 1j * y)) ** 2 + (dz / 2.5) ** 2
         density *= 1 - 0.6 * np.exp(-(squared_distance**2))
-    volume[np.ix_(near, rows, cols)] += rng.uniform(16, 36) * density
+    brightness = rng.uniform(16, 36)
+    volume[np.ix_(near, rows, cols)] += brightness * density
 
 
 def _filaments(rng: np.random.Generator) -> tuple[Array, Array]:
@@ -125,7 +131,10 @@ def _filaments(rng: np.random.Generator) -> tuple[Array, Array]:
     x = _FILAMENT_STEP * np.cos(heading).cumsum(axis=1)
     y += per_filament(0, _FIELD) - y.mean(axis=1, keepdims=True)
     x += per_filament(0, _FIELD) - x.mean(axis=1, keepdims=True)
-    z = per_filament(5, THICKNESS - 5) + 3.5 * np.sin(arc_length / per_filament(9, 20) + per_filament(0, 2 * np.pi))
+    mean_depth = per_filament(5, THICKNESS - 5)
+    length_per_radian = per_filament(9, 20)
+    phase = per_filament(0, 2 * np.pi)
+    z = mean_depth + 3.5 * np.sin(arc_length / length_per_radian + phase)
 
     taper = np.sqrt(np.sin(np.pi * (arc_length + _FILAMENT_STEP) / (arc_length[-1] + 2 * _FILAMENT_STEP)))
     photons = per_filament(14, 50) * taper

@@ -1,4 +1,4 @@
-"""One picture whose defocus is known at every pixel."""
+"""`defocused`: one image whose radius of defocus is known at every pixel."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,12 @@ import skimage.data
 import xarray as xr
 
 from napari_blurkit.simulate.optics import defocus_by_maps
-from napari_blurkit.simulate.recording import calibrated, eight_bits, relief
+from napari_blurkit.simulate.random_fields import random_surface
+from napari_blurkit.simulate.recording import calibrate, record_uint8
 
-_LARGEST = 5
+_MAX_RADIUS = 5
+_HILL_SIGMA = 110
+"""Both in pixels."""
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,11 @@ class DefocusScene:
 
     Attributes
     ----------
-    blurred
-        What the microscope records, in 8-bit RGB.
-    image
-        The sharp, noiseless image, as float32.
-    radius
+    blurred : (Y, X, S) uint8
+        What the microscope records, in RGB.
+    image : (Y, X, S) float32
+        The sharp, noiseless image.
+    radius : (Y, X) float32
         The radius of the disc that blurs each pixel, in pixels.
     """
 
@@ -38,12 +41,27 @@ def defocused(*, seed: int = 0) -> DefocusScene:
     ----------
     seed
         Chooses the relief and the noise.
+
+    Returns
+    -------
+    scene : DefocusScene
+        The (512, 512, 3) ``blurred`` and sharp ``image``, in grey levels, and the blur's ``radius`` in pixels.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> scene = bk.simulate.defocused()
+    >>> float(scene.radius.min()), float(scene.radius.max())
+    (0.0, 5.0)
     """
-    rng, image = np.random.default_rng(seed), skimage.data.immunohistochemistry().astype(np.float32)
-    radius = _LARGEST * np.clip(1.6 * relief(rng, 110) - 0.5, 0, 1)
-    blurred = eight_bits(rng, defocus_by_maps(image, [radius], _LARGEST)[0])
+    rng = np.random.default_rng(seed)
+    image = skimage.data.immunohistochemistry().astype(np.float32)
+    height = random_surface(rng, _HILL_SIGMA)
+    # Stretched and clipped, so that the lowest parts are quite sharp and the highest are evenly blurred.
+    radius = _MAX_RADIUS * np.clip(1.6 * height - 0.5, 0, 1)
+    light = defocus_by_maps(image, [radius], _MAX_RADIUS)[0]
     return DefocusScene(
-        calibrated(blurred, "YXS", "uneven section"),
-        calibrated(image, "YXS"),
-        calibrated(radius, "YX").assign_attrs(units="px"),
+        blurred=calibrate(record_uint8(rng, light), "YXS", "uneven section"),
+        image=calibrate(image, "YXS"),
+        radius=calibrate(radius).assign_attrs(units="px"),
     )

@@ -1,4 +1,8 @@
-"""Z-stacks whose sharp image and height are known."""
+"""`focus_stack`: z-stacks whose sharp image and height are known.
+
+In a widefield stack, each point is blurred by a disc that grows with its distance from the plane of focus. The confocal
+volume is rendered in `confocal.py`. Each renderer returns the stack, the sharp image, and the height in slices.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,10 +17,21 @@ from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit.simulate import confocal
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
-from napari_blurkit.simulate.recording import PIXEL_SIZE, blobs, eight_bits, relief
+from napari_blurkit.simulate.random_fields import random_blobs, random_surface
+from napari_blurkit.simulate.recording import PIXEL_SIZE, record_uint8
 
 _Z_STEP = 4.0
+"""In µm."""
 _RADIUS_PER_SLICE = 1.2
+"""The radius of the blur, in pixels, one slice away from focus."""
+_HILL_SIGMA = 70
+"""The width of an uneven specimen's hills, in pixels."""
+
+_BACKGROUND = 8
+_OFFSET = 100
+_READ_NOISE = 2
+"""Of the fluorescence stack, in counts. There is one count per photon."""
+_CHANNEL_COLOURS = ["#ff00ff", "#00ff00"]
 
 
 @dataclass(frozen=True)
@@ -25,13 +40,12 @@ class FocusScene:
 
     Attributes
     ----------
-    stack
+    stack : (Z, Y, X), (Z, Y, X, S) or (Z, C, Y, X)
         What the microscope records.
-    image
-        The sharp, noiseless image, as float32 in the stack's units. Of a confocal volume, it is the noiseless
-        maximum projection.
-    height
-        Where each pixel is in focus. In a confocal volume, it is the depth of the brightest thing in either
+    image : float32, with the axes of one slice
+        The sharp, noiseless image, in the stack's units. Of a confocal volume, it is the noiseless maximum projection.
+    height : (Y, X) float32
+        Where each pixel is in focus, in µm. In a confocal volume, it is the depth of the brightest thing in either
         channel, or of the nearest thing where there is none.
     """
 
@@ -57,6 +71,15 @@ def focus_stack(
     seed
         Chooses the relief and the noise.
 
+    Returns
+    -------
+    scene : FocusScene
+        The ``stack``, with Z first, its true all-in-focus ``image``, and the (512, 512) ``height`` in µm.
+
+    See Also
+    --------
+    napari_blurkit.focus.fuse : Recover the image and the height from the stack.
+
     Examples
     --------
     >>> import napari_blurkit as bk
@@ -66,60 +89,84 @@ def focus_stack(
     check_options(focus_stack, {"specimen": specimen})
     if slices < 2:
         raise InputError(f"slices={slices} is too few. A stack needs at least 2.")
-    render, axes = {
-        "tissue": (_tissue, "YXS"),
-        "fluorescence": (_fluorescence, "CYX"),
-        "layers": (_layers, "YX"),
-        "confocal": (confocal.render_confocal, "CYX"),
-    }[specimen]
-    stack, image, height = render(np.random.default_rng(seed), slices)
+    renderers = {
+        "tissue": (_render_tissue, "ZYXS"),
+        "fluorescence": (_render_fluorescence, "ZCYX"),
+        "layers": (_render_layers, "ZYX"),
+        "confocal": (confocal.render_confocal, "ZCYX"),
+    }
+    render, axes = renderers[specimen]
+    pixels, image, height = render(np.random.default_rng(seed), slices)
 
-    is_confocal = specimen == "confocal"
-    z_step = confocal.THICKNESS / slices if is_confocal else _Z_STEP
-    pixel_size = confocal.PIXEL_SIZE if is_confocal else PIXEL_SIZE
-    steps = {"Z": (slices, z_step), "Y": (height.shape[0], pixel_size), "X": (height.shape[1], pixel_size)}
-    coords = {axis: (axis, step * np.arange(count), {"units": MICRON}) for axis, (count, step) in steps.items()}
-    recorded = xr.DataArray(stack, dims=("Z", *axes), coords=coords, name=specimen)
+    if specimen == "confocal":
+        z_step = confocal.THICKNESS / slices
+        pixel_size = confocal.PIXEL_SIZE
+        channel_names = ["nuclei", "filaments"]
+    else:
+        z_step = _Z_STEP
+        pixel_size = PIXEL_SIZE
+        channel_names = ["nuclei", "fibres"]
+
+    rows, cols = height.shape
+    z_coords = {"Z": ("Z", z_step * np.arange(slices), {"units": MICRON})}
+    plane_coords = {
+        "Y": ("Y", pixel_size * np.arange(rows), {"units": MICRON}),
+        "X": ("X", pixel_size * np.arange(cols), {"units": MICRON}),
+    }
+    stack = xr.DataArray(pixels, dims=tuple(axes), coords=z_coords | plane_coords, name=specimen)
     if "C" in axes:
-        names = ["nuclei", "filaments" if is_confocal else "fibres"]
-        recorded = recorded.assign_coords(C=names, color=("C", ["#ff00ff", "#00ff00"]))
+        stack = stack.assign_coords(C=channel_names, color=("C", _CHANNEL_COLOURS))
     return FocusScene(
-        recorded,
-        recorded.isel(Z=0, drop=True).copy(data=image.astype(np.float32)),
-        xr.DataArray(z_step * height, dims=("Y", "X"), coords={a: coords[a] for a in "YX"}, attrs={"units": MICRON}),
+        stack=stack,
+        image=stack.isel(Z=0, drop=True).copy(data=image.astype(np.float32)),
+        height=xr.DataArray(z_step * height, dims=("Y", "X"), coords=plane_coords, attrs={"units": MICRON}),
     )
 
 
-def _tissue(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
-    image, height = skimage.data.immunohistochemistry().astype(np.float32), (slices - 1) * relief(rng, 70)
-    return eight_bits(rng, _draped(image, height, slices)), image, height
+def _render_tissue(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
+    """Render a stained section that lies on an uneven surface."""
+    image = skimage.data.immunohistochemistry().astype(np.float32)
+    height = (slices - 1) * random_surface(rng, _HILL_SIGMA)
+    stack = record_uint8(rng, _focus_through(image, height, slices))
+    return stack, image, height
 
 
-def _fluorescence(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
-    nuclei = blobs(rng, 7, 0.12) * skimage.data.gravel()
-    fibres = blobs(rng, 30, 0.5) * np.maximum(skimage.data.grass() - np.float32(130), 0) * 3
-    height, background, offset = (slices - 1) * relief(rng, 70), 8, 100
-    image = background + 2 * np.stack([nuclei, fibres])
-    photons = np.stack([_draped(channel, height, slices) for channel in image], axis=1)
-    stack = offset + rng.poisson(photons) + rng.normal(0, 2, photons.shape)
-    return np.rint(stack).astype(np.uint16), offset + image, height
+def _render_fluorescence(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
+    """Render two channels on one uneven surface: small grainy blobs, and patches of fibres."""
+    nuclei = random_blobs(rng, sigma=7, coverage=0.12) * skimage.data.gravel()
+    bright_blades = np.maximum(skimage.data.grass() - np.float32(130), 0)
+    fibres = random_blobs(rng, sigma=30, coverage=0.5) * bright_blades * 3
+    image = _BACKGROUND + 2 * np.stack([nuclei, fibres])
+    height = (slices - 1) * random_surface(rng, _HILL_SIGMA)
+
+    photons = np.stack([_focus_through(channel, height, slices) for channel in image], axis=1)
+    counts = _OFFSET + rng.poisson(photons) + rng.normal(0, _READ_NOISE, photons.shape)
+    return np.rint(counts).astype(np.uint16), _OFFSET + image, height
 
 
-def _layers(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
-    cover, half = blobs(rng, 30, 0.3), np.float32(0.5)
-    near, far = cover * (120 + half * skimage.data.gravel()), half * skimage.data.grass()
-    top, bottom = round(0.8 * (slices - 1)), round(0.2 * (slices - 1))
+def _render_layers(rng: np.random.Generator, slices: int) -> tuple[Array, Array, Array]:
+    """Render bright, opaque blobs above a dark ground. Out of focus, their outline hides a part of the ground."""
+    alpha = random_blobs(rng, sigma=30, coverage=0.3)
+    contrast = np.float32(0.5)
+    foreground = alpha * (120 + contrast * skimage.data.gravel())
+    ground = contrast * skimage.data.grass()
+    foreground_slice = round(0.8 * (slices - 1))
+    ground_slice = round(0.2 * (slices - 1))
+
     light = []
     for z in range(slices):
-        above, below = (_RADIUS_PER_SLICE * abs(z - level) for level in (top, bottom))
-        light.append(defocus(near, above) + (1 - defocus(cover, above)) * defocus(far, below))
-    return (
-        eight_bits(rng, np.stack(light)),
-        near + (1 - cover) * far,
-        np.where(cover > 0.5, top, bottom).astype(np.float32),
-    )
+        foreground_radius = _RADIUS_PER_SLICE * abs(z - foreground_slice)
+        ground_radius = _RADIUS_PER_SLICE * abs(z - ground_slice)
+        transmission = 1 - defocus(alpha, foreground_radius)
+        light.append(defocus(foreground, foreground_radius) + transmission * defocus(ground, ground_radius))
+
+    stack = record_uint8(rng, np.stack(light))
+    image = foreground + (1 - alpha) * ground
+    height = np.where(alpha > 0.5, foreground_slice, ground_slice).astype(np.float32)
+    return stack, image, height
 
 
-def _draped(image: Array, height: Array, slices: int) -> Array:
-    radii = (_RADIUS_PER_SLICE * np.abs(height - z) for z in range(slices))
-    return defocus_by_maps(image, radii, _RADIUS_PER_SLICE * slices)
+def _focus_through(image: Array, height: Array, slices: int) -> Array:
+    """Return the noiseless stack of an image that lies on a surface, whose `height` is in slices."""
+    radius_maps = (_RADIUS_PER_SLICE * np.abs(height - z) for z in range(slices))
+    return defocus_by_maps(image, radius_maps, _RADIUS_PER_SLICE * slices)

@@ -1,9 +1,11 @@
-"""What the scenes are made of: random shapes, and a camera."""
+"""What the simulators share: a noisy 8-bit camera, its calibration, and the `Recording` that holds a result.
+
+A seed must always give the same sample, so the order in which a simulator draws its random numbers must not change.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 import xarray as xr
 
@@ -11,6 +13,7 @@ from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.typing import Array
 
 PIXEL_SIZE = 0.5
+"""In µm."""
 
 
 @dataclass(frozen=True)
@@ -32,33 +35,27 @@ class Recording:
     given: dict[str, Any]
 
 
-def calibrated(pixels: Array, axes: str, name: str | None = None, binning: int = 1) -> xr.DataArray:
-    """Label an image, with its Y and X in µm."""
-    coords = {
-        axis: (
-            axis,
-            PIXEL_SIZE * (binning * np.arange(pixels.shape[axes.index(axis)]) + (binning - 1) / 2),
-            {"units": MICRON},
-        )
-        for axis in "YX"
-    }
+def calibrate(pixels: Array, axes: str | None = None, name: str | None = None, binning: int = 1) -> xr.DataArray:
+    """Label an image, with its Y and X in µm. By default, the axes are YX or TYX.
+
+    A binned pixel lies at the centre of the `binning` x `binning` pixels that it covers.
+    """
+    if axes is None:
+        axes = "TYX" if pixels.ndim == 3 else "YX"
+    coords = {}
+    for axis in "YX":
+        size = pixels.shape[axes.index(axis)]
+        coords[axis] = (axis, PIXEL_SIZE * bin_centres(size, binning), {"units": MICRON})
     return xr.DataArray(pixels, dims=tuple(axes), coords=coords, name=name)
 
 
-def relief(rng: np.random.Generator, width: float) -> Array:
-    """Return a random surface from 0 to 1, with hills about `width` pixels across."""
-    surface = cv2.GaussianBlur(
-        rng.standard_normal((512, 512), np.float32), (0, 0), width, borderType=cv2.BORDER_REFLECT
-    )
-    return (surface - surface.min()) / np.ptp(surface)  # type: ignore[no-any-return]
+def bin_centres(n_bins: int, binning: int) -> Array:
+    """Return the centre of each bin, as a fractional index of the samples that were binned."""
+    return binning * np.arange(n_bins) + (binning - 1) / 2
 
 
-def blobs(rng: np.random.Generator, width: float, share: float) -> Array:
-    """Return a soft mask of random shapes that cover `share` of the field."""
-    surface = relief(rng, width)
-    return cv2.GaussianBlur((surface > np.quantile(surface, 1 - share)).astype(np.float32), (0, 0), 0.7)  # type: ignore[no-any-return]
-
-
-def eight_bits(rng: np.random.Generator, light: Array, noise: float = 2) -> Array:
-    """Record `light` with an 8-bit camera that has so many grey levels of `noise`."""
-    return np.clip(np.rint(light + noise * rng.standard_normal(light.shape, np.float32)), 0, 255).astype(np.uint8)  # type: ignore[no-any-return]
+def record_uint8(rng: np.random.Generator, light: Array, noise_sigma: float = 2) -> Array:
+    """Record `light` with an 8-bit camera that has Gaussian noise. Both are in grey levels."""
+    noisy = light + noise_sigma * rng.standard_normal(light.shape, np.float32)
+    recorded: Array = np.clip(np.rint(noisy), 0, 255).astype(np.uint8)
+    return recorded
