@@ -61,7 +61,7 @@ def test_finer_pixels_show_bars_that_the_camera_cannot():
     assert np.corrcoef(bk.coded.decode(smear, length=57, factor=4).ravel(), bars.ravel())[0, 1] > 0.9
     with pytest.raises(ValueError, match=r"at least 358 px, not 52.*allows factor=1"):
         bk.coded.decode(smeared(SHARP[:, 1:]), length=52, factor=4)
-    with pytest.raises(ValueError, match=r"longer than the image.*up to 120"):
+    with pytest.raises(ValueError, match=r"longer than the image.*up to length=120"):
         bk.coded.decode(SHARP, length=130)
 
 
@@ -106,7 +106,7 @@ def test_a_strip_that_moved_backward_is_measured_and_decoded():
 
 
 def test_the_longest_blur_that_is_suggested_works_and_so_does_none():
-    with pytest.raises(ValueError, match="up to 106"):
+    with pytest.raises(ValueError, match="up to length=106"):
         bk.coded.decode(SHARP, length=900, angle=45)
     assert bk.coded.decode(SHARP, length=106, angle=45).size
     assert np.allclose(bk.coded.decode(SHARP, length=1), SHARP)
@@ -115,3 +115,14 @@ def test_the_longest_blur_that_is_suggested_works_and_so_does_none():
 def test_one_masked_frame_needs_no_axis_of_time():
     video = bk.coded.decode_video(SHARP[:16, :16], np.ones((2, 16, 16)), flow=False)
     assert video == pytest.approx(np.array([SHARP[:16, :16]] * 2), abs=3)
+
+
+def test_masks_are_refused_for_the_right_reason_and_the_suggested_size_is_accepted():
+    def decode(rows, cols):
+        return bk.coded.decode_video(da.zeros((1, rows, cols)), da.ones((8, rows, cols)), axes="TYX")
+
+    with pytest.raises(ValueError, match=r"too small.*16 x 16"):
+        decode(15, 16)
+    with pytest.raises(ValueError, match=rf"too large.*at most {4096 * 4096} pixels"):
+        decode(4096, 4097)
+    assert decode(4096, 4096).shape == (8, 4096, 4096)

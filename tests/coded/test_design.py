@@ -1,3 +1,4 @@
+import re
 from itertools import product
 
 import numpy as np
@@ -43,10 +44,21 @@ def test_an_estimable_code_and_one_for_a_speed():
     assert bk.coded.noise_gain(found.code) <= 20.1
     fast = bk.coded.find_code(speed=1500, budget=20_000)
     assert bk.coded.noise_gain(fast.code, length=78) < bk.coded.noise_gain(FLUTTER, length=78)
-    with pytest.warns(UserWarning, match=r"chop of 0.0005 s"):
+    with pytest.warns(UserWarning, match=r"Choose chop=0.0005 "):
         bk.coded.find_code(chops=10, speed=2000)
-    with pytest.raises(ValueError, match=r"A limit of \d+ would do"):
+    with pytest.raises(ValueError, match=r"Use limit=\d+"):
         bk.coded.find_code(chops=10, goal="estimable", limit=3)
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [({"goal": "estimable", "limit": 3}, "limit"), ({"speed": 10}, "chop"), ({"speed": 1e6}, "chop")],
+)
+def test_the_value_that_a_refusal_suggests_is_accepted(options, name):
+    with pytest.raises(ValueError, match=f"{name}=") as refusal:
+        bk.coded.find_code(chops=10, **options)
+    suggested = re.findall(rf"{name}=([\d.e-]*\d)", str(refusal.value))[-1]
+    assert len(bk.coded.find_code(chops=10, **options | {name: float(suggested)}).code) == 10
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_what_was_measured_decodes(psnr):
     )
     assert ((bars > 15_000) == (code.image > 15_000))[:, 52:430:4].mean() > 0.99
     assert not bk.coded.estimate_motion(scene.image).length
-    with pytest.raises(ValueError, match="Give its length"):
+    with pytest.raises(ValueError, match="Give length="):
         bk.coded.decode(scene.image)
 
 
@@ -50,6 +50,21 @@ def test_blurred_crops_are_recognised():
 def test_a_rectangles_matte_cannot_tell_the_direction(noisy):
     code = "1111111111111000010011101000111"
     matte = noisy(signal.convolve(np.pad(np.ones((40, 60)), 50), [np.array(list(code), float) / 21]), 0.003)
-    with pytest.raises(ValueError, match="Give the angle"):
+    with pytest.raises(ValueError, match="Give it with angle="):
         bk.coded.estimate_motion(matte, code, method="matte")
     assert bk.coded.estimate_motion(matte, code, method="matte", angle=0).length == pytest.approx(31, abs=1)
+
+
+def test_the_code_that_is_suggested_for_a_matte_works():
+    made = bk.simulate.strobed(system="matte")
+    with pytest.raises(ValueError, match=f'such as "{made.given["code"]}"'):
+        bk.coded.estimate_motion(made.blurred, method="matte")
+    assert bk.coded.estimate_motion(made.blurred, **made.given).length
+
+
+def test_each_fault_of_a_gallery_is_named():
+    crop = np.zeros((64, 64))
+    with pytest.raises(ValueError, match="only one class"):
+        bk.coded.label_crops(crop, np.zeros((2, 64, 64)), labels=("a", "a"))
+    with pytest.raises(ValueError, match="Use fewer examples"):
+        bk.coded.label_crops(crop, np.broadcast_to(crop, (20_000, 64, 64)))

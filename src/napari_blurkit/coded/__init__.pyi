@@ -1,10 +1,11 @@
 from .compressive import decode_video
 from .decoding import decode
+from .design import Design, find_code
 from .estimation import CodedMotion, estimate_motion
-from .noise import noise_gain, pulse_times
+from .noise import noise_gain
 from .planner import Plan, plan_exposure
+from .pulses import pulse_times
 from .recognition import label_crops
-from .search import Design, find_code
 from .sweep import decode_sweep, sweep_psf
 
 __all__ = [

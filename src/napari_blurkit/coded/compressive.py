@@ -1,34 +1,32 @@
-"""`decode_video`: fast frames from slow ones, each pixel of which had its own code (the book's chapter 10)."""
+"""`decode_video`: fast frames from slow ones, each pixel of which had its own code.
+
+This module checks the input and divides a long video into blocks of frames. The solver is in `compressive_solver.py`.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
-import cv2
 import dask.array as da
 import numpy as np
-import pywt
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._inverse.fista import fista
-from napari_blurkit._register.flow import DenseFlow, is_inside_frame, pixel_grid
+from napari_blurkit.coded.compressive_solver import recover_video
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.arguments import Image, required
 
-_BLOCK, _OVERLAP = 8, 1
-"""In slow frames."""
-_MOST_VOXELS = 1 << 27
-_ROUNDS, _STEPS = 4, 30
-_FIRST_THRESHOLD, _LAST_THRESHOLD = 0.02, 0.002
-"""Of the frames' range."""
-_CONSTANCY, _CONSISTENT = 0.25, 0.5
-_WAVELET, _LEVELS = "db2", 3
+_BLOCK_FRAMES = 8
+"""The slow frames that are recovered together. More take more memory, and waste less work on the overlap."""
+_OVERLAP_FRAMES = 1
+"""The slow frames that are added at each end of a block, so that its first and last frames have neighbours."""
+_MAX_VOXELS = 1 << 27
+"""In the fast frames of one block, which the solver holds several copies of."""
+_MIN_SIDE = 16
 
 
 @capability
@@ -37,10 +35,10 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
 
     Parameters
     ----------
-    frames
+    frames : (..., T, Y, X) or (Y, X) array
         The slow frames, with no offset. Each pixel is the mean, over its time and its area, of the light times the
         masks.
-    masks
+    masks : (m * T, n * Y, n * X) array
         One for each fast frame, from 0 for closed to their highest value for open. They may have a whole number of
         times more pixels than the frames.
     flow
@@ -52,149 +50,121 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
 
     Returns
     -------
-    array
-        float32, with the masks' frames and pixels, and lazy if the frames are.
+    video : (..., m * T, n * Y, n * X) float32 array
+        In the units of the frames, and lazy if they are.
+
+    References
+    ----------
+    .. [1] Rajagopalan and Chellappa (eds.), *Motion Deblurring*, Cambridge University Press, 2014, chapter 10.
+
+    Examples
+    --------
+    One slow frame of 8 x 8 pixels gives four fast ones of 32 x 32:
+
+    >>> import napari_blurkit as bk
+    >>> sample = bk.simulate.strobed(system="compressive")
+    >>> masks = sample.given["masks"][:4, :32, :32]
+    >>> bk.coded.decode_video(sample.blurred[:1, :8, :8], masks).shape
+    (4, 32, 32)
     """
-    source, given = as_input(frames, axes, "T"), required(masks, "the masks", "Choose their layer.")
-    if not {"T", "I"} & set(source.axes):
-        names = source.own_dims and source.own_dims | {"T": "T"}
-        source = replace(source, array=source.array.expand_dims("T"), own_dims=names)
-    t, given = stack_axis(source.axes, source.array.shape, "T"), given if hasattr(given, "dtype") else np.asarray(given)
-    slow = tuple(source.array.sizes[axis] for axis in f"{t}YX")
-    ratios = [max(1, round(fine / coarse)) for fine, coarse in zip(given.shape, slow, strict=False)]
-    if given.ndim != 3 or given.shape != tuple(np.multiply((ratios[0], ratios[2], ratios[2]), slow)):
-        fitting = np.multiply((ratios[0], ratios[-1], ratios[-1]) if given.ndim == 3 else (4, 1, 1), slow)
+    source = _with_time_axis(as_input(frames, axes, "T"))
+    masks = required(masks, "the masks", "Choose their layer.")
+    if not hasattr(masks, "dtype"):
+        masks = np.asarray(masks)
+    video_axes = stack_axis(source.axes, source.array.shape, "T") + "YX"
+    slow_shape = tuple(source.array.sizes[axis] for axis in video_axes)
+    factors = _upsampling_factors(masks.shape, slow_shape)
+    _check_size(masks.shape, slow_shape[0], factors[0])
+
+    mapped_axes = "".join(axis for axis in source.axes if axis not in video_axes)
+    slow_frames = source.array.transpose(*mapped_axes, *video_axes).data
+    lazy_masks = as_input(masks.astype(np.float32), "TYX", "T").array.data
+    blocks = [
+        _decode_block(slow_frames, lazy_masks, start, flow, strength)
+        for start in range(0, slow_shape[0], _BLOCK_FRAMES)
+    ]
+    video = da.concatenate(blocks, -3)
+
+    # The centre of each fast voxel, as a fractional index in the slow frames.
+    positions = {}
+    for axis, size, factor in zip(video_axes, masks.shape, factors, strict=True):
+        positions[axis] = (np.arange(size) + 0.5) / factor - 0.5
+    result = source.regridded(positions).label(video, mapped_axes + video_axes, source.array.attrs)
+    return cast("A", wrap_output(source, result))
+
+
+def _with_time_axis(source: InputArray) -> InputArray:
+    """Make a single frame into a video of one."""
+    if "T" in source.axes or "I" in source.axes:
+        return source
+    own_dims = source.own_dims
+    if own_dims:
+        own_dims = own_dims | {"T": "T"}
+    return replace(source, array=source.array.expand_dims("T"), own_dims=own_dims)
+
+
+def _upsampling_factors(mask_shape: tuple[int, ...], slow_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return how many times finer the masks are along T, Y and X. These are whole, and the same for Y and X."""
+    if len(mask_shape) == 3:
+        temporal = max(1, round(mask_shape[0] / slow_shape[0]))
+        spatial = max(1, round(mask_shape[2] / slow_shape[2]))
+        factors = (temporal, spatial, spatial)
+    else:
+        factors = (4, 1, 1)  # Only as an example for the message.
+    matching_shape = tuple(factor * size for factor, size in zip(factors, slow_shape, strict=True))
+    if mask_shape != matching_shape:
         raise InputError(
-            f"The masks, of shape {given.shape}, do not match frames of {slow}. "
-            f"A shape that would is {tuple(map(int, fitting))}."
+            f"The masks, of shape {mask_shape}, do not match frames of {slow_shape}. "
+            f"A shape that would is {matching_shape}."
         )
-    if (
-        min(given.shape[1:]) < 16
-        or min(slow[0], _BLOCK + 2 * _OVERLAP) * np.prod((ratios[0], *given.shape[1:])) > _MOST_VOXELS
-    ):
-        raise InputError(f"Masks of shape {given.shape} are too small or too large. Use a part from 16 x 16 up.")
-    others = "".join(axis for axis in source.axes if axis not in f"{t}YX")
-    data = source.array.transpose(*others, t, "Y", "X").data
-    shutters = as_input(given.astype(np.float32), "TYX", "T").array.data
-    parts = []
-    for start in range(0, slow[0], _BLOCK):
-        first, stop = max(0, start - _OVERLAP), min(slow[0], start + _BLOCK + _OVERLAP)
-        kept = range((start - first) * ratios[0], (min(start + _BLOCK, slow[0]) - first) * ratios[0])
-        block = data[..., first:stop, :, :].rechunk((*[1] * len(others), -1, -1, -1))
-        own = shutters[first * ratios[0] : stop * ratios[0]]
-        chunks = (*block.chunks[:-3], (len(kept),), *((side,) for side in given.shape[1:]))
-        parts.append(
-            da.map_blocks(
-                partial(_recovered, flow, strength, kept),
-                block,
-                own.rechunk(-1),
-                chunks=chunks,
-                meta=np.empty((0,) * block.ndim, np.float32),
-            )
+    return factors
+
+
+def _check_size(mask_shape: tuple[int, ...], n_slow_frames: int, masks_per_frame: int) -> None:
+    rows, cols = mask_shape[1:]
+    if min(rows, cols) < _MIN_SIDE:
+        raise InputError(
+            f"Masks of shape {mask_shape} are too small. They need at least {_MIN_SIDE} x {_MIN_SIDE} pixels."
         )
-    places = {
-        axis: (np.arange(side) + 0.5) / ratio - 0.5
-        for axis, side, ratio in zip(f"{t}YX", given.shape, ratios, strict=True)
-    }
-    result = source.regridded(places).label(da.concatenate(parts, -3), f"{others}{t}YX", source.array.attrs)
-    return wrap_output(source, result)  # type: ignore[no-any-return]
-
-
-class _Camera:
-    """No two measurements share a voxel, so the nearest video that explains them all is one step away."""
-
-    def __init__(self, slow: Floats, masks: Floats) -> None:
-        count, rows, cols = slow.shape
-        self._masks = masks.reshape(count, -1, rows, masks.shape[1] // rows, cols, masks.shape[2] // cols)
-        known = np.isfinite(slow)
-        self.passed, power = (self._binned(one) * known for one in (self._masks, np.square(self._masks)))
-        self._slow, self._gain = np.where(known, slow, 0), (power > 0) / np.maximum(power, 1e-12)
-
-    def first(self) -> Array:
-        """Interpolate what the masks let through."""
-        _, each, rows, factor, cols, _ = self._masks.shape
-        weights = (cv2.GaussianBlur(one, (0, 0), 0.5) for one in self.passed)
-        means = (
-            cv2.GaussianBlur(one, (0, 0), 0.5) / np.maximum(weight, 1e-6)
-            for one, weight in zip(self._slow, weights, strict=True)
-        )
-        return np.repeat(
-            [cv2.resize(one, (factor * cols, factor * rows), interpolation=cv2.INTER_CUBIC) for one in means], each, 0
+    masks_per_block = masks_per_frame * min(n_slow_frames, _BLOCK_FRAMES + 2 * _OVERLAP_FRAMES)
+    max_pixels = _MAX_VOXELS // masks_per_block
+    if rows * cols > max_pixels:
+        raise InputError(
+            f"Masks of shape {mask_shape} are too large. "
+            f"Crop them, and the frames with them, to at most {max_pixels} pixels in each mask."
         )
 
-    def explaining(self, video: Floats) -> Array:
-        """Project onto the measurements."""
-        left = (self._slow - self._binned(video.reshape(self._masks.shape) * self._masks)) * self._gain
-        return video + (self._masks * left[:, np.newaxis, :, np.newaxis, :, np.newaxis]).reshape(video.shape)
 
-    @staticmethod
-    def _binned(voxels: Array) -> Floats:
-        return voxels.mean(1).mean(2).mean(3)  # type: ignore[no-any-return]
+def _decode_block(slow_frames: da.Array, masks: da.Array, start: int, flow: bool, strength: float) -> da.Array:
+    """Lazily recover the fast frames of the block that begins at the slow frame `start`."""
+    n_slow_frames = slow_frames.shape[-3]
+    masks_per_frame = len(masks) // n_slow_frames
+    stop = min(start + _BLOCK_FRAMES, n_slow_frames)
+    padded_start = max(start - _OVERLAP_FRAMES, 0)
+    padded_stop = min(stop + _OVERLAP_FRAMES, n_slow_frames)
+    kept = range((start - padded_start) * masks_per_frame, (stop - padded_start) * masks_per_frame)
+
+    one_video_per_chunk = (1,) * (slow_frames.ndim - 3) + (-1, -1, -1)
+    block = slow_frames[..., padded_start:padded_stop, :, :].rechunk(one_video_per_chunk)
+    block_masks = masks[padded_start * masks_per_frame : padded_stop * masks_per_frame].rechunk(-1)
+    rows, cols = masks.shape[1:]
+    fast_frames: da.Array = da.map_blocks(
+        partial(_decode_chunk, flow, strength, kept),
+        block,
+        block_masks,
+        chunks=(*block.chunks[:-3], (len(kept),), (rows,), (cols,)),
+        meta=np.empty((0,) * block.ndim, np.float32),
+    )
+    return fast_frames
 
 
-def _recovered(flows: bool, strength: float, kept: range, block: Array, masks: Floats) -> Floats:
+def _decode_chunk(flow: bool, strength: float, kept: range, chunk: Array, masks: Floats) -> Floats:
+    """Recover one video, whose leading axes all have a size of 1, and drop the overlap."""
     if not (masks.min() >= 0 and masks.max() > 0):
         raise InputError(
             f"The masks must go from 0 for closed to more for open, but go from {masks.min():g} to {masks.max():g}."
         )
-    camera = _Camera(slow := block.reshape(block.shape[-3:]).astype(np.float32), masks / masks.max())
-    rng = np.random.default_rng(0)
-    video, each = camera.first(), len(masks) // len(slow)
-    thresholds = (
-        np.geomspace(_FIRST_THRESHOLD, _LAST_THRESHOLD, _ROUNDS * _STEPS, dtype=np.float32) * np.ptp(video) / strength
-    )
-    steps_done = iter(range(len(thresholds)))
-
-    def proximal_step(links: list[tuple[int, int, Floats, Floats]], video: Floats) -> Floats:
-        step = next(steps_done)
-        checkpoint(step / len(thresholds))
-        return _shrunk(_steadied(camera.explaining(video), links), thresholds[step], rng)
-
-    for n in range(_ROUNDS):
-        links = _links(video, max(1, each >> n // 2)) if flows and len(video) > 1 and (n or len(slow) > 1) else []
-        video = fista(partial(proximal_step, links), video, _STEPS, max_momentum=0.85)
-    return video[kept.start : kept.stop].reshape(*block.shape[:-3], len(kept), *video.shape[1:])
-
-
-def _links(video: Floats, span: int) -> list[tuple[int, int, Floats, Floats]]:
-    """List each frame's places in its neighbours, and how far they are believed.
-
-    The speed is taken over `span` frames either way, since nearer ones are at first all alike.
-    """
-    links = []
-    for n, frame in enumerate(video):
-        checkpoint()
-        flow, reaches = DenseFlow(frame), [min(max(n + step, 0), len(video) - 1) - n for step in (-span, span)]
-        speeds = [flow(video[n + reach]) / np.float32(reach) for reach in reaches if reach]
-        speed = np.average(speeds, 0, [abs(reach) for reach in reaches if reach]).astype(np.float32)
-        # Forward and backward disagree where something is being covered or uncovered.
-        trust = np.float32(_CONSTANCY) / (1 + np.square(speeds[0] - speeds[-1]).sum(2) / np.float32(_CONSISTENT**2))
-        for step in (step for step in (-1, 1) if 0 <= n + step < len(video)):
-            links.append((n, n + step, pixel_grid(frame.shape) + step * speed, trust * is_inside_frame(step * speed)))
-    return links
-
-
-def _steadied(video: Floats, links: list[tuple[int, int, Floats, Floats]]) -> Floats:
-    """Step toward constant brightness."""
-    steady = video.copy()
-    for own, other, places, trust in links:
-        steady[own] += trust * (
-            cv2.remap(video[other], places, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE) - video[own]
-        )
-    return steady
-
-
-def _shrunk(video: Floats, threshold: float, rng: np.random.Generator) -> Array:
-    """Shrink each frame's wavelets, on a grid that moves each time so that it leaves no pattern."""
-    down, across = rng.integers(4, 4 + 2**_LEVELS, size=2)
-    sides = [
-        (before, 4 + -(side + before + 4) % 2**_LEVELS)
-        for before, side in zip((down, across), video.shape[1:], strict=True)
-    ]
-    coarse, details = np.pad(video, [(0, 0), *sides], "symmetric"), list[Any]()
-    for level in range(_LEVELS):
-        coarse, bands = pywt.dwt2(coarse, _WAVELET, "periodization")
-        most = np.float32(threshold / 2**level)
-        details.append(tuple(band - band.clip(-most, most) for band in bands))
-    whole: Array = pywt.waverec2([coarse, *reversed(details)], _WAVELET, "periodization")
-    return whole[:, down : down + video.shape[1], across : across + video.shape[2]]
+    slow_frames = chunk.reshape(chunk.shape[-3:]).astype(np.float32)
+    video = recover_video(slow_frames, masks / masks.max(), flow, strength)
+    video = video[kept.start : kept.stop]
+    return video.reshape(*chunk.shape[:-3], *video.shape)

@@ -1,13 +1,18 @@
-"""`decode`: the sharp object behind a coded smear (the book's sections 7.5, 7.6 and 11.2.3)."""
+"""`decode`: the sharp object behind a coded smear (Rajagopalan and Chellappa, 2014, sections 7.5, 7.6 and 11.2.3).
+
+This module checks the options and maps over planes. One plane is decoded in `smear.py`.
+"""
 
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import dask.array as da
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.box import Box
-from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
@@ -17,12 +22,15 @@ from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import unit_vector
 from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
 from napari_blurkit.coded.estimation import estimate_motion
-from napari_blurkit.coded.smear import Smear
+from napari_blurkit.coded.smear import SmearDecoder
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.motion.arguments import Image, as_companion
 
-_MOST_FINE = 4000
+_MAX_FINE_PIXELS = 4000
+"""Along the motion, with a `factor`. The solve is then dense, so its time grows with the cube of this."""
+_OBLIQUE_MARGIN = 5
+"""Between the axes, interpolation makes a kernel up to this many pixels larger than its streak."""
 
 
 @capability
@@ -44,7 +52,7 @@ def decode(
 
     Parameters
     ----------
-    smear
+    smear : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. It holds the object's whole smear, unless the ground moves too.
     code
         A 1 for each open chop and a 0 for each closed one.
@@ -53,14 +61,14 @@ def decode(
         so is which way along the angle it went.
     angle
         The direction that it moved in, in degrees counter-clockwise from +X.
-    shapes
-        A box around the whole smear. Of several, the last counts.
+    shapes : list of (N, 2) arrays
+        A box around the whole smear, in pixels. Of several, the last counts.
     ground
         What the object moved over: one unknown "level", or one at each end of each of the "lines" along X or Y.
         With "moving", the whole scene moved and goes on beyond the image.
     prior
         "none" is least squares, which adds nothing and suits measuring. "sparse" is less noisy.
-    background
+    background : (Y, X) array, or one of the smear's shape
         An image of the ground without the object, which is then taken to be opaque and to fill the result.
     factor
         Make the pixels this many times finer along X or Y. The smear must be much longer than the object.
@@ -71,81 +79,137 @@ def decode(
 
     Returns
     -------
-    array
-        float32, and lazy if the smear is. It shows the middle of the exposure, and is shorter by the blur less one
-        pixel, unless the ground moves.
+    sharp : float32 array
+        With the smear's axes and units, and lazy if the smear is. It shows the middle of the exposure, and is shorter
+        by the blur less one pixel, unless the ground moves. A DataArray has the ``length`` and ``angle`` in its attrs.
+
+    See Also
+    --------
+    estimate_motion : Measure the length and the angle.
+    noise_gain : How much noise decoding adds.
+
+    References
+    ----------
+    .. [1] Raskar, Agrawal and Tumblin, "Coded exposure photography: motion deblurring using fluttered shutter",
+       ACM Transactions on Graphics 25(3), 795-804, 2006.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> sample = bk.simulate.strobed(system="object")
+    >>> sharp = bk.coded.decode(sample.blurred, sample.given["code"], length=52)
+    >>> sample.blurred.shape, sharp.shape
+    ((240, 311), (240, 260))
+    >>> error = abs(sharp.values - sample.image.values).mean()
+    >>> bool(error < 0.1 * sample.image.mean())
+    True
     """
-    source, chops = as_input(smear, axes, "I"), chops_of(code)
-    box = last_box(shapes, Box.of([source.array.sizes[axis] for axis in "YX"]), 1)
+    source = as_input(smear, axes, "I")
+    chops = chops_of(code)
+    plane = Box.of((source.array.sizes["Y"], source.array.sizes["X"]))
+    box = last_box(shapes, plane, 1)
     if ground == "moving" and (background is not None or factor > 1):
-        raise InputError('With ground="moving" there is no background, and too little is known for a finer factor.')
+        raise InputError(
+            'With ground="moving" there is no background, and too little is known for a finer factor. '
+            'Leave out background= and factor=, or use ground="level".'
+        )
     if length is None:
-        found = estimate_motion(smear, code, angle=angle, shapes=shapes, axes=axes)
-        if not found.length:
-            raise InputError(
-                f"No blur of this code could be measured at {angle:g}°. Give its length, or check the angle."
-            )
-        length, angle = found.length, angle + 180 * (abs((found.angle - angle) % 360 - 180) < 90)
-    plan = Smear(chops, length, angle % 360, ground, factor, None if prior == "none" else Method(strength=strength))
-    _check(plan, box)
+        length, angle = _measure_motion(cast("ArrayLike", smear), code, angle, shapes, axes)
 
-    others = "".join(axis for axis in source.axes if axis not in "YX")
-    inputs = [source.array.variable]
-    if background is not None:
-        inputs.append(as_companion(background, source, "background").array.variable.set_dims(dict(source.array.sizes)))
-    blocks = [
-        da.asarray(one.transpose(*others, "Y", "X").data)[..., *box.slices].rechunk((*[1] * len(others), -1, -1))
-        for one in inputs
-    ]
-    shape = plan.shape_from(box.shape)
-    data = da.map_blocks(
-        partial(_decoded, plan),
-        *blocks,
-        chunks=(*blocks[0].chunks[:-2], *((n,) for n in shape)),
-        meta=np.empty((0,) * blocks[0].ndim, np.float32),
-    )
-    steps = [1 / factor if axis == plan.axis else 1 for axis in (0, 1)]
-    places = {
-        axis: (side.start + side.stop - 1) / 2 + step * (np.arange(count) - (count - 1) / 2)
-        for axis, side, count, step in zip("YX", (box.rows, box.cols), shape, steps, strict=True)
-    }
-    return wrap_output(  # type: ignore[no-any-return]
-        source,
-        source.regridded(places).label(
-            data, f"{others}YX", source.array.attrs | {"length": length, "angle": plan.angle}
-        ),
-    )
+    method = Method(strength=strength) if prior == "sparse" else None
+    decoder = SmearDecoder(chops, length, angle % 360, ground, factor, method)
+    _check_length(decoder, box)
+    if ground == "lines" and decoder.axis is None:
+        raise InputError(f'ground="lines" needs motion along X or Y, not at {decoder.angle:g}°. Use ground="level".')
+    if factor > 1:
+        _check_factor(decoder, box)
+    return cast("A", wrap_output(source, _decode_planes(decoder, source, background, box)))
 
 
-def _check(plan: Smear, box: Box) -> None:
-    if (np.greater(plan.kernel.shape, box.shape)).any():
-        room = (
-            np.subtract(box.shape, 5 * (plan.axis is None)) / np.maximum(np.abs(unit_vector(plan.angle)), 1e-9)
-        ).min()
-        raise InputError(
-            f"A blur of {plan.length:g} px is longer than the image of {box.shape} pixels. "
-            f"It can be up to {max(int(room), 1)}."
-        )
-    if plan.ground == "lines" and plan.axis is None:
-        raise InputError(f'ground="lines" needs motion along X or Y, not at {plan.angle:g}°. Use "level".')
-    if plan.factor == 1:
+def _measure_motion(smear: ArrayLike, code: str, angle: float, shapes: object, axes: str | None) -> tuple[float, float]:
+    """Return the length of the blur, and either `angle` or its opposite."""
+    motion = estimate_motion(smear, code, angle=angle, shapes=shapes, axes=axes)
+    if not motion.length:
+        raise InputError(f"No blur of this code could be measured at {angle:g}°. Give length=, or check angle=.")
+    difference = (motion.angle - angle) % 360
+    if 90 < difference < 270:
+        angle += 180
+    return motion.length, angle
+
+
+def _check_length(decoder: SmearDecoder, box: Box) -> None:
+    """Refuse a blur that does not fit in the box."""
+    if np.less_equal(decoder.kernel.shape, box.shape).all():
         return
-    if plan.axis is None:
-        raise InputError(
-            f"factor={plan.factor} needs motion along X or Y, not at {plan.angle:g}°. Rotate the image first."
-        )
-    extent = box.shape[plan.axis] - plan.kernel.size + 1
-    if plan.kernel.size < (least := extent * (plan.factor - 1) + 1):
-        raise InputError(
-            f"For factor={plan.factor}, an object of {extent} px needs a blur of at least {least} px, "
-            f"not {plan.length:g}. This blur allows factor={box.shape[plan.axis] // extent}, or draw a tighter box."
-        )
-    if extent * plan.factor > _MOST_FINE:
-        raise InputError(f"An object can have up to {_MOST_FINE} fine pixels, not {extent * plan.factor}.")
-
-
-def _decoded(plan: Smear, block: Array, background: Array | None = None) -> Array:
-    plane = plan.decoded(
-        block.reshape(block.shape[-2:]), None if background is None else background.reshape(block.shape[-2:])
+    margin = _OBLIQUE_MARGIN if decoder.axis is None else 0
+    room = np.subtract(box.shape, margin)
+    step = np.maximum(np.abs(unit_vector(decoder.angle)), 1e-9)
+    longest = max(int((room / step).min()), 1)
+    raise InputError(
+        f"A blur of {decoder.length:g} px is longer than the image of {box.shape} pixels. "
+        f"It can be up to length={longest}."
     )
-    return plane.astype(np.float32).reshape(*block.shape[:-2], *plane.shape)
+
+
+def _check_factor(decoder: SmearDecoder, box: Box) -> None:
+    """Refuse to solve for more fine pixels than a line of the smear has pixels."""
+    factor = decoder.factor
+    if decoder.axis is None:
+        raise InputError(
+            f"factor={factor} needs motion along X or Y, not at {decoder.angle:g}°. Rotate the image first."
+        )
+    smear_length = box.shape[decoder.axis]
+    object_length = smear_length - decoder.kernel.size + 1
+    shortest_blur = object_length * (factor - 1) + 1
+    if decoder.kernel.size < shortest_blur:
+        raise InputError(
+            f"For factor={factor}, an object of {object_length} px needs a blur of at least {shortest_blur} px, "
+            f"not {decoder.length:g}. This blur allows factor={smear_length // object_length}, or draw a tighter box."
+        )
+    if object_length * factor > _MAX_FINE_PIXELS:
+        raise InputError(f"An object can have up to {_MAX_FINE_PIXELS} fine pixels, not {object_length * factor}.")
+
+
+def _decode_planes(decoder: SmearDecoder, source: InputArray, background: ArrayLike | None, box: Box) -> xr.DataArray:
+    """Lazily decode `box` in every plane. Each colour is a plane of its own."""
+    mapped_axes = "".join(axis for axis in source.axes if axis not in "YX")
+    one_plane_per_chunk = (1,) * len(mapped_axes) + (-1, -1)
+
+    def as_chunks(image: xr.Variable) -> da.Array:
+        planes = da.asarray(image.transpose(*mapped_axes, "Y", "X").data)
+        chunks: da.Array = planes[..., *box.slices].rechunk(one_plane_per_chunk)
+        return chunks
+
+    smears = as_chunks(source.array.variable)
+    inputs = [smears]
+    if background is not None:
+        companion = as_companion(background, source, "background").array.variable
+        inputs.append(as_chunks(companion.set_dims(dict(source.array.sizes))))
+    rows, cols = decoder.output_shape(box.shape)
+    decoded = da.map_blocks(
+        partial(_decode_chunk, decoder),
+        *inputs,
+        chunks=(*smears.chunks[:-2], (rows,), (cols,)),
+        meta=np.empty((0,) * smears.ndim, np.float32),
+    )
+
+    row_step = 1 / decoder.factor if decoder.axis == 0 else 1
+    col_step = 1 / decoder.factor if decoder.axis == 1 else 1
+    positions = {"Y": _centred_positions(box.rows, rows, row_step), "X": _centred_positions(box.cols, cols, col_step)}
+    attrs = source.array.attrs | {"length": decoder.length, "angle": decoder.angle}
+    return source.regridded(positions).label(decoded, f"{mapped_axes}YX", attrs)
+
+
+def _centred_positions(span: range, count: int, step: float) -> Array:
+    """Return `count` fractional indices, `step` apart, about the middle of `span`."""
+    middle = (span.start + span.stop - 1) / 2
+    return middle + step * (np.arange(count) - (count - 1) / 2)
+
+
+def _decode_chunk(decoder: SmearDecoder, chunk: Array, background: Array | None = None) -> Array:
+    """Decode one plane, whose leading axes all have a size of 1."""
+    plane_shape = chunk.shape[-2:]
+    if background is not None:
+        background = background.reshape(plane_shape)
+    decoded = decoder.decode(chunk.reshape(plane_shape), background)
+    return decoded.astype(np.float32).reshape(*chunk.shape[:-2], *decoded.shape)

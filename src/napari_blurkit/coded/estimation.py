@@ -1,22 +1,32 @@
-"""`estimate_motion`: how far and which way a coded image has moved (the book's sections 7.7, 11.2.2 and 11.4)."""
+"""`estimate_motion`: how far and which way a coded image has moved.
+
+The three methods are from sections 7.7, 11.2.2 and 11.4 of Rajagopalan and Chellappa (2014), and each has a module.
+They find only the line of the motion. Which way along it the object went is then settled by decoding both ways.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
-from napari_blurkit.coded import alpha_matte as matte
-from napari_blurkit.coded import spectral_matching as spectrum
-from napari_blurkit.coded import trial_decoding as sharpest
-from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, taps_of
-from napari_blurkit.coded.smear import kernel_along
+from napari_blurkit._core.typing import Array, Floats, Kernel
+from napari_blurkit.coded.alpha_matte import estimate_from_matte
+from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
+from napari_blurkit.coded.linear_blur import LinearBlur
+from napari_blurkit.coded.smear import streak_kernel
+from napari_blurkit.coded.spectral_matching import estimate_from_spectrum
+from napari_blurkit.coded.trial_decoding import estimate_from_binary_target, is_reversed
 from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle
 from napari_blurkit.psf.results import as_kernel
+
+_MIN_SIDE = 8
+"""In pixels, of a box, and of an image whose spectrum is not needed."""
 
 
 @dataclass(frozen=True)
@@ -32,25 +42,27 @@ class CodedMotion:
     course
         For an accelerating motion, the ``final_speed`` over the mean. For a harmonic one, the ``cycles`` during the
         code and the ``phase`` at its start, in degrees.
-    kernel
-        The PSF, for `deblur.deconvolve`, or None.
+    kernel : (M, N) float32 array or None
+        The PSF, for `deblur.deconvolve`.
     """
 
     length: float
     angle: float
     course: dict[str, float]
-    kernel: Any
+    kernel: Kernel | None
 
     def __str__(self) -> str:
         if not self.length:
             return "No blur of this code was found. Check the code, or draw a box that the moving object fills."
-        more = "".join(f", {name.replace('_', ' ')} {value:.3g}" for name, value in self.course.items())
-        return f"It moved {self.length:.1f} px toward {self.angle:.1f}°{more}."
+        clauses = [f"It moved {self.length:.1f} px toward {self.angle:.1f}°"]
+        for name, value in self.course.items():
+            clauses.append(f"{name.replace('_', ' ')} {value:.3g}")
+        return ", ".join(clauses) + "."
 
 
 @capability
 def estimate_motion(
-    image: Any,
+    image: ArrayLike,
     code: Code = FLUTTER,
     *,
     method: Literal["spectrum", "matte", "binary"] = "spectrum",
@@ -63,41 +75,77 @@ def estimate_motion(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. With further axes, the middle plane is measured.
     code
         A 1 for each open chop and a 0 for each closed one.
     method
         "spectrum" is for a textured object that fills the image, and is blurred by up to a third of it.
-        "matte" is for an alpha matte, or a plain object on
-        a plain ground, and a code with a long pulse. "binary" is for a barcode or another target of two levels.
+        "matte" is for an alpha matte, or a plain object on a plain ground, and a code with a long pulse.
+        "binary" is for a barcode or another target of two levels.
     motion
         For "spectrum", how the speed changes along the line.
     angle
         The line of the motion, in degrees, if it is known. Which way it went is still measured.
-    shapes
-        A box to measure in. Of several, the last counts.
+    shapes : list of (N, 2) arrays
+        A box to measure in, in pixels. Of several, the last counts.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
     Returns
     -------
-    CodedMotion
+    motion : CodedMotion
+        The ``length`` in pixels, the ``angle`` in degrees, and the PSF as ``kernel``.
+
+    See Also
+    --------
+    decode : Undo a steady motion.
+    napari_blurkit.deblur.deconvolve : Undo any motion, given its kernel.
+
+    References
+    ----------
+    .. [1] Rajagopalan and Chellappa (eds.), *Motion Deblurring*, Cambridge University Press, 2014, chapters 7 and 11.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> sample = bk.simulate.strobed(system="matte")  # It moves by 31 px, toward 200°.
+    >>> motion = bk.coded.estimate_motion(sample.blurred, sample.given["code"], method="matte")
+    >>> round(motion.length), round(motion.angle)
+    (31, 200)
     """
-    chops, planes = chops_of(code), as_planes(image, axes, LEAST_SIDE if method == "spectrum" else 8)
+    chops = chops_of(code)
+    planes = as_planes(image, axes, LEAST_SIDE if method == "spectrum" else _MIN_SIDE)
     if motion != "constant" and method != "spectrum":
         raise InputError(f'motion={motion!r} needs method="spectrum".')
-    unit = to_unit_range(read_brightness(planes, estimation_box(planes, shapes, 8))[0])
-    nothing, course = CodedMotion(0.0, np.nan, {}, None), dict[str, float]()
-    if not np.ptp(unit):
-        return nothing
+    box = estimation_box(planes, shapes, _MIN_SIDE)
+    plane = to_unit_range(read_brightness(planes, box)[0])
+
+    blur = _estimate_blur(plane, chops, method, motion, angle)
+    if blur is None:
+        return CodedMotion(0.0, np.nan, {}, None)
+    direction = blur.angle
+    if is_reversed(plane, blur.taps, blur.angle):
+        direction += 180
+    direction = round(direction, 1) % 360
+    kernel = as_kernel(_make_psf(blur.taps, direction), "YX", planes.source)
+    return CodedMotion(round(blur.length, 2), round(direction, 2), blur.parameters, kernel)
+
+
+def _estimate_blur(plane: Floats, chops: Array, method: str, motion: str, angle: float | None) -> LinearBlur | None:
+    if not np.ptp(plane):
+        return None
     if method == "spectrum":
-        length, angle, course, taps = spectrum.found_in(unit, chops, motion, angle)
-    else:
-        length, angle = (matte.found_in if method == "matte" else sharpest.most_binary)(unit, chops, angle)
-        taps = taps_of(chops, length or 1)
-    if not length:
-        return nothing
-    angle = round(angle + 180 * sharpest.is_backward(unit, taps, angle), 1) % 360
-    kernel = kernel_along(np.pad(taps, (0, 1 - len(taps) % 2)), angle).clip(0).astype(np.float32)
-    return CodedMotion(round(length, 2), round(angle, 2), course, as_kernel(kernel / kernel.sum(), "YX", planes.source))
+        return estimate_from_spectrum(plane, chops, motion, angle)
+    if method == "matte":
+        return estimate_from_matte(plane, chops, angle)
+    return estimate_from_binary_target(plane, chops, angle)
+
+
+def _make_psf(taps: Array, angle: float) -> Floats:
+    """Make a PSF that has odd sides, no negative values and a sum of 1."""
+    if len(taps) % 2 == 0:
+        taps = np.append(taps, 0)
+    kernel = streak_kernel(taps, angle).clip(0).astype(np.float32)
+    psf: Floats = kernel / kernel.sum()
+    return psf

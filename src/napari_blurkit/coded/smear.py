@@ -1,12 +1,16 @@
-"""The ways to decode one plane, in which an object has moved along a straight line."""
+"""Decoding one plane, in which an object has moved along a straight line (Rajagopalan and Chellappa, 2014, chapter 7).
+
+The smear is i = A s + A_b s_b (equation 7.9). A blurs the sharp object s. The ground s_b stands still, and shows at
+each pixel for the share of the exposure A_b in which the object does not cover it: its visibility.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
-from scipy import fft, linalg, signal
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy import linalg, signal
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import checkpoint
@@ -15,159 +19,207 @@ from napari_blurkit._image.homographies import translation_matrices, unit_vector
 from napari_blurkit._image.inpainting import inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit.coded import least_squares as lines
-from napari_blurkit.coded.codes import taps_of
+from napari_blurkit.coded.codes import psf_taps
+from napari_blurkit.coded.least_squares import solve_cropped_lines, solve_whole_lines, solve_whole_plane
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.path import Poses
 
-_FAINTEST = 5e-3
-"""Fine patterns that reach the smear more faintly than this are left out, since no model is so exact."""
-_DAMPING, _MOST_STEPS = 1e-3, 60
-"""Of the kernel's mean power. Between the axes, interpolation leaves frequencies that no code keeps."""
+_DAMPING = 1e-3
+"""As a share of the kernel's mean power. Between the axes, interpolation leaves frequencies that no code keeps, and of
+a moving scene there are more unknowns than pixels. More is less noisy, and more biased."""
+_MAX_ITERATIONS = 60
+"""Of conjugate gradients. More is nearer to the exact solution, and slower."""
+_WEAK_PRIOR_STRENGTH = 30
+"""A Wiener filter of this strength stands in for least squares, where a whole scene moved between the axes."""
+_MIN_SINGULAR_VALUE = 5e-3
+"""As a share of the largest. Fine patterns that reach the smear more faintly are left out, as no model is so exact."""
+_GROUND_MARGIN = 8
+"""The pixels of even ground that are put around a smear before it is deconvolved with a prior."""
+_RIM_TOLERANCE = 0.05
+"""The rim of a smear is where the ground's visibility is within this of its highest."""
 
 
-def kernel_along(taps: Array, angle: float) -> Array:
-    """Lay taps a pixel apart at an angle. Along an axis, the kernel is the taps themselves."""
+def streak_kernel(taps: Array, angle: float) -> Array:
+    """Make a 2-D PSF by laying `taps` a pixel apart at an angle. Along an axis, it is the taps themselves."""
     if angle % 90 == 0:
         return np.rot90(taps[np.newaxis], round(angle / 90))
-    places = np.outer(np.arange(len(taps)) - (len(taps) - 1) / 2, unit_vector(angle))
-    reach = tuple(2 * np.ceil(np.abs(places).max(0)).astype(int) + 3)
-    return Poses.of(translation_matrices(places), taps).kernels(np.zeros(2), reach).astype(float)
+    distances = np.arange(len(taps)) - (len(taps) - 1) / 2
+    offsets = np.outer(distances, unit_vector(angle))
+    radii = np.ceil(np.abs(offsets).max(0)).astype(int) + 1
+    path = Poses.of(translation_matrices(offsets), taps)
+    return path.kernels(np.zeros(2), tuple(2 * radii + 1)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
-class Smear:
-    """A user's choices."""
+class SmearDecoder:
+    """The options of `decode`, and the solver that they call for."""
 
     chops: Array
     length: float
     angle: float
-    ground: str
+    ground: Literal["level", "lines", "moving"]
     factor: int
-    method: Method | None
-    """For a prior."""
+    prior: Method | None
+    """None means least squares."""
 
     @cached_property
     def kernel(self) -> Array:
         """The PSF."""
-        return kernel_along(taps_of(self.chops, self.length), self.angle)
+        return streak_kernel(psf_taps(self.chops, self.length), self.angle)
 
     @property
     def axis(self) -> int | None:
-        """The axis that the motion is along, if it is along one."""
-        return None if self.angle % 90 else int(self.angle % 180 == 0)
+        """The axis that the motion is along: 0 for Y, 1 for X, and None for neither."""
+        if self.angle % 90:
+            return None
+        return 1 if self.angle % 180 == 0 else 0
 
-    def shape_from(self, smear: tuple[int, ...]) -> tuple[int, ...]:
-        """Return the shape of the result."""
+    def output_shape(self, smear_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of the decoded plane."""
         if self.ground == "moving":
-            return smear
-        sides = np.subtract(smear, self.kernel.shape) + 1
-        return tuple(int(side) * (self.factor if axis == self.axis else 1) for axis, side in enumerate(sides))
-
-    def decoded(self, pixels: Array, background: Array | None) -> Array:
-        """Decode a plane."""
-        checkpoint()
-        if not (known := np.isfinite(pixels)).any():
-            return np.full(self.shape_from(pixels.shape), np.nan)
-        values = (
-            pixels.astype(float)
-            if known.all()
-            else inpaint_seamlessly(np.where(known, pixels, np.nan).astype(np.float32)).astype(float)
-        )
-        if self.ground == "moving":
-            return (
-                self._with_prior(values)
-                if self.method or self.axis is None
-                else self._on_lines(partial(lines.passing, taps=self.kernel.ravel(), damping=_DAMPING), values)
-            )
-        # Where the object was not all the time, the ground shows through.
-        bare = 1 - self._smeared(np.ones(self.shape_from(values.shape)))
-        level = float(np.median(values))
-        ground = (
-            self._ground(values - level, bare) + level
-            if background is None
-            else np.nan_to_num(background.astype(float))
-        )
-        if self.method and self.factor == 1:
-            # On an even ground, the object is one more part of a scene that all moves.
-            level, margin = float(np.average(np.broadcast_to(ground, bare.shape), weights=np.abs(bare) + 1e-12)), 8
-            whole = self._with_prior(np.pad(values + bare * (level - ground), margin, constant_values=level))
-            return whole[
-                *Box.of(self.shape_from(values.shape))
-                .moved(*(margin + (side - 1) // 2 for side in self.kernel.shape))
-                .slices
-            ]
-        return self._least_squares(values - level - bare * (ground - level), smooth=bool(self.method)) + level
-
-    def _ground(self, values: Array, bare: Array) -> Array:
-        """Fit the ground with the object: one level for all, or one for each end of each line."""
-        parts, along = [bare], None
-        if self.ground == "lines" and self.axis is not None:
-            is_before = np.indices(bare.shape)[along := self.axis] < bare.shape[along] / 2
-            parts = [bare * is_before, bare * ~is_before]
-        # What no object could explain of each part.
-        own = np.array([part - self._smeared(self._least_squares(part)) for part in parts])
-        products = np.moveaxis(
-            np.array([[(a * b).sum(along, keepdims=True) for b in (*parts, values)] for a in own]), (0, 1), (-2, -1)
-        )
-        # A plain streak may leave nothing, and the rim then speaks.
-        rim = np.median(values[bare >= bare.max() - 0.05])
-        ridge = 1e-6 * np.square(bare).sum(along, keepdims=True).max() + 1e-30
-        levels = np.linalg.solve(products[..., :-1] + ridge * np.eye(len(parts)), products[..., -1:] + ridge * rim)[
-            ..., 0
-        ]
-        return levels[..., 0] if along is None else np.where(is_before, levels[..., 0], levels[..., 1])
-
-    def _least_squares(self, values: Array, smooth: bool = False) -> Array:
-        if self.factor > 1:
-            return self._on_lines(partial(self._finer, smooth), values)
+            return smear_shape
+        shape = np.subtract(smear_shape, self.kernel.shape) + 1
         if self.axis is not None:
-            return self._on_lines(partial(lines.contained, taps=self.kernel.ravel()), values)
-        shape = np.subtract(values.shape, self.kernel.shape) + 1
-        grid = [fft.next_fast_len(side, real=True) for side in values.shape]
-        power = np.square(np.abs(fft.rfft2(self.kernel, grid))) + _DAMPING * np.square(self.kernel).sum()
+            shape[self.axis] *= self.factor
+        return tuple(shape.tolist())
 
-        def filtering(gains: Array) -> LinearOperator:
-            def apply(scene: Array) -> Array:
-                checkpoint()
-                return fft.irfft2(fft.rfft2(scene.reshape(shape), grid) * gains, grid)[: shape[0], : shape[1]].ravel()  # type: ignore[no-any-return]
+    def decode(self, pixels: Array, background: Array | None) -> Array:
+        """Decode a plane. Pixels that are not finite are inpainted first."""
+        checkpoint()
+        is_finite = np.isfinite(pixels)
+        if not is_finite.any():
+            return np.full(self.output_shape(pixels.shape), np.nan)
+        if not is_finite.all():
+            pixels = inpaint_seamlessly(np.where(is_finite, pixels, np.nan).astype(np.float32))
+        smear = pixels.astype(float)
+        if self.ground == "moving":
+            return self._decode_scene(smear)
+        return self._decode_object(smear, background)
 
-            return LinearOperator((shape.prod(),) * 2, apply, dtype=float)
+    def _decode_scene(self, smear: Array) -> Array:
+        """Decode a scene that moved as a whole, and goes on beyond the image."""
+        if self.prior is not None:
+            return self._deconvolve(smear, self.prior)
+        if self.axis is None:
+            return self._deconvolve(smear, Method("wiener", strength=_WEAK_PRIOR_STRENGTH, iterations=_MAX_ITERATIONS))
+        return self._along_motion(partial(solve_cropped_lines, taps=self.kernel.ravel(), damping=_DAMPING), smear)
 
-        wanted = signal.fftconvolve(values, self.kernel[::-1, ::-1], "valid").ravel()
-        return cg(filtering(power), wanted, rtol=1e-6, maxiter=_MOST_STEPS, M=filtering(1 / power))[0].reshape(shape)  # type: ignore[no-any-return]
+    def _decode_object(self, smear: Array, background: Array | None) -> Array:
+        """Decode an opaque object that moved over a still ground."""
+        visibility = 1 - self._blur(np.ones(self.output_shape(smear.shape)))
+        # Damping pulls toward 0, so the solves are made about the median.
+        median = float(np.median(smear))
+        if background is None:
+            ground = self._fit_ground(smear - median, visibility) + median
+        else:
+            ground = np.nan_to_num(background.astype(float))
 
-    def _smeared(self, scene: Array) -> Array:
-        if self.factor == 1:
-            return signal.fftconvolve(scene, self.kernel)  # type: ignore[no-any-return]
-        return self._on_lines(lambda rows: rows @ self._finer_matrix(rows.shape[1]).T, scene)
+        if self.prior is not None and self.factor == 1:
+            return self._deconvolve_on_even_ground(smear, ground, visibility, self.prior)
+        object_smear = smear - median - visibility * (ground - median)
+        return self._least_squares(object_smear, self.prior) + median
 
-    def _on_lines(self, work: Callable[[Array], Array], values: Array) -> Array:
-        return work(values) if self.axis else work(values.T).T
+    def _fit_ground(self, smear: Array, visibility: Array) -> Array:
+        """Fit the ground jointly with the object: one level for all, or one for each end of each line."""
+        if self.ground == "level" or self.axis is None:
+            return self._fit_levels(smear, visibility, [visibility], axis=None)[..., 0]
+        is_first_half = np.indices(visibility.shape)[self.axis] < visibility.shape[self.axis] / 2
+        regressors = [visibility * is_first_half, visibility * ~is_first_half]
+        levels = self._fit_levels(smear, visibility, regressors, self.axis)
+        return np.where(is_first_half, levels[..., 0], levels[..., 1])
 
-    def _finer_matrix(self, count: int) -> Array:
-        """Return the matrix from `count` fine pixels to a line of the smear."""
-        taps = kernel_along(taps_of(self.chops, self.factor * self.length), self.angle).ravel()
-        rows = count + self.factor * (self.kernel.size - 1)
-        whole = linalg.convolution_matrix(np.pad(taps, self.factor), count)
-        return whole[(len(whole) - rows) // 2 :][:rows].reshape(-1, self.factor, count).mean(1)  # type: ignore[no-any-return]
+    def _fit_levels(self, smear: Array, visibility: Array, regressors: list[Array], axis: int | None) -> Array:
+        """Fit a level for each regressor, in each line along `axis` or else in the whole plane. They are the last axis.
 
-    def _finer(self, smooth: bool, rows: Array) -> Array:
-        """Solve for more pixels than the object covers. They may be kept as `smooth` as the noise asks."""
-        count, weight = self.factor * (rows.shape[1] - self.kernel.size + 1), 0.0
-        if smooth and self.method:
-            detail = np.square(np.diff(lines.contained(rows, self.kernel.ravel()), prepend=0)).mean() + 1e-30
-            weight = (
-                self.factor
-                * estimate_noise(rows.astype(np.float32)).variance(rows.mean())
-                / detail
-                / self.method.strength
-            )
-        system = np.vstack([self._finer_matrix(count), np.sqrt(weight) * np.diff(np.eye(count), axis=0)])
-        return linalg.lstsq(system, np.pad(rows.T, ((0, count - 1), (0, 0))), _FAINTEST)[0].T  # type: ignore[no-any-return]
+        The object is eliminated from the joint least squares (equation 7.11) by fitting with only the part of each
+        regressor that no object could explain.
+        """
 
-    def _with_prior(self, values: Array) -> Array:
-        kernel = np.pad(self.kernel, [(1 - side % 2, 0) for side in self.kernel.shape]).astype(np.float32)
-        method = self.method or Method("wiener", strength=30, iterations=_MOST_STEPS)
-        return method.restore(Convolution(kernel, values.shape), values, ImageStatistics.of([values], kernel.clip(0)))
+        def dot(a: Array, b: Array) -> Array:
+            total: Array = (a * b).sum(axis, keepdims=True)
+            return total
+
+        matrix_rows = []
+        projections = []
+        for regressor in regressors:
+            unexplained = regressor - self._blur(self._least_squares(regressor))
+            matrix_rows.append(np.stack([dot(unexplained, other) for other in regressors], -1))
+            projections.append(dot(unexplained, smear))
+
+        # With an open shutter nothing may be left unexplained. A slight ridge then gives the level of the smear's rim.
+        rim_level = np.median(smear[visibility >= visibility.max() - _RIM_TOLERANCE])
+        ridge = 1e-6 * dot(visibility, visibility).max() + 1e-30
+        normal_matrices = np.stack(matrix_rows, -2) + ridge * np.eye(len(regressors))
+        right_hand_sides = np.stack(projections, -1) + ridge * rim_level
+        return np.linalg.solve(normal_matrices, right_hand_sides[..., np.newaxis])[..., 0]
+
+    def _deconvolve_on_even_ground(self, smear: Array, ground: Array, visibility: Array, prior: Method) -> Array:
+        """Replace the ground by its mean. The object is then one more part of a scene that all moves."""
+        ground = np.broadcast_to(ground, visibility.shape)
+        level = float(np.average(ground, weights=np.abs(visibility) + 1e-12))
+        padded = np.pad(smear + visibility * (level - ground), _GROUND_MARGIN, constant_values=level)
+        scene = self._deconvolve(padded, prior)
+        top, left = (_GROUND_MARGIN + (side - 1) // 2 for side in self.kernel.shape)
+        object_box = Box.of(self.output_shape(smear.shape)).moved(top, left)
+        return scene[object_box.slices]
+
+    def _deconvolve(self, smear: Array, method: Method) -> Array:
+        """Restore a plane as `deblur.deconvolve` would."""
+        padding_to_odd = [(1 - side % 2, 0) for side in self.kernel.shape]
+        kernel = np.pad(self.kernel, padding_to_odd).astype(np.float32)
+        operator = Convolution(kernel, smear.shape)
+        statistics = ImageStatistics.of([smear], kernel.clip(0))
+        return method.restore(operator, smear, statistics)
+
+    def _blur(self, sharp: Array) -> Array:
+        """Apply A: give the whole smear of an object on a black ground."""
+        if self.factor > 1:
+            return self._along_motion(self._blur_fine_lines, sharp)
+        smear: Array = signal.fftconvolve(sharp, self.kernel)
+        return smear
+
+    def _least_squares(self, smear: Array, prior: Method | None = None) -> Array:
+        """Invert `_blur`. Only the solve for finer pixels takes a `prior`."""
+        if self.factor > 1:
+            return self._along_motion(partial(self._solve_fine_lines, prior=prior), smear)
+        if self.axis is None:
+            return solve_whole_plane(smear, self.kernel, _DAMPING, _MAX_ITERATIONS)
+        return self._along_motion(partial(solve_whole_lines, taps=self.kernel.ravel()), smear)
+
+    def _along_motion(self, function: Callable[[Array], Array], plane: Array) -> Array:
+        """Apply a function of rows to the lines that run along the motion."""
+        if self.axis == 1:
+            return function(plane)
+        return function(plane.T).T
+
+    def _superresolution_matrix(self, n_fine: int) -> Array:
+        """Return the matrix that blurs `n_fine` fine pixels, and bins them into a line of the smear (section 7.6)."""
+        fine_taps = streak_kernel(psf_taps(self.chops, self.factor * self.length), self.angle).ravel()
+        convolution: Array = linalg.convolution_matrix(np.pad(fine_taps, self.factor), n_fine)
+        n_fine_in_smear = n_fine + self.factor * (self.kernel.size - 1)
+        first = (len(convolution) - n_fine_in_smear) // 2
+        centred = convolution[first : first + n_fine_in_smear]
+        binned: Array = centred.reshape(-1, self.factor, n_fine).mean(1)
+        return binned
+
+    def _blur_fine_lines(self, lines: Array) -> Array:
+        return lines @ self._superresolution_matrix(lines.shape[1]).T
+
+    def _solve_fine_lines(self, smears: Array, prior: Method | None) -> Array:
+        """Solve for more pixels than the object covers, by truncated SVD. A `prior` penalises their gradient."""
+        n_fine = self.factor * (smears.shape[1] - self.kernel.size + 1)
+        gradient_weight = 0.0
+        if prior is not None:
+            # As in a Wiener filter, the weight is the variance of the noise over that of the signal.
+            coarse = solve_whole_lines(smears, self.kernel.ravel())
+            gradient_variance = np.square(np.diff(coarse, prepend=0)).mean() + 1e-30
+            noise_variance = estimate_noise(smears.astype(np.float32)).variance(smears.mean())
+            gradient_weight = self.factor * noise_variance / gradient_variance / prior.strength
+
+        system = np.vstack(
+            [self._superresolution_matrix(n_fine), np.sqrt(gradient_weight) * np.diff(np.eye(n_fine), axis=0)]
+        )
+        targets = np.pad(smears.T, ((0, n_fine - 1), (0, 0)))  # The gradient's target is 0.
+        solutions: Array = linalg.lstsq(system, targets, cond=_MIN_SINGULAR_VALUE)[0]
+        return solutions.T
