@@ -6,7 +6,7 @@ from skimage import data
 from skimage.metrics import structural_similarity
 
 import napari_blurkit as bk
-from napari_blurkit.deblur.coherence import Coherence
+from napari_blurkit.deblur.sharpness_filters import Coherence
 
 CUT = np.s_[60:316, 130:386]
 SHARP = data.camera()[CUT].astype(float)

@@ -2,7 +2,7 @@
 
 from napari_blurkit.deblur.blind_deconvolution import Restoration, blind
 from napari_blurkit.deblur.deconvolution import deconvolve
+from napari_blurkit.deblur.selective_deblurring import defocus, selective
 from napari_blurkit.deblur.sharpening import Sharpening, sharpen, unsharp
-from napari_blurkit.deblur.varying import defocus, selective
 
 __all__ = ["Restoration", "Sharpening", "blind", "deconvolve", "defocus", "selective", "sharpen", "unsharp"]

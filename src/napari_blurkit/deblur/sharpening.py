@@ -16,7 +16,8 @@ from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.inpainting import inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._image.normalization import NormalizedTile
-from napari_blurkit.deblur.coherence import (
+from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
+from napari_blurkit.deblur.sharpness_filters import (
     Coherence,
     Response,
     best_compact,
@@ -25,7 +26,6 @@ from napari_blurkit.deblur.coherence import (
     gaussian_inverse,
     radius_of,
 )
-from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import HALO, blur_probability, probability_of
 from napari_blurkit.psf.results import as_kernel
 

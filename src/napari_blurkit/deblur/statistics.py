@@ -13,7 +13,7 @@ from napari_blurkit._image.inpainting import inpaint, inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import correlated_noise_factor
 from napari_blurkit._image.normalization import WHITE, Normalization
 from napari_blurkit._inverse.operator import Observation, laplacian_spectrum, psf_to_otf
-from napari_blurkit.deblur.spectrum import Spectrum
+from napari_blurkit.deblur.power_spectrum import Spectrum
 
 _MOST_PLANES = 6
 _MODEL_ERROR = 0.013
