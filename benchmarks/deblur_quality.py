@@ -32,11 +32,11 @@ METHODS = {
 
 def aligned_psnr(image, sharp) -> float:
     """The captures are offset from the truth, so take the best shift, to a quarter of a pixel."""
-    slopes = [cv2.Laplacian(cv2.GaussianBlur(one, (0, 0), 1.5), -1) for one in (sharp, image)]
-    likeness = correlate(slopes[0], slopes[1][INSIDE], "valid")
-    whole = np.subtract(np.unravel_index(likeness.argmax(), likeness.shape), 15)
+    laplacians = [cv2.Laplacian(cv2.GaussianBlur(plane, (0, 0), 1.5), -1) for plane in (sharp, image)]
+    correlation = correlate(laplacians[0], laplacians[1][INSIDE], "valid")
+    whole_shift = np.subtract(np.unravel_index(correlation.argmax(), correlation.shape), 15)
     errors = []
-    for down, across in whole + np.array(list(np.ndindex(9, 9))) / 4 - 1:
+    for down, across in whole_shift + np.array(list(np.ndindex(9, 9))) / 4 - 1:
         moved = cv2.warpAffine(image.clip(0, 1), np.array([[1, 0, across], [0, 1, down]]), image.shape[::-1])
         errors.append(np.square(moved - sharp)[INSIDE].mean())
     return -10 * np.log10(min(errors))

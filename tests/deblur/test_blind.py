@@ -6,13 +6,13 @@ from skimage import data
 from skimage.metrics import structural_similarity
 
 import napari_blurkit as bk
-from napari_blurkit.deblur.sharpness_filters import Coherence
+from napari_blurkit.deblur.sharpness_filters import SharpnessScore
 
 CUT = np.s_[60:316, 130:386]
 SHARP = data.camera()[CUT].astype(float)
 
 
-def likeness(a, b):
+def correlation(a, b):
     a, b = (ndimage.gaussian_filter(np.pad(kernel, 3), 1) for kernel in (a, b))
     return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
 
@@ -25,12 +25,12 @@ def shifted_psnr(psnr):
 
 
 @pytest.mark.parametrize(
-    ("prior", "alike", "gain"), [("edges", 0.9, 8), ("normalised", 0.9, 5), ("marginal", 0.8, 1.5)]
+    ("prior", "least_correlation", "gain"), [("edges", 0.9, 8), ("normalised", 0.9, 5), ("marginal", 0.8, 1.5)]
 )
-def test_a_shake_is_found_and_undone(prior, alike, gain, shifted_psnr):
+def test_a_shake_is_found_and_undone(prior, least_correlation, gain, shifted_psnr):
     scene = bk.simulate.shaken()
     result = bk.deblur.blind(da.from_array(scene.blurred.values[CUT]), size=27, prior=prior)
-    assert likeness(result.kernel, scene.kernel.values) > alike
+    assert correlation(result.kernel, scene.kernel.values) > least_correlation
     assert shifted_psnr(result.image.compute()) > shifted_psnr(scene.blurred.values[CUT]) + gain
     assert "px long" in str(result)
 
@@ -38,7 +38,7 @@ def test_a_shake_is_found_and_undone(prior, alike, gain, shifted_psnr):
 def test_a_box_chooses_the_blur():
     across, down = (ndimage.uniform_filter1d(SHARP, 9, axis) for axis in (1, 0))
     box = [(0, 256), (0, 511), (255, 511), (255, 256)]
-    assert likeness(bk.deblur.blind(np.hstack([across, down]), size=15, shapes=[box]).kernel, np.ones((9, 1))) > 0.9
+    assert correlation(bk.deblur.blind(np.hstack([across, down]), size=15, shapes=[box]).kernel, np.ones((9, 1))) > 0.9
 
 
 def test_frames_of_one_scene_help_one_another(noisy, shifted_psnr):
@@ -46,7 +46,7 @@ def test_frames_of_one_scene_help_one_another(noisy, shifted_psnr):
     first, moved = scenes[0].blurred.values[CUT], np.roll(scenes[1].blurred.values, (11, -6), (0, 1))[CUT]
     alone = shifted_psnr(bk.deblur.blind(first, size=27).image)
     pair = bk.deblur.blind(np.stack([first, moved]), size=27, joint=True)
-    assert likeness(pair.kernel[1], scenes[1].kernel.values) > 0.9
+    assert correlation(pair.kernel[1], scenes[1].kernel.values) > 0.9
     assert shifted_psnr(pair.image) > alone + 0.5
     short = bk.deblur.blind(np.stack([first, noisy(SHARP / 8, 1.5)]), size=27, joint=True)
     assert shifted_psnr(short.image) > alone + 0.5
@@ -75,12 +75,12 @@ def test_sharpen(method, noisy, psnr):
 
 
 def test_the_gradient_of_the_index():
-    coherence, rng = Coherence(SHARP[:64, :81].astype(np.float32)), np.random.default_rng(0)
+    score, rng = SharpnessScore(SHARP[:64, :81].astype(np.float32)), np.random.default_rng(0)
     rough = np.add.outer(np.cos(2 * np.pi * np.fft.fftfreq(64)), np.cos(2 * np.pi * np.fft.rfftfreq(81)))
     response, change = 3 - rough, rough**2 * rng.uniform(0.5, 1)
-    slope = (coherence(response + 0.01 * change)[0] - coherence(response - 0.01 * change)[0]) / 0.02
-    assert (coherence(response)[1] * change).sum() == pytest.approx(slope, rel=0.02)
-    assert -stats.norm.logsf(coherence.plain()) / np.log(10) == pytest.approx(
+    derivative = (score(response + 0.01 * change)[0] - score(response - 0.01 * change)[0]) / 0.02
+    assert (score(response)[1] * change).sum() == pytest.approx(derivative, rel=0.02)
+    assert -stats.norm.logsf(score.unfiltered()) / np.log(10) == pytest.approx(
         bk.metrics.sharpness_index(SHARP[:64, :81]), rel=0.02
     )
 

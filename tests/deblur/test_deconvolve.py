@@ -1,4 +1,6 @@
 import pickle
+import re
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -146,6 +148,42 @@ def test_options_that_do_not_go_together():
     for options in ({"method": "wiener", "prior": "tv"}, {"method": "wiener", "hot_pixels": True}):
         with pytest.raises(ValueError, match="wiener"):
             bk.deblur.deconvolve(IMAGE, PSF, **options)
+
+
+SMALL = IMAGE[:40, :40]
+SHIFTS = [[[1, 0, 0], [0, 1, shift], [0, 0, 1]] for shift in range(-2, 3)]
+WITH_A_PRIOR = {
+    "deconvolve": partial(bk.deblur.deconvolve, SMALL, PSF, iterations=2),
+    "deblur_path": partial(bk.motion.deblur_path, SMALL, SHIFTS, iterations=2),
+}
+
+
+@pytest.mark.parametrize("function", WITH_A_PRIOR)
+@pytest.mark.parametrize(
+    ("method", "prior"),
+    [("sparse", "flat"), ("richardson_lucy", "flat"), ("richardson_lucy", "hyper_laplacian"), ("wiener", "tv")],
+)
+def test_every_prior_that_is_advised_is_accepted(function, method, prior):
+    restore = partial(WITH_A_PRIOR[function], method=method)
+    with pytest.raises(ValueError, match=f"prior='{prior}' does not go with method='{method}'") as refusal:
+        restore(prior=prior)
+    advised = re.findall(r"prior='(\w+)'", str(refusal.value))[1:]
+    assert len(advised) >= 2
+    for choice in advised:
+        assert np.isfinite(restore(prior=choice)).all()
+
+
+@pytest.mark.parametrize(("method", "prior"), [("sparse", "tv"), ("richardson_lucy", "none"), ("wiener", "natural")])
+def test_a_path_takes_each_default_prior_by_its_name(method, prior):
+    restore = partial(WITH_A_PRIOR["deblur_path"], method=method)
+    assert np.array_equal(restore(prior=prior), restore(prior="auto"))
+
+
+def test_the_method_that_hot_pixels_advises_is_accepted():
+    restore = partial(WITH_A_PRIOR["deconvolve"], hot_pixels=True)
+    with pytest.raises(ValueError, match=r"hot_pixels=True .* Use method='sparse'"):
+        restore(method="wiener")
+    assert np.isfinite(restore(method="sparse")).all()
 
 
 def test_a_kernel_for_each_channel_and_colours_on_their_own(restored):

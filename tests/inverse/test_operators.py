@@ -5,12 +5,12 @@ from scipy import ndimage
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices
 from napari_blurkit._inverse.admm import solve_admm
-from napari_blurkit._inverse.conjugate_gradient import solve_wiener
+from napari_blurkit._inverse.conjugate_gradient import conjugate_gradient, solve_wiener
 from napari_blurkit._inverse.convolution import Convolution, StackedOperator
 from napari_blurkit._inverse.operator import Observation, from_spectrum, laplacian_spectrum, to_spectrum
 from napari_blurkit._inverse.patchwise import PatchwiseConvolution
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
-from napari_blurkit._inverse.separable import Separable, fastest_convolution
+from napari_blurkit._inverse.separable import SeparableConvolution, fastest_convolution
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_grid, weights_from_index
 from napari_blurkit.motion.path import Poses
 
@@ -34,9 +34,9 @@ POSITION = 5 * RNG.random((130, 201)) * np.linspace(0, 1, 201)
 SPIN = Poses.of(rotation_matrices(np.linspace(-5, 5, 9), (5, 9)))
 OPERATORS = {
     "plane": Convolution(kernel(5, 9), (31, 40)),
-    "volume": Convolution(kernel(3, 5, 7), (6, 20, 21), spare=0),
+    "volume": Convolution(kernel(3, 5, 7), (6, 20, 21), seam_width=0),
     "separable plane": fastest_convolution(product(7, 3), (31, 40)),
-    "separable volume": fastest_convolution(product(5, 3, 7), (6, 20, 21), spare=0),
+    "separable volume": fastest_convolution(product(5, 3, 7), (6, 20, 21), seam_width=0),
     "frames": StackedOperator([Convolution(k, (31, 40)) for k in BANK[:2]]),
     "patches": PatchwiseConvolution(np.stack([BANK[:4], BANK[2:], BANK[1:5]]), 16, (31, 40)),
     "turn in patches": SPIN.operator(Box.of((60, 70))),
@@ -72,12 +72,12 @@ def test_the_adjoint_is_exact_and_the_bound_holds(operator, rng):
 @pytest.mark.parametrize("made", [kernel(5, 9), kernel(3, 5, 7), product(7, 3), product(5, 3, 7)])
 def test_it_is_convolution(made, rng):
     operator = fastest_convolution(made, (6, 20, 21)[-made.ndim :])
-    assert isinstance(operator, Separable) == (np.linalg.matrix_rank(made.reshape(len(made), -1), 1e-9) == 1)
+    assert isinstance(operator, SeparableConvolution) == (np.linalg.matrix_rank(made.reshape(len(made), -1), 1e-9) == 1)
     scene = rng.random(operator.scene, np.float32)
     assert np.allclose(operator.forward(scene), operator.visible(ndimage.convolve(scene, made, mode="wrap")), atol=1e-5)
 
 
-def test_a_field_mixes_whole_convolutions(rng):
+def test_a_varying_blur_mixes_whole_convolutions(rng):
     operator = OPERATORS["map"]
     scene = rng.random(operator.scene, np.float32)
     blurs = [operator.visible(ndimage.convolve(scene, one, mode="wrap")) for one in BANK]
@@ -85,8 +85,18 @@ def test_a_field_mixes_whole_convolutions(rng):
     assert np.allclose(operator.forward(scene), expected, atol=1e-5)
 
 
+def test_conjugate_gradients_need_a_step_for_each_unknown_and_stop_at_the_solution(rng):
+    factor = rng.standard_normal((6, 6))
+    matrix = factor @ factor.T + np.eye(6)
+    b = rng.standard_normal(6)
+    jacobi = 1 / matrix.diagonal()
+    x = conjugate_gradient(matrix.dot, np.zeros(6), b.copy(), jacobi, iterations=6)
+    assert np.allclose(x, np.linalg.solve(matrix, b))
+    assert np.array_equal(conjugate_gradient(matrix.dot, x.copy(), np.zeros(6), jacobi, iterations=6), x)
+
+
 def test_the_linear_solver_against_a_dense_solve(rng):
-    operator = Convolution(BANK[0, :3, :5], (9, 10), spare=0)
+    operator = Convolution(BANK[0, :3, :5], (9, 10), seam_width=0)
     units = np.eye(np.prod(operator.scene), dtype=np.float32).reshape(-1, *operator.scene)
     matrix, precision = (
         np.stack([operator.forward(u).ravel() for u in units], 1),
@@ -107,13 +117,13 @@ def test_every_solver_takes_any_operator(name, rng):
     operator = OPERATORS[name]
     scene = (1 + 9 * (ndimage.gaussian_filter(rng.standard_normal(operator.scene), 3) > 0)).astype(np.float32)
     image = operator.forward(scene)
-    recording = Observation(image, np.full(image.shape, 1e3, np.float32))
+    observation = Observation(image, np.full(image.shape, 1e3, np.float32))
 
-    def error(found):
-        return np.square(operator.visible(found - scene)).mean()
+    def error(restored):
+        return np.square(operator.visible(restored - scene)).mean()
 
-    rounds = richardson_lucy(operator, recording, pedestal=0.1)
+    iterates = richardson_lucy(operator, observation, pedestal=0.1)
     blurred = error(operator.guess(image))
-    assert error(solve_admm(operator, recording, penalty=1, scale=3, iterations=60)) < blurred / 10
-    assert error(solve_wiener(operator, recording, precision=0.3 * laplacian_spectrum(operator.scene))) < blurred / 2
-    assert error([next(rounds)[0] for _ in range(40)][-1]) < blurred / 2
+    assert error(solve_admm(operator, observation, penalty=1, scale=3, iterations=60)) < blurred / 10
+    assert error(solve_wiener(operator, observation, precision=0.3 * laplacian_spectrum(operator.scene))) < blurred / 2
+    assert error([next(iterates)[0] for _ in range(40)][-1]) < blurred / 2

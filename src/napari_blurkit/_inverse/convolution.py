@@ -1,105 +1,118 @@
-"""One kernel for a whole image, in any number of dimensions; and several images of one scene."""
+"""Convolution by FFT with one kernel, in any number of dimensions; and a stack of several blurs of one scene."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import Operator, Shape, grid_for, psf_to_otf, workers_for
+from napari_blurkit._inverse.operator import Operator, Shape, power_of, psf_to_otf, scene_shape_for, workers_for
 
 SEAM_WIDTH = 8
-"""Room for the seam of the periodic grid to be smooth in."""
+"""In pixels: room for the seam of the periodic grid to be smooth in. More makes every transform larger."""
 
 
 class Convolution(Operator):
-    """Convolution with unknown borders. Transforms skip the lines that are all zero, or that nobody will look at."""
+    """Convolution with unknown borders.
 
-    def __init__(self, kernel: Array, image: Shape, spare: int = SEAM_WIDTH) -> None:
-        """Blur by `kernel`, and record `image` pixels of that."""
-        self.image, self.scene = image, grid_for(image, kernel.shape, spare)
+    Transforms go one axis at a time, to skip the lines that are all zero or lie outside the field of view.
+    """
+
+    def __init__(self, kernel: Array, image_shape: Shape, seam_width: int = SEAM_WIDTH) -> None:
+        """Blur by `kernel`, and record a part of this shape."""
+        self.image = image_shape
+        self.scene = scene_shape_for(image_shape, kernel.shape, seam_width)
         self._kernel = kernel
         self._workers = workers_for(np.broadcast_to(0, self.scene))
 
     @cached_property
-    def transfer(self) -> Array:
-        """The kernel's spectrum."""
+    def _otf(self) -> Array:
         return psf_to_otf(self._kernel, self.scene)
 
     @cached_property
-    def _conjugate(self) -> Array:
-        return self.transfer.conj()
+    def _conjugate_otf(self) -> Array:
+        return self._otf.conj()
 
     def forward(self, scene: Floats) -> Floats:
-        """Blur a scene, and cut out the image."""
+        """Convolve a scene with the kernel, and crop it to the image."""
         spectrum = fft.rfftn(scene, workers=self._workers)
-        spectrum *= self.transfer
-        return self._in_view(spectrum)
+        spectrum *= self._otf
+        return self._invert_and_crop(spectrum)
 
     def forward_spectrum(self, spectrum: Array, scene: Floats) -> Floats:
-        """Do the same with one transform less."""
-        return self._in_view(spectrum * self.transfer)
+        """Apply `forward` with one transform less."""
+        return self._invert_and_crop(spectrum * self._otf)
 
     def adjoint(self, image: Floats) -> Floats:
-        """Correlate an image, with zeros around it, with the kernel."""
-        return fft.irfftn(self.adjoint_spectrum(image), self.scene, overwrite_x=True, workers=self._workers)  # type: ignore[no-any-return]
+        """Pad an image with zeros, and correlate it with the kernel."""
+        scene: Floats = fft.irfftn(self.adjoint_spectrum(image), self.scene, overwrite_x=True, workers=self._workers)
+        return scene
 
     def adjoint_spectrum(self, image: Floats) -> Array:
-        """Do the same with one transform less."""
-        spectrum = fft.rfft(image, self.scene[-1], workers=self._workers)
+        """Apply `adjoint` without its last transform."""
+        spectrum: Array = fft.rfft(image, self.scene[-1], workers=self._workers)
         for axis in reversed(range(image.ndim - 1)):
             spectrum = fft.fft(spectrum, self.scene[axis], axis, overwrite_x=True, workers=self._workers)
-        spectrum *= self._conjugate
-        return spectrum  # type: ignore[no-any-return]
+        spectrum *= self._conjugate_otf
+        return spectrum
 
     def spectral_bound(self) -> Floats:
-        """Return the kernel's own power."""
-        return np.square(np.abs(self.transfer))
+        """Return the kernel's own power spectrum."""
+        return power_of(self._otf)
 
-    def _in_view(self, spectrum: Array) -> Floats:
+    def _invert_and_crop(self, spectrum: Array) -> Floats:
+        """Transform back, and crop each axis before the next is transformed. It overwrites `spectrum`."""
         for axis, side in enumerate(self.image[:-1]):
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=self._workers)[
-                (slice(None),) * axis + (slice(side),)
-            ]
-        return fft.irfft(spectrum, self.scene[-1], workers=self._workers)[..., : self.image[-1]]  # type: ignore[no-any-return]
+            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=self._workers)
+            earlier_axes = (slice(None),) * axis
+            spectrum = spectrum[*earlier_axes, :side]
+        rows: Floats = fft.irfft(spectrum, self.scene[-1], workers=self._workers)
+        return rows[..., : self.image[-1]]
 
 
 class StackedOperator(Operator):
     """Several operators on one scene. Their images are stacked along a new first axis."""
 
     def __init__(self, parts: Sequence[Operator], gains: Array | None = None, start: Array | None = None) -> None:
-        """Join `parts`, whose scenes and images have one shape each, and multiply each by its gain.
+        """Join `parts`, whose scenes and images have one shape each, and multiply each by its gain, (part, 1, 1).
 
         Solvers begin at the image `start`, or else at the mean of those recorded.
         """
-        self._parts, self.scene, self.image = parts, parts[0].scene, (len(parts), *parts[0].image)
-        self._gains, self._start = np.ones((len(parts), 1, 1), np.float32) if gains is None else gains, start
+        self.scene = parts[0].scene
+        self.image = (len(parts), *parts[0].image)
+        self._parts = parts
+        self._gains = np.ones((len(parts), 1, 1), np.float32) if gains is None else gains
+        self._start = start
 
     def forward(self, scene: Floats) -> Floats:
-        """Record the scene in each way."""
+        """Apply each part to the scene."""
         return self._gains * np.stack([part.forward(scene) for part in self._parts])
 
     def forward_spectrum(self, spectrum: Array, scene: Floats) -> Floats:
-        """Do the same from its spectrum."""
+        """Apply each part to the scene, whose spectrum they share."""
         return self._gains * np.stack([part.forward_spectrum(spectrum, scene) for part in self._parts])
 
     def adjoint(self, image: Floats) -> Floats:
-        """Add up what each image says."""
-        return np.sum([part.adjoint(one) for part, one in zip(self._parts, self._gains * image, strict=True)], axis=0)  # type: ignore[no-any-return]
+        """Add up the adjoint of each part, applied to its own frame."""
+        scene: Floats = np.sum([part.adjoint(frame) for part, frame in self._parts_and_frames(image)], axis=0)
+        return scene
 
     def adjoint_spectrum(self, image: Floats) -> Array:
-        """Do the same as a spectrum."""
-        return np.sum(  # type: ignore[no-any-return]
-            [part.adjoint_spectrum(one) for part, one in zip(self._parts, self._gains * image, strict=True)], 0
-        )
+        """Add up the spectra of those adjoints."""
+        spectra = [part.adjoint_spectrum(frame) for part, frame in self._parts_and_frames(image)]
+        total: Array = np.sum(spectra, axis=0)
+        return total
 
     def spectral_bound(self) -> Floats | float:
         """Add up the parts' bounds."""
-        return sum(
-            float(gain) ** 2 * part.spectral_bound() for gain, part in zip(self._gains.flat, self._parts, strict=True)
-        )
+        gains_and_parts = zip(self._gains.flat, self._parts, strict=True)
+        return sum(float(gain) ** 2 * part.spectral_bound() for gain, part in gains_and_parts)
 
     def guess(self, image: Array) -> Floats:
-        """Make a first scene."""
-        return self._parts[0].guess(image.mean(0) if self._start is None else self._start)
+        """Make the scene that a solver starts from."""
+        start = image.mean(0) if self._start is None else self._start
+        return self._parts[0].guess(start)
+
+    def _parts_and_frames(self, image: Floats) -> Iterator[tuple[Operator, Floats]]:
+        return zip(self._parts, self._gains * image, strict=True)

@@ -1,75 +1,111 @@
-"""A blur that changes smoothly over the image, as overlapping patches with a kernel each (the book's section 4.5)."""
+"""A blur that changes smoothly over the image, as overlapping patches with a kernel each.
+
+Each patch is convolved by FFT, and the results are blended by triangular (Bartlett) windows. See section 4.5 of
+Rajagopalan and Chellappa (editors), "Motion Deblurring", 2014.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
+from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._inverse.convolution import SEAM_WIDTH
-from napari_blurkit._inverse.operator import Operator, Shape, frequencies, grid_for
+from napari_blurkit._inverse.operator import Operator, Shape, frequencies, power_of, scene_shape_for
+
+# Blending moves a little power between frequencies. More room for that is safer, and slows the solvers down.
+_BOUND_FACTOR = 1.1
+_BOUND_OFFSET = 0.003
 
 
-def patch_centres(image: Shape, spacing: int) -> Array:
-    """Return the (down, across, 2) places whose kernels `PatchwiseConvolution` takes."""
-    return spacing * np.moveaxis(np.indices([-(-side // spacing) + 1 for side in image]), 0, -1)
+def patch_centres(image_shape: Shape, spacing: int) -> Array:
+    """Return the (down, across, 2) positions whose kernels `PatchwiseConvolution` takes."""
+    counts = [ceil_div(side, spacing) + 1 for side in image_shape]
+    return spacing * np.moveaxis(np.indices(counts), 0, -1)
 
 
 class PatchwiseConvolution(Operator):
-    """Unlike `Field`, it has very many kernels, and transforms a whole row of patches at once."""
+    """Unlike `SpatiallyVaryingConvolution`, it has very many kernels, and transforms a whole row of patches at once.
 
-    def __init__(self, kernels: Array, spacing: int, image: Shape) -> None:
-        """Mix (down, across, Y, X) `kernels`, which lie at `patch_centres`."""
-        self.image, self.scene = image, grid_for(image, kernels.shape[2:], SEAM_WIDTH)
-        self._spacing, self._halves = spacing, [side // 2 for side in kernels.shape[2:]]
-        self._grid = tuple(fft.next_fast_len(2 * (spacing + half), real=True) for half in self._halves)
-        self._transfers = fft.rfft2(kernels.astype(np.float32), self._grid)
-        tent = 1 - np.abs(np.arange(-spacing, spacing, dtype=np.float32)) / spacing
-        self._tent, self._core = np.outer(tent, tent), [slice(2 * h, 2 * (h + spacing)) for h in self._halves]
-        self._wide = [(count - 1) * spacing + side for count, side in zip(kernels.shape, self._grid, strict=False)]
-        self._seen = [slice(spacing, spacing + side + 2 * h) for side, h in zip(image, self._halves, strict=True)]
-        self._shown = [slice(spacing, spacing + side) for side in image]
+    The patches are cut from a canvas that has a margin of `spacing`, since the first is centred on the image's corner.
+    """
+
+    def __init__(self, kernels: Array, spacing: int, image_shape: Shape) -> None:
+        """Blend (down, across, Y, X) `kernels`, which lie at `patch_centres`."""
+        patch_counts = kernels.shape[:2]
+        kernel_shape = kernels.shape[2:]
+        self.image = image_shape
+        self.scene = scene_shape_for(image_shape, kernel_shape, SEAM_WIDTH)
+        self._spacing = spacing
+        self._radii = [side // 2 for side in kernel_shape]
+        self._fft_shape = tuple(fft.next_fast_len(2 * (spacing + radius), real=True) for radius in self._radii)
+        self._otfs = fft.rfft2(kernels.astype(np.float32), self._fft_shape)
+        triangle = 1 - np.abs(np.arange(-spacing, spacing, dtype=np.float32)) / spacing
+        self._window = np.outer(triangle, triangle)
+        self._valid = [slice(2 * radius, 2 * (radius + spacing)) for radius in self._radii]
+        """The part of a convolved patch that lies under its window."""
+        self._canvas_shape = [
+            (count - 1) * spacing + side for count, side in zip(patch_counts, self._fft_shape, strict=True)
+        ]
+        self._image_on_canvas = [slice(spacing, spacing + side) for side in image_shape]
+        self._scene_on_canvas = [
+            slice(spacing, spacing + side + 2 * radius) for side, radius in zip(image_shape, self._radii, strict=True)
+        ]
 
     def forward(self, scene: Floats) -> Floats:
-        """Blur the surroundings of each node with its kernel, and fade from one to the next."""
-        wide, image = np.zeros((2, *self._wide), np.float32)
-        seen = wide[*self._seen]
-        seen[:] = np.roll(scene, self._halves, (0, 1))[: len(seen), : seen.shape[1]]
-        for n, patches in enumerate(self._patches(wide, self._grid)):
+        """Convolve each patch with its kernel, and blend the results."""
+        scene_canvas, image_canvas = np.zeros((2, *self._canvas_shape), np.float32)
+        rows, cols = scene_canvas[*self._scene_on_canvas].shape
+        scene_canvas[*self._scene_on_canvas] = np.roll(scene, self._radii, (0, 1))[:rows, :cols]
+        valid_rows, valid_cols = self._valid
+        for row, patches in enumerate(self._patch_rows(scene_canvas, self._fft_shape)):
             spectra = fft.rfft2(patches, workers=-1)
-            spectra *= self._transfers[n]
-            rows = fft.ifft(spectra, axis=1, overwrite_x=True, workers=-1)[:, self._core[0]]
-            self._add(image, n, fft.irfft(rows, self._grid[1], workers=-1)[..., self._core[1]] * self._tent)
-        return image[*self._shown]  # type: ignore[no-any-return]
+            spectra *= self._otfs[row]
+            spectra = fft.ifft(spectra, axis=1, overwrite_x=True, workers=-1)[:, valid_rows]
+            blurred = fft.irfft(spectra, self._fft_shape[1], workers=-1)[..., valid_cols]
+            self._overlap_add(image_canvas, row, blurred * self._window)
+        image: Floats = image_canvas[*self._image_on_canvas]
+        return image
 
     def adjoint(self, image: Floats) -> Floats:
-        """Hand each node its share of the image, and correlate."""
-        wide, placed = np.zeros((2, *self._wide), np.float32)
-        placed[*self._shown] = image
-        shares = np.zeros((self._transfers.shape[1], *self._grid), np.float32)
-        for n, patches in enumerate(self._patches(placed, self._tent.shape)):
-            shares[:, *self._core] = patches[: len(shares)] * self._tent
-            spectra = fft.rfft2(shares, workers=-1)
-            spectra *= self._transfers[n].conj()
-            self._add(wide, n, fft.irfft2(spectra, self._grid, overwrite_x=True, workers=-1))
-        scene, seen = np.zeros(self.scene, np.float32), wide[*self._seen]
-        scene[: len(seen), : seen.shape[1]] = seen
-        return np.roll(scene, [-half for half in self._halves], (0, 1))
+        """Window each patch of the image, correlate it with its kernel, and add up the results."""
+        scene_canvas, image_canvas = np.zeros((2, *self._canvas_shape), np.float32)
+        image_canvas[*self._image_on_canvas] = image
+        patches_in_row = self._otfs.shape[1]
+        windowed = np.zeros((patches_in_row, *self._fft_shape), np.float32)
+        for row, patches in enumerate(self._patch_rows(image_canvas, self._window.shape)):
+            windowed[:, *self._valid] = patches[:patches_in_row] * self._window
+            spectra = fft.rfft2(windowed, workers=-1)
+            spectra *= self._otfs[row].conj()
+            self._overlap_add(scene_canvas, row, fft.irfft2(spectra, self._fft_shape, overwrite_x=True, workers=-1))
+        rows, cols = scene_canvas[*self._scene_on_canvas].shape
+        scene = np.zeros(self.scene, np.float32)
+        scene[:rows, :cols] = scene_canvas[*self._scene_on_canvas]
+        return np.roll(scene, [-radius for radius in self._radii], (0, 1))
 
     def spectral_bound(self) -> Floats:
-        """Return the most that any kernel passes nearby, and a little for what mixing moves between frequencies."""
-        power = np.max([np.square(np.abs(row)).max(0) for row in self._transfers], 0)
+        """Return the most power that any kernel passes at or beside each frequency, and a little more."""
+        power = np.max([power_of(otfs).max(0) for otfs in self._otfs], 0)
         power = ndimage.maximum_filter(power, 3, mode=("wrap", "nearest"))
         # The column of no frequency across stands for its own mirror image.
-        power[:, 0] = np.maximum(power[:, 0], np.roll(power[::-1, 0], 1))
-        down, across = (
-            np.rint(f * side).astype(int) for f, side in zip(frequencies(self.scene), self._grid, strict=True)
-        )
-        return (1.1 * power[down, across.clip(0, power.shape[1] - 1)] + 0.003).astype(np.float32)  # type: ignore[no-any-return]
+        mirrored = np.roll(power[::-1, 0], 1)
+        power[:, 0] = np.maximum(power[:, 0], mirrored)
 
-    def _patches(self, plane: Array, shape: Shape) -> Array:
-        return sliding_window_view(plane, shape)[:: self._spacing, :: self._spacing][: len(self._transfers)]
+        row_frequencies, col_frequencies = frequencies(self.scene)
+        nearest_rows = np.rint(row_frequencies * self._fft_shape[0]).astype(int)
+        nearest_cols = np.rint(col_frequencies * self._fft_shape[1]).astype(int).clip(0, power.shape[1] - 1)
+        bound: Array = _BOUND_FACTOR * power[nearest_rows, nearest_cols] + _BOUND_OFFSET
+        return bound.astype(np.float32)
 
-    def _add(self, plane: Array, row: int, patches: Array) -> None:
-        strip = plane[row * self._spacing :][: patches.shape[1]]
-        for n, patch in enumerate(patches):
-            strip[:, n * self._spacing : n * self._spacing + patch.shape[1]] += patch
+    def _patch_rows(self, canvas: Array, patch_shape: Shape) -> Array:
+        """View a canvas as (down, across, Y, X) patches."""
+        patches = sliding_window_view(canvas, patch_shape)[:: self._spacing, :: self._spacing]
+        return patches[: len(self._otfs)]
+
+    def _overlap_add(self, canvas: Array, row: int, patches: Array) -> None:
+        """Add one row of patches to a canvas."""
+        height, width = patches.shape[1:]
+        top = row * self._spacing
+        for column, patch in enumerate(patches):
+            left = column * self._spacing
+            canvas[top : top + height, left : left + width] += patch

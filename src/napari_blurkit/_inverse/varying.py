@@ -1,7 +1,8 @@
-"""A blur that changes over the image: each pixel sees its own mixture of a few kernels."""
+"""Spatially varying convolution: each pixel is its own weighted mean of the scene's convolutions with a few kernels."""
 
 from collections.abc import Callable, Mapping
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -10,104 +11,138 @@ from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.tiling import Tiling
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._inverse.convolution import SEAM_WIDTH
-from napari_blurkit._inverse.operator import Operator, Shape, grid_for, psf_to_otf
+from napari_blurkit._inverse.operator import Operator, Shape, power_of, psf_to_otf, scene_shape_for
 
-Shares = Callable[[Box], Mapping[int, Floats]]
-"""For a part of the plane, the (Y, X) share of each kernel that is used there. They add up to 1."""
+KernelWeights = Callable[[Box], Mapping[int, Floats]]
+"""For a part of the plane, the (Y, X) weights of each kernel that is used there, by its index. They add up to 1."""
 
-_LEAST_PATCH = 96
+_LEAST_FFT_SIDE = 96
+_FFT_SIDE_IN_KERNELS = 4
+"""Larger patches waste less on their overlap, and each needs more of the kernels."""
+
+# Mixing kernels moves a little power between frequencies. More room for that is safer, and slows the solvers down.
+_BOUND_FACTOR = 1.2
+_BOUND_OFFSET = 1e-3
+
+
+class _Patch(NamedTuple):
+    box: Box
+    kernel_indices: Array
+    """Among the kernels that are used anywhere."""
+    weights: Floats
+    """(kernel, Y, X), or (kernel, 1, Y, X) for a volume."""
 
 
 class SpatiallyVaryingConvolution(Operator):
-    """Works in patches, each of which is convolved only with the kernels that it has a share of."""
+    """Works in patches, by overlap-save. Each is convolved only with the kernels that have weight in it."""
 
-    def __init__(self, kernels: Array, shares: Shares, image: Shape) -> None:
-        """Mix (kernel, ..., Y, X) `kernels` over the last two axes of `image`."""
-        reach = kernels.shape[1:]
-        self.image, self.scene = image, grid_for(image, reach, SEAM_WIDTH)
-        self._halves = [side // 2 for side in reach]
-        side = fft.next_fast_len(max(_LEAST_PATCH, 4 * max(reach[-2:])), real=True)
-        self._grid = (*self.scene[:-2], side, side)
-        boxes = Tiling((image[-2], image[-1]), side + 1 - max(reach[-2:])).touching().values()
-        mixtures = [shares(box) for box in boxes]
-        used = sorted({n for mixture in mixtures for n in mixture})
-        self._kernels, self._across_rows = kernels[used], range(1, len(image))
-        self._transfers = np.stack([psf_to_otf(kernel, self._grid) for kernel in self._kernels])
-        lone = (1,) * (len(image) - 2)
-        self._patches = [
-            (box, np.searchsorted(used, [*mixture]), np.reshape([*mixture.values()], (-1, *lone, *box.shape)))
-            for box, mixture in zip(boxes, mixtures, strict=True)
-        ]
+    def __init__(self, kernels: Array, weights: KernelWeights, image_shape: Shape) -> None:
+        """Mix (kernel, ..., Y, X) `kernels` over the last two axes of the image."""
+        self.image = image_shape
+        self.scene = scene_shape_for(image_shape, kernels.shape[1:], SEAM_WIDTH)
+        self._radii = [side // 2 for side in kernels.shape[-2:]]
+        kernel_side = max(kernels.shape[-2:])
+        fft_side = fft.next_fast_len(max(_LEAST_FFT_SIDE, _FFT_SIDE_IN_KERNELS * kernel_side), real=True)
+        self._fft_shape = (*self.scene[:-2], fft_side, fft_side)
+        self._complex_axes = range(1, len(image_shape))
+        """Of a patch's (kernel, ..., Y, X) spectra: all but the kernels' axis, and X, whose transform is real."""
+
+        rows, cols = image_shape[-2:]
+        boxes = Tiling((rows, cols), fft_side + 1 - kernel_side).touching().values()
+        mixtures = [weights(box) for box in boxes]
+        used = sorted({index for mixture in mixtures for index in mixture})
+        self._kernels = kernels[used]
+        self._otfs = np.stack([psf_to_otf(kernel, self._fft_shape) for kernel in self._kernels])
+        z_shape = (1,) * (len(image_shape) - 2)
+        self._patches = []
+        for box, mixture in zip(boxes, mixtures, strict=True):
+            indices = np.searchsorted(used, list(mixture))
+            patch_weights = np.reshape(list(mixture.values()), (-1, *z_shape, *box.shape))
+            self._patches.append(_Patch(box, indices, patch_weights))
 
     def forward(self, scene: Floats) -> Floats:
-        """Blur each patch with all of its kernels at once, and mix the results."""
-        image, wide = np.empty(self.image, np.float32), self._unrolled(scene)
-        for box, chosen, shares in self._patches:
-            spectra, (*lines, cols) = self._transfers[chosen], self._core(box)
-            spectra *= fft.rfftn(wide[self._around(box)], self._grid)
-            spectra = fft.ifftn(spectra, axes=self._across_rows, overwrite_x=True)[:, *lines]
-            image[..., *box.slices] = (shares * fft.irfft(spectra, self._grid[-1])[..., cols]).sum(0)
+        """Convolve each patch with all of its kernels at once, and mix the results."""
+        image = np.empty(self.image, np.float32)
+        # Bring what lies before the image's first row and column from the grid's far end to its start.
+        unwrapped = np.roll(scene, self._radii, (-2, -1))
+        for box, indices, weights in self._patches:
+            *valid_lines, valid_cols = self._valid(box)
+            spectra = self._otfs[indices]
+            spectra *= fft.rfftn(unwrapped[..., *self._with_halo(box)], self._fft_shape)
+            spectra = fft.ifftn(spectra, axes=self._complex_axes, overwrite_x=True)[:, *valid_lines]
+            blurred = fft.irfft(spectra, self._fft_shape[-1])[..., valid_cols]
+            image[..., *box.slices] = (weights * blurred).sum(0)
         return image
 
     def adjoint(self, image: Floats) -> Floats:
-        """Hand each patch out to its kernels, and correlate."""
-        wide = self._unrolled(np.zeros(self.scene, np.float32))
-        for box, chosen, shares in self._patches:
-            *lines, cols = self._core(box)
-            placed = np.zeros((len(chosen), *self.image[:-2], box.shape[0], self._grid[-1]), np.float32)
-            np.multiply(shares, image[..., *box.slices], out=placed[..., cols])
-            spectra = np.zeros((len(chosen), *self._transfers.shape[1:]), np.complex64)
-            spectra[:, *lines] = fft.rfft(placed)
-            spectra = fft.fftn(spectra, axes=self._across_rows, overwrite_x=True)
-            spectra *= self._transfers[chosen].conj()
-            around = wide[self._around(box)]
-            around += fft.irfftn(spectra.sum(0), self._grid)[..., : around.shape[-2], : around.shape[-1]]
-        return np.roll(wide, [-half for half in self._halves[-2:]], (-2, -1))
+        """Weight each patch for each of its kernels, correlate it with them, and add up the results."""
+        unwrapped = np.zeros(self.scene, np.float32)
+        for box, indices, weights in self._patches:
+            *valid_lines, valid_cols = self._valid(box)
+            weighted = np.zeros((len(indices), *self.image[:-2], box.shape[0], self._fft_shape[-1]), np.float32)
+            np.multiply(weights, image[..., *box.slices], out=weighted[..., valid_cols])
+            spectra = np.zeros((len(indices), *self._otfs.shape[1:]), np.complex64)
+            spectra[:, *valid_lines] = fft.rfft(weighted)
+            spectra = fft.fftn(spectra, axes=self._complex_axes, overwrite_x=True)
+            spectra *= self._otfs[indices].conj()
+            target = unwrapped[..., *self._with_halo(box)]
+            rows, cols = target.shape[-2:]
+            target += fft.irfftn(spectra.sum(0), self._fft_shape)[..., :rows, :cols]
+        return np.roll(unwrapped, [-radius for radius in self._radii], (-2, -1))
 
     def spectral_bound(self) -> Floats:
-        """Return the most that any kernel passes, and a little for what mixing them moves between frequencies."""
-        powers = (np.square(np.abs(psf_to_otf(kernel, self.scene))) for kernel in self._kernels)
-        return np.asarray(1.2 * reduce(np.maximum, powers) + 1e-3, np.float32)
+        """Return the most power that any kernel passes at each frequency, and a little more."""
+        powers = (power_of(psf_to_otf(kernel, self.scene)) for kernel in self._kernels)
+        return np.asarray(_BOUND_FACTOR * reduce(np.maximum, powers) + _BOUND_OFFSET, np.float32)
 
-    def _unrolled(self, scene: Floats) -> Floats:
-        """Bring what lies before the image's first row and column from the grid's far end to its start."""
-        return np.roll(scene, self._halves[-2:], (-2, -1))
+    def _with_halo(self, box: Box) -> tuple[slice, slice]:
+        """Index the rows and columns of the unwrapped scene whose light reaches `box`."""
+        row_radius, col_radius = self._radii
+        rows = slice(box.rows.start, box.rows.stop + 2 * row_radius)
+        cols = slice(box.cols.start, box.cols.stop + 2 * col_radius)
+        return rows, cols
 
-    def _around(self, box: Box) -> tuple[slice, ...]:
-        spans = (
-            slice(side.start, side.stop + 2 * half)
-            for side, half in zip((box.rows, box.cols), self._halves[-2:], strict=True)
-        )
-        return *[slice(None)] * (len(self.image) - 2), *spans
-
-    def _core(self, box: Box) -> tuple[slice, ...]:
-        spans = (slice(half, half + side) for side, half in zip(box.shape, self._halves[-2:], strict=True))
-        return *map(slice, self.image[:-2]), *spans
+    def _valid(self, box: Box) -> tuple[slice, ...]:
+        """Index `box` itself in its convolved patch."""
+        slices = [slice(depth) for depth in self.image[:-2]]
+        return *slices, *Box.of(box.shape).moved(*self._radii).slices
 
 
-def weights_from_index(position: Array) -> Shares:
-    """Mix the two kernels on either side of a fractional index, which is given for each pixel."""
+def weights_from_index(index: Array) -> KernelWeights:
+    """Interpolate between the two kernels on either side of a fractional index, which is given for each pixel."""
 
-    def shares(box: Box) -> dict[int, Floats]:
-        return _tents(position[box.slices])
+    def weights(box: Box) -> dict[int, Floats]:
+        return _linear_weights(index[box.slices])
 
-    return shares
-
-
-def weights_from_grid(cells: tuple[int, int], plane: tuple[int, int], corner: tuple[int, int]) -> Shares:
-    """Mix kernels that lie row by row at the centres of equal cells of a plane, in which the image is at `corner`."""
-
-    def shares(box: Box) -> dict[int, Floats]:
-        moved = box.moved(*corner)
-        down, across = (
-            _tents(((np.array(span) + 0.5) * count / side - 0.5).clip(0, count - 1))
-            for span, count, side in zip((moved.rows, moved.cols), cells, plane, strict=True)
-        )
-        return {i * cells[1] + j: np.outer(a, b) for i, a in down.items() for j, b in across.items()}
-
-    return shares
+    return weights
 
 
-def _tents(position: Array) -> dict[int, Floats]:
-    tents = ((n, 1 - np.abs(position - n)) for n in range(int(position.min()), int(np.ceil(position.max())) + 1))
-    return {n: tent.clip(0).astype(np.float32) for n, tent in tents if (tent > 0).any()}
+def weights_from_grid(
+    grid_shape: tuple[int, int], plane_shape: tuple[int, int], corner: tuple[int, int]
+) -> KernelWeights:
+    """Interpolate bilinearly between kernels that lie, row by row, at the centres of equal cells of a plane.
+
+    The operator's image is the part of that plane that starts at `corner`.
+    """
+
+    def weights_along(axis: int, pixels: range) -> dict[int, Floats]:
+        index = (np.array(pixels) + 0.5) * grid_shape[axis] / plane_shape[axis] - 0.5
+        return _linear_weights(index.clip(0, grid_shape[axis] - 1))
+
+    def weights(box: Box) -> dict[int, Floats]:
+        in_plane = box.moved(*corner)
+        by_row = weights_along(0, in_plane.rows)
+        by_col = weights_along(1, in_plane.cols)
+        return {row * grid_shape[1] + col: np.outer(by_row[row], by_col[col]) for row in by_row for col in by_col}
+
+    return weights
+
+
+def _linear_weights(index: Array) -> dict[int, Floats]:
+    """Share fractional indices between the whole ones around them. Those that get nothing are left out."""
+    weights = {}
+    for whole in range(int(index.min()), int(np.ceil(index.max())) + 1):
+        triangle = 1 - np.abs(index - whole)
+        if (triangle > 0).any():
+            weights[whole] = triangle.clip(0).astype(np.float32)
+    return weights

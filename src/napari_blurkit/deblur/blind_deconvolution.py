@@ -1,42 +1,45 @@
-"""`blind`: undoing a blur whose PSF is not known, from one image or from several frames of one scene."""
+"""`blind`: blind deconvolution of one image, or of several frames of one scene.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+The kernel is estimated in one window that has many edges (`estimate`), and the whole image is then deconvolved with it.
+"""
+
+from dataclasses import dataclass
 from typing import Annotated, Any, Generic, Literal
 
 import numpy as np
-from scipy import ndimage
-from skimage.registration import phase_cross_correlation
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._chunked.blocks import Block
+from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._chunked.output import wrap_output
-from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image.normalization import WHITE, Normalization
-from napari_blurkit._inverse.convolution import Convolution, StackedOperator
-from napari_blurkit._inverse.operator import Observation
-from napari_blurkit.deblur.deconvolution import Strength, deconvolved
-from napari_blurkit.deblur.estimate import estimate_kernels, spread_of
+from napari_blurkit._core.typing import A, Array, Floats, Kernel
+from napari_blurkit.deblur.deconvolution import Strength, deconvolve_blocks
+from napari_blurkit.deblur.estimate import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.kernel import Psf
 from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.multiframe import deconvolve_frames, match_frames
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
-from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.perceptual import blur_probability
-from napari_blurkit.psf.results import as_kernel, stack_kernels
+from napari_blurkit.psf.results import as_kernel
 
-SHARP_SPREAD = 1.0
-"""In pixels. The edges of a sharp photograph alone give a kernel nearly this wide."""
 ESTIMATED_PSF_ERROR = 0.022
-_LEAST_WINDOW, _WINDOW_IN_KERNELS = 384, 10
+"""The `ImageStatistics.misfit` of a kernel that was estimated blind. More rings less, and restores less."""
+CLEARLY_SHARP = 0.15
+"""A mean blur probability. Stripes and strokes pass for a streak, so what looks sharper is not even tried."""
+_CLEARLY_BLURRED = 0.7
+"""A mean blur probability. Above it, an image in which no blur is found is still not called sharp."""
+
+_LEAST_SIDE = 32
+_LEAST_WINDOW_SIDE = 384
+_WINDOW_SIDE_IN_KERNELS = 10
+"""A larger window gives a steadier kernel, and takes longer."""
 _MOST_FRAMES = 16
-CLEARLY_SHARP, _BLURRED = 0.15, 0.7
+_MOST_LIGHT_ON_RIM = 0.02
+"""A kernel with a larger share of its light in its outermost pixels has probably been cut off."""
 
 
 @dataclass(frozen=True)
@@ -45,30 +48,36 @@ class Restoration(Generic[A]):
 
     Attributes
     ----------
-    image
-        The restored image, as float32.
-    kernel
-        The PSF that was found. With ``joint``, one for each frame, along a first axis.
-    already_sharp
+    image : (..., Y, X) or (..., Y, X, S) float32 array
+        The restored image, in the input's units.
+    kernel : (N, N) or (T, N, N) float32 array
+        The PSF that was found, with a sum of 1. With ``joint``, one for each frame, along a first axis.
+    already_sharp : bool
         Whether the image has no blur to remove. Then, and if none could be found, a single image keeps its values.
     """
 
     image: A
-    kernel: Any
+    kernel: Kernel
     already_sharp: bool
 
     def __str__(self) -> str:
+        values = np.asarray(self.kernel)
+        is_joint = values.ndim == 3
+        if self.already_sharp and is_joint:
+            return "The frames are already sharp, and were only merged."
         if self.already_sharp:
-            did = "The frames are already sharp, and were only merged."
-            return did if self.kernel.ndim == 3 else "The image is already sharp, and was left as it is."
-        if np.max(np.asarray(self.kernel)) == 1 and self.kernel.ndim == 2:
+            return "The image is already sharp, and was left as it is."
+        if values.max() == 1 and not is_joint:
             return "No blur could be found, and the image was left as it is. Try another size, or a box with edges."
-        stack = np.reshape(np.asarray(self.kernel), (-1, *self.kernel.shape[-2:]))
-        is_cut = max(1 - kernel[1:-1, 1:-1].sum() for kernel in stack) > 0.02
-        widths = ", ".join(f"{np.sqrt(12) * spread_of(kernel):.0f}" for kernel in stack)
-        return f"The blur is about {widths} px long." + " It reaches the kernel's rim, so try a larger size." * bool(
-            is_cut
-        )
+
+        kernels = values.reshape(-1, *values.shape[-2:])
+        # An even streak is the root of 12 times as long as its standard deviation.
+        lengths = ", ".join(f"{np.sqrt(12) * kernel_spread(kernel):.0f}" for kernel in kernels)
+        summary = f"The blur is about {lengths} px long."
+        light_on_rim = max(1 - kernel[1:-1, 1:-1].sum() for kernel in kernels)
+        if light_on_rim > _MOST_LIGHT_ON_RIM:
+            summary += " It reaches the kernel's rim, so try a larger size."
+        return summary
 
 
 @capability
@@ -86,12 +95,13 @@ def blind(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. With further axes, the blur of the middle plane is taken out of all.
     size
         The kernel's side, in pixels: a little more than the longest streak.
-    shapes
-        A box to estimate the blur in. Of several, the last counts. By default, the part with the most edges.
+    shapes : list of (N, 2) arrays
+        A box to estimate the blur in, as (row, column) corners in pixels. Of several, the last counts. By default,
+        the part with the most edges.
     strength
         Above 1 is sharper and noisier, and below it smoother.
     joint
@@ -106,124 +116,94 @@ def blind(
     Returns
     -------
     Restoration
-        The kernel is estimated at once. The image is lazy if the input is.
+        The restored image, as float32 in the input's units, and the kernel. The image has the input's shape, less the
+        frames' axis with `joint`. The kernel is estimated at once. The image is lazy if the input is.
+
+    See Also
+    --------
+    deconvolve : For a PSF that is known.
+    selective : For a blur that covers only a part of the image.
 
     References
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, sections 1.2 and 5.3.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> blurred = bk.simulate.shaken().blurred[80:240, 170:330]
+    >>> result = bk.deblur.blind(blurred, size=21)
+    >>> result.kernel.shape, result.already_sharp
+    ((21, 21), False)
+    >>> bk.metrics.sharpness_index(result.image) > 2 * bk.metrics.sharpness_index(blurred)
+    True
     """
-    size |= 1
-    planes = as_planes(image, axes, least := max(2 * size, 32), leading="T" if joint else "I")
-    along = stack_axis(planes.source.axes, planes.source.array.shape, "T") if joint else ""
-    if along and (count := planes.source.array.sizes[along]) > _MOST_FRAMES:
-        raise InputError(f"joint=True takes up to {_MOST_FRAMES} frames, not {count}. Choose the sharpest.")
-    greys = read_brightness(planes, estimation_box(planes, shapes, least), along)
-    units = [to_unit_range(grey) for grey in greys]
-    window = most_textured_window(units[0], max(_LEAST_WINDOW, _WINDOW_IN_KERNELS * size))
+    size |= 1  # A kernel's sides are odd.
+    least_side = max(2 * size, _LEAST_SIDE)
+    planes = as_planes(image, axes, least_side, leading="T" if joint else "I")
+    frame_axis = _frame_axis(planes.source) if joint else ""
+    greys = read_brightness(planes, estimation_box(planes, shapes, least_side), frame_axis)
+    window_side = max(_LEAST_WINDOW_SIDE, _WINDOW_SIDE_IN_KERNELS * size)
     if joint:
-        if blank := [n for n, unit in enumerate(units) if not np.ptp(unit[window])]:
-            raise InputError(f"Frame {blank[0]} is blank where the blur is estimated. Leave it out.")
-        return _from_frames(planes, along, greys, units, window, size, prior, Method(strength=strength))
-
-    source, unit = planes.source, units[0][window]
-    # Stripes and strokes pass for a streak, so what looks sharp beyond doubt is not even tried.
-    blurred = blur_probability(unit).mean()
-    is_blank = not np.ptp(unit)
-    if (
-        is_blank
-        or blurred < CLEARLY_SHARP
-        or spread_of(kernel := estimate_kernels([unit], size, prior)[0]) < SHARP_SPREAD
-    ):
-        unchanged = wrap_output(source, source.array.astype(np.float32))
-        return Restoration(
-            unchanged, as_kernel(_no_blur(size), "YX", source), bool(blurred < _BLURRED and not is_blank)
-        )
-    psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z="")
-    return Restoration(
-        deconvolved(source, psf, Method(strength=strength), misfit=ESTIMATED_PSF_ERROR),
-        as_kernel(kernel, "YX", source),
-        False,
-    )
+        return _restore_frames(Stack.of(planes.source, frame_axis), greys, window_side, size, prior, strength)
+    return _restore_image(planes.source, greys[0], window_side, size, prior, strength)
 
 
-def _from_frames(
-    planes: Stack, along: str, greys: Array, units: list[Floats], window: Any, size: int, prior: str, method: Method
+def _frame_axis(source: InputArray) -> str:
+    axis = stack_axis(source.axes, source.array.shape, "T")
+    count = source.array.sizes[axis]
+    if count > _MOST_FRAMES:
+        raise InputError(f"joint=True takes up to {_MOST_FRAMES} frames, not {count}. Choose the sharpest.")
+    return axis
+
+
+def _restore_image(
+    source: InputArray, grey: Array, window_side: int, size: int, prior: str, strength: float
 ) -> Restoration[Any]:
-    softs = [ndimage.gaussian_filter(unit, size / 4) for unit in units]
-    shifts = [np.rint(_shift_between(softs[0], soft)).astype(int) for soft in softs]
-    moved = [
-        ndimage.shift(_filled(grey), shift, order=0, mode="nearest") for grey, shift in zip(greys, shifts, strict=True)
-    ]
-    levels = [ndimage.gaussian_filter(one[window], size / 2) for one in moved]
-    gains, tone = [_gain(levels[0], level) for level in levels], Normalization.of(moved[0][..., np.newaxis])
-    alike = [
-        tone.levels(np.polyval(gain, one[window])) / np.float32(WHITE) for gain, one in zip(gains, moved, strict=True)
-    ]
-    found = estimate_kernels(alike, size, prior)
-    is_sharp = all(
-        spread_of(kernel) < SHARP_SPREAD or blur_probability(frame).mean() < CLEARLY_SHARP
-        for kernel, frame in zip(found, alike, strict=True)
-    )
-    found = np.stack([_no_blur(size)] * len(found)) if is_sharp else found
-    # A frame's shift is part of its blur.
-    placed = stack_kernels([np.roll(np.pad(k, abs(s).max()), -s, (0, 1)) for k, s in zip(found, shifts, strict=True)])
-    frames, halo = Stack.of(planes.source, along), placed.shape[1] + 24
-    image = map_overlap(
-        partial(_merge, placed, gains, method),
-        frames,
-        depth=halo,
-        statistics=partial(_survey, placed, gains),
-        drop_axes=along,
-    )
-    return Restoration(image, as_kernel(found, f"{along}YX", planes.source), is_sharp)
+    """Estimate one kernel in a window of `grey`, and take it out of every plane."""
+    stretched = to_unit_range(grey)
+    sample = stretched[most_textured_window(stretched, window_side)]
+    probability = blur_probability(sample).mean()
+    if not np.ptp(sample):
+        return _leave_unchanged(source, size, already_sharp=False)
+    if probability < CLEARLY_SHARP:
+        return _leave_unchanged(source, size, already_sharp=True)
+    kernel = estimate_kernels([sample], size, prior)[0]
+    if kernel_spread(kernel) < SHARP_SPREAD:
+        return _leave_unchanged(source, size, already_sharp=bool(probability < _CLEARLY_BLURRED))
+
+    psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z_axis="")
+    restored = deconvolve_blocks(source, psf, Method(strength=strength), misfit=ESTIMATED_PSF_ERROR)
+    return Restoration(restored, as_kernel(kernel, "YX", source), already_sharp=False)
 
 
-def _no_blur(size: int) -> Array:
+def _restore_frames(
+    frames: Stack, greys: Array, window_side: int, size: int, prior: str, strength: float
+) -> Restoration[Any]:
+    """Estimate a kernel for each frame in one window of `greys`, and merge the frames."""
+    stretched = [to_unit_range(grey) for grey in greys]
+    window = most_textured_window(stretched[0], window_side)
+    for index, frame in enumerate(stretched):
+        if not np.ptp(frame[window]):
+            raise InputError(f"Frame {index} is blank where the blur is estimated. Leave it out.")
+
+    match = match_frames(greys, stretched, window, size)
+    kernels = estimate_kernels(match.windows, size, prior)
+    already_sharp = all(_is_sharp(sample, kernel) for sample, kernel in zip(match.windows, kernels, strict=True))
+    if already_sharp:
+        kernels = np.stack([_identity_kernel(size)] * len(kernels))
+    merged = deconvolve_frames(frames, kernels, match, strength, ESTIMATED_PSF_ERROR)
+    return Restoration(merged, as_kernel(kernels, f"{frames.along}YX", frames.source), already_sharp)
+
+
+def _is_sharp(sample: Floats, kernel: Array) -> bool:
+    return kernel_spread(kernel) < SHARP_SPREAD or bool(blur_probability(sample).mean() < CLEARLY_SHARP)
+
+
+def _leave_unchanged(source: InputArray, size: int, already_sharp: bool) -> Restoration[Any]:
+    image = wrap_output(source, source.array.astype(np.float32))
+    return Restoration(image, as_kernel(_identity_kernel(size), "YX", source), already_sharp)
+
+
+def _identity_kernel(size: int) -> Floats:
     return np.pad(np.ones((1, 1), np.float32), size // 2)
-
-
-def _filled(grey: Array) -> Array:
-    known = np.isfinite(grey)
-    return np.where(known, grey, grey[known].mean() if known.any() else 0).astype(float)
-
-
-def _shift_between(first: Floats, other: Floats) -> Array:
-    taper = np.outer(*(np.hanning(side) for side in first.shape))
-    edges = (ndimage.laplace(one) * taper for one in (first, other))
-    return phase_cross_correlation(*edges, normalization=None)[0] if first.any() and other.any() else np.zeros(2)
-
-
-def _gain(first: Array, other: Array) -> Array:
-    """Return the line that gives `other` the brightness of `first`. Both are too smooth for blur to matter."""
-    slope = first.std() / other.std() if other.std() else 1.0
-    return np.array([slope, first.mean() - slope * other.mean()])
-
-
-def _survey(kernels: Array, gains: Sequence[Array], blocks: Sequence[Block]) -> list[ImageStatistics]:
-    return [
-        ImageStatistics.of([np.polyval(gain, block.pixels[n]) for block in blocks], kernel).doubting(
-            ESTIMATED_PSF_ERROR
-        )
-        for n, (kernel, gain) in enumerate(zip(kernels, gains, strict=True))
-    ]
-
-
-def _merge(
-    kernels: Array, gains: Sequence[Array], method: Method, block: Block, surveys: list[ImageStatistics]
-) -> Array:
-    frames, lead = [np.polyval(gain, one) for gain, one in zip(gains, block.pixels, strict=True)], surveys[0]
-    own = [survey.recording(frame) for survey, frame in zip(surveys, frames, strict=True)]
-    scales = [np.float32(survey.normalization.step / lead.normalization.step) for survey in surveys]
-    values = [
-        one.values * scale + np.float32((s.normalization.black - lead.normalization.black) / lead.normalization.step)
-        for one, scale, s in zip(own, scales, surveys, strict=True)
-    ]
-    saturated = [frame >= survey.ceiling for frame, survey in zip(frames, surveys, strict=True)]
-    recording = Observation(
-        np.stack(values),
-        np.stack([one.weights / scale**2 for one, scale in zip(own, scales, strict=True)]),
-        np.stack(saturated),
-    )
-    operator = StackedOperator([Convolution(kernel, frames[0].shape) for kernel in kernels])
-    scene = operator.visible(replace(method, iterations=40).solve(operator, recording, lead))
-    return lead.in_units(scene, np.fmax.reduce(frames))

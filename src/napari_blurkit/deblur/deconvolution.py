@@ -1,13 +1,14 @@
-"""`deconvolve`: undoing a blur whose PSF is known."""
+"""`deconvolve`: non-blind deconvolution of planes or volumes, in overlapping blocks that share their statistics."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, Literal
+from itertools import product
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 
-from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.box import Box, ceil_div
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
@@ -25,7 +26,13 @@ from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.psf.results import voxel_size_of
 
 Strength = Annotated[float, Range(0.01, 100)]
-_TRIED_SIDE, _TRIED_SLICES = 256, 32
+
+PLANE_HALO_MARGIN = 24
+_VOLUME_HALO_MARGIN = 4
+"""In pixels, beyond the kernel's side. More hides the seams between blocks better, and costs most in a volume."""
+_TRIAL_SIDE = 256
+_TRIAL_SLICES = 32
+"""The part that Richardson-Lucy's iterations are chosen on. A larger one gives a steadier count, and takes longer."""
 
 
 @capability
@@ -46,125 +53,157 @@ def deconvolve(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB, with any further axes. Each colour and channel is restored on its own.
-    psf
+    psf : (Y, X) or (Z, Y, X) array
         The blur: a kernel YX, or ZYX for a stack. It may be a grid of them, as the PSF of edges gives, or have one
         for each channel. It is resampled if its pixel size differs from the image's.
     method
         "sparse" keeps edges sharp and flat areas clean. "richardson_lucy" suits dim fluorescence on a dark
-        ground. "wiener" is linear, and rings a little.
+        background. "wiener" is linear, and rings a little.
     strength
         Above 1 is sharper and noisier, and below it smoother. 1 follows from the image's noise.
     iterations
-        By default, enough. Richardson-Lucy then stops where it best predicts pixels that were held back.
+        How many steps the solver takes. By default, enough: Richardson-Lucy then stops where it best predicts
+        pixels that were held back.
     prior
         With "sparse", "tv" (the default) or "hyper_laplacian", which makes edges crisper. With
         "richardson_lucy", "tv" smooths as it goes. With "wiener", "flat" is Tikhonov's filter.
     hot_pixels
         With "sparse", let single pixels be far off without spreading.
     background
-        The value of no light, below which "sparse" and "richardson_lucy" do not go. By default, a little under
-        the ground, if the image shows objects on a dark one.
+        The value of no light, in the image's units, below which "sparse" and "richardson_lucy" do not go. By
+        default, a little under the background, if the image shows objects on a dark one.
     saturation
-        Pixels at or above this only say that the light was at least so bright. By default, the top value if
-        pixels pile up there.
+        Pixels at or above this value, in the image's units, only say that the light was at least so bright. By
+        default, the top value if pixels pile up there.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
     Returns
     -------
-    array
-        float32, and lazy if the image is. NaN pixels stay NaN, and do not spread.
+    restored : (..., Y, X) or (..., Y, X, S) float32 array
+        In the image's units, and lazy if the image is. NaN pixels stay NaN, and do not spread.
+
+    See Also
+    --------
+    blind : Estimates the PSF from the image.
+    defocus : For a defocus that changes over the image.
 
     Examples
     --------
     >>> import napari_blurkit as bk
-    >>> sharp = bk.deblur.deconvolve(bk.simulate.chart(sigma=2), bk.psf.gaussian(2))
-    >>> bk.psf.slanted_edge(sharp[55:115, 15:60]).mtf50 > 0.2  # It was 0.09.
+    >>> blurred = bk.simulate.chart(sigma=2)[:160, :160]
+    >>> sharp = bk.deblur.deconvolve(blurred, bk.psf.gaussian(2))
+    >>> bk.psf.slanted_edge(sharp[55:115, 15:60]).mtf50 > 0.2  # It was 0.09 cycles a pixel.
     True
     """
     source = as_input(image, axes, "Z" if is_3d_psf(psf) else "I")
-    chosen = Method(method, strength, iterations, prior, hot_pixels, background)
-    return deconvolved(source, Psf.of(psf, source), chosen, saturation)  # type: ignore[no-any-return]
+    solver = Method(method, strength, iterations, prior, hot_pixels, background)
+    return cast("A", deconvolve_blocks(source, Psf.of(psf, source), solver, saturation))
 
 
-def deconvolved(
+def deconvolve_blocks(
     source: InputArray, psf: Psf, method: Method, saturation: float | None = None, misfit: float | None = None
 ) -> Any:
-    """Restore an image lazily. `misfit` is for a PSF that is only an estimate."""
-    steps, plane = voxel_size_of(source), (source.array.sizes["Y"], source.array.sizes["X"])
-    if psf.z and {"Z", "X"} <= set(steps):
-        method = replace(method, steps=(max(steps["Z"] / steps["X"], 1), 1, 1))
-    reach = psf.kernels.shape[3:]
-    halo = [0] * (not psf.z) + [side + (side > 1) * (4 if psf.z else 24) for side in reach]
+    """Restore an image, as the kind of array that came in. `misfit` is for a PSF that is only an estimate."""
+    voxel_size = voxel_size_of(source)
+    if psf.z_axis and "Z" in voxel_size and "X" in voxel_size:
+        z_step = max(voxel_size["Z"] / voxel_size["X"], 1)
+        method = replace(method, steps=(z_step, 1, 1))
+    plane_shape = (source.array.sizes["Y"], source.array.sizes["X"])
     return map_overlap(
-        partial(_restore, psf, plane),
-        Stack.of(source, psf.z),
-        depth=halo,
-        statistics=partial(_survey, psf, plane, method, saturation, misfit),
+        partial(_restore_block, psf, plane_shape),
+        Stack.of(source, psf.z_axis),
+        depth=_halo_for(psf),
+        statistics=partial(_measure, psf, plane_shape, method, saturation, misfit),
     )
 
 
-def _survey(
+def _halo_for(psf: Psf) -> list[int]:
+    """Return the width of the halo along Z, Y and X."""
+    margin = _VOLUME_HALO_MARGIN if psf.z_axis else PLANE_HALO_MARGIN
+    kernel_shape = psf.kernels.shape[3:]
+    halo = [side + margin if side > 1 else side for side in kernel_shape]
+    return halo if psf.z_axis else [0, *halo]
+
+
+def _measure(
     psf: Psf,
-    plane: tuple[int, int],
+    plane_shape: tuple[int, int],
     method: Method,
     saturation: float | None,
     misfit: float | None,
     blocks: Sequence[Block],
 ) -> tuple[ImageStatistics, Method]:
+    """Settle what all blocks of an image share: its statistics, and the number of iterations."""
     grid = psf.for_channel(blocks[0].place)
+    middle_kernel = grid[grid.shape[0] // 2, grid.shape[1] // 2]
     # Only where one kernel is all of a plane's blur must the plane's spectrum agree with it.
-    wary = misfit is None and grid.shape[:-2] == (1, 1) and not method.hot_pixels
-    survey = ImageStatistics.of(
-        [block.pixels for block in blocks], grid[len(grid) // 2, grid.shape[1] // 2], saturation, wary
-    )
-    survey = survey if misfit is None else survey.doubting(misfit)
-    return survey, with_iteration_count(method, partial(_operator, psf, plane, method=method), blocks, survey)
+    is_one_2d_kernel = grid.shape[:-2] == (1, 1)
+    check_psf = is_one_2d_kernel and misfit is None and not method.hot_pixels
+    statistics = ImageStatistics.of([block.pixels for block in blocks], middle_kernel, saturation, check_psf)
+    if misfit is not None:
+        statistics = statistics.doubting(misfit)
+    blur = partial(_operator_for, psf, plane_shape, method)
+    return statistics, with_iteration_count(method, blur, blocks, statistics)
 
 
 def with_iteration_count(
     method: Method,
     blur: Callable[[Block], Operator],
     blocks: Sequence[Block],
-    survey: ImageStatistics,
-    side: int = _TRIED_SIDE,
+    statistics: ImageStatistics,
+    side: int = _TRIAL_SIDE,
 ) -> Method:
     """Settle Richardson-Lucy's iterations on a part of this `side`, or an image's blocks would differ in sharpness."""
     if method.name != "richardson_lucy" or method.iterations is not None:
         return method
-    block = _busiest(blocks, survey, side)
-    return replace(method, iterations=method.best_rounds(blur(block), block.pixels, survey))
+
+    def contrast(part: Block) -> float:
+        levels = statistics.normalization.levels(part.pixels[..., ::4, ::4])
+        return float(np.nan_to_num(levels).std())
+
+    parts = [part for block in blocks for part in _trial_parts(block, side)]
+    trial = max(parts, key=contrast)
+    iterations = method.cross_validate_iterations(blur(trial), trial.pixels, statistics)
+    return replace(method, iterations=iterations)
 
 
-def _busiest(blocks: Sequence[Block], survey: ImageStatistics, side: int) -> Block:
-    """Cut out a small part that has much to show."""
-    parts = []
-    for block in blocks:
-        rows, cols = (np.unique(np.linspace(0, max(n - side, 0), -(-n // side)).astype(int)) for n in block.box.shape)
-        depth = len(block.pixels) if block.pixels.ndim == 3 else 0
-        slices = [slice(max(0, (depth - _TRIED_SLICES) // 2), (depth + _TRIED_SLICES) // 2)] * bool(depth)
-        for y, x in ((y, x) for y in rows for x in cols):
-            pixels = block.pixels[*slices, y : y + side, x : x + side]
-            box = Box.of(pixels.shape[-2:]).moved(block.box.rows.start + y, block.box.cols.start + x)
-            parts.append(replace(block, data=pixels[..., np.newaxis], box=box))
-    return max(
-        parts, key=lambda part: float(np.nan_to_num(survey.normalization.levels(part.pixels[..., ::4, ::4])).std())
-    )
+def _trial_parts(block: Block, side: int) -> Iterator[Block]:
+    """Cover a plane, or the middle slices of a volume, with squares of at most this side."""
+    pixels = block.pixels
+    if pixels.ndim == 3:
+        first = max(0, (len(pixels) - _TRIAL_SLICES) // 2)
+        pixels = pixels[first : first + _TRIAL_SLICES]
+    rows, cols = block.box.shape
+    for top, left in product(_even_starts(rows, side), _even_starts(cols, side)):
+        part = pixels[..., top : top + side, left : left + side]
+        box = Box.of(part.shape[-2:]).moved(top, left).moved(*block.box.corner)
+        yield replace(block, data=part[..., np.newaxis], box=box)
 
 
-def _restore(psf: Psf, plane: tuple[int, int], block: Block, surveyed: tuple[ImageStatistics, Method]) -> Array:
-    survey, method = surveyed
-    return method.restore(_operator(psf, plane, block, method), block.pixels, survey)
+def _even_starts(length: int, side: int) -> Array:
+    """Return where the fewest spans of `side` that cover `length` start."""
+    starts = np.linspace(0, max(length - side, 0), ceil_div(length, side))
+    return np.unique(starts.astype(int))
 
 
-def _operator(psf: Psf, plane: tuple[int, int], block: Block, method: Method) -> Operator:
+def _restore_block(
+    psf: Psf, plane_shape: tuple[int, int], block: Block, shared: tuple[ImageStatistics, Method]
+) -> Array:
+    statistics, method = shared
+    operator = _operator_for(psf, plane_shape, method, block)
+    return method.restore(operator, block.pixels, statistics)
+
+
+def _operator_for(psf: Psf, plane_shape: tuple[int, int], method: Method, block: Block) -> Operator:
     grid = psf.for_channel(block.place)
-    if grid.shape[:2] == (1, 1):
+    down, across = grid.shape[:2]
+    if down == across == 1:
         # Only a penalty on gradients minds the seam.
-        return fastest_convolution(
-            grid[0, 0], block.pixels.shape, 0 if method.name == "richardson_lucy" else SEAM_WIDTH
-        )
-    shares = weights_from_grid((len(grid), grid.shape[1]), plane, block.box.corner)
-    return SpatiallyVaryingConvolution(grid.reshape(-1, *grid.shape[2:]), shares, block.pixels.shape)
+        seam_width = 0 if method.name == "richardson_lucy" else SEAM_WIDTH
+        return fastest_convolution(grid[0, 0], block.pixels.shape, seam_width)
+    kernels = grid.reshape(-1, *grid.shape[2:])
+    weights = weights_from_grid((down, across), plane_shape, block.box.corner)
+    return SpatiallyVaryingConvolution(kernels, weights, block.pixels.shape)

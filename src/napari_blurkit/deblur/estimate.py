@@ -1,7 +1,10 @@
-"""Estimating kernels with no PSF: from coarse to fine, by turns guess the sharp gradients and fit the blur to them."""
+"""Blind kernel estimation, by alternating minimisation from coarse to fine.
 
-from collections.abc import Sequence
-from typing import Any
+At each level of a pyramid, an image step (`priors`) guesses the sharp gradients, and a kernel step (`kernel_fit`) fits
+the blur to them. See section 1.2 of Rajagopalan and Chellappa (editors), "Motion Deblurring", 2014.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -11,95 +14,141 @@ from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.kernels import moments, unit_sum
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit.deblur.kernel_fit import PyramidLevel
-from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, Normalised
+from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, NormalizedSparsityPrior, Prior
 
-_PRIORS: dict[str, Any] = {"edges": L0Prior, "normalised": Normalised, "marginal": MarginalPrior}
-_SHRINK, _SMALLEST_SIDE = 0.5**0.5, 5
-_LEAST_SIGMA = 0.002
-_ROUNDS, _LAST_ROUNDS = 5, 8
-_CORE, _FRINGE, _LAST_CORE = 0.07, 0.015, 0.05
-"""As shares of a kernel's peak."""
-_USUAL_SIDE = 31
-_LEAST_ISLAND = 0.05
+SHARP_SPREAD = 1.0
+"""Of `kernel_spread`, in pixels. The edges of a sharp photograph alone give a kernel nearly this wide."""
+
+_PRIORS: dict[str, Callable[[PyramidLevel], Prior]] = {
+    "edges": L0Prior,
+    "normalised": NormalizedSparsityPrior,
+    "marginal": MarginalPrior,
+}
+
+_PYRAMID_RATIO = 0.5**0.5
+"""Between the sides of neighbouring levels. Nearer 1, each starts from a better kernel, and there are more of them."""
+_COARSEST_KERNEL_SIDE = 5
+_ITERATIONS_PER_LEVEL = 5
+_FINAL_ITERATIONS = 8
+"""Each is an image step and a kernel step. More let the kernel move further, and take longer."""
+_LEAST_NOISE_SIGMA = 0.002
+"""As a share of the frames' range. No frame is taken to be perfect."""
+
+_CORE_THRESHOLD = 0.07
+_FRINGE_THRESHOLD = 0.015
+_FINAL_CORE_THRESHOLD = 0.05
+"""As shares of a kernel's peak. Higher ones remove more noise, and more of a faint streak."""
+_USUAL_KERNEL_SIDE = 31
+"""The thresholds are lowered for larger kernels."""
+_LEAST_ISLAND_MASS = 0.05
+"""As a share of the kernel's. A connected part that holds less is taken for noise."""
 
 
 def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", usable: Mask | None = None) -> Array:
     """Return a kernel of the odd `size` for each of some frames of one scene, which span about 0 to 1."""
     sigmas = noise_sigmas(frames)
     zooms = pyramid_scales(size)
+    is_slow = prior == "marginal"  # It needs more iterations, which cost least on the coarse levels.
     kernels = np.ones((len(frames), 1, 1), np.float32)
-    slowness = int(prior == "marginal")
-    for n, zoom in enumerate(zooms):
-        level = PyramidLevel(frames, sigmas, zoom, int(np.ceil(size * zoom)) | 1, usable)
-        kernels, guess = _enlarged(kernels, level.side), _PRIORS[prior](level)
-        rounds = int(_ROUNDS / zoom**slowness)
-        for k in range(rounds):
-            checkpoint(0.3 * zoom**2 * (1 + k / rounds))
-            slopes, ridge = guess(kernels, (n + k / rounds) / len(zooms))
-            kernels = _supported(level.fit(slopes, kernels, ridge), _CORE, _FRINGE)
+    for level_index, zoom in enumerate(zooms):
+        side = int(np.ceil(size * zoom)) | 1
+        level = PyramidLevel(frames, sigmas, zoom, side, usable)
+        kernels = _upsample(kernels, side)
+        image_step = _PRIORS[prior](level)
+        iterations = int(_ITERATIONS_PER_LEVEL / zoom) if is_slow else _ITERATIONS_PER_LEVEL
+        for iteration in range(iterations):
+            fraction = iteration / iterations
+            checkpoint(0.3 * zoom**2 * (1 + fraction))
+            gradients, ridge = image_step(kernels, (level_index + fraction) / len(zooms))
+            kernels = level.fit_kernels(gradients, kernels, ridge)
+            kernels = _prune(kernels, _CORE_THRESHOLD, _FRINGE_THRESHOLD)
         if zoom < 1:
-            kernels = _centred(kernels)
+            kernels = _recentre(kernels)
+
     # Whatever found the kernel's outline, the marginal likelihood weighs its parts with the least bias.
-    guess = MarginalPrior(level, slopes)
-    for k in range(rounds := _LAST_ROUNDS * (1 + 2 * slowness)):
-        checkpoint(0.6 + 0.4 * k / rounds)
-        slopes, ridge = guess(kernels, 1)
-        kernels = np.stack([unit_sum(kernel) for kernel in level.fit(slopes, kernels, ridge)])
-    return _centred(_supported(kernels, _LAST_CORE, 0))
+    image_step = MarginalPrior(level, gradients)
+    iterations = 3 * _FINAL_ITERATIONS if is_slow else _FINAL_ITERATIONS
+    for iteration in range(iterations):
+        checkpoint(0.6 + 0.4 * iteration / iterations)
+        gradients, ridge = image_step(kernels, 1)
+        kernels = _with_unit_sums(level.fit_kernels(gradients, kernels, ridge))
+    return _recentre(_prune(kernels, _FINAL_CORE_THRESHOLD, 0))
 
 
 def refine_kernel(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:
     """Improve the first of some kernels that are nearly right, within `support`."""
     level = PyramidLevel(frames, noise_sigmas(frames), 1, kernels.shape[1])
-    guess = MarginalPrior(level, L0Prior(level)(kernels, 1)[0])
-    for k in range(_LAST_ROUNDS):
-        checkpoint(k / _LAST_ROUNDS)
-        slopes, ridge = guess(kernels, 1)
-        kernels = level.fit(slopes, kernels, ridge)
-        kernels = np.stack([unit_sum(kernels[0] * support), *map(unit_sum, kernels[1:])])
-    return _supported(kernels[:1], _LAST_CORE, 0)[0]  # type: ignore[no-any-return]
+    gradients, _ = L0Prior(level)(kernels, 1)
+    image_step = MarginalPrior(level, gradients)
+    for iteration in range(_FINAL_ITERATIONS):
+        checkpoint(iteration / _FINAL_ITERATIONS)
+        gradients, ridge = image_step(kernels, 1)
+        first, *others = level.fit_kernels(gradients, kernels, ridge)
+        kernels = _with_unit_sums([first * support, *others])
+    refined: Array = _prune(kernels[:1], _FINAL_CORE_THRESHOLD, 0)[0]
+    return refined
 
 
 def pyramid_scales(size: int) -> Array:
     """Return the scales to work at, from one at which a kernel of `size` is tiny up to 1."""
-    return _SHRINK ** np.arange(max(0, np.ceil(np.log(_SMALLEST_SIDE / size) / np.log(_SHRINK))), -1, -1)  # type: ignore[no-any-return]
+    reductions = np.ceil(np.log(_COARSEST_KERNEL_SIDE / size) / np.log(_PYRAMID_RATIO))
+    scales: Array = _PYRAMID_RATIO ** np.arange(max(0, reductions), -1, -1)
+    return scales
 
 
-def spread_of(kernel: Array) -> float:
-    """Return a kernel's standard deviation along the direction in which it is longest."""
-    return float(np.sqrt(max(np.linalg.eigvalsh(moments(kernel)[1])[-1], 0)))
+def kernel_spread(kernel: Array) -> float:
+    """Return a kernel's standard deviation along the direction in which it is longest, in pixels."""
+    _, covariance = moments(kernel)
+    largest_variance = np.linalg.eigvalsh(covariance)[-1]
+    return float(np.sqrt(max(largest_variance, 0)))
 
 
 def noise_sigmas(frames: Sequence[Floats]) -> Array:
-    """Return the noise of frames that span about 0 to 1. None is taken to be perfect."""
-    return np.array([np.sqrt(estimate_noise(frame).variance(frame.mean()) + _LEAST_SIGMA**2) for frame in frames])
+    """Return the standard deviation of the noise in each of some frames that span about 0 to 1."""
+    variances = [estimate_noise(frame).variance(frame.mean()) for frame in frames]
+    return np.array([np.sqrt(variance + _LEAST_NOISE_SIGMA**2) for variance in variances])
 
 
-def _enlarged(kernels: Array, side: int) -> Array:
+def _with_unit_sums(kernels: Sequence[Array] | Array) -> Array:
+    return np.stack([unit_sum(kernel) for kernel in kernels])
+
+
+def _upsample(kernels: Array, side: int) -> Array:
+    """Take kernels to the next level of the pyramid. The first, which are single pixels, are only padded."""
+    radius = side // 2
     if kernels.shape[1] == 1:
-        return np.pad(kernels, ((0, 0), (side // 2,) * 2, (side // 2,) * 2))
-    offset = kernels.shape[1] // 2 - side // 2 * _SHRINK
-    grown = (
-        ndimage.affine_transform(k, [_SHRINK] * 2, offset, (side, side), order=1, mode="grid-constant") for k in kernels
-    )
-    return np.stack([unit_sum(kernel) for kernel in grown])
+        return np.pad(kernels, ((0, 0), (radius, radius), (radius, radius)))
+    scales = [_PYRAMID_RATIO, _PYRAMID_RATIO]
+    offset = kernels.shape[1] // 2 - radius * _PYRAMID_RATIO
+    upsampled = [
+        ndimage.affine_transform(kernel, scales, offset, (side, side), order=1, mode="grid-constant")
+        for kernel in kernels
+    ]
+    return _with_unit_sums(upsampled)
 
 
-def _supported(kernels: Array, core: float, fringe: float) -> Array:
+def _prune(kernels: Array, core_threshold: float, fringe_threshold: float) -> Array:
     """Keep each kernel's strong parts and the faint ones beside them, but no island that holds next to nothing."""
-    pruned = []
     # The longer a streak, the fainter most of it is beside its brightest spot.
-    core, fringe = np.multiply((core, fringe), min(1, _USUAL_SIDE / kernels.shape[1]) ** 2)
+    faintness = np.float64(min(1, _USUAL_KERNEL_SIDE / kernels.shape[1]) ** 2)
+    pruned = []
     for kernel in kernels:
-        near = ndimage.maximum_filter(kernel, 3) > core * kernel.max()
-        islands, count = ndimage.label(near & (kernel > fringe * kernel.max()), np.ones((3, 3)))
-        mass = np.bincount(islands.ravel(), kernel.ravel(), count + 1) * (np.arange(count + 1) > 0)
-        pruned.append(unit_sum(kernel * (mass >= min(_LEAST_ISLAND * mass.sum(), mass.max()))[islands]))
-    return np.stack(pruned)
+        peak = kernel.max()
+        near_core = ndimage.maximum_filter(kernel, 3) > core_threshold * faintness * peak
+        above_fringe = kernel > fringe_threshold * faintness * peak
+        islands, count = ndimage.label(near_core & above_fringe, np.ones((3, 3)))
+        masses = np.bincount(islands.ravel(), kernel.ravel(), count + 1)
+        masses[0] = 0  # The background.
+        is_kept = masses >= min(_LEAST_ISLAND_MASS * masses.sum(), masses.max())
+        pruned.append(kernel * is_kept[islands])
+    return _with_unit_sums(pruned)
 
 
-def _centred(kernels: Array) -> Array:
+def _recentre(kernels: Array) -> Array:
     """Move all kernels alike, so that the first is centred and the scene stays where the first frame has it."""
-    offset = np.rint(kernels.shape[1] // 2 - moments(kernels[0])[0])
-    moved = [ndimage.shift(kernel, offset, order=0) for kernel in kernels]
-    return np.stack([unit_sum(one) for one in moved]) if all(one.any() for one in moved) else kernels
+    centre_of_mass, _ = moments(kernels[0])
+    offset = np.rint(kernels.shape[1] // 2 - centre_of_mass)
+    shifted = [ndimage.shift(kernel, offset, order=0) for kernel in kernels]
+    if not all(kernel.any() for kernel in shifted):
+        return kernels
+    return _with_unit_sums(shifted)

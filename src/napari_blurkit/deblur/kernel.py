@@ -1,4 +1,4 @@
-"""From whatever a user gives as a PSF to kernels that have odd sides, a unit sum and their centre in the middle."""
+"""Preparing a PSF: from whatever a user gives, to kernels with odd sides, a unit sum and their centre in the middle."""
 
 from dataclasses import dataclass
 from numbers import Number
@@ -13,15 +13,27 @@ from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image import kernels
+from napari_blurkit._image.kernels import TILES, moments, unit_sum, without_background
 from napari_blurkit.psf.results import GRID, stack_kernels, voxel_size_of
 
-_AXES = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}
+_ALL_AXES = f"C{GRID}ZYXS"
+"""The axes that a PSF may have, in the order in which they are worked on."""
+_AXES_BY_NDIM = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}
 _MOST_VOXELS = 1 << 26
-_SYMMETRIC, _FAR_OFF = 0.95, 1.5
-_NARROW = 2
-"""A variance. Moving a narrower kernel by part of a pixel would widen it too much, so the image moves instead."""
-_TRACE = 1e-4
+_LARGEST_RADIUS = 4096
+"""In the image's pixels. A resampled PSF that is larger is taken for a mistake of calibration."""
+
+_SYMMETRIC_CORRELATION = 0.95
+"""A kernel that is more like its mirror image than this is centred on its centre of mass."""
+_FAR_OFF_CENTRE = 1.5
+"""In standard deviations of the kernel. A lopsided one is moved only if its centre of mass is further off."""
+_NARROW_VARIANCE = 2
+"""In pixels squared. A sub-pixel shift would widen a narrower kernel too much, so the image moves instead."""
+_ZOOM_TOLERANCE = 0.01
+_SHIFT_TOLERANCE = 0.1
+"""A smaller change of scale, or a smaller shift in pixels, is not worth the blur that interpolating adds."""
+_TRIMMED_SHARE = 1e-4
+"""Of the light, along each axis. More gives smaller kernels, which are quicker and less exact."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,111 +42,188 @@ class Psf:
 
     kernels: Array
     """(channel, down, across, ..., Y, X), with a length of 1 where it does not vary."""
-    z: str
-    """The image's axis that it blurs along too, if any."""
+    z_axis: str
+    """The letter of the image's axis that it blurs along too. It is empty for a 2-D PSF."""
 
     @classmethod
-    def of(cls, psf: Any, image: InputArray) -> "Psf":
+    def of(cls, psf: object, image: InputArray) -> "Psf":
         """Check `psf`, and fit it to `image`."""
-        given = _lettered(psf)
-        array, sizes = given.array, image.array.sizes
-        z = next((axis for axis in "ZI" if axis in sizes), "") if is_3d_psf(psf) else ""
-        if is_3d_psf(psf) and not z:
-            raise InputError(
-                f"The PSF, of shape {array.shape}, has a Z axis, but the image's axes are {image.axes}. Give a 2-D PSF."
-            )
-        if array.sizes.get("C", 1) not in (1, sizes.get("C")):
-            raise InputError(f"The PSF has {array.sizes['C']} channels, but the image has {sizes.get('C', 1)}.")
-        values = array.expand_dims([axis for axis in f"C{GRID}ZS" if axis not in array.dims]).transpose(*f"C{GRID}ZYXS")
-        values = np.asarray(values[..., :3], float).mean(-1)
-        if not np.isfinite(values).all():
-            raise InputError("The PSF has NaN or infinite values.")
-        own, wanted = voxel_size_of(given), voxel_size_of(image)
-        zooms = [own[a] / wanted[a] if a in own and a in wanted else 1 for a in "ZYX"[not z :]]
-        reach = [sizes[axis] - 1 for axis in z] + [2 * max(sizes["Y"], sizes["X"])] * 2
-        one_by_one = values.reshape(-1, *values.shape[-2 - bool(z) :])
-        tidy = stack_kernels([_trimmed(_centred(_without_ground(one), zooms), reach) for one in one_by_one])
-        return cls(tidy.reshape(*values.shape[:3], *tidy.shape[1:]), z)
+        source = _as_psf_input(psf)
+        z_axis = _z_axis_for(source, image)
+        sizes = image.array.sizes
+        channels = source.array.sizes.get("C", 1)
+        if channels not in (1, sizes.get("C")):
+            raise InputError(f"The PSF has {channels} channels, but the image has {sizes.get('C', 1)}.")
+        values = _grey_values(source)
+
+        zooms = _zooms(source, image, "ZYX" if z_axis else "YX")
+        lateral_radius = 2 * max(sizes["Y"], sizes["X"])
+        largest_radii = [lateral_radius, lateral_radius]
+        if z_axis:
+            largest_radii.insert(0, sizes[z_axis] - 1)
+        kernel_shape = values.shape[-len(zooms) :]
+        prepared = []
+        for kernel in values.reshape(-1, *kernel_shape):
+            centred = _centre_and_resample(_subtract_background(kernel), zooms)
+            prepared.append(_trim(centred, largest_radii))
+        kernels = stack_kernels(prepared)
+        return cls(kernels.reshape(*values.shape[:3], *kernels.shape[1:]), z_axis)
 
     def for_channel(self, place: dict[str, int]) -> Array:
-        """Return (down, across, ..., Y, X) for a place in the image."""
-        return self.kernels[place["C"] if len(self.kernels) > 1 else 0]  # type: ignore[no-any-return]
+        """Return the (down, across, ..., Y, X) kernels for a place on the image's other axes."""
+        channel = place["C"] if len(self.kernels) > 1 else 0
+        grid: Array = self.kernels[channel]
+        return grid
 
 
-def is_3d_psf(psf: Any) -> bool:
+def is_3d_psf(psf: object) -> bool:
     """Say whether a PSF blurs along Z."""
-    return bool(_lettered(psf).array.sizes.get("Z", 1) > 1)
+    return _has_depth(_as_psf_input(psf))
 
 
-def _lettered(psf: Any) -> InputArray:
+def _has_depth(psf: InputArray) -> bool:
+    return bool(psf.array.sizes.get("Z", 1) > 1)
+
+
+def _as_psf_input(psf: Any) -> InputArray:
+    """Check that a user's PSF is an array of a possible shape, and name its axes."""
     if psf is None:
         raise InputError("There is no PSF. Choose its layer, make one from a model, or measure one in the PSF dock.")
     if isinstance(psf, str | PathLike | Number):
         raise InputError(f"The PSF must be an array, not {psf!r}. Read one with io.imread, or use psf.gaussian.")
-    psf = psf if hasattr(psf, "shape") else np.asarray(psf)
-    psf = psf.astype(float) if psf.dtype == bool else psf
-    if isinstance(psf, xr.DataArray) and psf.ndim == 2 and (tiles := psf.attrs.get(kernels.TILES)):
-        psf = _untiled(psf, *tiles)
-    is_picture = psf.ndim == 3 and psf.shape[2] in (3, 4) and min(psf.shape[:2]) > 4
-    guessed = "YXS" if is_picture else _AXES.get(psf.ndim, "")
-    axes = (letters_of(psf.dims) if isinstance(psf, xr.DataArray) else None) or guessed
-    axes = axes if "Z" in axes else axes.replace("I", "Z")
+    if not hasattr(psf, "shape"):
+        psf = np.asarray(psf)
+    if psf.dtype == bool:
+        psf = psf.astype(float)
+    if isinstance(psf, xr.DataArray) and psf.ndim == 2 and psf.attrs.get(TILES):
+        psf = _split_montage(psf, *psf.attrs[TILES])
+
+    axes = _axes_of(psf)
     if not psf.size:
         raise InputError(f"The PSF is empty: its shape is {psf.shape}.")
-    if not {"Y", "X"} <= set(axes) <= set(f"C{GRID}ZYXS") or psf.size > _MOST_VOXELS:
+    has_psf_axes = {"Y", "X"} <= set(axes) <= set(_ALL_AXES)
+    if not has_psf_axes or psf.size > _MOST_VOXELS:
+        about_axes = f" and the axes {axes}" if axes else ", the wrong number of axes"
         raise InputError(
-            f"A PSF is small and has the axes YX or ZYX, or a grid of those. This one has the shape {psf.shape}"
-            + (f" and the axes {axes}." if axes else ", the wrong number of axes.")
+            "A PSF is small and has the axes YX or ZYX, or a grid of those. "
+            f"This one has the shape {psf.shape}{about_axes}."
         )
     return as_input(psf, axes, "Z")
 
 
-def _untiled(picture: xr.DataArray, down: int, across: int) -> xr.DataArray:
-    rows, cols = picture.shape[0] // down, picture.shape[1] // across
-    if picture.shape != (rows * down, cols * across):
-        raise InputError(f"The PSF is a grid of {down} x {across} kernels, but has been cropped to {picture.shape}.")
-    first = picture[:rows, :cols]
-    grid = np.asarray(picture).reshape(down, rows, across, cols).swapaxes(1, 2)
+def _axes_of(psf: Array | xr.DataArray) -> str:
+    """Read a PSF's axes from its labels, or else guess them from its shape. Unlabelled pages are slices."""
+    axes = letters_of(psf.dims) if isinstance(psf, xr.DataArray) else None
+    if axes:
+        return axes if "Z" in axes else axes.replace("I", "Z")
+    is_rgb = psf.ndim == 3 and psf.shape[2] in (3, 4) and min(psf.shape[:2]) > 4
+    return "YXS" if is_rgb else _AXES_BY_NDIM.get(psf.ndim, "")
+
+
+def _split_montage(montage: xr.DataArray, down: int, across: int) -> xr.DataArray:
+    """Turn kernels that lie side by side in one plane into a (down, across, Y, X) grid."""
+    rows = montage.shape[0] // down
+    cols = montage.shape[1] // across
+    if montage.shape != (rows * down, cols * across):
+        raise InputError(f"The PSF is a grid of {down} x {across} kernels, but has been cropped to {montage.shape}.")
+    first = montage[:rows, :cols]
+    grid = np.asarray(montage).reshape(down, rows, across, cols).swapaxes(1, 2)
     return xr.DataArray(grid, first.coords, (*GRID, *first.dims))
 
 
-def _without_ground(kernel: Array) -> Array:
-    spot = kernels.without_background(kernel)
+def _z_axis_for(psf: InputArray, image: InputArray) -> str:
+    """Find the image's axis that a 3-D PSF blurs along: Z, or else its unlabelled pages."""
+    if not _has_depth(psf):
+        return ""
+    for axis in "ZI":
+        if axis in image.axes:
+            return axis
+    raise InputError(
+        f"The PSF, of shape {psf.array.shape}, has a Z axis, but the image's axes are {image.axes}. Give a 2-D PSF."
+    )
+
+
+def _grey_values(psf: InputArray) -> Array:
+    """Read a PSF as (channel, down, across, Z, Y, X), with the mean of its colours."""
+    missing_axes = [axis for axis in _ALL_AXES if axis not in psf.array.dims]
+    arranged = psf.array.expand_dims(missing_axes).transpose(*_ALL_AXES)
+    values: Array = np.asarray(arranged[..., :3], float).mean(-1)
+    if not np.isfinite(values).all():
+        raise InputError("The PSF has NaN or infinite values.")
+    return values
+
+
+def _zooms(psf: InputArray, image: InputArray, axes: str) -> list[float]:
+    """Say how many of the image's pixels one of the PSF's spans. It is 1 unless both are calibrated."""
+    psf_steps = voxel_size_of(psf)
+    image_steps = voxel_size_of(image)
+    calibrated = psf_steps.keys() & image_steps.keys()
+    return [psf_steps[axis] / image_steps[axis] if axis in calibrated else 1 for axis in axes]
+
+
+def _subtract_background(kernel: Array) -> Array:
+    spot = without_background(kernel)
     if not spot.any():
         raise InputError("The PSF is all zero, or has no positive value.")
     return spot
 
 
-def _centred(kernel: Array, zooms: list[float]) -> Array:
-    """Put the centre in the middle of odd sides, on pixels that are `zooms` times smaller.
-
-    A lopsided kernel, such as a shake's, has no centre but the one that it is given, unless that is clearly wrong.
-    """
-    middle, (mass, covariance) = (np.array(kernel.shape) - 1) / 2, kernels.moments(kernel)
-    offset = mass - middle
-    mirrored = ndimage.shift(np.flip(kernel), 2 * offset, order=1)
-    is_symmetric = (kernel * mirrored).sum() > _SYMMETRIC * np.linalg.norm(kernel) * np.linalg.norm(mirrored)
-    is_far_off = offset @ np.linalg.solve(covariance + np.eye(kernel.ndim) / 4, offset) > _FAR_OFF**2
-    centre = mass if is_symmetric else np.rint(mass) if is_far_off else np.array(kernel.shape) // 2
-    for axis, (at, zoom) in enumerate(zip(centre, zooms, strict=True)):
-        zoom = 1 if abs(zoom - 1) < 0.01 else zoom
-        if abs(at - round(at)) < 0.1 or (zoom == 1 and covariance[axis, axis] < _NARROW):
-            at = np.floor(at + 0.501)
-        side = kernel.shape[axis]
-        half = int(np.ceil(max(at + 0.5, side - 0.5 - at) * zoom - 0.5))
-        if half > 4096:
-            raise InputError(f"The PSF's pixels are {zoom:.3g} times the image's. Check the calibration of both.")
-        # Interpolating the running sum moves no light, whichever way the size changes.
-        running = np.insert(kernel.cumsum(axis), 0, 0, axis)
-        borders = (at + 0.5 + (np.arange(-half, half + 2) - 0.5) / zoom).clip(0, side)
-        kernel = np.diff(interpolate.PchipInterpolator(np.arange(side + 1), running, axis)(borders), axis=axis).clip(0)
+def _centre_and_resample(kernel: Array, zooms: list[float]) -> Array:
+    """Put the centre in the middle of odd sides, on pixels that are `zooms` times smaller."""
+    centre_of_mass, covariance = moments(kernel)
+    centres = _find_centre(kernel, centre_of_mass, covariance)
+    for axis, (centre, zoom) in enumerate(zip(centres, zooms, strict=True)):
+        if abs(zoom - 1) < _ZOOM_TOLERANCE:
+            zoom = 1
+        is_near_pixel = abs(centre - round(centre)) < _SHIFT_TOLERANCE
+        is_narrow = zoom == 1 and covariance[axis, axis] < _NARROW_VARIANCE
+        if is_near_pixel or is_narrow:
+            centre = np.floor(centre + 0.501)  # A half goes up, whichever way it was rounded.
+        kernel = _resample_axis(kernel, axis, centre, zoom)
     return kernel
 
 
-def _trimmed(kernel: Array, reach: list[int]) -> Array:
-    """Cut off equal margins that hold next to nothing, or that lie farther out than `reach`."""
-    for axis, most in enumerate(reach):
-        line, half = np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(1), kernel.shape[axis] // 2
-        cut = max(int(np.searchsorted((line + line[::-1])[:half].cumsum(), _TRACE * line.sum())), half - most)
-        kernel = kernel.take(range(cut, 2 * half + 1 - cut), axis)
-    return kernels.unit_sum(kernel)
+def _find_centre(kernel: Array, centre_of_mass: Array, covariance: Array) -> Array:
+    """Choose the position in a kernel that stands for no shift.
+
+    A lopsided kernel, such as a shake's, has no centre but the one that it is given, unless that is clearly wrong.
+    """
+    offset = centre_of_mass - (np.array(kernel.shape) - 1) / 2
+    mirrored = ndimage.shift(np.flip(kernel), 2 * offset, order=1)
+    overlap = (kernel * mirrored).sum()
+    if overlap > _SYMMETRIC_CORRELATION * np.linalg.norm(kernel) * np.linalg.norm(mirrored):
+        return centre_of_mass
+    # Half a pixel of spread is added, since a thin line has none across itself.
+    squared_mahalanobis = offset @ np.linalg.solve(covariance + np.eye(kernel.ndim) / 4, offset)
+    if squared_mahalanobis > _FAR_OFF_CENTRE**2:
+        nearest_pixel: Array = np.rint(centre_of_mass)
+        return nearest_pixel
+    middle: Array = np.array(kernel.shape) // 2
+    return middle
+
+
+def _resample_axis(kernel: Array, axis: int, centre: float, zoom: float) -> Array:
+    """Resample around `centre`. Interpolating the cumulative sum moves no light, whichever way the size changes."""
+    side = kernel.shape[axis]
+    to_farther_end = max(centre + 0.5, side - 0.5 - centre)
+    radius = int(np.ceil(to_farther_end * zoom - 0.5))
+    if radius > _LARGEST_RADIUS:
+        raise InputError(f"The PSF's pixels are {zoom:.3g} times the image's. Check the calibration of both.")
+    cumulative = np.insert(kernel.cumsum(axis), 0, 0, axis)
+    light_up_to = interpolate.PchipInterpolator(np.arange(side + 1), cumulative, axis)
+    pixel_edges = centre + 0.5 + (np.arange(-radius, radius + 2) - 0.5) / zoom
+    resampled: Array = np.diff(light_up_to(pixel_edges.clip(0, side)), axis=axis)
+    return resampled.clip(0)
+
+
+def _trim(kernel: Array, largest_radii: list[int]) -> Array:
+    """Cut off equal margins that hold next to nothing, or that lie beyond the largest radius of each axis."""
+    for axis, largest_radius in enumerate(largest_radii):
+        side = kernel.shape[axis]
+        radius = side // 2
+        profile = np.moveaxis(kernel, axis, 0).reshape(side, -1).sum(1)
+        light_in_margins = (profile + profile[::-1])[:radius].cumsum()
+        faint_margin = int(np.searchsorted(light_in_margins, _TRIMMED_SHARE * profile.sum()))
+        margin = max(faint_margin, radius - largest_radius)
+        kernel = kernel.take(range(margin, side - margin), axis)
+    return unit_sum(kernel)

@@ -1,4 +1,9 @@
-"""Blurred frames at one scale, and fitting their kernels to a guess at the sharp scene's gradients."""
+"""The kernel step of blind deconvolution: non-negative least squares on gradients, at one level of a pyramid.
+
+Given a guess at the sharp scene's gradients, each frame's kernel minimises
+``|kernel * sharp gradients - blurred gradients|^2 + ridge * |kernel|^2``. See section 1.2 of Rajagopalan and Chellappa
+(editors), "Motion Deblurring", 2014.
+"""
 
 from collections.abc import Sequence
 
@@ -7,77 +12,120 @@ import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._inverse.convolution import Convolution
+from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.fista import fista
-from napari_blurkit._inverse.operator import psf_to_otf
+from napari_blurkit._inverse.operator import pad_periodically, power_of, psf_to_otf, scene_shape_for
 
-_FITTING_STEPS = 40
+_FITTING_ITERATIONS = 40
+"""Of FISTA, in each kernel step. More fit the present guess more closely, and take longer."""
 
 
 def periodic_gradients(planes: Floats) -> Floats:
-    """Return the differences down and across a periodic grid, along a new axis before the plane."""
+    """Return the forward differences down and across a periodic grid, as (..., 2, Y, X)."""
     return np.stack([np.roll(planes, -1, axis) - planes for axis in (-2, -1)], -3)
 
 
 class PyramidLevel:
-    """Frames of one scene, from 0 to 1, on a periodic grid."""
+    """Blurred frames of one scene, from 0 to 1, shrunk and padded to a periodic grid.
+
+    Attributes
+    ----------
+    side
+        Of the kernels at this level.
+    grid
+        The shape of the padded frames.
+    spectra
+        Of the padded frames.
+    weights
+        (frame, 1, 1): the inverse of each frame's noise variance, scaled to a sum of 1.
+    noise_variance
+        Of the frames' weighted mean.
+    observed
+        (Y, X): 1 where a gradient was recorded and may be used, and 0 elsewhere, as in the padding.
+    gradients
+        (frame, 2, Y, X), and 0 where they are not observed.
+    """
 
     def __init__(
         self, frames: Sequence[Floats], sigmas: Array, zoom: float, side: int, usable: Mask | None = None
     ) -> None:
         """Shrink `frames`, whose noise is `sigmas`, by `zoom`, for kernels of `side`. Only `usable` pixels count."""
-        rows, cols = (max(int(np.ceil(n * zoom)), side) for n in frames[0].shape)
-        border = Convolution(np.ones((side, side)), (rows, cols))
-        padded = np.stack([border.guess(cv2.resize(one, (cols, rows), interpolation=cv2.INTER_AREA)) for one in frames])
-        self.side, self.grid, self.spectra = side, border.scene, fft.rfft2(padded)
+        rows, cols = (max(int(np.ceil(length * zoom)), side) for length in frames[0].shape)
+
+        def shrink(plane: Array) -> Array:
+            return cv2.resize(plane, (cols, rows), interpolation=cv2.INTER_AREA)
+
+        self.side = side
+        self.grid = scene_shape_for((rows, cols), (side, side), SEAM_WIDTH)
+        padded = np.stack([pad_periodically(shrink(frame), self.grid) for frame in frames])
+        self.spectra = fft.rfft2(padded)
+
         precisions = 1 / np.square(sigmas)
         self.weights = (precisions / precisions.sum()).astype(np.float32).reshape(-1, 1, 1)
-        self.variance = float(zoom**2 / precisions.sum())
-        """Of the noise in the frames' weighted mean."""
-        self.seen = np.zeros(self.grid, np.float32)
-        self.seen[: rows - 1, : cols - 1] = 1
-        if usable is not None:
-            self.seen[:rows, :cols] *= (
-                cv2.resize(usable.astype(np.float32), (cols, rows), interpolation=cv2.INTER_AREA) > 0.99
-            )
-        self.slopes = periodic_gradients(padded) * self.seen
+        self.noise_variance = float(zoom**2 / precisions.sum())
 
-    def transfers(self, kernels: Array) -> Array:
+        self.observed = np.zeros(self.grid, np.float32)
+        self.observed[: rows - 1, : cols - 1] = 1
+        if usable is not None:
+            is_wholly_usable = shrink(usable.astype(np.float32)) > 0.99
+            self.observed[:rows, :cols] *= is_wholly_usable
+        self.gradients = periodic_gradients(padded) * self.observed
+
+    def mean_gradients(self) -> Floats:
+        """Return the (2, Y, X) gradients of the frames' weighted mean."""
+        mean: Floats = (self.weights[..., np.newaxis] * self.gradients).sum(0)
+        return mean
+
+    def otfs(self, kernels: Array) -> Array:
         """Return each kernel's spectrum."""
         return np.stack([psf_to_otf(kernel, self.grid) for kernel in kernels])
 
-    def back(self, spectra: Array) -> Floats:
-        """Transform back."""
-        return fft.irfft2(spectra, self.grid)  # type: ignore[no-any-return]
+    def mean_power(self, otfs: Array) -> Floats:
+        """Return the weighted mean of the kernels' power spectra."""
+        power: Floats = (self.weights * power_of(otfs)).sum(0)
+        return power
 
-    def completed(self, sharp: Array, transfers: Array) -> Array:
-        """Return the spectra of each frame's gradients, continued beyond its border as those of `sharp` predict."""
-        return fft.rfft2(self.slopes + (1 - self.seen) * self.back(sharp * transfers[:, np.newaxis]))  # type: ignore[no-any-return]
+    def irfft(self, spectra: Array) -> Floats:
+        """Transform spectra back to the grid."""
+        planes: Floats = fft.irfft2(spectra, self.grid)
+        return planes
 
-    def equations(self, edges: Floats, kernels: Array, ridge: float) -> tuple[Array, Array]:
-        """Return the normal equations for kernels that blur `edges` into the frames: a spectrum, and the right side."""
-        side, sharp = self.side, fft.rfft2(edges)
-        lags, near = np.arange(1 - side, side), np.arange(side) - side // 2
+    def gradient_spectra(self, sharp_spectra: Array, otfs: Array) -> Array:
+        """Transform each frame's gradients. Where none is observed, the blurred sharp gradients stand in."""
+        predicted = self.irfft(sharp_spectra * otfs[:, np.newaxis])
+        spectra: Array = fft.rfft2(self.gradients + (1 - self.observed) * predicted)
+        return spectra
+
+    def equations(self, sharp_gradients: Floats, kernels: Array, ridge: float) -> tuple[Array, Array]:
+        """Return the normal equations for the kernels that blur `sharp_gradients` into each frame's.
+
+        The matrix is a convolution, so it is given as a spectrum. The right-hand side is (frame, side, side).
+        """
+        sharp_spectra = fft.rfft2(sharp_gradients)
+
         # Only lags within a kernel matter, so the rest of the work is on a grid of that size.
-        grid = (fft.next_fast_len(len(lags), real=True),) * 2
-        power = psf_to_otf(self.back(np.square(np.abs(sharp)).sum(0))[np.ix_(lags, lags)], grid).real + np.float32(
-            ridge
-        )
-        wanted = self.back((sharp.conj() * self.completed(sharp, self.transfers(kernels))).sum(1))[
-            :, near[:, None], near
-        ]
-        return power, wanted
+        lags = np.arange(1 - self.side, self.side)
+        small_side = fft.next_fast_len(len(lags), real=True)
+        autocorrelation = self.irfft(power_of(sharp_spectra).sum(0))[np.ix_(lags, lags)]
+        power = psf_to_otf(autocorrelation, (small_side, small_side)).real + np.float32(ridge)
 
-    def fit(self, edges: Floats, kernels: Array, ridge: float) -> Floats:
-        """Improve `kernels`, by least squares without negative values."""
-        power, wanted = self.equations(edges, kernels, ridge)
-        side, grid = self.side, (len(power),) * 2
+        cross_spectra = (sharp_spectra.conj() * self.gradient_spectra(sharp_spectra, self.otfs(kernels))).sum(1)
+        offsets = np.arange(self.side) - self.side // 2
+        right_hand_side = self.irfft(cross_spectra)[:, offsets[:, np.newaxis], offsets]
+        return power, right_hand_side
+
+    def fit_kernels(self, sharp_gradients: Floats, kernels: Array, ridge: float) -> Floats:
+        """Improve `kernels`, by least squares without negative values. One that would vanish stays as it was."""
+        power, right_hand_side = self.equations(sharp_gradients, kernels, ridge)
+        side = self.side
+        grid = (len(power), len(power))
         lipschitz = power.max() or 1  # A blank image has no power.
 
         def projected_gradient_step(psf: Floats) -> Floats:
             blurred = fft.irfft2(fft.rfft2(psf, grid) * power, grid)
-            gradient: Floats = blurred[:, :side, :side] - wanted
+            gradient: Floats = blurred[:, :side, :side] - right_hand_side
             return np.maximum(psf - gradient / lipschitz, 0)  # A PSF cannot be negative.
 
-        fitted = fista(projected_gradient_step, kernels, _FITTING_STEPS)
-        return np.where(fitted.any((1, 2), keepdims=True), fitted, kernels)
+        fitted = fista(projected_gradient_step, kernels, _FITTING_ITERATIONS)
+        has_light = fitted.any((1, 2), keepdims=True)
+        return np.where(has_light, fitted, kernels)

@@ -1,56 +1,94 @@
-"""What an image's spectrum says about the scene behind a known blur, by Whittle's likelihood."""
+"""Fitting the power spectrum of the scene behind a known blur, by Whittle's likelihood.
+
+The model of the image's power at each frequency is ``gain * |OTF|^2 / (L * (1 + softness * L)) + noise variance``,
+where L is `laplacian_spectrum`. The gain and the softness are found by a search over a grid.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._inverse.operator import laplacian_spectrum, mean_power, psf_to_otf
+from napari_blurkit._inverse.operator import laplacian_spectrum, mean_power, power_of, psf_to_otf
 
-_SIDE, _MOST_WINDOWS, _LEAST_CLIPPED = 128, 32, 8
+_WINDOW_SIDE = 128
+"""In pixels. Larger windows resolve the spectrum more finely, and fewer of them fit."""
+_LEAST_WINDOW_SIDE = 16
+_MOST_WINDOWS = 32
+"""More give a steadier spectrum, and take longer."""
+_CLIPPED_PIXELS = 8
+"""A window with this many pixels at its plane's darkest or brightest value is clipped."""
 _SOFTNESSES = np.append(0, np.geomspace(0.5, 500, 11)).astype(np.float32)
 _GAINS = np.geomspace(0.3, 300, 16, dtype=np.float32)[:, np.newaxis, np.newaxis]
-_CLEAR = 0.15
-"""How much better, at each frequency, more noise must explain it. Under the right PSF that is below 0.05."""
+"""In units of the squared gradient scale."""
+_CLEAR_IMPROVEMENT = 0.15
+"""In log-likelihood at each frequency: how much better more noise must fit. Under the right PSF it is below 0.05."""
 
 
-class Spectrum:
-    """The mean power in a few windows. An image that is too small has none, and says nothing."""
+class PowerSpectrum:
+    """The mean power in a few windows of an image. One that is too small has none, and every model fits it alike."""
 
-    def __init__(self, greys: Sequence[Floats], kernel: Array, slope: float, unclipped: bool = False) -> None:
-        """Measure planes whose sharp gradient is about `slope`, or only their `unclipped` parts."""
-        side = min(_SIDE, *greys[0].shape)
+    def __init__(self, greys: Sequence[Floats], kernel: Array, gradient_scale: float, unclipped: bool = False) -> None:
+        """Measure planes whose sharp gradient is about `gradient_scale`, or only their `unclipped` parts."""
         self._power: Array = np.zeros(0)
-        self._scenes: Array = np.zeros((1, 1, 0))
-        if side >= max(16, *kernel.shape) and (windows := _windows(greys, side, unclipped)):
-            rough, blur = laplacian_spectrum((side, side)), np.abs(psf_to_otf(kernel, (side, side))) ** 2
-            used = (rough > (6 * np.pi / side) ** 2) & (rough < 4)
-            self._power, rough, blur = (part[used][::3] for part in (mean_power(windows), rough, blur))
-            self._scenes = slope**2 * _GAINS * blur / (rough * (1 + _SOFTNESSES[:, np.newaxis] * rough))
+        self._models: Array = np.zeros((1, 1, 0))
+        """The power of the blurred scene, as (gain, softness, frequency)."""
+        side = min(_WINDOW_SIDE, *greys[0].shape)
+        if side < max(_LEAST_WINDOW_SIDE, *kernel.shape):
+            return
+        windows = _sample_windows(greys, side, unclipped)
+        if not windows:
+            return
 
-    def softness(self, variance: float) -> float:
-        """Fit the scene, under noise of this `variance`."""
-        return float(_SOFTNESSES[self._costs(variance).min(0).argmin()])
+        laplacian = laplacian_spectrum((side, side))
+        # From three cycles in a window up to the Nyquist frequency. Neighbours are alike, so every third will do.
+        in_band = (laplacian > (6 * np.pi / side) ** 2) & (laplacian < 4)
+        used = np.flatnonzero(in_band)[::3]
+        self._power = mean_power(windows).ravel()[used]
+        blur_power = power_of(psf_to_otf(kernel, (side, side))).ravel()[used]
+        laplacian = laplacian.ravel()[used]
+        falloff = laplacian * (1 + _SOFTNESSES[:, np.newaxis] * laplacian)
+        self._models = gradient_scale**2 * _GAINS * blur_power / falloff
 
-    def unexplained(self, variance: float) -> float:
+    def fit_softness(self, noise_variance: float) -> float:
+        """Return the likeliest softness of the scene, under this much noise."""
+        cost_by_softness = self._negative_log_likelihood(noise_variance).min(0)
+        return float(_SOFTNESSES[cost_by_softness.argmin()])
+
+    def excess_variance(self, noise_variance: float) -> float:
         """Return the variance of what neither the blurred scene nor that noise explains, if there clearly is some."""
-        costs = [self._costs(variance * 2**n).min() for n in (0, 1)]
-        while costs[-1] < costs[-2]:
-            costs.append(self._costs(variance * 2 ** len(costs)).min())
-        return variance * (2.0 ** (len(costs) - 2) - 1) if costs[0] - costs[-2] > _CLEAR * len(self._power) else 0.0
+        first_cost = self._negative_log_likelihood(noise_variance).min()
+        best_cost = first_cost
+        factor = 1.0
+        while True:
+            cost = self._negative_log_likelihood(noise_variance * 2 * factor).min()
+            if not cost < best_cost:
+                break
+            best_cost = cost
+            factor *= 2
+        is_clear = first_cost - best_cost > _CLEAR_IMPROVEMENT * len(self._power)
+        return noise_variance * (factor - 1) if is_clear else 0.0
 
-    def _costs(self, variance: float) -> Array:
-        expected = self._scenes + np.float32(variance)
-        return (self._power / expected + np.log(expected)).sum(-1)  # type: ignore[no-any-return]
+    def _negative_log_likelihood(self, noise_variance: float) -> Array:
+        """Return Whittle's cost of each model, as (gain, softness)."""
+        expected = self._models + np.float32(noise_variance)
+        costs: Array = (self._power / expected + np.log(expected)).sum(-1)
+        return costs
 
 
-def _windows(greys: Sequence[Floats], side: int, unclipped: bool) -> list[Floats]:
-    windows = []
+def _sample_windows(greys: Sequence[Floats], side: int, unclipped: bool) -> list[Floats]:
+    """Pick windows evenly from among those that overlap by half."""
+    candidates = []
     for grey in greys:
-        ends = grey.min(), grey.max()
-        own = sliding_window_view(grey, (side, side))[:: side // 2, :: side // 2] if min(grey.shape) >= side else ()
-        windows += [(window, ends) for row in own for window in row]
-    some = windows[:: -(-len(windows) // _MOST_WINDOWS)]
+        if min(grey.shape) < side:
+            continue
+        extremes = (grey.min(), grey.max())
+        for row in sliding_window_view(grey, (side, side))[:: side // 2, :: side // 2]:
+            candidates += [(window, extremes) for window in row]
+    picked = candidates[:: ceil_div(len(candidates), _MOST_WINDOWS)]
+    if not unclipped:
+        return [window for window, _ in picked]
     # Saturation and blank margins have sharp rims that no blur has softened.
-    return [window for window, ends in some if not unclipped or np.isin(window, ends).sum() < _LEAST_CLIPPED]
+    return [window for window, extremes in picked if np.isin(window, extremes).sum() < _CLIPPED_PIXELS]

@@ -1,114 +1,173 @@
-"""Three ways to guess a scene's sharp gradients from blurred frames and the kernels so far (the book's section 1.2).
+"""The image step of blind deconvolution: three priors that guess the sharp gradients, given the kernels so far.
 
-Each returns the gradients, and how much to damp the kernels that are fitted to them.
+Each is called with the kernels and with the progress through the pyramid, from 0 to 1. It returns the (2, Y, X)
+gradients, and the ridge that is to damp the kernels that are fitted to them. See section 1.2 of Rajagopalan and
+Chellappa (editors), "Motion Deblurring", 2014.
 """
+
+from collections.abc import Callable
 
 import cv2
 import numpy as np
 from scipy import fft
 
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._inverse.conjugate_gradient import conjugate_gradient
 from napari_blurkit._inverse.fista import fista
 from napari_blurkit._inverse.operator import laplacian_spectrum
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 
-_FIRST_PRICE, _LAST_PRICE, _LEAST_USEFUL = 0.05, 2e-3, 0.05
+Prior = Callable[[Array, float], tuple[Floats, float]]
+
 _RIDGE = 1.0
-_SHRINKAGE = 0.45
-_BROAD_NOISE, _BROAD_FLOOR, _FINE_NOISE, _FINE_FLOOR = 0.035, 5e-3, 0.003, 1e-8
-_GROWTH, _STIFFEST = 2.5, 30
-_STEPS = 6
-_FIRST_DOUBT = 1e-3
+"""More gives smoother and wider kernels."""
+
+_FIRST_L0_WEIGHT = 0.05
+_LAST_L0_WEIGHT = 2e-3
+"""The cost of each gradient that is not 0, at the start and at the end. More keeps only stronger edges."""
+_BETA_GROWTH = 2.5
+_LARGEST_BETA = 30
+"""The schedule of half-quadratic splitting. Slower growth, or a later end, is more exact and takes longer."""
+_DISCARDED_SHARE = 0.05
+"""Of the pixels: those whose edges are least useful."""
+
+_L1_WEIGHT = 0.45
+"""More makes the gradients sparser."""
+_SHRINKAGE_ITERATIONS = 24
+_CG_ITERATIONS = 6
+"""In each image step. More solve it more exactly, and take longer."""
+
+_BROAD_NOISE_SIGMA = 0.035
+_BROAD_VARIANCE_FLOOR = 5e-3
+"""Added to the noise, and to each gradient's prior variance, when starting from blur. More lets the guess move far."""
+_FINE_NOISE_SIGMA = 0.003
+_FINE_VARIANCE_FLOOR = 1e-8
+"""The same, when starting from a good guess, which is then fitted closely."""
+_FIRST_POSTERIOR_VARIANCE = 1e-3
 
 
 class L0Prior:
-    """Keep only the steps that pay for themselves (the L0 prior), and of those the ones that no neighbour cancels."""
+    """Penalise the number of gradients that are not 0, and of those keep the ones that no neighbour cancels."""
 
     def __init__(self, level: PyramidLevel) -> None:
         """Rate the edges as Xu and Jia do: gradients that add up to nothing within a kernel would mislead it."""
         self._level = level
-        slopes, window = (level.weights[..., np.newaxis] * level.slopes).sum(0), (level.side // 2 | 1,) * 2
-        net = np.hypot(*(cv2.blur(plane, window) for plane in slopes))
-        useful = net / (cv2.blur(np.hypot(*slopes), window) + 0.5 / np.prod(window))
-        self._chosen = level.seen * (
-            useful >= np.quantile(useful[level.seen > 0] if level.seen.any() else 0, _LEAST_USEFUL)
-        )
+        gradients = level.mean_gradients()
+        window_side = level.side // 2 | 1
+        window = (window_side, window_side)
+        length_of_mean = np.hypot(cv2.blur(gradients[0], window), cv2.blur(gradients[1], window))
+        mean_length = cv2.blur(np.hypot(*gradients), window)
+        usefulness = length_of_mean / (mean_length + 0.5 / np.prod(window))
+        candidates = usefulness[level.observed > 0] if level.observed.any() else 0
+        self._selected = level.observed * (usefulness >= np.quantile(candidates, _DISCARDED_SHARE))
 
     def __call__(self, kernels: Array, progress: float) -> tuple[Floats, float]:
-        """Guess. As `progress` goes from 0 to 1, fainter steps count."""
-        level, price = self._level, _FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** progress
-        transfers, rough = level.transfers(kernels), laplacian_spectrum(level.grid)
-        wanted = (level.weights * transfers.conj() * level.spectra).sum(0)
-        power = (level.weights * np.square(np.abs(transfers))).sum(0)
-        slopes, pull = periodic_gradients(level.back((level.weights * level.spectra).sum(0))), np.float32(2 * price)
+        """Deconvolve by half-quadratic splitting. As `progress` goes from 0 to 1, fainter edges count."""
+        level = self._level
+        l0_weight = _FIRST_L0_WEIGHT * (_LAST_L0_WEIGHT / _FIRST_L0_WEIGHT) ** progress
+        otfs = level.otfs(kernels)
+        laplacian = laplacian_spectrum(level.grid)
+        data_term = (level.weights * otfs.conj() * level.spectra).sum(0)
+        power = level.mean_power(otfs)
+
+        mean_frame = level.irfft((level.weights * level.spectra).sum(0))
+        gradients = periodic_gradients(mean_frame)
+        beta = np.float32(2 * l0_weight)
         while True:
-            slopes *= np.square(slopes).sum(0) > price / pull
-            if pull > _STIFFEST:
-                return slopes * self._chosen, _RIDGE
-            steps = np.roll(slopes[0], 1, 0) - slopes[0] + np.roll(slopes[1], 1, 1) - slopes[1]
-            slopes = periodic_gradients(level.back((wanted + pull * fft.rfft2(steps)) / (power + pull * rough)))
-            pull *= np.float32(_GROWTH)
+            # Hard thresholding is the proximal step of the L0 norm.
+            gradients *= np.square(gradients).sum(0) > l0_weight / beta
+            if beta > _LARGEST_BETA:
+                return gradients * self._selected, _RIDGE
+            prior_term = fft.rfft2(_gradient_adjoint(gradients))
+            scene = level.irfft((data_term + beta * prior_term) / (power + beta * laplacian))
+            gradients = periodic_gradients(scene)
+            beta *= np.float32(_BETA_GROWTH)
 
 
-class Normalised:
-    """Lower the gradients' sum over their root sum of squares, which blur only ever raises (Krishnan and others)."""
+class NormalizedSparsityPrior:
+    """Penalise the gradients' L1 norm over their L2 norm, which blur only ever raises (Krishnan and others)."""
 
     def __init__(self, level: PyramidLevel) -> None:
         """Start from the blurred gradients."""
-        self._level, self._slopes = level, (level.weights[..., np.newaxis] * level.slopes).sum(0)
+        self._level = level
+        self._gradients = level.mean_gradients()
 
     def __call__(self, kernels: Array, progress: float) -> tuple[Floats, float]:
-        """Guess, by shrinking with the root held fixed."""
-        level, transfers = self._level, self._level.transfers(kernels)
-        wanted, power = _normal_equations(level, self._slopes, transfers)
-        size = np.sqrt(np.square(self._slopes).sum() / level.seen.sum())
-        shrinkage = np.float32(
-            _SHRINKAGE * np.square(level.slopes).sum() / len(kernels) / level.seen.sum() / max(size, 1e-9)
-        )
+        """Hold the L2 norm fixed, and solve the L1 problem that is left by iterative soft thresholding."""
+        level = self._level
+        power, right_hand_side = _normal_equations(level, self._gradients, kernels)
+        pixel_count = level.observed.sum()
+        sharp_rms = np.sqrt(np.square(self._gradients).sum() / pixel_count)
+        l1_weight = _L1_WEIGHT * np.square(level.gradients).sum() / len(kernels) / pixel_count
+        threshold = np.float32(l1_weight / max(sharp_rms, 1e-9))
 
         def shrinkage_step(gradients: Floats) -> Floats:
-            moved = gradients + level.back(wanted - power * fft.rfft2(gradients))
-            kept: Floats = np.maximum(1 - shrinkage / (np.hypot(*moved) + np.float32(1e-12)), 0)
-            return moved * kept
+            descended = gradients + level.irfft(right_hand_side - power * fft.rfft2(gradients))
+            length = np.hypot(*descended) + np.float32(1e-12)
+            factor: Floats = np.maximum(1 - threshold / length, 0)
+            return descended * factor
 
-        slopes = fista(shrinkage_step, self._slopes, 4 * _STEPS)
-        self._slopes = slopes if slopes.any() else self._slopes
-        return slopes * level.seen, _RIDGE
+        gradients = fista(shrinkage_step, self._gradients, _SHRINKAGE_ITERATIONS)
+        if gradients.any():
+            self._gradients = gradients
+        return gradients * level.observed, _RIDGE
 
 
 class MarginalPrior:
-    """Average over all likely scenes, by variational Bayes. What is uncertain in them damps the kernel."""
+    """Average over all likely scenes, by variational Bayes. What is uncertain in them damps the kernel.
 
-    def __init__(self, level: PyramidLevel, slopes: Floats | None = None) -> None:
-        """Start from `slopes`, or else from the blurred gradients, with a broader prior that can move far."""
+    The posterior of each gradient is a Gaussian with a mean and a variance of its own.
+    """
+
+    def __init__(self, level: PyramidLevel, gradients: Floats | None = None) -> None:
+        """Start from sharp `gradients`, or else from the blurred ones, with a broader prior that can move far."""
         self._level = level
-        noise, self._floor = (_BROAD_NOISE, _BROAD_FLOOR) if slopes is None else (_FINE_NOISE, _FINE_FLOOR)
-        self._noise = np.float32(noise**2 + 2 * level.variance)
-        self._mean = (level.weights[..., np.newaxis] * level.slopes).sum(0) if slopes is None else slopes
-        self._doubt = np.full(self._mean.shape, _FIRST_DOUBT, np.float32)
+        if gradients is None:
+            self._mean = level.mean_gradients()
+            self._variance_floor = np.float32(_BROAD_VARIANCE_FLOOR)
+            sigma = _BROAD_NOISE_SIGMA
+        else:
+            self._mean = gradients
+            self._variance_floor = np.float32(_FINE_VARIANCE_FLOOR)
+            sigma = _FINE_NOISE_SIGMA
+        # A difference of two pixels has twice the noise variance of one.
+        self._noise_variance = np.float32(sigma**2 + 2 * level.noise_variance)
+        self._variance: Array = np.full(self._mean.shape, _FIRST_POSTERIOR_VARIANCE, np.float32)
 
     def __call__(self, kernels: Array, progress: float) -> tuple[Floats, float]:
-        """Guess, by a few conjugate gradients."""
-        level, mean, noise = self._level, self._mean, self._noise
-        wanted, power = _normal_equations(level, mean, level.transfers(kernels))
-        prior = noise / (mean * mean + self._doubt + np.float32(self._floor))
-        inverse = 1 / (prior + np.float32((level.weights * np.square(kernels)).sum()))
-        left = level.back(wanted - power * fft.rfft2(mean)) - prior * mean
-        direction = inverse * left
-        size = np.vdot(left, direction)
-        for _ in range(_STEPS):
-            if size < 1e-12:
-                break
-            effect = level.back(power * fft.rfft2(direction)) + prior * direction
-            step = size / np.vdot(direction, effect)
-            mean, left = mean + step * direction, left - step * effect
-            size, before = np.vdot(left, inverse * left), size
-            direction = inverse * left + size / before * direction
-        self._mean, self._doubt = mean, noise * inverse
-        return mean, float((self._doubt * level.seen).sum())
+        """Update the posterior: its mean by a few conjugate gradients, and its variance from the matrix's diagonal."""
+        level = self._level
+        mean = self._mean
+        power, right_hand_side = _normal_equations(level, mean, kernels)
+        prior_variance = mean * mean + self._variance + self._variance_floor
+        prior_weight = self._noise_variance / prior_variance
+        kernel_energy = np.float32((level.weights * np.square(kernels)).sum())
+        inverse_diagonal = 1 / (prior_weight + kernel_energy)
+
+        def matvec(gradients: Floats) -> Floats:
+            product: Floats = level.irfft(power * fft.rfft2(gradients)) + prior_weight * gradients
+            return product
+
+        residual = level.irfft(right_hand_side - power * fft.rfft2(mean)) - prior_weight * mean
+        self._mean = conjugate_gradient(
+            matvec, mean.copy(), residual, inverse_diagonal, iterations=_CG_ITERATIONS, atol=1e-6
+        )
+        self._variance = self._noise_variance * inverse_diagonal
+        ridge = float((self._variance * level.observed).sum())
+        return self._mean, ridge
 
 
-def _normal_equations(level: PyramidLevel, slopes: Floats, transfers: Array) -> tuple[Array, Array]:
-    blurred = level.completed(fft.rfft2(slopes), transfers)
-    wanted = ((level.weights * transfers.conj())[:, np.newaxis] * blurred).sum(0)
-    return wanted, (level.weights * np.square(np.abs(transfers))).sum(0)
+def _gradient_adjoint(gradients: Floats) -> Floats:
+    """Apply the transpose of `periodic_gradients`, which is minus the divergence."""
+    down, across = gradients
+    adjoint: Floats = np.roll(down, 1, 0) - down + np.roll(across, 1, 1) - across
+    return adjoint
+
+
+def _normal_equations(level: PyramidLevel, gradients: Floats, kernels: Array) -> tuple[Array, Array]:
+    """Return the matrix and the right-hand side, both as spectra, for the sharp gradients that `kernels` blurred."""
+    otfs = level.otfs(kernels)
+    blurred = level.gradient_spectra(fft.rfft2(gradients), otfs)
+    weighted_adjoints = (level.weights * otfs.conj())[:, np.newaxis]
+    right_hand_side = (weighted_adjoints * blurred).sum(0)
+    return level.mean_power(otfs), right_hand_side

@@ -1,90 +1,44 @@
-"""Undoing a blur that changes over the image: by a map of its radius, or only where it is noticed."""
+"""`selective`: selective perceptual-based image deblurring, SPID (T. Zhu, 2016, chapter 5).
 
-from collections.abc import Sequence
+The pixels that look blurred are split into regions, and a kernel is estimated blind in each. One spatially varying
+deconvolution then undoes them all, and is blended into the image, so that what looks sharp does not change.
+"""
+
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, cast
 
 import cv2
 import numpy as np
-import xarray as xr
 from scipy import ndimage
 
-from napari_blurkit._arrays.box import Box
-from napari_blurkit._arrays.inputs import InputArray, as_input
-from napari_blurkit._chunked.blocks import Block
-from napari_blurkit._chunked.overlap import map_overlap
+from napari_blurkit._arrays.box import Box, ceil_div
 from napari_blurkit._chunked.planes import as_planes, filter_planes
-from napari_blurkit._chunked.stack import Stack
-from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Given, Range
+from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
-from napari_blurkit._image import kernels
 from napari_blurkit._image.normalization import WHITE, NormalizedTile
-from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_index
-from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR, SHARP_SPREAD
+from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution
+from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR
+from napari_blurkit.deblur.colours import colour_count
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.deblur.estimate import estimate_kernels, spread_of
+from napari_blurkit.deblur.estimate import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.sampling import window_means
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.maps.defocus import defocus_radius, radius_of
+from napari_blurkit.maps.defocus import radius_of
 from napari_blurkit.maps.perceptual import BLURRED, HALO, SHARP, labels_of
 from napari_blurkit.psf.results import stack_kernels
 
-_RADIUS_STEP, _RADIUS_RATIO = 0.25, 1.06
-_OWN_RADIUS, _SURE_RADIUS = 0.7, 1.15
-_MAP_MISFIT = 0.015
-_ROUNDS = 30
-_PATCH, _LEAST_SHARE = 160, 0.15
-_FEATHER = 3
-
-
-@capability
-def defocus(
-    image: A,
-    *,
-    radius: Annotated[Any, Given.IMAGE] = None,
-    model: Literal["disc", "gaussian"] = "disc",
-    largest: Annotated[float, Range(1, 32)] = 8,
-    strength: Strength = 1.0,
-    axes: str | None = None,
-) -> A:
-    """Undo a defocus whose radius changes from place to place.
-
-    Parameters
-    ----------
-    image
-        Grey or RGB. Each plane is restored on its own.
-    radius
-        A map of the radius in pixels, for one plane or for each. By default, `maps.defocus_radius` estimates it.
-    model
-        The blur's shape. A Gaussian's radius is twice its sigma.
-    largest
-        The largest radius to consider, in pixels. A given map is cut off there.
-    strength
-        Above 1 is sharper and noisier, and below it smoother.
-    axes
-        One letter for each axis, where there are no labels and more than one axis before the plane.
-
-    Returns
-    -------
-    array
-        float32, and lazy if the image is.
-
-    References
-    ----------
-    X. Zhu, "Measuring Spatially Varying Blur and its Application in Digital Image Restoration", 2013, equation 4.19.
-    """
-    source = as_input(image, axes, "I")
-    radii = _estimated(source, model, largest) if radius is None else _map_for(source, radius)
-    steps = [0.0]
-    while steps[-1] < largest:
-        steps.append(min(max(steps[-1] + _RADIUS_STEP, steps[-1] * _RADIUS_RATIO), largest))
-    bank = stack_kernels([kernels.defocus(model, radius) for radius in steps])
-    halo = bank.shape[1] + 24
-    survey, work = partial(_survey, np.array(steps), bank), partial(_refocus, np.array(steps), bank, strength)
-    return map_overlap(work, Stack.of(source).with_companion(radii), depth=halo, statistics=survey)  # type: ignore[no-any-return]
+_LEAST_SIDE = 32
+_PATCH_SIDE = 160
+"""In pixels. Larger patches give steadier kernels, which follow a changing blur less closely."""
+_LEAST_COVERAGE = 0.15
+"""A region that fills less of its window, away from anything sharp, gets no kernel."""
+_LEAST_LEVEL_RATIO = 1.25
+"""Between the radii at the two ends of a level. Less splits a nearly even blur into more regions."""
+_FEATHER_SIGMA = 3
+"""In pixels. More hides the borders between regions better, and mixes their kernels further."""
 
 
 @capability
@@ -101,7 +55,7 @@ def selective(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is restored on its own.
     method
         "levels" estimates a kernel for each level of blur (SPID-II). "patches" estimates one for every 160 pixels
@@ -117,116 +71,141 @@ def selective(
 
     Returns
     -------
-    array
-        float32, and lazy if the image is.
+    restored : (..., Y, X) or (..., Y, X, S) float32 array
+        In the image's units, and lazy if the image is.
+
+    See Also
+    --------
+    blind : For one blur over the whole image.
+    defocus : For a defocus whose radius changes smoothly.
 
     References
     ----------
     T. Zhu, "Perceptual-Based Locally Adaptive Noise and Blur Detection", 2016, chapter 5.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> from scipy import ndimage
+    >>> from skimage import data
+    >>> image = data.grass()[:96, :224].astype("float32")
+    >>> image[:, 96:] = ndimage.gaussian_filter(image, 2)[:, 96:]
+    >>> restored = bk.deblur.selective(image, levels=1)
+    >>> bool((restored[:, :64] == image[:, :64]).all())  # The sharp part is as it was.
+    True
+    >>> bool(restored[:, 128:].std() > 1.1 * image[:, 128:].std())  # The blurred part has more contrast.
+    True
     """
-    planes = as_planes(image, axes, max(32, 2 * size))
-    return filter_planes(partial(_selectively, levels * (method == "levels"), size | 1, strength), planes, depth=HALO)  # type: ignore[no-any-return]
+    planes = as_planes(image, axes, max(_LEAST_SIDE, 2 * size))
+    odd_size = size | 1
+    restore = partial(_restore_tile, method, levels, odd_size, strength)
+    return cast("A", filter_planes(restore, planes, depth=HALO))
 
 
-def _estimated(source: InputArray, model: Any, largest: float) -> xr.DataArray:
-    """Estimate the map, and leave alone what is no softer than a sharp scene can be."""
-    radii = defocus_radius(source.array, model=model, largest=largest)
-    return radii * ((radii - _OWN_RADIUS) / (_SURE_RADIUS - _OWN_RADIUS)).clip(0, 1)
+def _restore_tile(method: str, levels: int, size: int, strength: float, tile: NormalizedTile) -> Array:
+    labels = labels_of(tile)
+    sharp = labels == SHARP
+    blurred = labels == BLURRED
+    regions = _split_by_level(tile, blurred, levels) if method == "levels" else _split_by_patch(blurred)
+    kernels, kernel_index = _estimate_region_kernels(tile, regions, sharp, size)
+    if not kernel_index.any():
+        return tile.pixels
 
-
-def _map_for(source: InputArray, radius: Any) -> xr.DataArray:
-    grey = source.axes.replace("S", "")
-    shape, wanted = np.shape(radius), {axis: source.array.sizes[axis] for axis in grey}
-    axes = grey if len(shape) == len(grey) else "YX"
-    if shape != tuple(wanted[axis] for axis in axes):
-        raise InputError(
-            f"The radius map has the shape {shape}, not that of the image, {(*wanted.values(),)}, or of one plane."
-        )
-    return as_input(radius, axes, "I").array
-
-
-def _position(steps: Array, radii: Array | None) -> Array:
-    return np.interp(np.nan_to_num(np.asarray(radii, float)), steps, np.arange(len(steps)))  # type: ignore[no-any-return]
-
-
-def _survey(steps: Array, bank: Array, blocks: Sequence[Block]) -> ImageStatistics:
-    usual = np.median(np.concatenate([_position(steps, block.companion).ravel()[::7] for block in blocks]))
-    return ImageStatistics.of([block.pixels for block in blocks], bank[round(usual)]).doubting(_MAP_MISFIT)
-
-
-def _refocus(steps: Array, bank: Array, strength: float, block: Block, survey: ImageStatistics) -> Array:
-    operator = SpatiallyVaryingConvolution(
-        bank, weights_from_index(_position(steps, block.companion)), block.pixels.shape
-    )
-    return Method(strength=strength, iterations=_ROUNDS).restore(operator, block.pixels, survey)
-
-
-def _selectively(levels: int, size: int, strength: float, picture: NormalizedTile) -> Array:
-    labels, unit = labels_of(picture), picture.grey / np.float32(WHITE)
-    sharp, blurred = labels == SHARP, labels == BLURRED
-    parts = _by_level(picture, blurred, levels) if levels else _by_patch(blurred)
-    found, owner = [np.ones((1, 1), np.float32)], np.zeros(unit.shape, np.uint16)
-    for n, part in enumerate(parts):
-        with stage(0.6 * n / len(parts), 0.6 * (n + 1) / len(parts)):
-            kernel = _kernel_in(unit, part, sharp, size)
-        if kernel is not None and spread_of(kernel) >= SHARP_SPREAD:
-            owner[part] = len(found)
-            found.append(kernel)
-    if len(found) == 1:
-        return picture.pixels
     # Flat ground is blurred like what lies nearest, or the solver would see a border that is not there.
-    nearest = ndimage.distance_transform_edt(~(sharp | blurred), return_distances=False, return_indices=True)
-    bank = stack_kernels(found)
-    operator = SpatiallyVaryingConvolution(bank, partial(_feathered, owner[tuple(nearest)]), unit.shape)
-    change = np.minimum(cv2.GaussianBlur((owner > 0).astype(np.float32), (0, 0), _FEATHER) * 2, 1)
-    change *= np.minimum(cv2.distanceTransform((~sharp).astype(np.uint8), cv2.DIST_L2, 3) / (2 * _FEATHER), 1)
-    result, count = picture.pixels.astype(np.float32), picture.pixels.shape[2]
-    for k in range(colours := count - (count in (2, 4))):
-        pixels = picture.pixels[..., k]
-        survey = ImageStatistics.of([pixels], found[-1]).doubting(ESTIMATED_PSF_ERROR)
-        with stage(0.6 + 0.4 * k / colours, 0.6 + 0.4 * (k + 1) / colours):
-            result[..., k] += change * (Method(strength=strength).restore(operator, pixels, survey) - pixels)
+    is_flat = ~(sharp | blurred)
+    nearest = ndimage.distance_transform_edt(is_flat, return_distances=False, return_indices=True)
+    weights = partial(_feathered_weights, kernel_index[tuple(nearest)])
+    operator = SpatiallyVaryingConvolution(stack_kernels(kernels), weights, labels.shape)
+    opacity = _blend_opacity(kernel_index > 0, sharp)
+
+    solver = Method(strength=strength)
+    result = tile.pixels.astype(np.float32)
+    colours = colour_count(tile)
+    for colour in range(colours):
+        pixels = tile.pixels[..., colour]
+        statistics = ImageStatistics.of([pixels], kernels[-1]).doubting(ESTIMATED_PSF_ERROR)
+        with stage(0.6 + 0.4 * colour / colours, 0.6 + 0.4 * (colour + 1) / colours):
+            result[..., colour] += opacity * (solver.restore(operator, pixels, statistics) - pixels)
     return result
 
 
-def _by_level(picture: NormalizedTile, blurred: Mask, levels: int) -> list[Mask]:
-    """Sort by the radius of the defocus. The probability of blur is 1 for all of these alike."""
+def _split_by_level(tile: NormalizedTile, blurred: Mask, levels: int) -> list[Mask]:
+    """Sort the blurred pixels by the radius of their defocus. The probability of blur is 1 for all of them alike."""
     if not blurred.any():
         return []
-    radius = np.log(np.maximum(radius_of(picture, "gaussian"), 1))
-    low, high = np.percentile(radius[blurred], [5, 95])
-    count = int(np.clip((high - low) / np.log(1.25), 1, levels))
-    level = np.digitize(radius, np.linspace(low, high, count + 1)[1:-1])
-    return [blurred & (level == n) for n in range(count)]
+    log_radius = np.log(np.maximum(radius_of(tile, "gaussian"), 1))
+    low, high = np.percentile(log_radius[blurred], [5, 95])
+    count = int(np.clip((high - low) / np.log(_LEAST_LEVEL_RATIO), 1, levels))
+    boundaries = np.linspace(low, high, count + 1)[1:-1]
+    level_of = np.digitize(log_radius, boundaries)
+    return [blurred & (level_of == level) for level in range(count)]
 
 
-def _by_patch(blurred: Mask) -> list[Mask]:
-    side = int(np.ceil(max(blurred.shape) / max(1, round(max(blurred.shape) / _PATCH))))
-    patches = np.add.outer(np.arange(blurred.shape[0]) // side * blurred.shape[1], np.arange(blurred.shape[1]) // side)
-    return [blurred & (patches == n) for n in np.unique(patches[blurred])]
+def _split_by_patch(blurred: Mask) -> list[Mask]:
+    """Sort the blurred pixels into squares that divide the longer side evenly."""
+    rows, cols = blurred.shape
+    longer_side = max(rows, cols)
+    count = max(1, round(longer_side / _PATCH_SIDE))
+    side = ceil_div(longer_side, count)
+    patch_of = np.add.outer(np.arange(rows) // side * cols, np.arange(cols) // side)
+    return [blurred & (patch_of == patch) for patch in np.unique(patch_of[blurred])]
 
 
-def _kernel_in(unit: Floats, part: Mask, sharp: Mask, size: int) -> Array | None:
-    """Estimate a kernel in the window that `part` fills best, without the sharp things in it."""
-    rows, cols = (min(_PATCH + 2 * size, side) for side in unit.shape)
-    filled = cv2.blur(part - 2 * sharp.astype(np.float32), (cols, rows), anchor=(0, 0))[
-        : len(unit) - rows + 1, : unit.shape[1] - cols + 1
-    ]
-    cover = cv2.blur(part.astype(np.float32), (cols, rows), anchor=(0, 0))[: len(filled), : filled.shape[1]]
-    top, left = np.unravel_index(np.where(cover >= cover.max() / 2, filled, -np.inf).argmax(), filled.shape)
-    window = np.s_[top : top + rows, left : left + cols]
-    clear = ~ndimage.maximum_filter(sharp[window], size)
-    if (part[window] & clear).mean() < _LEAST_SHARE:
+def _estimate_region_kernels(
+    tile: NormalizedTile, regions: list[Mask], sharp: Mask, size: int
+) -> tuple[list[Array], Array]:
+    """Return some kernels, and the index of each pixel's. The first is no blur, for wherever none was found."""
+    plane = tile.grey / np.float32(WHITE)
+    kernels: list[Array] = [np.ones((1, 1), np.float32)]
+    kernel_index = np.zeros(plane.shape, np.uint16)
+    for number, region in enumerate(regions):
+        with stage(0.6 * number / len(regions), 0.6 * (number + 1) / len(regions)):
+            kernel = _estimate_kernel_in(plane, region, sharp, size)
+        if kernel is not None and kernel_spread(kernel) >= SHARP_SPREAD:
+            kernel_index[region] = len(kernels)
+            kernels.append(kernel)
+    return kernels, kernel_index
+
+
+def _estimate_kernel_in(plane: Floats, region: Mask, sharp: Mask, size: int) -> Array | None:
+    """Estimate a kernel in the window that `region` fills best, without the sharp things in it."""
+    window = _best_window(region, sharp, _PATCH_SIDE + 2 * size)
+    usable = ~ndimage.maximum_filter(sharp[window], size)
+    if (region[window] & usable).mean() < _LEAST_COVERAGE:
         return None
-    seen = unit[window]
-    low, high = np.percentile(seen[clear], [0.05, 99.95])
-    return estimate_kernels([(seen - low) / np.float32(high - low or 1)], size, usable=clear)[0]  # type: ignore[no-any-return]
+    sample = plane[window]
+    low, high = np.percentile(sample[usable], [0.05, 99.95])
+    stretched = (sample - low) / np.float32(high - low or 1)
+    kernel: Array = estimate_kernels([stretched], size, usable=usable)[0]
+    return kernel
 
 
-def _feathered(owner: Array, box: Box) -> dict[int, Floats]:
-    wide = box.grown(4 * _FEATHER) & Box.of(owner.shape)
-    near = owner[wide.slices]
-    return {
-        int(n): cv2.GaussianBlur((near == n).astype(np.float32), (0, 0), _FEATHER)[box.within(wide)]
-        for n in np.unique(near)
-    }
+def _best_window(region: Mask, sharp: Mask, side: int) -> tuple[slice, slice]:
+    """Find a window with much of `region` in it. A sharp pixel counts twice as much against it."""
+    rows = min(side, region.shape[0])
+    cols = min(side, region.shape[1])
+    score = window_means(region - 2 * sharp.astype(np.float32), (rows, cols))
+    coverage = window_means(region.astype(np.float32), (rows, cols))
+    score = np.where(coverage >= coverage.max() / 2, score, -np.inf)
+    top, left = np.unravel_index(score.argmax(), score.shape)
+    return slice(top, top + rows), slice(left, left + cols)
+
+
+def _blend_opacity(has_kernel: Mask, sharp: Mask) -> Array:
+    """Say how much of the restored image to show: all where there is a kernel, fading to none at anything sharp."""
+    feathered = cv2.GaussianBlur(has_kernel.astype(np.float32), (0, 0), _FEATHER_SIGMA)
+    distance_to_sharp = cv2.distanceTransform((~sharp).astype(np.uint8), cv2.DIST_L2, 3)
+    opacity: Array = np.minimum(feathered * 2, 1)
+    opacity *= np.minimum(distance_to_sharp / (2 * _FEATHER_SIGMA), 1)
+    return opacity
+
+
+def _feathered_weights(kernel_index: Array, box: Box) -> dict[int, Floats]:
+    """Return the weight of each kernel in `box`: the mask of its pixels, with soft borders."""
+    with_halo = box.grown(4 * _FEATHER_SIGMA) & Box.of(kernel_index.shape)
+    nearby = kernel_index[with_halo.slices]
+    weights: dict[int, Array] = {}
+    for index in np.unique(nearby):
+        mask = (nearby == index).astype(np.float32)
+        weights[int(index)] = cv2.GaussianBlur(mask, (0, 0), _FEATHER_SIGMA)[box.within(with_halo)]
+    return weights

@@ -1,4 +1,4 @@
-"""Sharpening with no model of the blur: by the best linear filter, or by an unsharp mask that follows the blur map."""
+"""`sharpen`: blind deblurring by the linear filter that maximises the sharpness index (Leclaire and Moisan, 2013)."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,32 +10,47 @@ import pandas as pd
 from scipy import fft
 
 from napari_blurkit._chunked.planes import as_planes, filter_planes
-from napari_blurkit._core.options import Given, Range
+from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.inpainting import inpaint_seamlessly
+from napari_blurkit._core.typing import A, Array, Floats, Kernel
+from napari_blurkit._image.kernels import unit_sum
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._image.normalization import NormalizedTile
+from napari_blurkit.deblur.colours import add_detail
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.deblur.sharpness_filters import (
-    Coherence,
+    COMPACT_RADIUS,
     Response,
-    best_compact,
-    best_radial,
-    best_width,
-    gaussian_inverse,
-    radius_of,
+    SharpnessScore,
+    best_compact_filter,
+    best_gaussian_sigma,
+    best_radial_filter,
+    gaussian_wiener_filter,
+    radial_frequency,
 )
-from napari_blurkit.maps.perceptual import HALO, blur_probability, probability_of
+from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.psf.results import as_kernel
 
-_LEAST_SIDE, _WINDOW = 32, 512
-_GRID, _HALF = (256, 256), 32
-_OWN_SIGMA, _SHARE = 0.7, 0.87
+_LEAST_SIDE = 32
+_WINDOW_SIDE = 512
+"""Of the part that the filter is chosen on. A larger one gives a steadier choice, and takes longer."""
+_RESPONSE_SHAPE = (256, 256)
+"""The grid on which a filter's response is turned into a kernel and a profile."""
+_KERNEL_RADIUS = 32
+"""In pixels. A larger kernel follows the response more closely, and needs a wider halo."""
+_PROFILE_RINGS = 32
+"""From a frequency of 0 up to the Nyquist frequency."""
+
+_SCENE_SIGMA = 0.7
+_SIGMA_FACTOR = 0.87
 """The best width includes that of the scene's own edges, and errs a little on the wide side."""
-_LEAST_SIGMA, _LEAST_FIGURE = 0.45, 4
+_LEAST_SIGMA = 0.45
+"""In pixels. A narrower blur is left alone."""
+_LEAST_SCORE = 4
+"""In standard deviations. An image that scores less even when filtered has no detail that noise could not have."""
 _DAMPING = 0.2
-_CRISP = 0.1
+"""Times the noise's share of the gradient's energy. More amplifies less noise, and restores less detail."""
+_CLEARLY_SHARP = 0.1
 """A mean blur probability. Thin strokes pass for a slight blur of thinner ones, so they are not even tried."""
 
 
@@ -45,20 +60,20 @@ class Sharpening(Generic[A]):
 
     Attributes
     ----------
-    image
-        The filtered image, as float32.
-    kernel
-        The filter, which is the blur's inverse and not the blur.
-    profile
+    image : (..., Y, X) or (..., Y, X, S) float32 array
+        The filtered image, in the input's units.
+    kernel : (N, N) float32 array
+        The filter, which is the blur's inverse and not the blur. It has a sum of 1.
+    profile : DataFrame
         A table of the filter's mean ``gain`` by ``frequency``, in cycles a pixel.
-    sigma
+    sigma : float
         The sigma of the Gaussian that the blur is most like, in pixels.
-    already_sharp
+    already_sharp : bool
         Whether no filter helps much, so that the image is the input's values.
     """
 
     image: A
-    kernel: Any
+    kernel: Kernel
     profile: pd.DataFrame
     sigma: float
     already_sharp: bool
@@ -67,8 +82,10 @@ class Sharpening(Generic[A]):
         if self.already_sharp:
             return "The image is already sharp, or has no detail to sharpen, and was left as it is."
         peak = self.profile.loc[self.profile["gain"].idxmax()]
-        found = f"The blur is like a Gaussian of sigma {self.sigma:.2g} px. "
-        return f"{found}Detail at {peak['frequency']:.2f} cycles/px is raised {peak['gain']:.1f} times."
+        return (
+            f"The blur is like a Gaussian of sigma {self.sigma:.2g} px. "
+            f"Detail at {peak['frequency']:.2f} cycles/px is raised {peak['gain']:.1f} times."
+        )
 
 
 @capability
@@ -83,114 +100,108 @@ def sharpen(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. With further axes, the middle plane's filter is applied to all.
     method
         "radial" is any round filter with one peak. "compact" is any symmetric one of 5 x 5 pixels. "gaussian" is
         the inverse of a Gaussian, of which only the width is chosen.
-    shapes
-        A box to choose the filter in. Of several, the last counts. By default, the part with the most edges.
+    shapes : list of (N, 2) arrays
+        A box to choose the filter in, as (row, column) corners in pixels. Of several, the last counts. By default,
+        the part with the most edges.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
     Returns
     -------
     Sharpening
-        The filter is chosen at once. The image is lazy if the input is.
+        The filtered image, as float32 in the input's shape and units, and the filter. The filter is chosen at once.
+        The image is lazy if the input is.
+
+    See Also
+    --------
+    blind : For a longer blur, or one that is not round.
+    unsharp : Sharpens only where the image looks blurred.
 
     References
     ----------
     A. Leclaire and L. Moisan, "Blind Deblurring Using a Simplified Sharpness Index", 2013, section 4.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> blurred = bk.simulate.chart(sigma=2)[:160, :160]
+    >>> result = bk.deblur.sharpen(blurred)
+    >>> round(result.sigma)
+    2
+    >>> bk.metrics.sharpness_index(result.image) > bk.metrics.sharpness_index(blurred)
+    True
     """
     planes = as_planes(image, axes, _LEAST_SIDE)
-    unit = to_unit_range(read_brightness(planes, estimation_box(planes, shapes, _LEAST_SIDE))[0])
-    response, sigma = _best_filter(unit[most_textured_window(unit, _WINDOW)], method)
-    gains = np.ones_like(radius_of(_GRID)) if response is None else response(_GRID)
-    half = {"compact": 2}.get(method, _HALF) * (response is not None)
-    kernel = np.roll(fft.irfft2(gains, _GRID), half, (0, 1))[: 2 * half + 1, : 2 * half + 1]
-    kernel = (kernel / kernel.sum()).astype(np.float32)
-    rings = np.rint(radius_of(_GRID) * 64).astype(int).ravel()
-    profile = pd.DataFrame(
-        {"frequency": np.arange(33) / 64, "gain": (np.bincount(rings, gains.ravel()) / np.bincount(rings))[:33]}
+    box = estimation_box(planes, shapes, _LEAST_SIDE)
+    grey = read_brightness(planes, box)[0]
+    response, sigma = _choose_filter(to_unit_range(grey), method)
+    if response is None:
+        gains = np.ones_like(radial_frequency(_RESPONSE_SHAPE))
+        radius = 0
+    else:
+        gains = response(_RESPONSE_SHAPE)
+        radius = COMPACT_RADIUS if method == "compact" else _KERNEL_RADIUS
+    kernel = _kernel_from_gains(gains, radius)
+    return Sharpening(
+        image=filter_planes(partial(_filter_tile, kernel), planes, depth=radius),
+        kernel=as_kernel(kernel, "YX", planes.source),
+        profile=_radial_profile(gains),
+        sigma=sigma,
+        already_sharp=response is None,
     )
-    filtered = filter_planes(partial(_filtered, kernel), planes, depth=half)
-    return Sharpening(filtered, as_kernel(kernel, "YX", planes.source), profile, sigma, response is None)
 
 
-@capability
-def unsharp(
-    image: A,
-    *,
-    amount: Annotated[float, Range(0, 10)] = 1.5,
-    sigma: Annotated[float, Range(0.3, 30)] = 2.0,
-    axes: str | None = None,
-) -> A:
-    """Apply an unsharp mask where the image looks blurred, and not where it is sharp or holds only noise.
-
-    Parameters
-    ----------
-    image
-        Grey or RGB. Each plane is sharpened on its own.
-    amount
-        How many times the detail is added again, where blur is certain.
-    sigma
-        The size of the detail, in pixels.
-    axes
-        One letter for each axis, where there are no labels and more than one axis before the plane.
-
-    Returns
-    -------
-    array
-        float32, and lazy if the image is.
-    """
-    return filter_planes(partial(_unsharp, amount, sigma), as_planes(image, axes, _LEAST_SIDE), depth=HALO)  # type: ignore[no-any-return]
-
-
-def blur_width(unit: Array) -> float:
+def blur_width(plane: Array) -> float:
     """Return the sigma of the Gaussian that a plane from 0 to 1 looks blurred by, or 0 if it looks sharp."""
-    return _best_filter(unit[most_textured_window(unit, _WINDOW)], "gaussian")[1]
+    _, sigma = _choose_filter(plane, "gaussian")
+    return sigma
 
 
-def _best_filter(unit: Array, method: str) -> tuple[Response | None, float]:
-    if blur_probability(unit).mean() < _CRISP:
+def _choose_filter(plane: Array, method: str) -> tuple[Response | None, float]:
+    """Return the best filter for a plane from 0 to 1, and the blur's sigma. A sharp plane gives None and 0."""
+    window = plane[most_textured_window(plane, _WINDOW_SIDE)]
+    if blur_probability(window).mean() < _CLEARLY_SHARP:
         return None, 0.0
-    coherence, noise = Coherence(unit), estimate_noise(unit).variance(unit.mean()) + 1e-6
-    damping = _DAMPING * noise / (np.square(np.gradient(unit)).sum(0).mean() + noise)
-    sigma = _SHARE * np.sqrt(max(best_width(coherence, damping) ** 2 - _OWN_SIGMA**2, 0))
-    if sigma < _LEAST_SIGMA or coherence(gaussian_inverse(sigma, damping, unit.shape))[0] < _LEAST_FIGURE:
+    score = SharpnessScore(window)
+    noise_variance = estimate_noise(window).variance(window.mean()) + 1e-6
+    gradient_energy = np.square(np.gradient(window)).sum(0).mean()
+    damping = _DAMPING * noise_variance / (gradient_energy + noise_variance)
+
+    blur_variance = best_gaussian_sigma(score, damping) ** 2 - _SCENE_SIGMA**2
+    sigma = _SIGMA_FACTOR * np.sqrt(max(blur_variance, 0))
+    wiener_filter = partial(gaussian_wiener_filter, sigma, damping)
+    if sigma < _LEAST_SIGMA or score.value(wiener_filter(window.shape)) < _LEAST_SCORE:
         return None, 0.0
-    if method == "gaussian":
-        return partial(gaussian_inverse, sigma, damping), sigma
-    return best_radial(coherence, sigma, damping) if method == "radial" else best_compact(coherence, sigma), sigma
+    if method == "radial":
+        return best_radial_filter(score, sigma, damping), sigma
+    if method == "compact":
+        return best_compact_filter(score, sigma), sigma
+    return wiener_filter, sigma
 
 
-def _samples(picture: NormalizedTile) -> list[Array]:
-    return [
-        inpaint_seamlessly(picture.normalization.levels(picture.pixels[..., k])) for k in range(picture.pixels.shape[2])
-    ]
+def _kernel_from_gains(gains: Array, radius: int) -> Floats:
+    """Cut the middle out of a filter's impulse response."""
+    impulse_response = fft.irfft2(gains, _RESPONSE_SHAPE)
+    side = 2 * radius + 1
+    return unit_sum(np.roll(impulse_response, radius, (0, 1))[:side, :side])
 
 
-def _changed(picture: NormalizedTile, changes: list[Array]) -> Array:
-    """Add changes in grey levels to each sample but alpha."""
-    change = np.stack(changes, -1) * picture.normalization.step
-    if len(changes) in (2, 4):
-        change[..., -1] = 0
-    return picture.pixels + change  # type: ignore[no-any-return]
+def _radial_profile(gains: Array) -> pd.DataFrame:
+    """Average a filter's gains over rings of frequency."""
+    rings_per_cycle = 2 * _PROFILE_RINGS
+    ring_of = np.rint(radial_frequency(_RESPONSE_SHAPE) * rings_per_cycle).astype(int).ravel()
+    mean_gains = np.bincount(ring_of, gains.ravel()) / np.bincount(ring_of)
+    rings = np.arange(_PROFILE_RINGS + 1)
+    return pd.DataFrame({"frequency": rings / rings_per_cycle, "gain": mean_gains[rings]})
 
 
-def _filtered(kernel: Array, picture: NormalizedTile) -> Array:
-    return _changed(
-        picture, [cv2.filter2D(one, -1, kernel, borderType=cv2.BORDER_REFLECT) - one for one in _samples(picture)]
-    )
+def _filter_tile(kernel: Array, tile: NormalizedTile) -> Array:
+    def detail_of(plane: Floats) -> Array:
+        return cv2.filter2D(plane, -1, kernel, borderType=cv2.BORDER_REFLECT) - plane
 
-
-def _unsharp(amount: float, sigma: float, picture: NormalizedTile) -> Array:
-    def detail(plane: Array) -> Array:
-        return cv2.GaussianBlur(plane, (0, 0), sigma / 3) - cv2.GaussianBlur(plane, (0, 0), sigma)
-
-    impulse = np.pad(np.ones((1, 1), np.float32), int(4 * sigma) + 1)
-    noise = np.square(detail(impulse)).sum() * picture.normalization.noise.variance(picture.grey)
-    energy = cv2.GaussianBlur(np.square(detail(picture.grey)), (0, 0), 2 * sigma)
-    real = np.maximum(1 - 2 * noise / (energy + 1e-12), 0)
-    gain = amount * real * np.clip(2 * probability_of(picture) - 1, 0, 1)
-    return _changed(picture, [gain * detail(one) for one in _samples(picture)])
+    return add_detail(tile, detail_of)

@@ -1,6 +1,6 @@
-"""Finding the linear filter that gives an image the highest sharpness index S (Leclaire and Moisan, section 4).
+"""Finding the linear filter that gives an image the highest sharpness index S (Leclaire and Moisan, 2013, section 4).
 
-They try ten thousand random changes. S has a gradient, so a few dozen steps do as well.
+They try ten thousand random changes. S has a gradient, so a few dozen steps of an optimiser do as well.
 """
 
 from collections.abc import Callable
@@ -14,137 +14,203 @@ from napari_blurkit._inverse.operator import Shape, frequencies, laplacian_spect
 from napari_blurkit.metrics.phase import periodic_dequantized_spectrum
 
 Response = Callable[[Shape], Array]
-"""A filter's real spectrum on a grid."""
+"""A filter's frequency response, which is real, on the spectrum of any grid."""
 
-KNOTS = 20
-_CAUTION = 2
-_SMOOTHNESS = 0.002
-_COMPACT_HALF, _STRICTNESS = 2, 3000
-_MOST_GAIN = 30
-_WIDTHS = np.geomspace(0.3, 6, 40)
+COMPACT_RADIUS = 2
+"""Of the paper's 5 x 5 kernels."""
+
+_KNOT_COUNT = 20
+"""The paper's d: the points of a radial profile, from a frequency of 0 out to the corners."""
+_KNOTS = np.linspace(0, 0.5**0.5, _KNOT_COUNT)
+_CAUTIOUS_DAMPING = 2
+"""The Wiener filter with this many times the damping is the least that a radial filter does. More allows less."""
+_ROUGHNESS_WEIGHT = 0.002
+"""On the profile's squared differences (equation 16). More gives a smoother profile, and amplifies less."""
+_EXCESS_WEIGHT = 3000
+"""On a compact filter's gain beyond its limit. More keeps to the limit more strictly."""
+_LARGEST_GAIN = 30
+"""More can undo a wider blur, and amplifies more noise."""
+_GAUSSIAN_SIGMAS = np.geomspace(0.3, 6, 40)
+"""In pixels: those that are tried."""
 
 
-class Coherence:
-    """How far a filtered image's total variation is below that of its scrambled self, in standard deviations.
+class SharpnessScore:
+    """``(mu - TV) / sigma`` of equation 12, for an image under any filter.
 
-    S is half the square of that over log 10, so both have the same best filter.
+    It says how far the total variation TV is below that of the image with random phases, in standard deviations.
+    S is about half the square of that over log 10, so both have the same best filter.
     """
 
     def __init__(self, grey: Floats) -> None:
         """Prepare to filter `grey`."""
-        self.shape, spectrum = grey.shape, periodic_dequantized_spectrum(grey)
-        self._slopes = np.stack([spectrum * (np.exp(2j * np.pi * f) - 1) for f in frequencies(self.shape)]).astype(
-            np.complex64
-        )
-        self._counted = np.where(np.arange(spectrum.shape[1]) > 0, 2, 1) / grey.size
-        self._powers = np.square(np.abs(self._slopes), dtype=float)
+        self.shape = grey.shape
+        spectrum = periodic_dequantized_spectrum(grey)
+        differences = [np.exp(2j * np.pi * frequency) - 1 for frequency in frequencies(self.shape)]
+        self._gradient_spectra = np.stack([spectrum * difference for difference in differences]).astype(np.complex64)
+        self._gradient_power = np.square(np.abs(self._gradient_spectra), dtype=float)
+        # For Parseval's formula. Each column but the first stands for its mirror image too.
+        self._parseval = np.where(np.arange(spectrum.shape[1]) > 0, 2, 1) / grey.size
 
     def __call__(self, response: Array) -> tuple[float, Array]:
-        """Return the figure, and its derivative by each frequency of `response`."""
-        slopes = fft.irfft2(self._slopes * response.astype(np.float32), self.shape)
-        variation = np.abs(slopes).sum(dtype=float)
-        by_variation = (fft.rfft2(np.sign(slopes)).conj() * self._slopes).real.sum(0) * self._counted
-        powers = self._powers * response**2
-        norms = np.sqrt((powers * self._counted).sum((1, 2), keepdims=True)) + 1e-30
-        by_norms = self._powers * response * self._counted / norms
-        mixed = (powers / norms).sum(0)
-        sigma = np.sqrt((mixed**2 * self._counted).sum() / np.pi) + 1e-30
-        shares = (powers * mixed * self._counted).sum((1, 2), keepdims=True) / norms**2
-        by_sigma = (2 * mixed * by_norms - shares * by_norms).sum(0) / (np.pi * sigma)
-        scale = np.sqrt(2 / np.pi * np.prod(self.shape))
-        figure = (scale * norms.sum() - variation) / sigma
-        return float(figure), (scale * by_norms.sum(0) - by_variation - figure * by_sigma) / sigma
+        """Return the score, and its derivative by each frequency of `response`. Names with d_ are such derivatives."""
+        parseval = self._parseval
+        gradients = fft.irfft2(self._gradient_spectra * response.astype(np.float32), self.shape)
+        tv = np.abs(gradients).sum(dtype=float)
+        d_tv = (fft.rfft2(np.sign(gradients)).conj() * self._gradient_spectra).real.sum(0) * parseval
 
-    def plain(self) -> float:
-        """Return the figure with no filter."""
-        return self(np.ones(self._counted.shape))[0]
+        # The L2 norm of the gradient along each axis, and the mean TV under random phases (equation 8).
+        power = self._gradient_power * response**2
+        alpha = np.sqrt((power * parseval).sum((1, 2), keepdims=True)) + 1e-30
+        d_alpha = self._gradient_power * response * parseval / alpha
+        mu_per_alpha = np.sqrt(2 / np.pi * np.prod(self.shape))
+        mu = mu_per_alpha * alpha.sum()
+        d_mu = mu_per_alpha * d_alpha.sum(0)
+
+        # Its standard deviation. In the Fourier domain, the three terms of equation 13 are the square of one sum.
+        gamma = (power / alpha).sum(0)
+        sigma = np.sqrt((gamma**2 * parseval).sum() / np.pi) + 1e-30
+        through_alpha = (power * gamma * parseval).sum((1, 2), keepdims=True) / alpha**2
+        d_sigma = (2 * gamma * d_alpha - through_alpha * d_alpha).sum(0) / (np.pi * sigma)
+
+        score = (mu - tv) / sigma
+        d_score = (d_mu - d_tv - score * d_sigma) / sigma
+        return float(score), d_score
+
+    def value(self, response: Array) -> float:
+        """Return the score alone."""
+        return self(response)[0]
+
+    def unfiltered(self) -> float:
+        """Return the score of the image as it is."""
+        return self.value(np.ones(self._parseval.shape))
 
 
-def radius_of(shape: Shape) -> Array:
+def radial_frequency(shape: Shape) -> Array:
     """Return each frequency's distance from 0, in cycles a pixel."""
     return np.hypot(*frequencies(shape))
 
 
-def best_radial(coherence: Coherence, sigma: float, damping: float) -> Response:
+def best_radial_filter(score: SharpnessScore, sigma: float, damping: float) -> Response:
     """Find the best round filter whose response rises to one peak, and falls from there to 0 in the corners.
 
-    It lies between a cautious and a complete inverse of a Gaussian of `sigma`. S alone would go on to whiten the
-    scene's own spectrum, and would give up fine detail to be rid of the last of the noise.
+    This is section 4.2, but the filter lies between a cautious and a complete inverse of a Gaussian of `sigma`. S alone
+    would go on to whiten the scene's own spectrum, and would give up fine detail to be rid of the last of the noise.
     """
-    knots = np.linspace(0, 0.5**0.5, KNOTS)
-    most = _undoing(sigma, knots[1:-1])
-    blur = np.exp(-2 * (np.pi * sigma * knots[1:-1]) ** 2)
-    least = np.minimum(blur / (blur**2 + _CAUTION * damping * (2 * np.pi * knots[1:-1]) ** 2), most)
-    at = radius_of(coherence.shape).ravel() / knots[1]
-    below, plain = np.minimum(at.astype(int), KNOTS - 2), max(abs(coherence.plain()), 1)
+    inner_knots = _KNOTS[1:-1]
+    upper = _gain_limit(sigma, inner_knots)
+    otf = _gaussian_otf(sigma, inner_knots)
+    cautious_inverse = otf / (otf**2 + _CAUTIOUS_DAMPING * damping * (2 * np.pi * inner_knots) ** 2)
+    lower = np.minimum(cautious_inverse, upper)
+    loss = _radial_loss(score)
 
-    def loss(inner: Array) -> tuple[float, Array]:
-        checkpoint()
-        profile, share = np.concatenate([[1], inner, [0]]), at - below
-        figure, by = coherence(
-            (profile[below] * (1 - share) + profile[below + 1] * share).reshape(coherence.shape[0], -1)
-        )
-        by_knots = np.bincount(below, by.ravel() * (1 - share), KNOTS) + np.bincount(
-            below + 1, by.ravel() * share, KNOTS
-        )
-        rough = _SMOOTHNESS * np.square(np.diff(profile)).sum()
-        return rough - figure / plain, -2 * _SMOOTHNESS * np.diff(profile, 2) - by_knots[1:-1] / plain
-
-    def peaking_at(mode: int) -> optimize.OptimizeResult:
-        steps = np.diff(np.eye(KNOTS), axis=0) * np.where(np.arange(KNOTS - 1) < mode, 1, -1)[:, np.newaxis]
-        unimodal = optimize.LinearConstraint(steps[:, 1:-1], -steps[:, 0])
+    def fit_with_mode(mode: int) -> optimize.OptimizeResult:
         return optimize.minimize(
             loss,
-            least,
+            lower,
             jac=True,
             method="SLSQP",
-            bounds=optimize.Bounds(least, most),
-            constraints=unimodal,
+            bounds=optimize.Bounds(lower, upper),
+            constraints=_unimodal_constraint(mode),
             options={"ftol": 1e-4, "maxiter": 40},
         )
 
-    peak = int(least.argmax()) + 1
-    best = min((peaking_at(mode) for mode in (peak, min(peak + 1, KNOTS - 2))), key=lambda one: one.fun)
-    profile = np.concatenate([[1], best.x, [0]])
-    return lambda shape: np.interp(radius_of(shape), knots, profile)
+    cautious_mode = int(lower.argmax()) + 1
+    next_mode = min(cautious_mode + 1, _KNOT_COUNT - 2)
+    best = min(fit_with_mode(cautious_mode), fit_with_mode(next_mode), key=lambda fit: fit.fun)
+    profile = _whole_profile(best.x)
+    return lambda shape: np.interp(radial_frequency(shape), _KNOTS, profile)
 
 
-def best_compact(coherence: Coherence, sigma: float) -> Response:
-    """Find the best kernel of 5 x 5 pixels that is the same when turned half round, within the same limit."""
-    offsets = (
-        np.argwhere(np.ones((2 * _COMPACT_HALF + 1,) * 2))[: 2 * _COMPACT_HALF * (_COMPACT_HALF + 1)] - _COMPACT_HALF
-    )
+def _whole_profile(inner_gains: Array) -> Array:
+    """Add the fixed ends: a gain of 1, which keeps the mean, and of 0 in the corners."""
+    return np.concatenate([[1], inner_gains, [0]])
 
-    def waves(shape: Shape) -> Array:
-        down, across = frequencies(shape)
-        return np.stack([2 * np.cos(2 * np.pi * (y * down + x * across)) - 2 for y, x in offsets], -1)
 
-    most = _undoing(sigma, radius_of(coherence.shape))
-    basis, plain = waves(coherence.shape), max(abs(coherence.plain()), 1)
+def _radial_loss(score: SharpnessScore) -> Callable[[Array], tuple[float, Array]]:
+    """Make the function of a profile's inner gains that is to be minimised. It returns its gradient too."""
+    position = radial_frequency(score.shape).ravel() / _KNOTS[1]
+    below = np.minimum(position.astype(int), _KNOT_COUNT - 2)
+    above = below + 1
+    fraction = position - below
+    scale = max(abs(score.unfiltered()), 1)
 
-    def loss(weights: Array) -> tuple[float, Array]:
+    def loss(inner_gains: Array) -> tuple[float, Array]:
         checkpoint()
-        figure, by = coherence(response := 1 + basis @ weights)
-        excess = np.maximum(abs(response) - most, 0)
-        by = 2 * _STRICTNESS * excess * np.sign(response) / excess.size - by / plain
-        return _STRICTNESS * np.square(excess).mean() - figure / plain, np.tensordot(by, basis, 2)
+        profile = _whole_profile(inner_gains)
+        response = profile[below] * (1 - fraction) + profile[above] * fraction
+        value, d_response = score(response.reshape(score.shape[0], -1))
+        d_profile = np.bincount(below, d_response.ravel() * (1 - fraction), _KNOT_COUNT)
+        d_profile += np.bincount(above, d_response.ravel() * fraction, _KNOT_COUNT)
+        roughness = _ROUGHNESS_WEIGHT * np.square(np.diff(profile)).sum()
+        d_roughness = -2 * _ROUGHNESS_WEIGHT * np.diff(profile, 2)
+        return roughness - value / scale, d_roughness - d_profile[1:-1] / scale
 
-    weights = optimize.minimize(
-        loss, np.zeros(len(offsets)), jac=True, method="L-BFGS-B", options={"ftol": 1e-5, "maxiter": 80}
-    ).x
-    return lambda shape: 1 + waves(shape) @ weights
-
-
-def best_width(coherence: Coherence, damping: float) -> float:
-    """Find the sigma of the Gaussian whose inverse is best."""
-    return float(max(_WIDTHS, key=lambda sigma: coherence(gaussian_inverse(sigma, damping, coherence.shape))[0]))
+    return loss
 
 
-def gaussian_inverse(sigma: float, damping: float, shape: Shape) -> Array:
-    """Return the Wiener filter for a Gaussian, with `damping` on gradients."""
-    blur = np.exp(-2 * (np.pi * sigma * radius_of(shape)) ** 2)
-    return blur / (blur**2 + damping * laplacian_spectrum(shape))  # type: ignore[no-any-return]
+def _unimodal_constraint(mode: int) -> optimize.LinearConstraint:
+    """Require a profile's inner gains to rise up to the knot `mode`, and to fall after it."""
+    differences = np.diff(np.eye(_KNOT_COUNT), axis=0)
+    signs = np.where(np.arange(_KNOT_COUNT - 1) < mode, 1, -1)
+    rises = differences * signs[:, np.newaxis]
+    # The first gain is fixed at 1, so its column moves to the bound.
+    return optimize.LinearConstraint(rises[:, 1:-1], -rises[:, 0])
 
 
-def _undoing(sigma: float, frequency: Array) -> Array:
-    return np.exp(np.minimum(2 * (np.pi * sigma * frequency) ** 2, np.log(_MOST_GAIN)))
+def best_compact_filter(score: SharpnessScore, sigma: float) -> Response:
+    """Find the best kernel of 5 x 5 pixels that is the same when turned half round (section 4.1).
+
+    Its gain is kept near or below that of the complete inverse of a Gaussian of `sigma`.
+    """
+    limit = _gain_limit(sigma, radial_frequency(score.shape))
+    basis = _compact_basis(score.shape)
+    scale = max(abs(score.unfiltered()), 1)
+
+    def loss(taps: Array) -> tuple[float, Array]:
+        checkpoint()
+        response = 1 + basis @ taps
+        value, d_value = score(response)
+        excess = np.maximum(abs(response) - limit, 0)
+        penalty = _EXCESS_WEIGHT * np.square(excess).mean()
+        d_penalty = 2 * _EXCESS_WEIGHT * excess * np.sign(response) / excess.size
+        return penalty - value / scale, np.tensordot(d_penalty - d_value / scale, basis, 2)
+
+    no_filter = np.zeros(basis.shape[-1])
+    fit = optimize.minimize(loss, no_filter, jac=True, method="L-BFGS-B", options={"ftol": 1e-5, "maxiter": 80})
+    return lambda shape: 1 + _compact_basis(shape) @ fit.x
+
+
+def _compact_basis(shape: Shape) -> Array:
+    """Return, on a last axis, the response of each pair of opposite taps, less the centre that keeps their sum at 0."""
+    side = 2 * COMPACT_RADIUS + 1
+    offsets = np.argwhere(np.ones((side, side))) - COMPACT_RADIUS
+    before_centre = offsets[: len(offsets) // 2]
+    frequency_y, frequency_x = frequencies(shape)
+    responses = [2 * np.cos(2 * np.pi * (y * frequency_y + x * frequency_x)) - 2 for y, x in before_centre]
+    return np.stack(responses, -1)
+
+
+def best_gaussian_sigma(score: SharpnessScore, damping: float) -> float:
+    """Find the sigma of the Gaussian whose Wiener filter scores highest."""
+
+    def score_of(sigma: float) -> float:
+        return score.value(gaussian_wiener_filter(sigma, damping, score.shape))
+
+    return float(max(_GAUSSIAN_SIGMAS, key=score_of))
+
+
+def gaussian_wiener_filter(sigma: float, damping: float, shape: Shape) -> Array:
+    """Return the response of the Wiener filter for a Gaussian blur, with `damping` on gradients."""
+    otf = _gaussian_otf(sigma, radial_frequency(shape))
+    response: Array = otf / (otf**2 + damping * laplacian_spectrum(shape))
+    return response
+
+
+def _gaussian_otf(sigma: float, frequency: Array) -> Array:
+    return np.exp(-2 * (np.pi * sigma * frequency) ** 2)
+
+
+def _gain_limit(sigma: float, frequency: Array) -> Array:
+    """Return the complete inverse of a Gaussian, up to the largest gain."""
+    log_gain = 2 * (np.pi * sigma * frequency) ** 2
+    return np.exp(np.minimum(log_gain, np.log(_LARGEST_GAIN)))

@@ -1,4 +1,7 @@
-"""What all blocks of an image must agree on before it is restored, and a block in those terms."""
+"""The statistics that set a deconvolution's regularisation: noise, the scene's gradient and spectrum, and saturation.
+
+They are measured once for an image, so that all of its blocks are restored alike.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,128 +15,161 @@ from napari_blurkit._image import kernels
 from napari_blurkit._image.inpainting import inpaint, inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import correlated_noise_factor
 from napari_blurkit._image.normalization import WHITE, Normalization
-from napari_blurkit._inverse.operator import Observation, laplacian_spectrum, psf_to_otf
-from napari_blurkit.deblur.power_spectrum import Spectrum
+from napari_blurkit._inverse.operator import Observation, laplacian_spectrum, power_of, psf_to_otf
+from napari_blurkit.deblur.power_spectrum import PowerSpectrum
 
-_MOST_PLANES = 6
+_PLANES_PER_SAMPLE = 6
+"""Of a volume. More give steadier statistics, and take longer."""
 _MODEL_ERROR = 0.013
 """No PSF is exact. This much of a typical gradient counts as noise."""
-_USUAL_SLOPE = 60
-_LEAST_PILE = 1e-4
-_GRID = (128, 128)
+_USUAL_GRADIENT_SCALE = 60
+"""In grey levels. In an image with a lower one, an estimated PSF is taken to add as much error as in one with this."""
+_LEAST_SIGNAL_SHARE = 0.02
+"""Of the gradient's energy. This much is put down to the scene, even if noise could explain it all."""
+_LEAST_GRADIENT_SCALE = 1e-4 * WHITE
+_OTF_SHAPE = (128, 128)
+"""The frequencies that a kernel's power is averaged over. More are more exact, and slower."""
+_SHOT_NOISE_WINDOW = (7, 7)
+"""The pixels whose mean sets the shot noise. More give steadier weights, which follow edges less closely."""
+_LEAST_SATURATED_SHARE = 1e-4
+_LEAST_SATURATED_PIXELS = 8
+"""No more pixels than either of these may share the top value by chance."""
 
 
 @dataclass(frozen=True)
 class ImageStatistics:
-    """Everything is in grey levels, so that nothing depends on the image's scale."""
+    """All but `saturation` are in grey levels, so that nothing depends on the image's scale."""
 
     normalization: Normalization
     gradient_scale: float
     """The root mean square of the sharp scene's gradient, were it white noise."""
     softness: float
     """How much faster than that the scene's spectrum falls: by 1 + softness * `laplacian_spectrum`."""
-    ceiling: float
-    """The level at which the camera saturates, in the image's units."""
+    saturation: float
+    """The value at which the camera saturates, in the image's units. It is infinite if none was seen."""
     median: float
     misfit: float = _MODEL_ERROR
+    """The error that the PSF causes, as a share of `gradient_scale`. It counts as noise."""
 
     @classmethod
     def of(
-        cls, samples: Sequence[Array], kernel: Array, saturation: float | None = None, wary: bool = False
+        cls, samples: Sequence[Array], kernel: Array, saturation: float | None = None, check_psf: bool = False
     ) -> "ImageStatistics":
-        """Survey parts of an image that `kernel` has blurred. If `wary`, see whether it can have."""
-        planes = [plane for sample in samples for plane in sample.reshape(-1, *sample.shape[-2:])]
-        planes = [
-            planes[n]
-            for n in np.unique(np.linspace(0, len(planes) - 1, _MOST_PLANES * len(samples)).round().astype(int))
-        ]
+        """Measure parts of an image that `kernel` has blurred.
+
+        With `check_psf`, warn if the image has detail that the kernel would have removed, and count that as noise.
+        """
+        planes = _pick_planes(samples)
         normalization = Normalization.of(*(plane[..., np.newaxis] for plane in planes))
         greys = [inpaint_seamlessly(normalization.levels(plane)) for plane in planes]
-        grain = float(np.sqrt(correlated_noise_factor(normalization.noise, *greys)))
-        normalization = replace(
-            normalization,
-            noise=replace(
-                normalization.noise,
-                sigma=grain * normalization.noise.sigma,
-                shot_noise_gain=grain * normalization.noise.shot_noise_gain,
-            ),
-        )
-        ceiling = _ceiling(samples, normalization) if saturation is None else saturation
+        normalization = _allow_for_correlated_noise(normalization, greys)
+        if saturation is None:
+            saturation = _detect_saturation(samples, normalization)
         median = float(np.median(np.concatenate([grey.ravel()[::13] for grey in greys])))
-        flat = kernel.reshape(-1, *kernel.shape[-2:]).sum(0)
-        gradient_scale = _slope(greys, flat, normalization)
-        variance = normalization.noise.variance(normalization.mean) + (_MODEL_ERROR * gradient_scale) ** 2
-        if excess := wary and Spectrum(greys, flat, gradient_scale, unclipped=True).unexplained(variance):
+
+        lateral_kernel = kernel.reshape(-1, *kernel.shape[-2:]).sum(0)
+        noise_variance = normalization.noise.variance(normalization.mean)
+        gradient_scale = _estimate_gradient_scale(greys, lateral_kernel, noise_variance)
+        variance = noise_variance + (_MODEL_ERROR * gradient_scale) ** 2
+        excess = 0.0
+        if check_psf:
+            excess = PowerSpectrum(greys, lateral_kernel, gradient_scale, unclipped=True).excess_variance(variance)
+        if excess:
             warn(
                 "The image has finer detail than this PSF could have left, so it was restored more gently. "
                 "The PSF is probably too wide."
             )
         misfit = float(np.sqrt(_MODEL_ERROR**2 + excess / gradient_scale**2))
-        return cls(
-            normalization,
-            gradient_scale,
-            Spectrum(greys, flat, gradient_scale).softness(variance + excess),
-            ceiling,
-            median,
-            misfit,
-        )
+        softness = PowerSpectrum(greys, lateral_kernel, gradient_scale).fit_softness(variance + excess)
+        return cls(normalization, gradient_scale, softness, saturation, median, misfit)
 
     @property
     def sigma(self) -> float:
-        """The usual noise, with the PSF's own error."""
-        return float(
-            np.sqrt(
-                self.normalization.noise.variance(self.normalization.mean) + (self.misfit * self.gradient_scale) ** 2
-            )
-        )
+        """The standard deviation of the noise at the mean level, with the PSF's own error."""
+        noise_variance = self.normalization.noise.variance(self.normalization.mean)
+        return float(np.sqrt(noise_variance + self._misfit_variance))
+
+    @property
+    def _misfit_variance(self) -> float:
+        return (self.misfit * self.gradient_scale) ** 2
 
     def doubting(self, misfit: float) -> "ImageStatistics":
         """Allow for a PSF that is only an estimate, and errs however few edges there are."""
-        return replace(self, misfit=misfit * max(1, _USUAL_SLOPE / self.gradient_scale))
+        return replace(self, misfit=misfit * max(1, _USUAL_GRADIENT_SCALE / self.gradient_scale))
 
     def recording(self, pixels: Array) -> Observation:
-        """Put a block into grey levels, with its holes filled and not believed."""
+        """Put a block into grey levels, and weight it by its noise. Holes are filled, and have no weight."""
         values = self.normalization.levels(pixels)
         known = np.isfinite(values)
         planes = values.reshape(-1, *values.shape[-2:])
-        for plane in planes if not known.all() else ():
-            plane[:] = inpaint(plane)
-        # From a smoothed level, or pixels that noise has darkened would count for more, and darken the result.
-        level = (
-            np.stack([cv2.blur(plane, (7, 7)) for plane in planes]).reshape(values.shape)
-            if self.normalization.noise.shot_noise_gain
-            else 0
-        )
-        variance = self.normalization.noise.variance(level) + (self.misfit * self.gradient_scale) ** 2
-        saturated = pixels >= self.ceiling if np.isfinite(self.ceiling) else None
-        return Observation(values, np.divide(known, variance, dtype=np.float32), saturated)
+        if not known.all():
+            for plane in planes:
+                plane[:] = inpaint(plane)
+
+        noise = self.normalization.noise
+        level: Array | float = 0
+        if noise.shot_noise_gain:
+            # From a smoothed level, or pixels that noise has darkened would count for more, and darken the result.
+            level = np.stack([cv2.blur(plane, _SHOT_NOISE_WINDOW) for plane in planes]).reshape(values.shape)
+        variance = noise.variance(level) + self._misfit_variance
+        weights = np.divide(known, variance, dtype=np.float32)
+        saturated = pixels >= self.saturation if np.isfinite(self.saturation) else None
+        return Observation(values, weights, saturated)
 
     def in_units(self, levels: Floats, pixels: Array) -> Array:
-        """Convert a restored block back. What was not a number stays so."""
+        """Convert a restored block back to the image's units. What was not a number in `pixels` stays so."""
         values = levels * np.float32(self.normalization.step) + np.float32(self.normalization.black)
-        return values if pixels.dtype.kind != "f" else np.where(np.isfinite(pixels), values, np.nan)
+        if pixels.dtype.kind != "f":
+            return values
+        return np.where(np.isfinite(pixels), values, np.nan)
 
 
-def _slope(greys: Sequence[Floats], kernel: Array, normalization: Normalization) -> float:
-    """Compare the smoothed image's gradient with what the kernel would leave of a white one."""
-    softs = [cv2.GaussianBlur(grey, (0, 0), 1) for grey in greys]
-    energy = np.mean([sum(np.square(np.diff(soft, axis=a)).sum() for a in (0, 1)) / soft.size for soft in softs])
-    grid = tuple(np.maximum(_GRID, kernel.shape))
-    smoothing, blur = (np.abs(psf_to_otf(one, grid)) ** 2 for one in (kernels.gaussian(1), kernel))
-    signal = max(
-        energy - normalization.noise.variance(normalization.mean) * (smoothing * laplacian_spectrum(grid)).mean(),
-        0.02 * energy,
-    )
-    return max(float(np.sqrt(signal / (smoothing * blur).mean())), 1e-4 * WHITE)
+def _pick_planes(samples: Sequence[Array]) -> list[Array]:
+    """Take a few evenly spaced planes from some planes or volumes."""
+    planes = [plane for sample in samples for plane in sample.reshape(-1, *sample.shape[-2:])]
+    positions = np.linspace(0, len(planes) - 1, _PLANES_PER_SAMPLE * len(samples))
+    return [planes[index] for index in np.unique(positions.round().astype(int))]
 
 
-def _ceiling(samples: Sequence[Array], normalization: Normalization) -> float:
+def _allow_for_correlated_noise(normalization: Normalization, greys: Sequence[Floats]) -> Normalization:
+    """Raise the noise, which was measured at the highest frequencies, to its level at the middle ones."""
+    noise = normalization.noise
+    factor = float(np.sqrt(correlated_noise_factor(noise, *greys)))
+    raised = replace(noise, sigma=factor * noise.sigma, shot_noise_gain=factor * noise.shot_noise_gain)
+    return replace(normalization, noise=raised)
+
+
+def _estimate_gradient_scale(greys: Sequence[Floats], kernel: Array, noise_variance: float) -> float:
+    """Compare the smoothed image's gradient, less the noise's, with what the kernel would leave of a white one."""
+    energy = np.mean([_mean_squared_gradient(cv2.GaussianBlur(grey, (0, 0), 1)) for grey in greys])
+    shape = tuple(np.maximum(_OTF_SHAPE, kernel.shape))
+    smoothing_power = power_of(psf_to_otf(kernels.gaussian(1), shape))
+    blur_power = power_of(psf_to_otf(kernel, shape))
+    noise_energy = noise_variance * (smoothing_power * laplacian_spectrum(shape)).mean()
+    signal_energy = max(energy - noise_energy, _LEAST_SIGNAL_SHARE * energy)
+    transmitted_share = (smoothing_power * blur_power).mean()
+    return max(float(np.sqrt(signal_energy / transmitted_share)), _LEAST_GRADIENT_SCALE)
+
+
+def _mean_squared_gradient(plane: Array) -> np.float32:
+    down: np.float32 = np.square(np.diff(plane, axis=0)).sum()
+    across: np.float32 = np.square(np.diff(plane, axis=1)).sum()
+    return (down + across) / plane.size
+
+
+def _detect_saturation(samples: Sequence[Array], normalization: Normalization) -> float:
     """Find the top value, if pixels pile up there though there is noise, which only saturation explains."""
-    top = max(
-        np.max(sample, where=np.isfinite(sample), initial=sample.min() if sample.dtype.kind != "f" else -np.inf)
-        for sample in samples
-    )
-    piled, size = sum(np.count_nonzero(sample == top) for sample in samples), sum(sample.size for sample in samples)
-    near = sum(np.count_nonzero(sample > top - normalization.step) for sample in samples) - piled
+    top = max(_finite_max(sample) for sample in samples)
+    total = sum(sample.size for sample in samples)
+    at_top = sum(np.count_nonzero(sample == top) for sample in samples)
+    in_top_level = sum(np.count_nonzero(sample > top - normalization.step) for sample in samples)
+    just_below = in_top_level - at_top
+    by_chance = max(_LEAST_SATURATED_SHARE * total, _LEAST_SATURATED_PIXELS, just_below / 2)
     is_noisy = normalization.noise.variance(WHITE) > 0.01
-    return float(top) if is_noisy and max(_LEAST_PILE * size, 8, near / 2) < piled < size else np.inf
+    return float(top) if is_noisy and by_chance < at_top < total else np.inf
+
+
+def _finite_max(sample: Array) -> float:
+    lowest = -np.inf if sample.dtype.kind == "f" else sample.min()
+    top: float = np.max(sample, where=np.isfinite(sample), initial=lowest)
+    return top
