@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 import napari_blurkit as bk
-from napari_blurkit.io.names import IncompleteGridError, arrange
+from napari_blurkit.io.file_names import IncompleteGridError, arrange
 
 
 def test_natural_order_any_case_and_litter(folder, pixels):

@@ -5,9 +5,9 @@ from collections import Counter
 from pathlib import Path
 
 from napari_blurkit._core.errors import InputError
+from napari_blurkit.io.file_names import natural_key
 from napari_blurkit.io.folder import holds_images
 from napari_blurkit.io.formats import is_store, stem_of
-from napari_blurkit.io.names import natural_key
 
 
 def find_inputs(source: str, target: Path) -> dict[str, Path]:

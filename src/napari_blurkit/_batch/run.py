@@ -11,9 +11,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from napari_blurkit._batch.given import given_files, with_files_read
+from napari_blurkit._batch.file_options import given_files, with_files_read
+from napari_blurkit._batch.indexing import taken_at
 from napari_blurkit._batch.inputs import find_inputs
-from napari_blurkit._batch.places import taken_at
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options

@@ -7,11 +7,11 @@ from typing import Annotated, Any, TypeVar, get_args
 
 from cyclopts import Parameter
 
-from napari_blurkit._batch.given import given_files, with_files_read
-from napari_blurkit._batch.places import taken_at
+from napari_blurkit._batch.file_options import given_files, with_files_read
+from napari_blurkit._batch.indexing import taken_at
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
 from napari_blurkit._catalogue.entry import Entry, Kind, Output
-from napari_blurkit._cli.session import session
+from napari_blurkit._cli.execution import session
 from napari_blurkit._core.options import Given, Option, options_of
 from napari_blurkit.io.reading import imread
 from napari_blurkit.io.writing import write_all

@@ -14,8 +14,8 @@ import numpy as np
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.provenance import RECORD, steps_of
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.file_names import Grid, IncompleteGridError, arrange, natural_key
 from napari_blurkit.io.formats import format_of, open_file
-from napari_blurkit.io.names import Grid, IncompleteGridError, arrange, natural_key
 from napari_blurkit.io.series import Index, Series, blaming
 
 
