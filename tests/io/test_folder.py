@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 import napari_blurkit as bk
-from napari_blurkit.io.file_names import IncompleteGridError, arrange
+from napari_blurkit.io.file_names import IncompleteGridError, infer_grid
 
 
 def test_natural_order_any_case_and_litter(folder, pixels):
@@ -175,14 +175,14 @@ def test_a_shuffled_grid_is_put_back(letters, shape, separator, width, rng: rand
     places = list(product(*(range(8, 8 + size) for size in shape)))
     names = ["x 1_" + separator.join(f"{a}{place['tcz'.index(a)]:0{width}}" for a in letters) for place in places]
     shuffled = rng.sample(names, len(names))
-    grid = arrange(shuffled)
+    grid = infer_grid(shuffled)
     assert (grid.axes, grid.shape, [shuffled[n] for n in grid.order]) == ("TCZ", shape, names)
 
 
 @given(st.lists(st.text("tzcpT_0129٣é ", max_size=7), min_size=1, max_size=8, unique=True))
 def test_no_file_is_ever_dropped(names):
     try:
-        grid = arrange(names)
+        grid = infer_grid(names)
     except IncompleteGridError:
         return
     assert sorted(grid.order) == list(range(len(names))) == list(range(np.prod(grid.shape)))
@@ -197,7 +197,7 @@ def test_no_file_is_ever_dropped(names):
     ],
 )
 def test_what_is_not_a_label(names, axes):
-    assert arrange(names).axes == axes
+    assert infer_grid(names).axes == axes
 
 
 @pytest.mark.parametrize(
@@ -211,7 +211,7 @@ def test_what_is_not_a_label(names, axes):
     ],
 )
 def test_signs_and_decimals(names):
-    grid = arrange(names[::-1])
+    grid = infer_grid(names[::-1])
     assert ([names[::-1][n] for n in grid.order], grid.gaps) == (names, "")
 
 

@@ -33,7 +33,7 @@ def test_ome_zarr_as_ngff_zarr_writes_it(folder, pixels, steps, version):
     array = bk.io.imread(folder / "a.ome.zarr")
     assert steps(array) == {"Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.3, "µm")}
     assert array.Z[0] == 5
-    assert [level.shape for level in open_series(folder / "a.ome.zarr")[0].smaller] == [(2, 4, 32, 32)]
+    assert [level.shape for level in open_series(folder / "a.ome.zarr")[0].lower_levels] == [(2, 4, 32, 32)]
     np.testing.assert_array_equal(array, data)
 
 

@@ -148,7 +148,9 @@ def test_lsm_metadata_at_the_librarys_boundary(folder, pixels, steps):
 
     image = series.Series(folder, "ZCYX", (2, 2, 4, 4), np.dtype("u1"), print)
     colours = {"ColorNames": ["Ch1", "Ch2"], "Colors": [[255, 0, 0, 0], [0, 255, 0, 0]]}
-    tiff_metadata._lsm(image, {"VoxelSizeX": 7e-7, "VoxelSizeY": 7e-7, "VoxelSizeZ": 1e-19, "ChannelColors": colours})
+    tiff_metadata._apply_lsm(
+        image, {"VoxelSizeX": 7e-7, "VoxelSizeY": 7e-7, "VoxelSizeZ": 1e-19, "ChannelColors": colours}
+    )
     assert steps(image.to_xarray()) == {"Y": (0.7, "µm"), "X": (0.7, "µm")}
     assert list(image.to_xarray().color) == ["#ff0000", "#00ff00"]
 

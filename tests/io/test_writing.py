@@ -199,7 +199,7 @@ def test_overwriting_must_be_asked_for(folder, pixels, monkeypatch, name, can_ex
     if not can_exchange:
         monkeypatch.setattr(atomic, "_exchange", lambda *paths: False)
     bk.io.imwrite(folder / name, pixels(8, 8))
-    with pytest.raises(FileExistsError, match="exists already"):
+    with pytest.raises(FileExistsError, match=r"exists already.*overwrite=True"):
         bk.io.imwrite(folder / name, pixels(9, 9))
     bk.io.imwrite(folder / name, pixels(9, 9), overwrite=True)
     assert (bk.io.imread(folder / name).shape, len(list(folder.iterdir()))) == ((9, 9), 1)

@@ -5,31 +5,34 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
-from napari_blurkit._batch.file_options import given_files, with_files_read
-from napari_blurkit._batch.indexing import taken_at
+from napari_blurkit._batch.file_options import option_files, read_option_files
+from napari_blurkit._batch.indexing import select_at
 from napari_blurkit._batch.inputs import find_inputs
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import CancelledError, explain
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.progress import Monitor, checkpoint, collecting_warnings, monitored, stage
 from napari_blurkit._core.provenance import steps_of
+from napari_blurkit.io.formats import find_image_writer
 from napari_blurkit.io.reading import imread, open_series, with_source
 from napari_blurkit.io.series import Series
 from napari_blurkit.io.table import read_table
-from napari_blurkit.io.writing import image_writer, imwrite, write_all
+from napari_blurkit.io.writing import imwrite, write_all
 
 SUMMARY = "summary.csv"
+
+_FIXED_ENDINGS = {Kind.TABLE: ".csv", Kind.PLOT: ".png"}
 
 
 @dataclass(frozen=True)
 class Row:
-    """What happened to one image."""
+    """What happened to one image. The fields are the columns of the summary."""
 
     input: str
     series: int
@@ -45,104 +48,137 @@ class Batch:
 
     entry: Entry
     source: str
+    """A file, a folder or a pattern."""
     target: Path
+    """The folder for the results."""
     options: dict[str, Any]
     fields: Sequence[str]
     """The outputs to write, the main one first."""
     suffix: str
+    """The ending of the images, with or without its dot."""
     overwrite: bool
-    places: Sequence[str] = ()
-    _makers: dict[str, Path] = field(default_factory=dict)
-    """Which input each output so far belongs to."""
+    selections: Sequence[str] = ()
+    """The words of ``--at``, such as ``Z=3``."""
+    _input_by_output: dict[str, Path] = field(default_factory=dict)
+    """Which input each output so far belongs to, by its path in lower case."""
 
     def run(self, report: Callable[[Row], object]) -> list[Row]:
         """Work through the files, telling `report` about each. The summary is written even after Cancel."""
-        image_writer(Path(f"result{self._ending}"))  # A wrong ending should fail once, not for every file.
-        check_options(self.entry.function, self._read_options)
-        inputs, rows = find_inputs(self.source, self.target), []
+        # A wrong ending or option should fail once, not for every file.
+        find_image_writer(Path(f"result{self._image_ending}"))
+        check_options(self.entry.function, self._loaded_options)
+        inputs = find_inputs(self.source, self.target)
+        rows = []
         try:
             for n, (name, path) in enumerate(inputs.items()):
                 with stage(n / len(inputs), (n + 1) / len(inputs)):
-                    for row in self._file(name, path):
+                    for row in self._run_file(name, path):
                         rows.append(row)
                         report(row)
         finally:
             if rows:
+                # Under a monitor of its own, which has not been cancelled.
                 with monitored(Monitor()):
                     imwrite(self.target / SUMMARY, pd.DataFrame(rows), overwrite=True)
                     self._join_tables(rows)
         return rows
 
     @property
-    def _ending(self) -> str:
+    def _image_ending(self) -> str:
         return "." + self.suffix.lstrip(".")
 
     @cached_property
-    def _read_options(self) -> dict[str, Any]:
-        return with_files_read(self.entry.function, self.options)
+    def _loaded_options(self) -> dict[str, Any]:
+        return read_option_files(self.entry.function, self.options)
 
-    def _path(self, name: str, field: str) -> Path:
-        kind = next(output.kind for output in self.entry.outputs if output.field == field)
-        ending = {Kind.TABLE: ".csv", Kind.PLOT: ".png"}.get(kind, self._ending)
-        return (
-            self.target.expanduser()
-            / f"{name}{'' if field == self.fields[0] and kind.is_layer else '_' + field}{ending}"
-        )
-
-    def _join_tables(self, rows: list[Row]) -> None:
-        """Where the result is a table, put those of all inputs into one, to compare them in."""
-        made = [row for row in rows if row.output.endswith(".csv")]
-        if tables := {(row.input, row.series): read_table(Path(row.output)) for row in made}:
-            joined = pd.concat(tables, names=["input", "series", "row"]).droplevel("row")
-            path = self.target / f"{self.fields[0]}.csv"
-            write_all([(path, joined)], overwrite=True, also_read=given_files(self.options))
-
-    def _file(self, name: str, path: Path) -> Iterator[Row]:
+    def _run_file(self, name: str, path: Path) -> Iterator[Row]:
+        """Run the function on each series of one input, whose results are called `name`."""
         checkpoint(0)
         try:
-            found = open_series(path)
+            all_series = open_series(path)
         except (ValueError, OSError) as error:
             yield Row(str(path), 0, "failed", message=explain(error))
             return
-        for n, series in enumerate(found):
-            with stage(n / len(found), (n + 1) / len(found)):
-                row = self._series(f"{name}_series{n}" if len(found) > 1 else name, path, n, series)
+        count = len(all_series)
+        for number, series in enumerate(all_series):
+            series_name = f"{name}_series{number}" if count > 1 else name
+            with stage(number / count, (number + 1) / count):
+                row = self._run_series(series_name, path, number, series)
             yield row
 
-    def _series(self, name: str, path: Path, number: int, series: Series) -> Row:
-        main, files = self.fields[0], {part: self._path(name, part) for part in self.fields}
-        for file in files.values():
-            if (maker := self._makers.setdefault(str(file).casefold(), path)) != path:
-                return Row(str(path), number, "failed", message=f"{file.name} is a result of {maker.name}. Rename one.")
-        if problem := self._obstacle(files[main], path, series):
-            return Row(str(path), number, "failed", message=problem)
+    def _run_series(self, name: str, path: Path, number: int, series: Series) -> Row:
+        make_row = partial(Row, str(path), number)
+        files = {output_field: self._output_path(name, output_field) for output_field in self.fields}
+        main_file = files[self.fields[0]]
+        problem = self._claim_outputs(files, path) or self._find_mistake(main_file, path, series)
+        if problem:
+            return make_row("failed", message=problem)
+
         # A file under its final name is always whole.
-        wanted = {part: file for part, file in files.items() if self.overwrite or not file.exists()}
-        if not wanted:
-            return Row(str(path), number, "skipped", str(files[main]), message="Its results exist already.")
-        start, warnings = time.perf_counter(), list[str]()
+        to_write = {output_field: file for output_field, file in files.items() if self.overwrite or not file.exists()}
+        if not to_write:
+            return make_row("skipped", str(main_file), message="Its results exist already.")
+
+        start = time.perf_counter()
         try:
-            with collecting_warnings(warnings):
-                results = self.entry.results(taken_at(with_source(series, path), self.places), **self._read_options)
-                write_all(results.to_save(wanted), overwrite=self.overwrite, also_read=given_files(self.options))
-                verdict = results.verdict
+            message = self._compute_and_save(path, series, to_write)
         except CancelledError:
             raise
         except Exception as error:
-            return Row(str(path), number, "failed", message=explain(error))
-        message = " ".join(filter(None, (verdict, *dict.fromkeys(warnings))))
-        return Row(str(path), number, "done", str(files[main]), round(time.perf_counter() - start, 2), message)
+            return make_row("failed", message=explain(error))
+        seconds = round(time.perf_counter() - start, 2)
+        return make_row("done", str(main_file), seconds, message)
 
-    def _obstacle(self, file: Path, path: Path, series: Series) -> str:
-        """Name the two mistakes that only a batch can make."""
+    def _compute_and_save(self, path: Path, series: Series, files: dict[str, Path]) -> str:
+        """Write the results of one series. Return what the function says of them, and each warning once."""
+        warnings: list[str] = []
+        with collecting_warnings(warnings):
+            image = select_at(with_source(series, path), self.selections)
+            results = self.entry.results(image, **self._loaded_options)
+            write_all(results.to_save(files), overwrite=self.overwrite, also_read=option_files(self.options))
+            verdict = results.verdict
+        sentences = [verdict, *dict.fromkeys(warnings)]
+        return " ".join(sentence for sentence in sentences if sentence)
+
+    def _output_path(self, name: str, output_field: str) -> Path:
+        """The main image has its input's name. Any other output adds its field to that."""
+        kind = next(output.kind for output in self.entry.outputs if output.field == output_field)
+        is_main_image = output_field == self.fields[0] and kind.is_layer
+        stem = name if is_main_image else f"{name}_{output_field}"
+        ending = _FIXED_ENDINGS.get(kind, self._image_ending)
+        return self.target.expanduser() / f"{stem}{ending}"
+
+    def _claim_outputs(self, files: dict[str, Path], path: Path) -> str | None:
+        """Reserve `files` for the input `path`. Return a message if one of them belongs to another input."""
+        for file in files.values():
+            owner = self._input_by_output.setdefault(str(file).casefold(), path)
+            if owner != path:
+                return f"{file.name} is a result of {owner.name}. Rename one."
+        return None
+
+    def _find_mistake(self, main_file: Path, path: Path, series: Series) -> str | None:
+        """Name the two mistakes that only a batch can make: a slice as the input, and another function's folder."""
         with suppress(ValueError, OSError):
             image = with_source(series, path)
-            if self.entry.consumes and set(image.dims) <= set("YXS") and not self.options.get("axes"):
+            is_one_plane = set(image.dims).issubset("YXS")
+            if self.entry.consumes and is_one_plane and not self.options.get("axes"):
                 return "This is a single picture. If its folder is one stack, choose the folder above as the input."
-            steps = steps_of(imread(file).attrs) if file.exists() else []
-            if steps and steps != steps_of(image.attrs) and steps[-1].get("function") != self.entry.name:
-                return f"{file.name} was made by {steps[-1].get('function')}. Choose another output folder."
-        return ""
+            recorded_calls = steps_of(imread(main_file).attrs) if main_file.exists() else []
+            # A result may have only the record that it inherits from its input.
+            if recorded_calls and recorded_calls != steps_of(image.attrs):
+                function = recorded_calls[-1].get("function")
+                if function != self.entry.name:
+                    return f"{main_file.name} was made by {function}. Choose another output folder."
+        return None
+
+    def _join_tables(self, rows: list[Row]) -> None:
+        """Where the result is a table, put those of all inputs into one, to compare them in."""
+        tables = {(row.input, row.series): read_table(Path(row.output)) for row in rows if row.output.endswith(".csv")}
+        if not tables:
+            return
+        joined = pd.concat(tables, names=["input", "series", "row"]).droplevel("row")
+        path = self.target / f"{self.fields[0]}.csv"
+        write_all([(path, joined)], overwrite=True, also_read=option_files(self.options))
 
 
 def tally(rows: Sequence[Row]) -> str:

@@ -1,156 +1,135 @@
-"""A command for each catalogue entry, with flags made from the function's signature."""
+"""The commands that are made from a catalogue entry: on one file, on no image, and on many files."""
 
-import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from napari_blurkit._batch.file_options import given_files, with_files_read
-from napari_blurkit._batch.indexing import taken_at
+from napari_blurkit._batch.file_options import option_files, read_option_files
+from napari_blurkit._batch.indexing import select_at
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
-from napari_blurkit._catalogue.entry import Entry, Kind, Output
-from napari_blurkit._cli.execution import session
-from napari_blurkit._core.options import Given, Option, options_of
+from napari_blurkit._catalogue.entry import Entry, Kind
+from napari_blurkit._cli.execution import execution_context
+from napari_blurkit._cli.flags import add_flags, output_file_flags, output_switches
 from napari_blurkit.io.reading import imread
 from napari_blurkit.io.writing import write_all
 
-R = TypeVar("R")
+_InputFile = Annotated[Path, Parameter(name="IN", help="An image file, or a folder with a file for each slice.")]
+_InputFolder = Annotated[str, Parameter(name="IN", help="A folder of images, or a quoted pattern such as '**/*.nd2'.")]
+_OutputFolder = Annotated[Path, Parameter(name="OUT", help="The folder for the results and summary.csv.")]
+_Series = Annotated[int, Parameter(help="Which image of IN to use, if it holds several.")]
+_Suffix = Annotated[str, Parameter(help="The ending of the images written, which chooses their format.")]
+_Overwrite = Annotated[bool, Parameter(negative=(), help="Replace files that exist.")]
+_Redo = Annotated[bool, Parameter(negative=(), help="Redo results that exist, instead of skipping them.")]
 _At = Annotated[
     tuple[str, ...],
     Parameter(
-        help="Use only one place on some axes, such as C=1 Z=4.", negative=(), consume_multiple=True, show_default=False
+        help="Use only one place on some axes, such as C=1 Z=4.",
+        negative=(),
+        consume_multiple=True,
+        show_default=False,
     ),
 ]
 _Scheduler = Annotated[str | None, Parameter(help="The address of a dask scheduler, whose workers do the work.")]
 
+_STATUS_WIDTH = 8
+"""The column of a batch's report that says "done", "skipped" or "failed"."""
 
-def file_command(entry: Entry) -> Callable[..., None]:
+
+def make_file_command(entry: Entry) -> Callable[..., None]:
     """Make ``blurkit COMMAND IN OUT``."""
-    main, *others = entry.outputs
-    ending = "It ends in .csv." if main.kind is Kind.TABLE else "Its ending chooses the format."
+    main_output, *other_outputs = entry.outputs
+    about_ending = "It ends in .csv." if main_output.kind is Kind.TABLE else "Its ending chooses the format."
+    target_help = f"The file for the {main_output.title}. {about_ending}"
 
     def command(
-        source: Annotated[Path, Parameter(name="IN", help="An image file, or a folder with a file for each slice.")],
-        target: Annotated[Path, Parameter(name="OUT", help=f"The file for the {main.title}. {ending}")],
+        source: _InputFile,
+        target: Annotated[Path, Parameter(name="OUT", help=target_help)],
         /,
         *,
-        series: Annotated[int, Parameter(help="Which image of IN to use, if it holds several.")] = 0,
-        overwrite: Annotated[bool, Parameter(negative=(), help="Replace files that exist.")] = False,
+        series: _Series = 0,
+        overwrite: _Overwrite = False,
         at: _At = (),
         scheduler: _Scheduler = None,
         **options: Any,
     ) -> None:
-        targets = {main.field: target} | {output.field: options.pop(output.field, None) for output in others}
-        with session(entry.title, scheduler):
-            results = entry.results(taken_at(imread(source, series), at), **with_files_read(entry.function, options))
-            write_all(results.to_save(targets), overwrite=overwrite, also_read=[source, *given_files(options)])
+        targets = _pop_targets(entry, target, options)
+        with execution_context(entry.title, scheduler):
+            image = select_at(imread(source, series), at)
+            results = entry.results(image, **read_option_files(entry.function, options))
+            inputs = [source, *option_files(options)]
+            write_all(results.to_save(targets), overwrite=overwrite, also_read=inputs)
             verdict = results.verdict
         if verdict:
             print(verdict)
 
-    return _with_flags(command, entry, _file_flags(others))
+    return add_flags(command, entry, output_file_flags(other_outputs))
 
 
-def plain_command(entry: Entry) -> Callable[..., None]:
-    """Make ``blurkit COMMAND [OUT]``, for a function that takes no image."""
-    main, *others = entry.outputs
+def make_table_command(entry: Entry) -> Callable[..., None]:
+    """Make ``blurkit COMMAND [OUT]``, for a function that takes no image. Without OUT, it prints its table."""
+    main_output, *other_outputs = entry.outputs
+    target_help = f"A CSV file for the {main_output.title}."
 
     def command(
-        target: Annotated[Path | None, Parameter(name="OUT", help=f"A CSV file for the {main.title}.")] = None,
+        target: Annotated[Path | None, Parameter(name="OUT", help=target_help)] = None,
         /,
         *,
-        overwrite: Annotated[bool, Parameter(negative=(), help="Replace files that exist.")] = False,
+        overwrite: _Overwrite = False,
         **options: Any,
     ) -> None:
-        targets = {main.field: target} | {output.field: options.pop(output.field, None) for output in others}
-        with session(entry.title, None):
+        targets = _pop_targets(entry, target, options)
+        with execution_context(entry.title, scheduler=None):
             results = entry.results(None, **options)
             write_all(results.to_save(targets), overwrite=overwrite)
         if target is None:
-            print(results[main.field].to_string(index=False))
+            print(results[main_output.field].to_string(index=False))
         print(results.verdict)
 
-    return _with_flags(command, entry, _file_flags(others))
+    return add_flags(command, entry, output_file_flags(other_outputs))
 
 
-def batch_command(entry: Entry) -> Callable[..., int]:
-    """Make ``blurkit batch COMMAND IN OUT``."""
-    main, *others = entry.outputs
+def make_batch_command(entry: Entry) -> Callable[..., int]:
+    """Make ``blurkit batch COMMAND IN OUT``. Its exit status is 1 if any file failed."""
+    main_output, *other_outputs = entry.outputs
 
     def command(
-        source: Annotated[
-            str, Parameter(name="IN", help="A folder of images, or a quoted pattern such as '**/*.nd2'.")
-        ],
-        target: Annotated[Path, Parameter(name="OUT", help="The folder for the results and summary.csv.")],
+        source: _InputFolder,
+        target: _OutputFolder,
         /,
         *,
-        suffix: Annotated[
-            str, Parameter(help="The ending of the images written, which chooses their format.")
-        ] = ".ome.tif",
-        overwrite: Annotated[
-            bool, Parameter(negative=(), help="Redo results that exist, instead of skipping them.")
-        ] = False,
+        suffix: _Suffix = ".ome.tif",
+        overwrite: _Redo = False,
         at: _At = (),
         scheduler: _Scheduler = None,
         **options: Any,
     ) -> int:
-        fields = [main.field, *(output.field for output in others if options.pop(output.field, False))]
-        with session(entry.title, scheduler):
-            rows = Batch(entry, source, target, options, fields, suffix, overwrite, at).run(_report)
+        fields = [main_output.field]
+        for output in other_outputs:
+            if options.pop(output.field, False):
+                fields.append(output.field)
+        batch = Batch(entry, source, target, options, fields, suffix, overwrite, at)
+        with execution_context(entry.title, scheduler):
+            rows = batch.run(_print_row)
         print(f"{tally(rows)} The table is in {target / SUMMARY}.")
         return int(any(row.status == "failed" for row in rows))
 
-    outputs = [_flag(output.field, bool, False, f"Also write each {output.title}.") for output in others]
-    return _with_flags(command, entry, outputs)
+    return add_flags(command, entry, output_switches(other_outputs))
 
 
-def _file_flags(outputs: list[Output]) -> list[inspect.Parameter]:
-    return [
-        _flag(output.field, Path | None, None, f"Also write the {output.title} to this file.") for output in outputs
-    ]
+def _pop_targets(entry: Entry, main_target: Path | None, options: dict[str, Any]) -> dict[str, Path | None]:
+    """Return the file for each output, by field. The flags that name them are taken out of `options`."""
+    main_output, *other_outputs = entry.outputs
+    targets = {main_output.field: main_target}
+    for output in other_outputs:
+        targets[output.field] = options.pop(output.field, None)
+    return targets
 
 
-def _report(row: Row) -> None:
-    print(f"{row.status:8}{row.input}", row.message, sep="\n        " if row.message else "", flush=True)
-
-
-def _flag(name: str, kind: Any, default: Any, text: str, many: bool = False) -> inspect.Parameter:
-    settings = Parameter(help=text, negative=None if default is True else (), consume_multiple=many)
-    annotation = Annotated[kind, settings]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-
-
-def _option_flag(option: Option) -> inspect.Parameter:
-    if option.given:
-        saved = f"A {option.given.name.title()} layer that napari saved as CSV."
-        source = {Given.IMAGE: "An image file.", Given.LABELS: "An image file.", Given.TABLE: "A CSV file."}.get(
-            option.given, saved
-        )
-        return _flag(
-            option.name,
-            Path if option.default is inspect.Parameter.empty else Path | None,
-            option.default,
-            f"{option.help} {source}",
-        )
-    limits = f" From {option.range.low:g} to {option.range.high:g}." if option.range else ""
-    return _flag(
-        option.name,
-        option.type,
-        option.default,
-        option.help + limits,
-        option.many or ... in get_args(option.plain_type),
-    )
-
-
-def _with_flags(command: Callable[..., R], entry: Entry, outputs: list[inspect.Parameter]) -> Callable[..., R]:
-    """Spell out the ``**options`` of `command`, which is how cyclopts learns of them."""
-    own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    options = [_option_flag(option) for option in options_of(entry.function).values()]
-    count = sum(parameter.kind is parameter.POSITIONAL_ONLY for parameter in own)
-    parameters = [*own[:count], *outputs, *options, *own[count:]]
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    command.__doc__ = (entry.function.__doc__ or "").splitlines()[0]
-    return command
+def _print_row(row: Row) -> None:
+    text = row.status.ljust(_STATUS_WIDTH) + row.input
+    if row.message:
+        indent = " " * _STATUS_WIDTH
+        text += f"\n{indent}{row.message}"
+    print(text, flush=True)

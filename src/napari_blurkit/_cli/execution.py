@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import Progress
@@ -11,16 +11,23 @@ from rich.progress import Progress
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import Monitor, monitored
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 @contextmanager
-def session(title: str, scheduler: str | None) -> Iterator[None]:
+def execution_context(title: str, scheduler: str | None) -> Iterator[None]:
     """Show the progress of the work in this block, and do it on the cluster at `scheduler`, if one is given."""
     console = Console(stderr=True)
-    # While the bar is up, what is printed goes through it, unless the output is being piped.
     bar = Progress(
-        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=sys.stdout.isatty()
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        # While the bar is up, what is printed goes through it, unless the output is being piped.
+        redirect_stdout=sys.stdout.isatty(),
     )
-    with nullcontext() if scheduler is None else _client(scheduler), bar:
+    cluster = nullcontext() if scheduler is None else _connect(scheduler)
+    with cluster, bar:
         task = bar.add_task(title, total=1)
         monitor = Monitor(
             lambda fraction: bar.update(task, completed=fraction),
@@ -34,7 +41,7 @@ def session(title: str, scheduler: str | None) -> Iterator[None]:
             monitor.cancelled.set()
 
 
-def _client(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:

@@ -9,29 +9,48 @@ from cyclopts import Parameter
 from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._core.provenance import steps_of
 from napari_blurkit.io.reading import open_series
+from napari_blurkit.io.series import Series
 
 
 def info(path: Annotated[Path, Parameter(name="FILE", help="An image file, or a folder of slices.")], /) -> None:
     """Print an image's axes, shape and calibration, without reading its pixels."""
-    for n, series in enumerate(open_series(path)):
-        array = series.to_xarray()
-        axes, shape = "".join(map(str, array.dims)), " x ".join(map(str, array.shape))
-        lines = [
-            f"series {n}" + (f": {series.name}" if series.name else ""),
-            f"axes {axes}, shape {shape}, {array.dtype}",
-        ]
-        lines += [f"{axis}: {_calibration(array, axis)}" for axis in axes if axis != "S"]
-        if series.smaller:
-            lines.append(f"{1 + len(series.smaller)} levels of resolution")
-        if unit := array.attrs.get("units"):
-            lines.append(f"values in {unit}")
-        lines += [f"made by {step.get('function')} {step.get('options', '')}" for step in steps_of(array.attrs)]
-        # Names come from the file, and must not be able to steer the terminal.
-        print(*("".join(c if c.isprintable() else " " for c in line) for line in lines), sep="\n  ")
+    for number, series in enumerate(open_series(path)):
+        title = f"series {number}"
+        if series.name:
+            title += f": {series.name}"
+        lines = [title, *_describe_series(series)]
+        print("\n  ".join(map(_make_printable, lines)))
 
 
-def _calibration(array: xr.DataArray, axis: str) -> str:
-    if (found := positions(array, axis)) is None:
-        return ", ".join(map(str, array[axis].values)) if axis in array.coords else "not calibrated"
-    values, unit = found
-    return f"step {(values[-1] - values[0]) / max(len(values) - 1, 1):.6g} {unit or ''}".rstrip()
+def _describe_series(series: Series) -> list[str]:
+    array = series.to_xarray()
+    axes = "".join(map(str, array.dims))
+    shape = " x ".join(map(str, array.shape))
+    lines = [f"axes {axes}, shape {shape}, {array.dtype}"]
+    for axis in axes.replace("S", ""):
+        lines.append(f"{axis}: {_describe_axis(array, axis)}")
+    if series.lower_levels:
+        lines.append(f"{1 + len(series.lower_levels)} levels of resolution")
+    unit = array.attrs.get("units")
+    if unit:
+        lines.append(f"values in {unit}")
+    for call in steps_of(array.attrs):
+        lines.append(f"made by {call.get('function')} {call.get('options', '')}")
+    return lines
+
+
+def _describe_axis(array: xr.DataArray, axis: str) -> str:
+    """Give an axis's mean step, or the names along it."""
+    if axis not in array.coords:
+        return "not calibrated"
+    calibration = positions(array, axis)
+    if calibration is None:
+        return ", ".join(map(str, array[axis].values))
+    values, unit = calibration
+    step = (values[-1] - values[0]) / max(len(values) - 1, 1)
+    return f"step {step:.6g} {unit or ''}".rstrip()
+
+
+def _make_printable(line: str) -> str:
+    """Names come from the file, and must not be able to steer the terminal."""
+    return "".join(character if character.isprintable() else " " for character in line)

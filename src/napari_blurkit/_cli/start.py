@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from typing import Any
 
-_UNUSED_BY_DASK = ("scipy", "jinja2")
+_OPTIONAL_FOR_DASK = ("scipy", "jinja2")
 """Where it finds these, dask.array loads them for sparse chunks, FFT wrappers and notebooks. No command uses those."""
 
 
@@ -13,11 +13,7 @@ def main() -> None:
     """Run the command line."""
     # Modules live as long as the process, so searching them for garbage is wasted, while they load and at the exit.
     gc.disable()
-    hidden: dict[str, Any] = {name: None for name in _UNUSED_BY_DASK if name not in sys.modules}
-    sys.modules.update(hidden)
-    import_module("dask.array")
-    for name in hidden:
-        del sys.modules[name]
+    _import_dask_without_extras()
     from napari_blurkit._cli import app
 
     gc.freeze()
@@ -26,3 +22,12 @@ def main() -> None:
         app.main()
     finally:
         gc.freeze()
+
+
+def _import_dask_without_extras() -> None:
+    """Import dask.array while its optional packages seem to be absent, as None in `sys.modules` makes them."""
+    hidden: dict[str, Any] = {name: None for name in _OPTIONAL_FOR_DASK if name not in sys.modules}
+    sys.modules.update(hidden)
+    import_module("dask.array")
+    for name in hidden:
+        del sys.modules[name]

@@ -1,10 +1,9 @@
-"""Reading and writing single pictures: PNG, JPEG, BMP and WebP."""
+"""The everyday formats of one plane: reading PNG, JPEG, BMP and WebP, and writing PNG."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -16,46 +15,98 @@ from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.series import Index, Series
-from napari_blurkit.io.stored import describe
+from napari_blurkit.io.indexing import Index
+from napari_blurkit.io.orientation import UPRIGHT
+from napari_blurkit.io.series import Series
+from napari_blurkit.io.stored import encode_note
 
-# Not `Image.open`, whose guard against huge pictures would refuse real mosaics. `Series` has its own limits.
-_OPENERS: dict[bytes, Any] = {
+# Not `Image.open`, whose guard against huge images would refuse real mosaics. `Series` has its own limits.
+_OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {
     b"\x89P": PngImagePlugin.PngImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
     b"RI": WebPImagePlugin.WebPImageFile,
 }
-"""By a file's first two bytes, since its ending may be another format's. Any other picture is a JPEG."""
+"""By a file's first two bytes, since its ending may be another format's. Any other file is a JPEG."""
+
+# A PNG starts with its signature and its IHDR chunk. These are positions in the file, in bytes.
+_PNG_BIT_DEPTH = 24
+_PNG_COLOR_TYPE = 25
+_PNG_HEADER_END = 33
+
 _PNG_SAMPLES = {0: 1, 2: 3, 4: 2, 6: 4}
-"""For each colour type in a PNG's header."""
+"""For each colour type: grey, RGB, grey with alpha, and RGBA."""
+_PNG_UNIT_METRE = b"\1"
+_PNG_MAX_INTEGER = 2**31 - 1
+_PNG_COMPRESSION_LEVEL = 1
+"""The fastest level takes a sixth of the time, and a photograph comes out only a fourteenth larger."""
 
 
-def open_picture(path: Path) -> list[Series]:
-    """Describe a picture from its header."""
+def open_bitmap(path: Path) -> list[Series]:
+    """Describe an image from its header."""
     with _open(path) as image:
         exif = Image.Exif()
         exif.load(image.info.get("exif", b""))
-        mode, size, stored = _plain_mode(image), image.size, image.info.get(RECORD)
+        mode = _output_mode(image)
+        width, height = image.size
+        note = image.info.get(RECORD)
     with path.open("rb") as file:
-        header = file.read(26)
-    dtype: np.dtype[Any]
+        header = file.read(_PNG_HEADER_END)
+
     # Pillow would cut 16-bit colour down to 8 bits.
-    if header.startswith(b"\x89PNG") and header[24] == 16:
-        samples, dtype = _PNG_SAMPLES[header[25]], np.dtype(np.uint16)
-        read = partial(_read_deep_png, path, samples)
+    is_16_bit_png = header.startswith(b"\x89PNG") and header[_PNG_BIT_DEPTH] == 16
+    if is_16_bit_png:
+        samples = _PNG_SAMPLES[header[_PNG_COLOR_TYPE]]
+        read = partial(_read_16_bit_png, path, samples)
     else:
-        samples, dtype, read = len(mode), np.dtype(np.uint8), partial(_read, path, mode)
-    axes, chunks = ("YXC", {"C": 2}) if samples == 2 else ("YXS", {})
-    series = Series(path, axes, (size[1], size[0], samples), dtype, read, dict(chunks), stored=stored)
-    series.turn_upright(exif.get(ExifTags.Base.Orientation, 1))
+        samples = len(mode)
+        read = partial(_read_8_bit, path, mode)
+    dtype = np.dtype("uint16" if is_16_bit_png else "uint8")
+
+    series = Series(path, "YXS", (height, width, samples), dtype, read, note=note)
+    if samples == 2:
+        # Grey and alpha are not colours, so they are two channels.
+        series.axes = "YXC"
+        series.chunks = {"C": 2}
+    series.apply_orientation(exif.get(ExifTags.Base.Orientation, UPRIGHT))
     return [series]
 
 
+def _open(path: Path) -> Image.Image:
+    with path.open("rb") as file:
+        signature = file.read(2)
+    opener = _OPENERS.get(signature, JpegImagePlugin.JpegImageFile)
+    return opener(path)
+
+
+def _output_mode(image: Image.Image) -> str:
+    """Choose the Pillow mode to decode to, which has a letter for each sample. A grey palette gives grey."""
+    if image.mode == "P" and image.palette is not None:
+        entry_bytes = len(image.palette.rawmode or "RGB")
+        colors = np.frombuffer(bytes(image.palette.palette), np.uint8).reshape(-1, entry_bytes)
+        is_grey = (colors[:, :3] == colors[:, :1]).all()
+        return "L" if is_grey else "RGB"
+    if image.mode in ("L", "LA", "RGBA"):
+        return image.mode
+    return "L" if image.mode == "1" else "RGB"
+
+
+def _read_8_bit(path: Path, mode: str, index: Index) -> Array:
+    with _open(path) as image:
+        return np.asarray(image if image.mode == mode else image.convert(mode))
+
+
+def _read_16_bit_png(path: Path, samples: int, index: Index) -> Array:
+    pixels = imagecodecs.png_decode(path.read_bytes())
+    return np.atleast_3d(pixels)[..., :samples]
+
+
 @contextmanager
-def png_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Any]]:
+def png_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Array]]:
     """Write one plane of 8 or 16 bits."""
-    array = array.squeeze([axis for axis, size in array.sizes.items() if size == 1 and axis not in ("Y", "X")])
-    if set(array.dims) - set("YXS") or array.sizes.get("S", 3) not in (3, 4):
+    single_axes = [axis for axis, size in array.sizes.items() if size == 1 and axis not in ("Y", "X")]
+    array = array.squeeze(single_axes)
+    is_one_plane = set(array.dims).issubset("YXS")
+    if not is_one_plane or array.sizes.get("S", 3) not in (3, 4):
         raise InputError(f"A PNG holds one grey or RGB plane, not {dict(array.sizes)}. Save it as .ome.tif.")
     if array.dtype not in (np.uint8, np.uint16):
         raise InputError(f"A PNG holds uint8 or uint16, not {array.dtype}. Save it as .ome.tif to keep its values.")
@@ -63,35 +114,20 @@ def png_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, 
     pixels = np.empty(array.shape, array.dtype)
     yield array, pixels
 
-    # The fastest level takes a sixth of the time, and a photograph comes out only a fourteenth larger.
-    encoded, after_header = imagecodecs.png_encode(pixels, level=1, filter=imagecodecs.PNG.FILTER.PAETH), 33
+    encoded = imagecodecs.png_encode(pixels, level=_PNG_COMPRESSION_LEVEL, filter=imagecodecs.PNG.FILTER.PAETH)
+    resolution = _pixels_per_metre(array)
     with path.open("wb") as file:
-        file.write(encoded[:after_header])
-        steps = [physical_step(array, axis, MICRON) for axis in "XY"]
-        per_metre = [round(1e6 / abs(step)) for step in steps if step]
-        if len(per_metre) == 2 and max(per_metre) < 2**31:
-            PngImagePlugin.putchunk(file, b"pHYs", np.array(per_metre, ">u4").tobytes(), b"\1")
-        PngImagePlugin.putchunk(file, b"tEXt", f"{RECORD}\0{describe(array)}".encode())
-        file.write(encoded[after_header:])
+        file.write(encoded[:_PNG_HEADER_END])
+        if resolution:
+            PngImagePlugin.putchunk(file, b"pHYs", np.array(resolution, ">u4").tobytes(), _PNG_UNIT_METRE)
+        PngImagePlugin.putchunk(file, b"tEXt", f"{RECORD}\0{encode_note(array)}".encode())
+        file.write(encoded[_PNG_HEADER_END:])
 
 
-def _open(path: Path) -> Any:
-    with path.open("rb") as file:
-        signature = file.read(2)
-    return _OPENERS.get(signature, JpegImagePlugin.JpegImageFile)(path)
-
-
-def _plain_mode(image: Any) -> str:
-    if image.mode == "P":
-        colors = np.frombuffer(image.palette.palette, np.uint8).reshape(-1, len(image.palette.rawmode or "RGB"))
-        return "L" if (colors[:, :3] == colors[:, :1]).all() else "RGB"
-    return image.mode if image.mode in ("L", "LA", "RGBA") else "L" if image.mode == "1" else "RGB"
-
-
-def _read(path: Path, mode: str, index: Index) -> Array:
-    with _open(path) as image:
-        return np.asarray(image if image.mode == mode else image.convert(mode))
-
-
-def _read_deep_png(path: Path, samples: int, index: Index) -> Array:
-    return np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))[..., :samples]
+def _pixels_per_metre(array: xr.DataArray) -> list[int] | None:
+    """Return the resolution along X and Y, if both are known and a PNG can hold them."""
+    pixel_sizes = [physical_step(array, axis, MICRON) for axis in "XY"]
+    resolution = [round(1e6 / abs(size)) for size in pixel_sizes if size]
+    if len(resolution) < 2 or max(resolution) > _PNG_MAX_INTEGER:
+        return None
+    return resolution

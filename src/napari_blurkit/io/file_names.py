@@ -6,27 +6,40 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise, product
+from typing import TypeAlias
 
-_AXES = {
+_LABELS_BY_AXIS = {
     "T": ("t", "tp", "time"),
     "P": ("p", "s", "pos", "position", "xy"),
     "C": ("c", "ch", "w", "channel"),
     "Z": ("z", "slice", "plane"),
 }
-_AXIS_OF = {word: axis for axis, words in _AXES.items() for word in words}
-_FIELD = re.compile(rf"(?<![^\W\d_])({'|'.join(_AXIS_OF)})[_=]?(-?[0-9]+(?:\.[0-9]+)?)", re.IGNORECASE | re.ASCII)
+_AXIS_BY_LABEL = {label: axis for axis, labels in _LABELS_BY_AXIS.items() for label in labels}
+
+_LABELLED_NUMBER = re.compile(
+    rf"""
+    (?<![^\W\d_])                   # Not after a letter:
+    ({"|".join(_AXIS_BY_LABEL)})    # a label,
+    [_=]?                           # perhaps a separator,
+    (-?[0-9]+(?:\.[0-9]+)?)         # and a number.
+    """,
+    re.IGNORECASE | re.ASCII | re.VERBOSE,
+)
 _NUMBER = re.compile(r"((?:(?<=[_ ])-)?[0-9]+(?:\.[0-9]+)?(?=[uμnm]m)|[0-9]+)")
 """A sign and a decimal point count only in a length, such as ``-1.25um``. Elsewhere they are separators."""
 
+_Position: TypeAlias = tuple[Fraction | int, ...]
+"""A file's number on each axis."""
+
 
 @dataclass(frozen=True)
-class Grid:
-    """An arrangement of files."""
+class FileGrid:
+    """An arrangement of files along some axes."""
 
     axes: str
     shape: tuple[int, ...]
     order: list[int]
-    """Which of the names lies at each place of the grid, in C order."""
+    """Which of the names lies at each position of the grid, in C order."""
     gaps: str = ""
     """The axes whose numbering skips some values."""
 
@@ -37,41 +50,80 @@ class IncompleteGridError(ValueError):
 
 def natural_key(name: str) -> tuple[list[str | Fraction], str]:
     """Sort numbers by their value and letters regardless of case, so that z2 comes before Z10."""
+    # Text and numbers alternate, with text first.
     parts = _NUMBER.split(name.casefold())
     return [Fraction(part) if n % 2 else part for n, part in enumerate(parts)], name
 
 
-def arrange(names: Sequence[str]) -> Grid:
+def infer_grid(names: Sequence[str]) -> FileGrid:
     """Arrange names by their labelled numbers. Names without any make one axis, I, in natural order."""
-    fields = [{_AXIS_OF[word.lower()]: Fraction(number) for word, number in _FIELD.findall(name)} for name in names]
-    axes = "".join(axis for axis in _AXES if all(axis in f for f in fields) and len({f[axis] for f in fields}) > 1)
+    columns = _varying_numbers(names)
+    axes = "".join(columns)
     # A lone "P" or "S" number is more likely a camera's counter than a stage position.
     if axes in ("", "P"):
-        return Grid("I", (len(names),), sorted(range(len(names)), key=lambda n: natural_key(names[n])))
+        order = sorted(range(len(names)), key=lambda n: natural_key(names[n]))
+        return FileGrid("I", (len(names),), order)
 
-    # Where every number has one, the dash is a separator, as in "z-01".
-    signs = {axis: -1 if all(f[axis] <= 0 for f in fields) else 1 for axis in axes}
-    places: list[tuple[Fraction | int, ...]] = [tuple(signs[axis] * f[axis] for axis in axes) for f in fields]
-    values = [sorted(set(column)) for column in zip(*places, strict=True)]
-    steps = [{b - a for a, b in pairwise(numbers)} for numbers in values]
-    gaps = "".join(axis for axis, sizes in zip(axes, steps, strict=True) if len(sizes) > 1)
-    if len(set(places)) < len(names):
+    gaps = "".join(axis for axis, numbers in columns.items() if _has_gaps(numbers))
+    positions: list[_Position] = list(zip(*columns.values(), strict=True))
+    if len(set(positions)) < len(names):
         # The numbers alone do not tell the files apart, so the rest of the name is one more axis.
-        rests = [_FIELD.sub(r"\1", name).casefold() for name in names]
-        ranks = {rest: n for n, rest in enumerate(sorted(set(rests), key=natural_key))}
-        places = [(ranks[rest], *place) for rest, place in zip(rests, places, strict=True)]
-        axes, values = "I" + axes, [list(ranks.values()), *values]
+        ranks = _rank_without_numbers(names)
+        positions = [(rank, *position) for rank, position in zip(ranks, positions, strict=True)]
+        axes = "I" + axes
 
-    index, shape = {place: n for n, place in enumerate(places)}, tuple(map(len, values))
-    if len(index) < len(names):
-        twin = next(n for n, place in enumerate(places) if index[place] != n)
-        raise IncompleteGridError(f"{names[twin]} and {names[index[places[twin]]]} claim the same place")
-    if len(index) < math.prod(shape):
-        hole = next(place for place in product(*values) if place not in index)
-        where = " ".join(
-            f"{axis.lower()}{float(number):g}" for axis, number in zip(axes, hole, strict=True) if axis != "I"
-        )
-        raise IncompleteGridError(
-            f"the names need {math.prod(shape)} files, not {len(names)}: one for {where} is missing"
-        )
-    return Grid(axes, shape, [index[place] for place in product(*values)], gaps)
+    ticks = [sorted(set(numbers)) for numbers in zip(*positions, strict=True)]
+    file_at = {position: n for n, position in enumerate(positions)}
+    for n, position in enumerate(positions):
+        if file_at[position] != n:
+            raise IncompleteGridError(f"{names[n]} and {names[file_at[position]]} claim the same place")
+
+    shape = tuple(map(len, ticks))
+    order = []
+    for position in product(*ticks):
+        if position not in file_at:
+            missing = _format_position(axes, position)
+            raise IncompleteGridError(
+                f"the names need {math.prod(shape)} files, not {len(names)}: one for {missing} is missing"
+            )
+        order.append(file_at[position])
+    return FileGrid(axes, shape, order, gaps)
+
+
+def _varying_numbers(names: Sequence[str]) -> dict[str, list[Fraction]]:
+    """Return each name's number on every axis that all names have a label for, and that they do not all agree on."""
+    parsed_names = [_parse_numbers(name) for name in names]
+    columns = {}
+    for axis in _LABELS_BY_AXIS:
+        numbers = [parsed[axis] for parsed in parsed_names if axis in parsed]
+        if len(numbers) < len(names) or len(set(numbers)) < 2:
+            continue
+        # Where every number has one, the dash is a separator, as in "z-01".
+        if max(numbers) <= 0:
+            numbers = [-number for number in numbers]
+        columns[axis] = numbers
+    return columns
+
+
+def _parse_numbers(name: str) -> dict[str, Fraction]:
+    return {_AXIS_BY_LABEL[label.lower()]: Fraction(number) for label, number in _LABELLED_NUMBER.findall(name)}
+
+
+def _has_gaps(numbers: Sequence[Fraction]) -> bool:
+    steps = {after - before for before, after in pairwise(sorted(set(numbers)))}
+    return len(steps) > 1
+
+
+def _rank_without_numbers(names: Sequence[str]) -> list[int]:
+    """Rank the names in natural order, by what is left of each without its labelled numbers."""
+    remainders = [_LABELLED_NUMBER.sub(r"\1", name).casefold() for name in names]
+    distinct = sorted(set(remainders), key=natural_key)
+    ranks = {remainder: rank for rank, remainder in enumerate(distinct)}
+    return [ranks[remainder] for remainder in remainders]
+
+
+def _format_position(axes: str, position: _Position) -> str:
+    """Write a position as a name would have it, such as ``c1 z3``."""
+    numbers = dict(zip(axes, position, strict=True))
+    numbers.pop("I", None)
+    return " ".join(f"{axis.lower()}{float(number):g}" for axis, number in numbers.items())

@@ -2,13 +2,26 @@
 
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import TypeAlias
 
-from napari_blurkit._core.errors import FileError
-from napari_blurkit.io.series import Series, blaming
+import xarray as xr
+
+from napari_blurkit._core.errors import FileError, InputError
+from napari_blurkit.io.errors import explain_read_errors
+from napari_blurkit.io.series import Series
+
+Reader: TypeAlias = Callable[[Path], list[Series]]
+"""Describes every image in a file, without reading the pixels."""
+
+Writer: TypeAlias = Callable[[Path, xr.DataArray], AbstractContextManager[tuple[xr.DataArray, object]]]
+"""A context manager on a path and an array.
+
+It gives the array as the file orders it, and a target that chunks can be assigned to. On leaving, it finishes the file.
+"""
 
 
 @dataclass(frozen=True)
@@ -18,105 +31,157 @@ class Format:
     name: str
     suffixes: tuple[str, ...]
     signature: bytes | None
-    """A pattern that every such file starts with."""
+    """The "magic number": a regular expression that the start of every such file matches."""
     reader: str
+    """The `Reader`, as ``module:function`` within this package."""
     writer: str | None = None
-    strict: bool = True
+    """The `Writer`, likewise, if the format can be written."""
+    requires_signature: bool = True
     """False where some programs write another signature."""
 
     def matches(self, head: bytes) -> bool:
         """Say whether a file that starts with `head` has this format's signature."""
-        return self.signature is not None and re.match(self.signature, head, re.DOTALL) is not None
-
-    def load(self, function: str) -> Callable[..., Any]:
-        """Import the reader or the writer."""
-        return resolve_name(f"napari_blurkit.io.{function}")  # type: ignore[no-any-return]
+        if self.signature is None:
+            return False
+        return re.match(self.signature, head, re.DOTALL) is not None
 
 
+_TIFF_READER = "tiff:open_tiff"
+_BITMAP_READER = "bitmap:open_bitmap"
+_VIDEO_READER = "video:open_video"
 _VIDEO_WRITER = "video_writing:video_writer"
 
 FORMATS = (
     Format(
         "TIFF",
-        (".tif", ".tiff", ".btf", ".tf8"),
-        rb"II[*+]\0|MM\0[*+]",
-        "tiff:open_tiff",
-        "ome_tiff_writing:ome_tiff_writer",
+        suffixes=(".tif", ".tiff", ".btf", ".tf8"),
+        signature=rb"II[*+]\0|MM\0[*+]",
+        reader=_TIFF_READER,
+        writer="ome_tiff_writing:ome_tiff_writer",
     ),
-    Format("TIFF", (".lsm", ".stk"), rb"II\*\0|MM\0\*", "tiff:open_tiff"),
-    Format("PNG", (".png",), rb"\x89PNG", "bitmap:open_picture", "bitmap:png_writer"),
-    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", "bitmap:open_picture"),
-    Format("BMP", (".bmp",), rb"BM", "bitmap:open_picture"),
-    Format("WebP", (".webp",), rb"RIFF....WEBP", "bitmap:open_picture"),
-    Format("OME-Zarr", (".zarr",), None, "ome_zarr:open_zarr", "ome_zarr:ome_zarr_writer"),
-    Format("ND2", (".nd2",), rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP", "nikon_nd2:open_nd2"),
-    Format("CZI", (".czi",), rb"ZISRAWFILE", "zeiss_czi:open_czi"),
-    Format("LIF", (".lif",), rb"p\0\0\0....\*", "leica_lif:open_lif"),
-    Format("MRC", (".mrc", ".mrcs", ".map", ".rec"), rb".{208}MAP", "mrc:open_mrc"),
-    Format("SER", (".ser",), rb"LUCAM-RECORDER", "ser:open_ser", strict=False),
-    Format("MP4", (".mp4", ".mov", ".m4v"), rb"....(ftyp|moov|mdat|wide|free|skip)", "video:open_video", _VIDEO_WRITER),
-    Format("AVI", (".avi",), rb"RIFF....AVI ", "video:open_video", _VIDEO_WRITER),
-    Format("Matroska", (".mkv", ".webm"), rb"\x1a\x45\xdf\xa3", "video:open_video", _VIDEO_WRITER),
+    Format("TIFF", suffixes=(".lsm", ".stk"), signature=rb"II\*\0|MM\0\*", reader=_TIFF_READER),
+    Format("PNG", suffixes=(".png",), signature=rb"\x89PNG", reader=_BITMAP_READER, writer="bitmap:png_writer"),
+    Format("JPEG", suffixes=(".jpg", ".jpeg"), signature=rb"\xff\xd8\xff", reader=_BITMAP_READER),
+    Format("BMP", suffixes=(".bmp",), signature=rb"BM", reader=_BITMAP_READER),
+    Format("WebP", suffixes=(".webp",), signature=rb"RIFF....WEBP", reader=_BITMAP_READER),
+    Format(
+        "OME-Zarr",
+        suffixes=(".zarr",),
+        signature=None,
+        reader="ome_zarr_reading:open_zarr",
+        writer="ome_zarr:ome_zarr_writer",
+    ),
+    Format("ND2", suffixes=(".nd2",), signature=rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP", reader="nikon_nd2:open_nd2"),
+    Format("CZI", suffixes=(".czi",), signature=rb"ZISRAWFILE", reader="zeiss_czi:open_czi"),
+    Format("LIF", suffixes=(".lif",), signature=rb"p\0\0\0....\*", reader="leica_lif:open_lif"),
+    Format("MRC", suffixes=(".mrc", ".mrcs", ".map", ".rec"), signature=rb".{208}MAP", reader="mrc:open_mrc"),
+    Format("SER", suffixes=(".ser",), signature=rb"LUCAM-RECORDER", reader="ser:open_ser", requires_signature=False),
+    Format(
+        "MP4",
+        suffixes=(".mp4", ".mov", ".m4v"),
+        signature=rb"....(ftyp|moov|mdat|wide|free|skip)",
+        reader=_VIDEO_READER,
+        writer=_VIDEO_WRITER,
+    ),
+    Format("AVI", suffixes=(".avi",), signature=rb"RIFF....AVI ", reader=_VIDEO_READER, writer=_VIDEO_WRITER),
+    Format(
+        "Matroska",
+        suffixes=(".mkv", ".webm"),
+        signature=rb"\x1a\x45\xdf\xa3",
+        reader=_VIDEO_READER,
+        writer=_VIDEO_WRITER,
+    ),
 )
-SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes)
+SUFFIXES = tuple(suffix for file_format in FORMATS for suffix in file_format.suffixes)
 
-_PICTURE_FORMATS = ("TIFF", "PNG", "JPEG", "BMP", "WebP")
+_INTERCHANGEABLE = ("TIFF", "PNG", "JPEG", "BMP", "WebP")
 """Cameras and scripts often save one of these under another's ending, so the content decides between them."""
+_HEAD_BYTES = 256
+"""Enough for every signature. MRC's lies furthest in."""
+_ZARR_METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
 
 
 def format_of(path: Path) -> Format | None:
     """Tell the format from the name, in any letter case. A Zarr folder may have any name."""
-    suffix = ".zarr" if is_store(path) else path.suffix.lower()
-    return next((kind for kind in FORMATS if suffix in kind.suffixes), None)
+    suffix = ".zarr" if is_zarr_store(path) else path.suffix.lower()
+    for file_format in FORMATS:
+        if suffix in file_format.suffixes:
+            return file_format
+    return None
 
 
 def open_file(path: Path) -> list[Series]:
     """Describe every image in one file."""
-    if (kind := format_of(path)) is None:
+    file_format = format_of(path)
+    if file_format is None:
         raise FileError(f"{path} is not of a known format. These can be read: {' '.join(SUFFIXES)}.")
-    with blaming(path):
+    with explain_read_errors(path):
         if not path.is_dir():
-            kind = _format_by_content(path, kind)
-        found: list[Series] = kind.load(kind.reader)(path)
-    if not found:
+            file_format = _format_by_content(path, file_format)
+        reader: Reader = resolve_name(f"napari_blurkit.io.{file_format.reader}")
+        all_series = reader(path)
+    if not all_series:
         raise FileError(f"{path} holds no image.")
-    return found
+    return all_series
+
+
+def find_image_writer(path: Path) -> Writer:
+    """Import the writer of the format that a name's ending asks for."""
+    file_format = format_of(path)
+    if file_format is None or file_format.writer is None:
+        writable = [known for known in FORMATS if known.writer]
+        suffixes = " ".join(suffix for known in writable for suffix in known.suffixes)
+        raise InputError(f"{path} cannot be written in a format of that name. End it with one of: {suffixes}.")
+    writer: Writer = resolve_name(f"napari_blurkit.io.{file_format.writer}")
+    return writer
 
 
 def _format_by_content(path: Path, named: Format) -> Format:
-    """Return the format to read a file as: the `named` one, unless it is a picture under another picture's ending."""
+    """Return the format to read a file as: the `named` one, unless it holds another that is interchangeable."""
     with path.open("rb") as file:
-        head = file.read(256)
+        head = file.read(_HEAD_BYTES)
     if not head:
         raise FileError(f"{path} is empty: it has 0 bytes.")
     if named.signature is None or named.matches(head):
         return named
-    actual = next((kind for kind in FORMATS if kind.matches(head)), None)
+
+    actual = next((file_format for file_format in FORMATS if file_format.matches(head)), None)
     if actual is None:
-        if named.strict:
+        if named.requires_signature:
             raise FileError(f"{path} is not a {named.name} file, whatever its name says: it starts with {head[:8]!r}.")
         return named
-    if named.name in _PICTURE_FORMATS and actual.name in _PICTURE_FORMATS:
+    if named.name in _INTERCHANGEABLE and actual.name in _INTERCHANGEABLE:
         return actual
     raise FileError(f"{path} is named as {named.name} but holds {actual.name}. Rename it to {actual.suffixes[0]}.")
 
 
-def is_store(path: Path) -> bool:
+def is_zarr_store(path: Path) -> bool:
     """Say whether `path` is a folder that is one Zarr image."""
-    return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup", ".zarray"))
+    return any((path / name).is_file() for name in _ZARR_METADATA_FILES)
+
+
+def is_plain_folder(path: Path) -> bool:
+    """Say whether `path` is a folder of files, and not a Zarr image."""
+    return path.is_dir() and not is_zarr_store(path)
 
 
 def stem_of(path: Path) -> str:
     """Return a name without the ending that gives its format, such as ``.ome.tif``."""
-    return re.sub(r"\.ome$", "", path.stem, flags=re.IGNORECASE) if path.suffix.lower() in SUFFIXES else path.name
+    if path.suffix.lower() not in SUFFIXES:
+        return path.name
+    return re.sub(r"\.ome$", "", path.stem, flags=re.IGNORECASE)
 
 
 def with_tag(path: Path, tag: str) -> Path:
     """Name a file beside `path`, such as ``cell_height.ome.tif`` beside ``cell.ome.tif``."""
     stem = stem_of(path)
-    return path.with_name(f"{stem}_{tag}{path.name[len(stem) :]}")
+    ending = path.name.removeprefix(stem)
+    return path.with_name(f"{stem}_{tag}{ending}")
 
 
 def holds_no_floats(path: Path) -> bool:
-    """Say whether a name is that of a picture or a video."""
-    return (kind := format_of(path)) is not None and (kind.name == "PNG" or kind.writer == _VIDEO_WRITER)
+    """Say whether a name is that of a PNG or a video."""
+    file_format = format_of(path)
+    if file_format is None:
+        return False
+    return file_format.name == "PNG" or file_format.writer == _VIDEO_WRITER

@@ -1,64 +1,84 @@
-"""Reading Leica LIF."""
+"""Reading Leica LIF, through liffile."""
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import liffile
 import numpy as np
 from PIL import ImageColor
 
 from napari_blurkit._arrays.axes import letters_of
+from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.indexing import Index
 from napari_blurkit.io.raw import RawArray, require_length
-from napari_blurkit.io.series import Index, Series, hex_color, tile_chunks
+from napari_blurkit.io.series import Series, hex_color, tile_chunks
+
+_CSS_COLOR_NAMES = {"green": "lime", "gray": "white"}
+"""Leica's names are for the full colours, which CSS calls lime and white."""
 
 
 def open_lif(path: Path) -> list[Series]:
     """Describe each image. A mosaic's tiles are the axis M, and a vertical scan has no Y."""
     with liffile.LifFile(path) as file:
-        return [_describe(path, image, n) for n, image in enumerate(file.images) if not image.is_flim]
+        return [_describe(path, image, number) for number, image in enumerate(file.images) if not image.is_flim]
 
 
-def _describe(path: Path, image: Any, number: int) -> Series:
-    axes, block = letters_of(image.dims) or "", image.memory_block
+def _describe(path: Path, image: liffile.LifImageABC, number: int) -> Series:
+    axes = letters_of(image.dims) or ""
+    block = image.memory_block
     require_length(path, block.offset + block.size)
-    series = Series(path, axes, image.shape, image.dtype, partial(_read, path, number), name=image.name)
-    series.chunks = {
-        axis: size
-        for axis, name, size in zip(axes, image.dims, image.shape, strict=True)
-        if name in image.frames.frame_dims
-    }
+    series = Series(path, axes, image.shape, image.dtype, partial(_read_frame, path, number), name=image.name)
+    # A chunk is what liffile calls a frame.
+    for axis, dim, size in zip(axes, image.dims, image.shape, strict=True):
+        if dim in image.frames.frame_dims:
+            series.chunks[axis] = size
+
+    # Opening the file parses all of its XML, which is slow. Most images are one plain array, and can be read without.
     channels = image.xml_element.findall("./Data/Image/ImageDescription/Channels/ChannelDescription")
-    offsets = [int(channel.get("BytesInc", 0)) for channel in channels]
-    # Opening the file parses all of its XML, which is slow. Most images can be read without.
-    if block.size == image.nbytes and "S" not in axes and offsets == sorted(offsets):
+    channel_offsets = [int(channel.get("BytesInc", 0)) for channel in channels]
+    is_plain_array = block.size == image.nbytes and "S" not in axes and channel_offsets == sorted(channel_offsets)
+    if is_plain_array:
         series.read = RawArray(path, block.offset, image.shape, image.dtype)
         if axes.endswith("YX"):
             series.chunks |= tile_chunks(image.shape[-2], image.shape[-1], image.itemsize)
-    for axis, name in zip(axes, image.dims, strict=True):
-        if axis in "TZYX" and len(values := image.coords.get(name, ())) > 1:
-            series.steps[axis] = (values[-1] - values[0]) / (len(values) - 1), "s" if axis == "T" else "m"
-            series.origins[axis] = values[0] if axis == "Z" else 0
-    series.channel_colors = [_color(channel.get("LUTName", "").lower()) for channel in channels]
-    for settings in image.xml_element.iterfind(".//*[@NumericalAperture]"):
-        series.aperture, series.refractive_index = settings.get("NumericalAperture"), settings.get("RefractionIndex")
-        break
+
+    _apply_calibration(series, image)
+    series.channel_colors = [_lookup_table_color(channel.get("LUTName", "")) for channel in channels]
+    settings = image.xml_element.find(".//*[@NumericalAperture]")
+    if settings is not None:
+        series.numerical_aperture = settings.get("NumericalAperture")
+        series.refractive_index = settings.get("RefractionIndex")
     return series
 
 
-def _color(table: str) -> str | None:
-    # Leica's names are for the full colours, which CSS calls lime and white.
-    name = {"green": "lime", "gray": "white"}.get(table, table)
-    return hex_color(*ImageColor.getrgb(name)[:3]) if name in ImageColor.colormap else None
+def _apply_calibration(series: Series, image: liffile.LifImageABC) -> None:
+    """Take the mean step along each axis. Only Z keeps its origin."""
+    for axis, dim in zip(series.axes, image.dims, strict=True):
+        if axis not in "TZYX" or dim not in image.coords:
+            continue
+        positions = image.coords[dim]
+        if len(positions) > 1:
+            step = (positions[-1] - positions[0]) / (len(positions) - 1)
+            series.steps[axis] = (step, SECOND if axis == "T" else "m")
+            series.origins[axis] = positions[0] if axis == "Z" else 0
 
 
-def _read(path: Path, number: int, index: Index) -> Array:
+def _lookup_table_color(table_name: str) -> str | None:
+    """Return the colour that a lookup table is named for, if it is named for one."""
+    name = table_name.lower()
+    name = _CSS_COLOR_NAMES.get(name, name)
+    if name not in ImageColor.colormap:
+        return None
+    return hex_color(*ImageColor.getrgb(name)[:3])
+
+
+def _read_frame(path: Path, number: int, index: Index) -> Array:
     with liffile.LifFile(path) as file:
-        image: Any = file.images[number]
-        at = {
-            name: side.start
-            for name, side in zip(image.dims, index, strict=True)
-            if name not in image.frames.frame_dims
-        }
-        return np.asarray(image.frame(**at))
+        image = cast("liffile.LifImage", file.images[number])
+        position: dict[str, Any] = {}
+        for dim, span in zip(image.dims, index, strict=True):
+            if dim not in image.frames.frame_dims:
+                position[dim] = span.start
+        return np.asarray(image.frame(**position))

@@ -1,51 +1,75 @@
-"""Reading Nikon ND2."""
+"""Reading Nikon ND2, through the nd2 package. A file has a frame for each step of its experiment's nested loops."""
 
+import math
 from functools import partial
 from pathlib import Path
 
 import nd2
-import numpy as np
 
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.series import Index, Series, hex_color
+from napari_blurkit.io.indexing import Index, flat_index
+from napari_blurkit.io.series import Series, hex_color
+
+_FRAME_AXES = "CYXS"
+"""One frame holds all the channels."""
 
 
 def open_nd2(path: Path) -> list[Series]:
     """Describe the file's one image, whose stage positions are the axis P."""
     with nd2.ND2File(path) as file:
-        axes, shape = "".join(file.sizes), tuple(file.shape)
-        loops = tuple(size for axis, size in file.sizes.items() if axis not in "CYXS")
-        if file.attributes.sequenceCount < np.prod(loops):
-            found = file.attributes.sequenceCount
-            raise FileError(f"{path} is incomplete: it has {found} of the {np.prod(loops)} frames that it lists.")
-        # One frame holds all the channels.
-        series = Series(path, axes, shape, file.dtype, partial(_read, path, loops), {"C": file.sizes.get("C", 1)})
-        if file.is_legacy:
-            return [series]
+        loop_shape = tuple(size for axis, size in file.sizes.items() if axis not in _FRAME_AXES)
+        listed = math.prod(loop_shape)
+        present = file.attributes.sequenceCount
+        if present < listed:
+            raise FileError(f"{path} is incomplete: it has {present} of the {listed} frames that it lists.")
 
-        channels = file.metadata.channels or []
-        series.channel_names = [channel.channel.name for channel in channels]
-        series.channel_colors = [hex_color(*channel.channel.color[:3]) for channel in channels]
-        series.wavelengths = [channel.channel.emissionLambdaNm for channel in channels]
-        for channel in channels[:1]:
-            series.aperture = channel.microscope.objectiveNumericalAperture
-            series.refractive_index = channel.microscope.immersionRefractiveIndex
-            sizes = zip("XYZ", channel.volume.axesCalibration, channel.volume.axesCalibrated, strict=True)
-            series.steps = {axis: (size, MICRON) for axis, size, calibrated in sizes if calibrated}
-        for loop in file.experiment:
-            if loop.type == "TimeLoop":
-                series.steps["T"] = loop.parameters.periodDiff.avg or loop.parameters.periodMs, "ms"
-            elif loop.type == "NETimeLoop" and len(periods := loop.parameters.periods) == 1:
-                series.steps["T"] = periods[0].periodDiff.avg or periods[0].periodMs, "ms"
+        axes = "".join(file.sizes)
+        read = partial(_read_frame, path, loop_shape)
+        series = Series(path, axes, tuple(file.shape), file.dtype, read, chunks={"C": file.sizes.get("C", 1)})
+        if not file.is_legacy:
+            _apply_channels(series, file)
+            _apply_time_step(series, file)
         return [series]
 
 
-def _read(path: Path, loops: tuple[int, ...], index: Index) -> Array:
-    frame = np.ravel_multi_index([side.start for side in index[: len(loops)]], loops) if loops else 0
+def _apply_channels(series: Series, file: nd2.ND2File) -> None:
+    """Read the channels, and from the first of them the objective and the voxel size."""
+    channels = file.metadata.channels
+    if not channels:
+        return
+    series.channel_names = [entry.channel.name for entry in channels]
+    series.channel_colors = [hex_color(*entry.channel.color[:3]) for entry in channels]
+    series.wavelengths = [entry.channel.emissionLambdaNm for entry in channels]
+
+    microscope = channels[0].microscope
+    series.numerical_aperture = microscope.objectiveNumericalAperture
+    series.refractive_index = microscope.immersionRefractiveIndex
+    volume = channels[0].volume
+    for axis, size, is_calibrated in zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True):
+        if is_calibrated:
+            series.steps[axis] = (size, MICRON)
+
+
+def _apply_time_step(series: Series, file: nd2.ND2File) -> None:
+    """Take the mean interval as measured, or else as planned. A time-lapse of several phases has no one interval."""
+    for loop in file.experiment:
+        if loop.type == "TimeLoop":
+            interval = loop.parameters.periodDiff.avg or loop.parameters.periodMs
+            series.steps["T"] = (interval, "ms")
+        elif loop.type == "NETimeLoop" and len(loop.parameters.periods) == 1:
+            phase = loop.parameters.periods[0]
+            interval = phase.periodDiff.avg or phase.periodMs
+            series.steps["T"] = (interval, "ms")
+
+
+def _read_frame(path: Path, loop_shape: tuple[int, ...], index: Index) -> Array:
     with nd2.ND2File(path) as file:
         # A copy, because the frame is a view of a memory map that closes with the file.
-        pixels = file.read_frame(int(frame)).copy()
-        # The samples are stored blue first.
-        return pixels[..., [2, 1, 0, *range(3, pixels.shape[-1])]] if file.is_rgb else pixels
+        pixels = file.read_frame(flat_index(index, loop_shape)).copy()
+        if not file.is_rgb:
+            return pixels
+    # The samples are stored blue first. Any after the third stay where they are.
+    rgb_order = [2, 1, 0, *range(3, pixels.shape[-1])]
+    return pixels[..., rgb_order]

@@ -8,63 +8,118 @@ import xarray as xr
 
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.provenance import SOURCE
-from napari_blurkit.io.folder import images_in, open_files
-from napari_blurkit.io.formats import is_store, open_file
+from napari_blurkit.io.folder import list_images, open_files
+from napari_blurkit.io.formats import is_plain_folder, open_file
 from napari_blurkit.io.series import Series
 
-Location = str | PathLike[str]
+PathOrStr = str | PathLike[str]
 
 
-def imread(path: Location | Sequence[Location], series: int = 0) -> xr.DataArray:
+def imread(path: PathOrStr | Sequence[PathOrStr], series: int = 0) -> xr.DataArray:
     """Open an image without reading its pixels.
 
     Parameters
     ----------
-    path
+    path : str, path or list of them
         A file, a folder of images, or a list of files. Several files are stacked by their names.
-    series
+    series : int
         Which image to open, in a file that holds several. `series_names` lists them.
 
     Returns
     -------
-    xarray.DataArray
+    image : (..., Y, X) or (..., Y, X, S) xarray.DataArray
         A lazy array whose dims are letters, such as T, C, Z, Y, X, and S for RGB samples. Axes of length 1 are
         left out. The coords hold the calibration, in µm and seconds, and the channels' names and colours.
+
+    See Also
+    --------
+    series_names : List the images in a file.
+    imwrite : Save an image.
+
+    Examples
+    --------
+    The labelled numbers in the names of a folder's files become axes:
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> for z in range(3):
+    ...     for c in range(2):
+    ...         bk.io.imwrite(f"cell/cell_z{z}_c{c}.png", np.full((40, 50), 10 * z + c, np.uint8))
+    >>> stack = bk.io.imread("cell")
+    >>> dict(stack.sizes)
+    {'C': 2, 'Z': 3, 'Y': 40, 'X': 50}
+    >>> int(stack.isel(C=1, Z=2).max())  # This reads the pixels of one file.
+    21
     """
-    found = open_series(path)
-    if not -len(found) <= series < len(found):
-        raise InputError(f"{found[0].path} has no series {series}. It holds {len(found)}, counted from 0.")
-    return with_source(found[series], path)
+    all_series = open_series(path)
+    count = len(all_series)
+    if not -count <= series < count:
+        raise InputError(f"{all_series[0].path} has no series {series}. It holds {count}, counted from 0.")
+    return with_source(all_series[series], path)
 
 
-def series_names(path: Location | Sequence[Location]) -> list[str]:
-    """List the images in a file, in the order that `imread` numbers them."""
-    return [series.name or f"series {n}" for n, series in enumerate(open_series(path))]
+def series_names(path: PathOrStr | Sequence[PathOrStr]) -> list[str]:
+    """List the images in a file, in the order that `imread` numbers them.
+
+    Parameters
+    ----------
+    path : str, path or list of them
+        A file, a folder of images, or a list of files.
+
+    Returns
+    -------
+    names : list of str
+        One for each image. An image that has no name is called "series 0", "series 1" and so on.
+
+    See Also
+    --------
+    imread : Open one of the images.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> import tifffile
+    >>> with tifffile.TiffWriter("slide.ome.tif") as tiff:
+    ...     _ = tiff.write(np.zeros((20, 30), np.uint8), metadata={"Name": "overview"})
+    ...     _ = tiff.write(np.zeros((40, 50), np.uint8), metadata={"Name": "detail"})
+    >>> names = bk.io.series_names("slide.ome.tif")
+    >>> names
+    ['overview', 'detail']
+    >>> bk.io.imread("slide.ome.tif", series=names.index("detail")).shape
+    (40, 50)
+    """
+    return [series.name or f"series {number}" for number, series in enumerate(open_series(path))]
 
 
-def open_series(path: Location | Sequence[Location]) -> list[Series]:
+def open_series(path: PathOrStr | Sequence[PathOrStr]) -> list[Series]:
     """Describe every image at `path`."""
     paths = absolute(path)
     if not paths:
         raise InputError("The list of files is empty.")
-    for one in paths:
-        if not one.exists():
-            raise FileNotFoundError(f"{one} does not exist.")
+    for file in paths:
+        if not file.exists():
+            raise FileNotFoundError(f"{file} does not exist.")
     if len(paths) > 1:
         return open_files(paths)
-    if not paths[0].is_dir() or is_store(paths[0]):
-        return open_file(paths[0])
-    if not (files := images_in(paths[0])):
-        raise FileError(f"The folder {paths[0]} holds no images.")
+
+    only_path = paths[0]
+    if not is_plain_folder(only_path):
+        return open_file(only_path)
+    files = list_images(only_path)
+    if not files:
+        raise FileError(f"The folder {only_path} holds no images.")
     return open_files(files)
 
 
-def with_source(series: Series, path: Location | Sequence[Location]) -> xr.DataArray:
-    """Return a series as an array that knows where it came from."""
-    paths = [str(one) for one in absolute(path)]
-    return series.to_xarray().assign_attrs({SOURCE: paths[0] if len(paths) == 1 else paths})
+def with_source(series: Series, path: PathOrStr | Sequence[PathOrStr]) -> xr.DataArray:
+    """Return a series as an array whose attrs say where it was read from."""
+    paths = [str(file) for file in absolute(path)]
+    source = paths[0] if len(paths) == 1 else paths
+    return series.to_xarray().assign_attrs({SOURCE: source})
 
 
-def absolute(path: Location | Sequence[Location]) -> list[Path]:
+def absolute(path: PathOrStr | Sequence[PathOrStr]) -> list[Path]:
     """Make paths absolute, since the pixels are read later, perhaps from another folder or machine."""
-    return [Path(one).expanduser().absolute() for one in ([path] if isinstance(path, str | PathLike) else path)]
+    paths = [path] if isinstance(path, str | PathLike) else path
+    return [Path(file).expanduser().absolute() for file in paths]

@@ -1,94 +1,146 @@
-"""Reading SER, the uncompressed video of astronomy cameras."""
+"""Reading SER, the uncompressed video of astronomy cameras: a header, the frames, and perhaps a time stamp for each."""
 
 import struct
 import warnings
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.indexing import ChunkReader, Index
 from napari_blurkit.io.raw import RawArray
-from napari_blurkit.io.series import Index, Series
+from napari_blurkit.io.series import Series, Step
 
 _HEADER = struct.Struct("<14x7i136x")
-_MONO, _RGB, _BGR = 0, 100, 101
-_BAYER = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR"}
+"""The signature, the seven numbers of `_Header`, and text and dates that are not needed."""
+
+# The values of the header's ColorID.
+_MONO = 0
+_BAYER_PATTERNS = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR"}
+_RGB = 100
+_BGR = 101
+
 _TICKS_PER_SECOND = 1e7
-_SAMPLED_PIXELS = 1 << 16
+_MIN_DEMOSAIC_SIDE = 3
+_SAMPLED_PIXELS = 2**16
+"""Of a frame, to find the byte order from. More is surer, and slower to open."""
+_LEVEL_WEIGHT = 1e-6
+"""So small that the mean level decides the byte order only where the total variation does not."""
+
+
+class _Header(NamedTuple):
+    camera_id: int
+    color_id: int
+    little_endian: int
+    width: int
+    height: int
+    bit_depth: int
+    frame_count: int
 
 
 def open_ser(path: Path) -> list[Series]:
     """Describe the video. Bayer frames become RGB, and the mosaic as recorded is a second series."""
-    with path.open("rb") as file:
-        header = file.read(_HEADER.size)
-    if len(header) < _HEADER.size:
-        raise FileError(f"{path} is truncated: it has {len(header)} bytes, and the header alone has {_HEADER.size}.")
-    _, colour, _, width, height, bits, claimed = _HEADER.unpack(header)
-    if colour not in (_MONO, _RGB, _BGR, *_BAYER) or not 1 <= bits <= 16 or min(width, height) < 1 or claimed < 0:
-        found = f"colour id {colour}, {bits} bits, {claimed} frames of the size {height} x {width}"
-        raise FileError(f"{path} has a damaged header, or one of an unknown kind: {found}.")
+    header = _read_header(path)
+    samples = 3 if header.color_id in (_RGB, _BGR) else 1
+    sample_bytes = 2 if header.bit_depth > 8 else 1
+    frame_bytes = header.height * header.width * samples * sample_bytes
+    count = _count_frames(path, header.frame_count, frame_bytes)
+    dtype = _guess_byte_order(path, count, frame_bytes) if sample_bytes == 2 else np.dtype(np.uint8)
+    # The time stamps follow the last frame, so a recording that was cut off has none.
+    steps = _read_time_step(path, count, frame_bytes) if count == header.frame_count else {}
 
-    frame = (height, width, 3 if colour in (_RGB, _BGR) else 1)
-    frame_bytes = height * width * frame[2] * (2 if bits > 8 else 1)
-    count = _frame_count(path, claimed, frame_bytes)
-    raw = RawArray(
-        path, _HEADER.size, (count, *frame), _byte_order(path, count, frame_bytes) if bits > 8 else np.dtype("u1")
-    )
-    steps = _frame_interval(path, count, frame_bytes) if count == claimed else {}
-    recorded = Series(
-        path, "TYXS", raw.shape, raw.dtype, partial(_blue_last, raw) if colour == _BGR else raw, steps=steps
-    )
-    if colour not in _BAYER or min(width, height) < 3:
+    raw = RawArray(path, _HEADER.size, (count, header.height, header.width, samples), dtype)
+    read: ChunkReader = partial(_read_bgr, raw) if header.color_id == _BGR else raw
+    recorded = Series(path, "TYXS", raw.shape, dtype, read, steps=steps)
+    pattern = _BAYER_PATTERNS.get(header.color_id)
+    if pattern is None or min(header.width, header.height) < _MIN_DEMOSAIC_SIDE:
         return [recorded]
-    recorded.name, demosaic = f"Bayer {_BAYER[colour]}", partial(_demosaic, raw, _BAYER[colour])
-    return [Series(path, "TYXS", (count, height, width, 3), raw.dtype, demosaic, name="RGB", steps=steps), recorded]
+
+    recorded.name = f"Bayer {pattern}"
+    rgb_shape = (count, header.height, header.width, 3)
+    rgb = Series(path, "TYXS", rgb_shape, dtype, partial(_demosaic, raw, pattern), name="RGB", steps=steps)
+    return [rgb, recorded]
 
 
-def _frame_count(path: Path, claimed: int, frame_bytes: int) -> int:
+def _read_header(path: Path) -> _Header:
+    with path.open("rb") as file:
+        content = file.read(_HEADER.size)
+    if len(content) < _HEADER.size:
+        raise FileError(f"{path} is truncated: it has {len(content)} bytes, and the header alone has {_HEADER.size}.")
+    header = _Header(*_HEADER.unpack(content))
+    is_valid = (
+        header.color_id in (_MONO, _RGB, _BGR, *_BAYER_PATTERNS)
+        and 1 <= header.bit_depth <= 16
+        and min(header.width, header.height) >= 1
+        and header.frame_count >= 0
+    )
+    if not is_valid:
+        raise FileError(
+            f"{path} has a damaged header, or one of an unknown kind: colour id {header.color_id}, "
+            f"{header.bit_depth} bits, {header.frame_count} frames of the size {header.height} x {header.width}."
+        )
+    return header
+
+
+def _count_frames(path: Path, claimed: int, frame_bytes: int) -> int:
     """Count the whole frames. A recording that was cut off may claim too many, or still claim none."""
-    size = path.stat().st_size
-    present = (size - _HEADER.size) // frame_bytes
+    file_bytes = path.stat().st_size
+    present = (file_bytes - _HEADER.size) // frame_bytes
     if not present:
         raise FileError(
-            f"{path} is truncated: one frame needs a size of {frame_bytes:,} bytes, but the file has {size:,}."
+            f"{path} is truncated: one frame needs a size of {frame_bytes:,} bytes, but the file has {file_bytes:,}."
         )
-    if present < claimed or not claimed:
-        warnings.warn(
-            f"{path} has a damaged tail: {present} frames are good, and its header lists {claimed}.", stacklevel=2
-        )
-    return min(present, claimed or present)
+    if 0 < claimed <= present:
+        return claimed
+    message = f"{path} has a damaged tail: {present} frames are good, and its header lists {claimed}."
+    warnings.warn(message, stacklevel=2)
+    return present
 
 
-def _byte_order(path: Path, count: int, frame_bytes: int) -> np.dtype[np.uint16]:
-    """Most programs set the header's flag against the specification. In the right order, neighbours are alike."""
-    roughness = {"<": 0.0, ">": 0.0}
-    pixels = min(frame_bytes // 2, _SAMPLED_PIXELS)
-    middle = (frame_bytes // 2 - pixels) // 2 * 2
+def _guess_byte_order(path: Path, count: int, frame_bytes: int) -> np.dtype[Any]:
+    """Return the 16-bit dtype in which the middles of three frames have the least total variation.
+
+    Most programs set the header's flag against the specification. In the right order, neighbours are alike.
+    """
+    frame_pixels = frame_bytes // 2
+    sampled_pixels = min(frame_pixels, _SAMPLED_PIXELS)
+    first_pixel = (frame_pixels - sampled_pixels) // 2
+    costs = {"<u2": 0.0, ">u2": 0.0}
     for frame in {0, count // 2, count - 1}:
-        data = np.fromfile(path, "u1", 2 * pixels, offset=_HEADER.size + frame * frame_bytes + middle)
-        for order in roughness:
-            values = data.view(f"{order}u2").astype(float)
+        offset = _HEADER.size + frame * frame_bytes + 2 * first_pixel
+        content = np.fromfile(path, np.uint8, 2 * sampled_pixels, offset=offset)
+        for dtype in costs:
+            values = content.view(dtype).astype(float)
+            total_variation = np.abs(np.diff(values)).sum()
             # The level settles it for flat frames: 12 bits in the wrong order are mostly large.
-            roughness[order] += np.abs(np.diff(values)).sum() + 1e-6 * values.mean()
-    return np.dtype(f"{min(roughness, key=roughness.__getitem__)}u2")
+            costs[dtype] += total_variation + _LEVEL_WEIGHT * values.mean()
+    return np.dtype(min(costs, key=lambda dtype: costs[dtype]))
 
 
-def _frame_interval(path: Path, count: int, frame_bytes: int) -> dict[str, tuple[float, str]]:
-    stamps = np.fromfile(path, "<i8", count, offset=_HEADER.size + count * frame_bytes)
-    if len(stamps) < max(count, 2) or stamps[-1] <= stamps[0]:
+def _read_time_step(path: Path, count: int, frame_bytes: int) -> dict[str, Step]:
+    """Return the mean interval between the time stamps as the step along T, if there are any."""
+    timestamps = np.fromfile(path, "<i8", count, offset=_HEADER.size + count * frame_bytes)
+    if count < 2 or len(timestamps) < count:
         return {}
-    return {"T": ((int(stamps[-1]) - int(stamps[0])) / (count - 1) / _TICKS_PER_SECOND, SECOND)}
+    ticks = int(timestamps[-1]) - int(timestamps[0])
+    if ticks <= 0:
+        return {}
+    return {"T": (ticks / (count - 1) / _TICKS_PER_SECOND, SECOND)}
 
 
-def _blue_last(raw: RawArray, index: Index) -> Array:
+def _read_bgr(raw: RawArray, index: Index) -> Array:
     return raw(index)[..., ::-1]
 
 
 def _demosaic(raw: RawArray, pattern: str, index: Index) -> Array:
     import cv2
 
-    mosaic = raw((*index[:3], slice(0, 1)))[0, ..., 0].astype(raw.dtype.newbyteorder("="))
-    return cv2.cvtColor(mosaic, getattr(cv2, f"COLOR_Bayer{pattern}2RGB"))
+    frames, rows, cols, _ = index
+    mosaic = raw((frames, rows, cols, slice(0, 1)))[0, ..., 0]
+    mosaic = mosaic.astype(raw.dtype.newbyteorder("="))
+    conversion = getattr(cv2, f"COLOR_Bayer{pattern}2RGB")
+    return cv2.cvtColor(mosaic, conversion)

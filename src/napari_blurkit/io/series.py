@@ -1,36 +1,46 @@
 """What every reader returns: a description of an image whose pixels have not been read."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from textwrap import shorten
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._arrays.optics import with_optics
 from napari_blurkit._arrays.units import standard_unit
-from napari_blurkit._core.errors import CancelledError, FileError
+from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.stored import restore
+from napari_blurkit.io.errors import explain_read_errors
+from napari_blurkit.io.indexing import ChunkReader, Index, chunk_shape
+from napari_blurkit.io.orientation import CORRECTIONS, read_upright
+from napari_blurkit.io.stored import apply_note
 
-Index = tuple[slice, ...]
+Chunks: TypeAlias = dict[str, int | tuple[int, ...]]
+"""By axis: the size of its chunks, or the size of each one."""
+Step: TypeAlias = tuple[float, str]
+"""The distance between neighbours along an axis, and its unit as the file spells it."""
 
-LONGEST_AXIS, MOST_BYTES, MOST_CHUNKS, LARGEST_CHUNK = 10**8, 10**16, 10**9, 8 << 30
-_PLANE_CHUNK_BYTES, _TILE_SIDE = 64 << 20, 2048
-_SMALLEST_STEP = 1e-9
+# No real file goes beyond these limits, so a header that does is damaged.
+_MAX_AXIS_LENGTH = 10**8
+_MAX_IMAGE_BYTES = 10**16
+_MAX_CHUNK_COUNT = 10**9
+_MAX_CHUNK_BYTES = 8 * 2**30
+
+_PLANE_CHUNK_BYTES = 64 * 2**20
+_TILE_SIDE = 2048
+"""A plane of more bytes than that is read in tiles of about this side. Larger ones make fewer tasks, in more memory."""
+_MIN_STEP = 1e-9
 """In µm or seconds. Instruments write smaller ones as placeholders."""
 
-_LONGEST_CAUSE = 120
-"""Some libraries quote the bytes that they choked on."""
-
 _FILES_BY_LAYER: dict[str, list[Path]] = {}
+"""The files behind each dask layer that `imread` has made, so that `imwrite` can refuse to replace them."""
 
 
 @dataclass
@@ -41,150 +51,174 @@ class Series:
     axes: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    read: Callable[[Index], Array]
-    """Reads one chunk, and may leave out its axes of length 1. It must pickle, and so holds no open file."""
-    chunks: dict[str, int | tuple[int, ...]] = field(default_factory=dict)
+    read: ChunkReader
+    chunks: Chunks = field(default_factory=dict)
     """By default a chunk is one whole plane."""
     name: str = ""
-    steps: dict[str, tuple[float, str]] = field(default_factory=dict)
-    """The size and unit of each calibrated axis's step."""
+    steps: dict[str, Step] = field(default_factory=dict)
+    """For each calibrated axis."""
     origins: dict[str, float] = field(default_factory=dict)
     """Where an axis starts, in its step's unit."""
     channel_names: Sequence[str | None] = ()
     channel_colors: Sequence[str | None] = ()
-    wavelengths: Sequence[Any] = ()
+    wavelengths: Sequence[object] = ()
     """Each channel's emission, in nm."""
-    aperture: Any = None
-    refractive_index: Any = None
+    numerical_aperture: object = None
+    refractive_index: object = None
     """Of the immersion. All three may be text, missing or nonsense, as instruments write them."""
-    stored: str | None = None
-    """What `stored.describe` put into the file."""
-    smaller: list["Series"] = field(default_factory=list)
-    """The lower levels of a pyramid."""
+    note: str | None = None
+    """What `stored.encode_note` put into the file."""
+    lower_levels: list["Series"] = field(default_factory=list)
+    """The levels of a pyramid below the full resolution."""
     other_files: list[Path] = field(default_factory=list)
+    """The files that hold the pixels, where `path` may not be the only one."""
 
     def to_xarray(self) -> xr.DataArray:
         """Return the lazy image, with RGB samples last and no other axis of length 1 but Y and X."""
-        kept = [n for n, axis in enumerate(self.axes) if self.shape[n] > 1 or axis in "YX"]
-        array = xr.DataArray(self._lazy(kept), dims=[self.axes[n] for n in kept])
-        array = array.assign_coords(self._coords(dict(array.sizes))).transpose(..., *"S" * ("S" in array.dims))
+        kept_axes = [n for n, axis in enumerate(self.axes) if self.shape[n] > 1 or axis in "YX"]
+        dims = [self.axes[n] for n in kept_axes]
+        array = xr.DataArray(self._to_dask(kept_axes), dims=dims)
+        array = array.assign_coords(self._axis_coords(array.sizes) | self._channel_coords(array.sizes))
+        array = array.transpose(..., "S", missing_dims="ignore")
         array.name = self.name or None
-        return restore(with_optics(array, self.aperture, self.refractive_index, self.wavelengths), self.stored)
+        array = with_optics(array, self.numerical_aperture, self.refractive_index, self.wavelengths)
+        return apply_note(array, self.note)
 
     def pyramid(self, ndim: int) -> list[xr.DataArray]:
         """Return the lower levels, as far as they still have `ndim` axes."""
-        return [array for level in self.smaller if (array := level.to_xarray()).ndim == ndim]
+        levels = [level.to_xarray() for level in self.lower_levels]
+        return [level for level in levels if level.ndim == ndim]
 
-    def turn_upright(self, orientation: int) -> None:
+    def apply_orientation(self, orientation: int) -> None:
         """Undo the way that the camera was held, which `orientation` gives as EXIF numbers it."""
-        if orientation not in range(2, 9) or "YX" not in self.axes:
+        if orientation not in CORRECTIONS or "YX" not in self.axes:
             return
-        y = self.axes.index("Y")
-        self.read = partial(_read_turned, self.read, y, self.shape[y : y + 2], orientation)
+        correction = CORRECTIONS[orientation]
+        y_axis = self.axes.index("Y")
+        rows, cols = self.shape[y_axis : y_axis + 2]
+        self.read = partial(read_upright, self.read, y_axis, (rows, cols), correction)
         self.chunks = {axis: size for axis, size in self.chunks.items() if axis not in "YX"}
-        self.smaller = []
-        if orientation >= 5:
-            self.shape = (*self.shape[:y], self.shape[y + 1], self.shape[y], *self.shape[y + 2 :])
-            self.steps = {{"Y": "X", "X": "Y"}.get(axis, axis): step for axis, step in self.steps.items()}
+        self.lower_levels = []
+        if correction.transpose:
+            self.shape = (*self.shape[:y_axis], cols, rows, *self.shape[y_axis + 2 :])
+            swapped = {"Y": "X", "X": "Y"}
+            self.steps = {swapped.get(axis, axis): step for axis, step in self.steps.items()}
 
-    def _lazy(self, kept: list[int]) -> da.Array:
+    def _to_dask(self, kept_axes: list[int]) -> da.Array:
+        """Make the lazy array, with only the axes whose numbers are `kept_axes`."""
         sizes = dict(zip(self.axes, self.shape, strict=True))
-        chunks = [self.chunks.get(axis, size if axis in "YXS" else 1) for axis, size in sizes.items()]
-        self._check_size([min(np.max(chunk), size) for chunk, size in zip(chunks, self.shape, strict=True)])
-        files, dtype = [self.path, *self.other_files], np.dtype(self.dtype).newbyteorder("=")
+        default_chunks = {axis: size if axis in "YXS" else 1 for axis, size in sizes.items()}
+        chunks = [self.chunks.get(axis, default) for axis, default in default_chunks.items()]
+        largest_chunk = [min(np.max(chunk), size) for chunk, size in zip(chunks, self.shape, strict=True)]
+        self._check_size(largest_chunk)
+
         # The name changes with the files, or a cache would serve what an earlier version of them held.
-        versions = [(str(file), (status := file.stat()).st_mtime_ns, status.st_size) for file in files]
+        files = [self.path, *self.other_files]
+        versions = [_file_version(file) for file in files]
         name = f"imread-{tokenize(versions, self.axes, self.shape, self.read)}"
         _FILES_BY_LAYER[name] = files
-        pixels = _Pixels(self.path, self.read, kept, self.shape, dtype)
-        meta = np.empty((0,) * len(kept), dtype)
-        return da.from_array(pixels, [chunks[n] for n in kept], name, getitem=_Pixels.chunk, meta=meta)  # type: ignore[no-any-return]
 
-    def _check_size(self, chunk: Sequence[int]) -> None:
+        dtype = np.dtype(self.dtype).newbyteorder("=")
+        image = _SqueezedImage(self.path, self.read, kept_axes, self.shape, dtype)
+        kept_chunks = [chunks[n] for n in kept_axes]
+        meta = np.empty((0,) * len(kept_axes), dtype)
+        data: da.Array = da.from_array(image, kept_chunks, name, getitem=_SqueezedImage.read_chunk, meta=meta)
+        return data
+
+    def _check_size(self, largest_chunk: Sequence[int]) -> None:
         claim = f"{self.path} claims the shape {' x '.join(map(str, self.shape))}"
         if min(self.shape) < 1:
             raise FileError(f"{claim}, which holds no pixels.")
-        size, chunk_size = (math.prod(map(int, s)) * np.dtype(self.dtype).itemsize for s in (self.shape, chunk))
+        # In Python's integers, which cannot overflow.
+        itemsize = np.dtype(self.dtype).itemsize
+        image_bytes = math.prod(map(int, self.shape)) * itemsize
+        chunk_bytes = math.prod(map(int, largest_chunk)) * itemsize
         if (
-            max(self.shape) > LONGEST_AXIS
-            or size > min(MOST_BYTES, MOST_CHUNKS * chunk_size)
-            or chunk_size > LARGEST_CHUNK
+            max(self.shape) > _MAX_AXIS_LENGTH
+            or image_bytes > _MAX_IMAGE_BYTES
+            or image_bytes > _MAX_CHUNK_COUNT * chunk_bytes
+            or chunk_bytes > _MAX_CHUNK_BYTES
         ):
             raise FileError(f"{claim}, a size beyond the limits of any real file. Its header is probably damaged.")
 
-    def _coords(self, sizes: dict[Any, int]) -> dict[str, Any]:
-        coords: dict[str, Any] = {}
-        for axis, (step, unit) in self.steps.items():
-            standard, factor = standard_unit(unit) or (None, 0)
-            if axis in sizes and _SMALLEST_STEP < abs(step * factor) < math.inf:
-                values = (self.origins.get(axis, 0) + step * np.arange(sizes[axis])) * factor
-                coords[axis] = (axis, values, {"units": standard})
-        if len(self.channel_names) == sizes.get("C") and any(self.channel_names):
+    def _axis_coords(self, sizes: Mapping[Hashable, int]) -> dict[str, object]:
+        """Return the positions along each axis that has a plausible step, in µm or seconds."""
+        coords: dict[str, object] = {}
+        for axis, (step, file_unit) in self.steps.items():
+            conversion = standard_unit(file_unit)
+            if conversion is None or axis not in sizes:
+                continue
+            unit, factor = conversion
+            if _MIN_STEP < abs(step * factor) < math.inf:
+                positions = self.origins.get(axis, 0) + step * np.arange(sizes[axis])
+                coords[axis] = (axis, positions * factor, {"units": unit})
+        return coords
+
+    def _channel_coords(self, sizes: Mapping[Hashable, int]) -> dict[str, object]:
+        """Return the channels' names and colours, if the file lists as many as there are channels."""
+        coords: dict[str, object] = {}
+        channel_count = sizes.get("C")
+        if len(self.channel_names) == channel_count and any(self.channel_names):
             coords["C"] = [name or f"channel {n}" for n, name in enumerate(self.channel_names)]
-        if len(self.channel_colors) == sizes.get("C") and any(self.channel_colors):
+        if len(self.channel_colors) == channel_count and any(self.channel_colors):
             coords["color"] = ("C", [color or "" for color in self.channel_colors])
         return coords
 
 
-def files_behind(data: da.Array) -> list[Path]:
+class _SqueezedImage:
+    """Stands for a series in a dask graph, without its axes of length 1."""
+
+    def __init__(
+        self, path: Path, read: ChunkReader, kept_axes: list[int], full_shape: tuple[int, ...], dtype: np.dtype[Any]
+    ) -> None:
+        self._path = path
+        self._read = read
+        self._kept_axes = kept_axes
+        self._full_ndim = len(full_shape)
+        self.shape = tuple(full_shape[n] for n in kept_axes)
+        self.ndim = len(kept_axes)
+        self.dtype = dtype
+
+    def read_chunk(self, index: Index) -> Array:
+        spans = dict(zip(self._kept_axes, index, strict=True))
+        full_index = tuple(spans.get(n, slice(0, 1)) for n in range(self._full_ndim))
+        with explain_read_errors(self._path):
+            pixels = self._read(full_index).reshape(chunk_shape(index))
+            return pixels.astype(self.dtype, copy=False)
+
+
+def _file_version(file: Path) -> tuple[str, int, int]:
+    status = file.stat()
+    return str(file), status.st_mtime_ns, status.st_size
+
+
+def files_read_by(data: da.Array) -> list[Path]:
     """List the files that computing a lazy array would read: those from `imread`, and Zarr stores opened otherwise."""
-    layers = data.dask.layers
-    wrapped = (
-        getattr(v, "value", v) for name in layers if str(name).startswith("original-") for v in layers[name].values()
-    )
-    opened = (getattr(array, "store", None) for array in wrapped)
-    stores = [Path(root) for store in opened if (root := getattr(store, "root", None) or getattr(store, "path", None))]
-    return stores + [file for name in layers for file in _FILES_BY_LAYER.get(name, ())]
+    files: list[Path] = []
+    for name, layer in data.dask.layers.items():
+        files += _FILES_BY_LAYER.get(name, ())
+        # This is where `dask.array.from_array` keeps the array that it wraps.
+        if str(name).startswith("original-"):
+            for node in layer.values():
+                wrapped_array = getattr(node, "value", node)
+                store = getattr(wrapped_array, "store", None)
+                root = getattr(store, "root", None) or getattr(store, "path", None)
+                if root:
+                    files.append(Path(root))
+    return files
 
 
-def tile_chunks(rows: int, cols: int, pixel_bytes: int, unit: tuple[int, int] = (1, 1)) -> dict[str, Any]:
-    """Split a plane that is too large for one chunk, along the `unit` that the file can decode on its own."""
+def tile_chunks(rows: int, cols: int, pixel_bytes: int, segment_shape: tuple[int, int] = (1, 1)) -> Chunks:
+    """Split a plane that is too large for one chunk, into multiples of the segment that the file can decode alone."""
     if rows * cols * pixel_bytes <= _PLANE_CHUNK_BYTES:
         return {}
-    wide = min(cols, -(-_TILE_SIDE // unit[1]) * unit[1])
-    return {"Y": -(-(_TILE_SIDE**2) // wide // unit[0]) * unit[0] or unit[0], "X": wide}
+    segment_rows, segment_cols = segment_shape
+    tile_cols = min(cols, ceil_div(_TILE_SIDE, segment_cols) * segment_cols)
+    # A wider tile has fewer rows, so that its area stays the same.
+    tile_rows = ceil_div(_TILE_SIDE**2, tile_cols)
+    return {"Y": ceil_div(tile_rows, segment_rows) * segment_rows, "X": tile_cols}
 
 
 def hex_color(red: int, green: int, blue: int) -> str:
-    """Write a colour as ``#rrggbb``."""
-    return f"#{red & 255:02x}{green & 255:02x}{blue & 255:02x}"
-
-
-@contextmanager
-def blaming(path: Path) -> Iterator[None]:
-    """Turn whatever a file library raises into an error that names the file."""
-    try:
-        yield
-    except (FileError, CancelledError, MemoryError, Warning):
-        raise
-    except (FileNotFoundError, PermissionError) as error:
-        raise FileError(f"{error.filename or path} cannot be read: {error.strerror or error}.") from error
-    except Exception as error:
-        cause = shorten(str(error).rstrip("."), _LONGEST_CAUSE, placeholder="") or type(error).__name__
-        raise FileError(f"{path} cannot be read, and may be damaged or truncated: {cause}.") from error
-
-
-class _Pixels:
-    """Stands for the squeezed image in a dask graph."""
-
-    def __init__(
-        self, path: Path, read: Callable[[Index], Array], kept: list[int], shape: tuple[int, ...], dtype: Any
-    ) -> None:
-        self._path, self._read, self._kept, self._full_ndim = path, read, kept, len(shape)
-        self.shape, self.ndim, self.dtype = tuple(shape[n] for n in kept), len(kept), dtype
-
-    def chunk(self, index: Index) -> Array:
-        given = dict(zip(self._kept, index, strict=True))
-        with blaming(self._path):
-            pixels = self._read(tuple(given.get(n, slice(0, 1)) for n in range(self._full_ndim)))
-            return pixels.reshape([side.stop - side.start for side in index]).astype(self.dtype, copy=False)
-
-
-def _read_turned(
-    read: Callable[[Index], Array], y: int, plane: tuple[int, ...], orientation: int, index: Index
-) -> Array:
-    index = (*index[:y], slice(0, plane[0]), slice(0, plane[1]), *index[y + 2 :])
-    block = read(index).reshape([side.stop - side.start for side in index])
-    if orientation >= 5:
-        block = block.swapaxes(y, y + 1)
-    return np.flip(block, (y,) * (orientation in (3, 4, 7, 8)) + (y + 1,) * (orientation in (2, 3, 6, 7)))
+    """Write a colour as ``#rrggbb``, from the lowest byte of each number."""
+    return f"#{red & 0xFF:02x}{green & 0xFF:02x}{blue & 0xFF:02x}"

@@ -1,5 +1,6 @@
 """Reading the CSV that napari saves a layer of shapes, points or tracks as."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,46 +10,66 @@ from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.sheet import Sheet
 
-TRACK, TIME = ("track_id", "track id", "track", "id", "particle"), ("t", "time", "frame")
-ROW, COLUMN = ("y", "row"), ("x", "column")
+# What each column may be called, in lower case.
+TRACK = ("track_id", "track id", "track", "id", "particle")
+TIME = ("t", "time", "frame")
+ROW = ("y", "row")
+COLUMN = ("x", "column")
 
 
 def read_shapes(path: Path) -> list[Array]:
     """Return each shape's (row, column) vertices."""
-    sheet, names = _opened(path)
-    if not {"index", "shape-type", "axis-1"} <= set(names):
+    sheet = Sheet.read(path)
+    names = _column_names(sheet)
+    if not {"index", "shape-type", "axis-1"}.issubset(names):
         raise FileError(
             f"{path} holds no shapes. Save a Shapes layer from napari as CSV, with the columns index, shape-type, "
             "axis-0 and axis-1."
         )
-    shapes: dict[tuple[str, str], list[Array]] = {}
-    for point, row in zip(_places(sheet, names), sheet.rows.values(), strict=True):
-        shapes.setdefault((row[names.index("index")], row[names.index("shape-type")].lower()), []).append(point)
-    return [outline(kind, np.array(points)) for (_, kind), points in shapes.items()]
+    index_column = names.index("index")
+    type_column = names.index("shape-type")
+    vertices_by_shape: dict[tuple[str, str], list[Array]] = {}
+    for vertex, row in zip(_coordinates(sheet), sheet.rows.values(), strict=True):
+        shape = (row[index_column], row[type_column].lower())
+        vertices_by_shape.setdefault(shape, []).append(vertex)
+    return [outline(shape_type, np.array(vertices)) for (_, shape_type), vertices in vertices_by_shape.items()]
 
 
 def read_points(path: Path) -> Array:
     """Return each point's (row, column)."""
-    return _places(*_opened(path))
+    return _coordinates(Sheet.read(path))
 
 
 def read_tracks(path: Path) -> Array:
-    """Return each vertex's (track, time, row, column)."""
-    sheet, names = _opened(path)
-    track, time = (next((n for n, name in enumerate(names) if name in words), None) for words in (TRACK, TIME))
-    if time is None:
-        raise FileError(f"{path} holds no tracks. It needs the columns track_id, t, y and x, and has {sheet.header}.")
-    times = sheet.numbers(time)
-    return np.column_stack([0 * times if track is None else sheet.numbers(track), times, _places(sheet, names)])
-
-
-def _opened(path: Path) -> tuple[Sheet, list[str]]:
+    """Return each vertex's (track, time, row, column). Without a column of tracks, all are one track."""
     sheet = Sheet.read(path)
-    return sheet, [name.lower() for name in sheet.header]
+    time_column = _find_column(sheet, TIME)
+    if time_column is None:
+        raise FileError(f"{path} holds no tracks. It needs the columns track_id, t, y and x, and has {sheet.header}.")
+    times = sheet.numbers(time_column)
+    track_column = _find_column(sheet, TRACK)
+    track_ids = np.zeros_like(times) if track_column is None else sheet.numbers(track_column)
+    return np.column_stack([track_ids, times, _coordinates(sheet)])
 
 
-def _places(sheet: Sheet, names: list[str]) -> Array:
-    for pair in (sorted(name for name in names if name.startswith("axis-"))[-2:], *zip(ROW, COLUMN, strict=True)):
-        if len(pair) == 2 and set(pair) <= set(names):
+def _column_names(sheet: Sheet) -> list[str]:
+    return [name.lower() for name in sheet.header]
+
+
+def _find_column(sheet: Sheet, synonyms: Sequence[str]) -> int | None:
+    """Return the number of the first column that has one of these names."""
+    for column, name in enumerate(_column_names(sheet)):
+        if name in synonyms:
+            return column
+    return None
+
+
+def _coordinates(sheet: Sheet) -> Array:
+    """Return the (row, column) on each line: napari's last two axes, or else the columns that are named so."""
+    names = _column_names(sheet)
+    napari_axes = sorted(name for name in names if name.startswith("axis-"))
+    candidates = [tuple(napari_axes[-2:]), *zip(ROW, COLUMN, strict=True)]
+    for pair in candidates:
+        if len(pair) == 2 and set(pair).issubset(names):
             return np.column_stack([sheet.numbers(names.index(name)) for name in pair])
     raise FileError(f"{sheet.path} needs the columns axis-0 and axis-1, or y and x, in pixels. It has {sheet.header}.")

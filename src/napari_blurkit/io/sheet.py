@@ -1,10 +1,10 @@
-"""Reading a table as people and spreadsheets save it."""
+"""Reading a table as people and spreadsheets save it: CSV in any encoding, with any delimiter and decimal sign."""
 
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,23 @@ import numpy as np
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 
-_LARGEST_BYTES = 256 << 20
+_MAX_FILE_BYTES = 256 * 2**20
 _NUMBER = re.compile(r"[-+]?([\d' ]*[.,]?\d+[.,]?\d*)([eE][-+]?\d+)?")
-_SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " "})
+"""With either decimal sign, and perhaps with separators of thousands."""
+_UNIT = re.compile(r"[(\[].*[)\]]|[µμunmc]?[sm]|px|°|deg|rad|g|-|.*/.*")
+"""Anything in brackets, a common unit, a dash for none, or a ratio."""
+_WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?")
+"""A cell between spaces. A unit in brackets belongs to the name before it."""
+_TO_ASCII = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " "})
+"""The typographic minus, and the spaces that do not break."""
+_FILLER = ' \t,;"|\x1a'
+"""What an empty row may consist of. The last is the end-of-file mark of DOS."""
+_DELIMITERS = "\t;|,"
+"""In order of preference. A comma comes last, since it may be the decimal sign."""
+_LINES_TO_SNIFF = 50
+"""The delimiter is found from this many of the last lines, which are the least likely to be titles."""
+_BYTES_TO_SNIFF = 200
+"""UTF-16 without a byte-order mark is told by the zeros among this many of the first bytes."""
 
 
 @dataclass(frozen=True)
@@ -27,88 +41,129 @@ class Sheet:
     rows: dict[int, list[str]]
     """By the number of their line."""
     decimal: str
+    """The decimal sign: a point or a comma."""
 
     @classmethod
     def read(cls, path: Path | str) -> "Sheet":
         """Find the encoding, the delimiter and the decimal sign, and skip titles, comments and empty rows."""
-        if (path := Path(path).expanduser()).stat().st_size > _LARGEST_BYTES:
-            raise FileError(f"{path} is too large to be a table of this kind.")
-        lines = {
-            n: line for n, line in enumerate(_decoded(path.read_bytes()).splitlines(), 1) if line.strip(' \t,;"|\x1a')
-        }
-        numeric = [line for line in lines.values() if re.search(r"\d", line) and not line.startswith("#")][-50:]
-        # A comma comes last, since it may be the decimal sign.
-        delimiter = next((sign for sign in "\t;|," if 2 * sum(sign in line for line in numeric) > len(numeric)), " ")
+        path = Path(path).expanduser()
+        lines = _read_lines(path)
+        delimiter = _sniff_delimiter(lines.values())
         try:
-            rows = {n: _cells(line, delimiter) for n, line in lines.items()}
+            rows = {number: _split_cells(line, delimiter) for number, line in lines.items()}
         except csv.Error as error:
             raise FileError(f"{path} is not a table in text: {error}. Save it as CSV.") from None
-        body = [n for n, row in rows.items() if _is_numeric(row) and not lines[n].startswith("#")]
-        if not body:
-            raise FileError(f"{path} holds no table of numbers. Save it as CSV.")
-        width = Counter(len(rows[n]) for n in body).most_common(1)[0][0]
-        start = next(n for n in body if len(rows[n]) == width)
-        above = takewhile(lambda row: len(row) >= width, (rows[n] for n in reversed(rows) if n < start))
-        kept = {n: row for n, row in rows.items() if n >= start and not lines[n].startswith("#")}
-        return cls(path, _header(list(above)[:2]), kept, _decimal_sign(path, kept))
+
+        uncommented = {number: row for number, row in rows.items() if not lines[number].startswith("#")}
+        numeric_widths = {number: len(row) for number, row in uncommented.items() if _is_numeric(row)}
+        if not numeric_widths:
+            raise FileError(f"{path} holds no table of numbers. Save it as CSV, with at least two columns.")
+        # The table starts at the first row of numbers that has the usual width.
+        usual_width, _ = Counter(numeric_widths.values()).most_common(1)[0]
+        first_line = min(number for number, width in numeric_widths.items() if width == usual_width)
+
+        # The header may be a comment, as NumPy writes it.
+        rows_above = [row for number, row in rows.items() if number < first_line]
+        body = {number: row for number, row in uncommented.items() if number >= first_line}
+        return cls(path, _find_header(rows_above, usual_width), body, _find_decimal_sign(path, body))
 
     def numbers(self, column: int) -> Array:
         """Return a column, all of whose cells must be numbers."""
+        thousands_separators = re.compile(rf"[^-+\deE{self.decimal}]")
         values = []
-        for line, row in self.rows.items():
+        for line_number, row in self.rows.items():
             cell = row[column] if column < len(row) else ""
             if not _NUMBER.fullmatch(cell):
                 name = repr(self.header[column]) if column < len(self.header) else column + 1
-                raise FileError(f"Line {line} of {self.path} has {cell!r} in column {name}, which is not a number.")
-            values.append(float(re.sub(f"[^-+\\deE{self.decimal}]", "", cell).replace(",", ".")))
+                raise FileError(
+                    f"Line {line_number} of {self.path} has {cell!r} in column {name}, which is not a number."
+                )
+            digits = thousands_separators.sub("", cell)
+            values.append(float(digits.replace(",", ".")))
         return np.array(values)
 
     def matrix(self) -> Array:
         """Return all of it but a first column of indices, which has no name or is called so."""
-        first = int(bool(self.header) and self.header[0].lower() in ("", "index"))
-        return np.column_stack([self.numbers(n) for n in range(first, max(map(len, self.rows.values())))])
+        has_index = bool(self.header) and self.header[0].lower() in ("", "index")
+        first_column = 1 if has_index else 0
+        width = max(len(row) for row in self.rows.values())
+        return np.column_stack([self.numbers(column) for column in range(first_column, width)])
 
 
-def _decoded(raw: bytes) -> str:
-    if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return raw.decode("utf-16", "replace")
-    if raw[:200].count(0) > len(raw[:200]) // 3:
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", "replace")
+def _read_lines(path: Path) -> dict[int, str]:
+    """Return the lines that are not empty, by their number from 1."""
+    if path.stat().st_size > _MAX_FILE_BYTES:
+        raise FileError(f"{path} is too large to be a table of this kind.")
+    lines = _decode(path.read_bytes()).splitlines()
+    return {number: line for number, line in enumerate(lines, 1) if line.strip(_FILLER)}
+
+
+def _decode(content: bytes) -> str:
+    """Decode UTF-16 or UTF-8, or else the Western encoding of Windows."""
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return content.decode("utf-16", "replace")
+    head = content[:_BYTES_TO_SNIFF]
+    if head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[0] else "utf-16-be"
+        return content.decode(encoding, "replace")
     try:
-        return raw.decode("utf-8-sig")
+        return content.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+        return content.decode("cp1252", "replace")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.translate(_SPACES).lstrip("#")
+def _sniff_delimiter(lines: Iterable[str]) -> str:
+    """Return the first delimiter that most lines of numbers have, or else a space."""
+    lines_with_digits = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
+    sample = lines_with_digits[-_LINES_TO_SNIFF:]
+    for delimiter in _DELIMITERS:
+        if sum(delimiter in line for line in sample) > len(sample) / 2:
+            return delimiter
+    return " "
+
+
+def _split_cells(line: str, delimiter: str) -> list[str]:
+    """Split a line, and drop the empty cells at its end."""
+    line = line.translate(_TO_ASCII).lstrip("#")
     if delimiter == " ":
-        # A unit in brackets belongs to the name before it.
-        return re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", line)
-    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    return cells[: max((n + 1 for n, cell in enumerate(cells) if cell), default=0)]
+        return _WORD_WITH_UNIT.findall(line)
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+    cells = [cell.strip() for cell in next(reader, [])]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _is_numeric(row: list[str]) -> bool:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row) >= max(len(row) / 3, 2)
+    """Say whether at least two of the cells, and a third of them, are numbers."""
+    number_count = sum(1 for cell in row if _NUMBER.fullmatch(cell))
+    return number_count >= max(2, len(row) / 3)
 
 
-def _header(above: list[list[str]]) -> list[str]:
-    """Take the names from the line above the numbers or, if that holds only their units, from both lines."""
-    if len(above) == 2 and all(
-        re.fullmatch(r"[(\[].*[)\]]|[µμunmc]?[sm]|px|°|deg|rad|g|-|.*/.*", cell) for cell in above[0]
-    ):
-        return [f"{name} ({unit.strip('()[]')})" for unit, name in zip(*above, strict=False)]
-    return above[0] if above else []
+def _find_header(rows_above: list[list[str]], width: int) -> list[str]:
+    """Take the names from the line above the numbers or, if that holds only their units, from both lines.
+
+    A line with fewer cells than the table's `width` is a title.
+    """
+    if not rows_above or len(rows_above[-1]) < width:
+        return []
+    last_row = rows_above[-1]
+    has_two_lines = len(rows_above) >= 2 and len(rows_above[-2]) >= width
+    if has_two_lines and all(_UNIT.fullmatch(cell) for cell in last_row):
+        names = rows_above[-2]
+        return [f"{name} ({unit.strip('()[]')})" for name, unit in zip(names, last_row, strict=False)]
+    return last_row
 
 
-def _decimal_sign(path: Path, rows: dict[int, list[str]]) -> str:
-    signs: dict[str, tuple[int, str]] = {}
-    for line, row in rows.items():
+def _find_decimal_sign(path: Path, rows: dict[int, list[str]]) -> str:
+    """Take the last point or comma of each number for its decimal sign, and require that all agree."""
+    examples: dict[str, str] = {}
+    for line_number, row in rows.items():
         for cell in filter(_NUMBER.fullmatch, row):
-            if found := re.findall("[.,]", cell):
-                signs.setdefault(found[-1], (line, cell))
-    if len(signs) > 1:
-        examples = " and ".join(f"{cell!r} on line {line}" for line, cell in signs.values())
-        raise FileError(f"{path} has numbers with both decimal signs: {examples}. Use one, with no thousands sign.")
-    return next(iter(signs), ".")
+            signs = re.findall("[.,]", cell)
+            if signs and signs[-1] not in examples:
+                examples[signs[-1]] = f"{cell!r} on line {line_number}"
+    if len(examples) > 1:
+        both = " and ".join(examples.values())
+        raise FileError(f"{path} has numbers with both decimal signs: {both}. Use one, with no thousands sign.")
+    return "," if "," in examples else "."

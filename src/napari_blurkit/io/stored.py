@@ -16,25 +16,54 @@ from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH, optics_of
 from napari_blurkit._core.provenance import FORMAT, RECORD, steps_of
 from napari_blurkit._image.kernels import TILES
 
+_EVEN_SPACING_TOLERANCE = 1e-6
+"""As a share of the step. Positions that lie this close to a ramp are stored as its start and step."""
+_SAME_STEP_TOLERANCE = 1e-4
+"""A relative difference between the format's step and the note's that is only rounding."""
+
 
 def channel_colors(array: xr.DataArray) -> list[str]:
     """Return each channel's colour as ``rrggbb``, or "" where it has none."""
-    colors = array["color"].values.reshape(-1) if "color" in array.coords else ()
-    return [str(color)[1:] if re.fullmatch("#[0-9a-fA-F]{6}", str(color)) else "" for color in colors]
+    if "color" not in array.coords:
+        return []
+    colors = [str(color) for color in array["color"].values.reshape(-1)]
+    return [color[1:] if re.fullmatch("#[0-9a-fA-F]{6}", color) else "" for color in colors]
 
 
-def describe(array: xr.DataArray) -> str:
+def encode_note(array: xr.DataArray) -> str:
     """Write the note, as ASCII JSON, for an array whose axes are in the file's order."""
-    axes = [
-        {"name": axis, "size": size, **_describe_axis(array, str(axis))}
-        for axis, size in array.sizes.items()
-        if size > 1 or axis in ("Y", "X")
-    ]
-    note = {"format": FORMAT, "steps": steps_of(array.attrs), "axes": axes, "units": array.attrs.get("units")}
-    return json.dumps(note | {"optics": optics_of(array), TILES: array.attrs.get(TILES)}, default=str)
+    axes = []
+    for axis, size in array.sizes.items():
+        if size > 1 or axis in ("Y", "X"):
+            axes.append({"name": axis, "size": size, **_encode_coords(array, str(axis))})
+    note = {
+        "format": FORMAT,
+        "steps": steps_of(array.attrs),
+        "axes": axes,
+        "units": array.attrs.get("units"),
+        "optics": optics_of(array),
+        TILES: array.attrs.get(TILES),
+    }
+    return json.dumps(note, default=str)
 
 
-def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
+def _encode_coords(array: xr.DataArray, axis: str) -> dict[str, Any]:
+    """Describe an axis by its start and step if it is evenly spaced, and else by all of its positions or names."""
+    if axis not in array.coords:
+        return {}
+    calibration = positions(array, axis)
+    if calibration is None:
+        return {"values": [str(name) for name in array[axis].values]}
+    values, unit = calibration
+    start = values[0]
+    step = values[1] - start if len(values) > 1 else 1.0
+    ramp = start + step * np.arange(len(values))
+    if np.allclose(values, ramp, rtol=0, atol=_EVEN_SPACING_TOLERANCE * abs(step)):
+        return {"start": start, "step": step, "units": unit}
+    return {"values": values.tolist(), "units": unit}
+
+
+def apply_note(array: xr.DataArray, text: str | None) -> xr.DataArray:
     """Apply a file's note. One that is damaged, or from a later format, leaves the image as the file has it."""
     with suppress(AttributeError, KeyError, TypeError, ValueError):
         note = json.loads(text or "")
@@ -48,32 +77,36 @@ def restore(array: xr.DataArray, text: str | None) -> xr.DataArray:
             array.attrs[TILES] = note[TILES]
         optics = note.get("optics") or {}
         array = with_optics(array, optics.get(APERTURE), optics.get(INDEX), optics.get(WAVELENGTH, ()))
-        # Another program may have cropped the image and kept the note.
-        if array.shape == tuple(axis["size"] for axis in note["axes"]):
-            renamed = array.rename({old: axis["name"] for old, axis in zip(array.dims, note["axes"], strict=True)})
-            for axis in note["axes"]:
-                renamed = _restore_axis(renamed, axis)
-            return renamed
+        array = _apply_axes(array, note["axes"])
     return array
 
 
-def _describe_axis(array: xr.DataArray, axis: str) -> dict[str, Any]:
-    if found := positions(array, axis):
-        values, unit = found
-        step = values[1] - values[0] if len(values) > 1 else 1.0
-        if np.allclose(values, values[0] + step * np.arange(len(values)), rtol=0, atol=1e-6 * abs(step)):
-            return {"start": values[0], "step": step, "units": unit}
-        return {"values": values.tolist(), "units": unit}
-    return {"values": [str(value) for value in array[axis].values]} if axis in array.coords else {}
+def _apply_axes(array: xr.DataArray, axes: list[dict[str, Any]]) -> xr.DataArray:
+    """Give the array the letters and the coords that the note lists."""
+    noted_shape = tuple(axis["size"] for axis in axes)
+    if array.shape != noted_shape:
+        return array  # Another program has cropped the image, and kept the note.
+    letters = {dim: axis["name"] for dim, axis in zip(array.dims, axes, strict=True)}
+    array = array.rename(letters)
+    for axis in axes:
+        array = _apply_coords(array, axis)
+    return array
 
 
-def _restore_axis(array: xr.DataArray, axis: dict[str, Any]) -> xr.DataArray:
-    name, unit = axis["name"], axis.get("units")
+def _apply_coords(array: xr.DataArray, axis: dict[str, Any]) -> xr.DataArray:
+    name = axis["name"]
+    unit = axis.get("units")
+    values = axis.get("values")
     if "step" in axis:
         values = axis["start"] + axis["step"] * np.arange(axis["size"])
-    elif (values := axis.get("values")) is None:
+    if values is None:
         return array.drop_vars(name, errors="ignore")
-    noted = array.assign_coords({name: (name, values, {"units": unit} if unit else {})})
+    attrs = {"units": unit} if unit else {}
+    noted = array.assign_coords({name: (name, values, attrs)})
+
     # The format's own step wins if another program has corrected it.
-    own, ours = (physical_step(version, name, unit or "") for version in (array, noted))
-    return array if own and ours and not np.isclose(abs(own), abs(ours), rtol=1e-4) else noted
+    file_step = physical_step(array, name, unit or "")
+    note_step = physical_step(noted, name, unit or "")
+    if file_step and note_step and not np.isclose(abs(file_step), abs(note_step), rtol=_SAME_STEP_TOLERANCE):
+        return array
+    return noted

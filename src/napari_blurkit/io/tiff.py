@@ -1,201 +1,179 @@
-"""Reading TIFF: OME, ImageJ, LSM, Micro-Manager, BigTIFF and plain pages."""
+"""Reading TIFF: OME, ImageJ, LSM, Micro-Manager, BigTIFF and plain pages.
+
+Tifffile groups the pages into series. A series' keyframe is the page whose size, type and compression all share.
+"""
 
 import math
 import struct
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import tifffile
+from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io import tiff_metadata
-from napari_blurkit.io.raw import RawArray, require_length
-from napari_blurkit.io.series import Index, Series, tile_chunks
+from napari_blurkit.io.indexing import ChunkReader, Index
+from napari_blurkit.io.raw import RawArray
+from napari_blurkit.io.series import Chunks, Series, tile_chunks
+from napari_blurkit.io.tiff_metadata import apply_metadata
+from napari_blurkit.io.tiff_pages import PageReader, check_file_lengths, file_of, locate_pages, segment_shape
 
-_PLAIN = ("generic", "uniform", "shaped")
+_PLAIN_KINDS = ("generic", "uniform", "shaped")
+"""Tifffile's kinds of series that no microscope's metadata describes."""
+_UNLABELLED = "Q"
+"""Tifffile's letter for every axis that it knows nothing about."""
+_SPARE_LETTERS = "IQPABDEFG"
+_SERIES_IN_WARNING = 4
 
 
 def open_tiff(path: Path) -> list[Series]:
     """Describe each series, leaving out thumbnails."""
-    with tifffile.TiffFile(path) as tiff:
+    with TiffFile(path) as tiff:
         # A file may have both descriptions, and only OME's is calibrated.
-        tiff.is_shaped = tiff.is_shaped and not tiff.is_ome  # type: ignore[attr-defined]
-        _check_chain(path, tiff)
-        found = _merged_pages(path, [s for n, s in enumerate(tiff.series) if not (n and s.keyframe.is_reduced)])
-        if not found:
+        cast("Any", tiff).is_shaped = tiff.is_shaped and not tiff.is_ome
+        _check_page_chain(path, tiff)
+        sources = [source for n, source in enumerate(tiff.series) if n == 0 or not source.keyframe.is_reduced]
+        sources = _merge_single_pages(path, sources)
+        if not sources:
             raise FileError(f"{path} holds no image, and may be truncated.")
-        _check_count(path, tiff, found[0])
-        described = [_describe(path, series) for series in found]
-        for n, (series, description) in enumerate(zip(found, described, strict=True)):
-            description.smaller = [_describe(path, level) for level in series.levels[1:]]
-            tiff_metadata.apply(description, tiff, series, n)
-            if series.keyframe.photometric == tifffile.PHOTOMETRIC.PALETTE and series.kind in _PLAIN:
-                _apply_palette(description, series.keyframe.colormap)
-        return described
+        _check_plane_count(path, tiff, sources[0])
+
+        all_series = [_describe(path, source) for source in sources]
+        for number, (series, source) in enumerate(zip(all_series, sources, strict=True)):
+            series.lower_levels = [_describe(path, level) for level in source.levels[1:]]
+            apply_metadata(series, tiff, source, number)
+            if source.keyframe.photometric == PHOTOMETRIC.PALETTE and source.kind in _PLAIN_KINDS:
+                _apply_palette(series, np.asarray(source.keyframe.colormap))
+        return all_series
 
 
-def _check_chain(path: Path, tiff: Any) -> None:
+def _check_page_chain(path: Path, tiff: TiffFile) -> None:
     """Tifffile stops quietly at the last page that it can reach. In a whole file, that page points nowhere."""
     if tiff.is_mmstack or tiff.is_scanimage or tiff.is_ndtiff:
         return  # These have an index of their own, and a chain that may be unfinished.
-    count = len(tiff.pages)
-    if count:
-        tiff.filehandle.seek(tiff.pages.next_page_offset)
+    page_count = len(tiff.pages)
+    if not page_count or _offset_after_last_page(tiff) != 0:
+        raise FileError(f"{path} is truncated or damaged: its list of pages breaks off after {page_count}.")
+
+
+def _offset_after_last_page(tiff: TiffFile) -> int | None:
+    """Return where the last page says that the next one starts, or None if the file ends before it says so."""
+    tiff.filehandle.seek(cast("int", tiff.pages.next_page_offset))
     link = tiff.filehandle.read(tiff.tiff.offsetsize)
-    if not count or len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
-        raise FileError(f"{path} is truncated or damaged: its list of pages breaks off after {count}.")
+    if len(link) < tiff.tiff.offsetsize:
+        return None
+    offset: int = struct.unpack(tiff.tiff.offsetformat, link)[0]
+    return offset
 
 
-def _check_count(path: Path, tiff: Any, series: Any) -> None:
+def _check_plane_count(path: Path, tiff: TiffFile, source: TiffPageSeries) -> None:
     """A truncated ImageJ stack would read as its first plane."""
-    claimed = (tiff.imagej_metadata or {}).get("images", 1) if series.kind in ("imagej", *_PLAIN) else 1
-    if (present := series.size // (series.keyframe.imagelength * series.keyframe.imagewidth)) < claimed:
+    claimed = 1
+    if source.kind in ("imagej", *_PLAIN_KINDS) and tiff.imagej_metadata:
+        claimed = tiff.imagej_metadata.get("images", 1)
+    present = source.size // (source.keyframe.imagelength * source.keyframe.imagewidth)
+    if present < claimed:
         raise FileError(f"{path} is truncated: its header lists {claimed} planes, but only {present} can be read.")
 
 
-def _merged_pages(path: Path, found: list[Any]) -> list[Any]:
-    """Make one stack of pages that were appended one by one, and speak up about those that cannot join it."""
-    if len(found) < 2 or found[0].kind not in _PLAIN:
-        return found
-    single = all(len(series) == 1 and series.shape == series.keyframe.shape for series in found)
-    if single and len({series.keyframe.hash for series in found}) == 1:
-        first = found[0]
-        pages = [series[0] for series in found]
-        return [
-            tifffile.TiffPageSeries(pages, (len(pages), *first.shape), first.dtype, "I" + first.axes, kind="generic")
-        ]
-    if single or found[0].kind != "shaped":
-        shapes = ", ".join(f"{series.shape} {series.dtype}" for series in found[:4])
-        message = f"{path} holds pages of different sizes or types, which open as {len(found)} series: {shapes}."
+def _merge_single_pages(path: Path, sources: list[TiffPageSeries]) -> list[TiffPageSeries]:
+    """Make one stack of pages that were appended one by one, and warn of those that cannot join it."""
+    if len(sources) < 2 or sources[0].kind not in _PLAIN_KINDS:
+        return sources
+    first = sources[0]
+    are_single_pages = all(len(source) == 1 and source.shape == source.keyframe.shape for source in sources)
+    are_alike = len({source.keyframe.hash for source in sources}) == 1
+    if are_single_pages and are_alike:
+        pages = [source[0] for source in sources]
+        shape = (len(pages), *first.shape)
+        return [TiffPageSeries(pages, shape, first.dtype, "I" + first.axes, kind="generic")]
+    if are_single_pages or first.kind != "shaped":
+        layouts = ", ".join(f"{source.shape} {source.dtype}" for source in sources[:_SERIES_IN_WARNING])
+        message = f"{path} holds pages of different sizes or types, which open as {len(sources)} series: {layouts}."
         warnings.warn(message, stacklevel=2)
-    return found
+    return sources
 
 
-def _describe(path: Path, series: Any) -> Series:
-    keyframe, shape = series.keyframe, tuple(series.shape)
-    axes = _axes(series)
-    # The axes from `split` on lie within one page.
-    split = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= keyframe.size)
-    chunks: dict[str, Any] = dict(zip(axes[split:], shape[split:], strict=True))
-    page_shape = (keyframe.imagelength, keyframe.imagewidth)
-    tileable = "YX" in axes and shape[(y := axes.index("Y")) : y + 2] == page_shape and keyframe.imagedepth == 1
-    pixel_bytes = keyframe.nbytes // max(1, math.prod(page_shape))
+def _describe(path: Path, source: TiffPageSeries) -> Series:
+    """Choose how to read a series: straight from the file if it lies there in one piece, or else page by page."""
+    keyframe = source.keyframe
+    shape = tuple(source.shape)
+    axes = _axis_letters(source)
+    # The first axes run over the pages, and the others lie within one.
+    outer_ndim = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= keyframe.size)
+    chunks: Chunks = dict(zip(axes[outer_ndim:], shape[outer_ndim:], strict=True))
+    y_axis = _tileable_y_axis(source, axes)
 
-    if series.dataoffset is not None and not series.is_multifile:
-        raw = RawArray(_path_of(keyframe), series.dataoffset, shape, series.dtype.newbyteorder(series.parent.byteorder))
+    read: ChunkReader
+    if source.dataoffset is not None and not source.is_multifile:
+        stored_dtype = source.dtype.newbyteorder(keyframe.parent.byteorder)
+        raw = RawArray(file_of(keyframe), source.dataoffset, shape, stored_dtype)
         raw.check_length()
-        if tileable:
-            chunks |= tile_chunks(*page_shape, pixel_bytes)
-        return Series(path, axes, shape, series.dtype, raw, chunks, series.name, other_files=[raw.path])
+        read = raw
+        files = [raw.path]
+        segment = (1, 1)
+    else:
+        outer_shape = shape[:outer_ndim]
+        pages = locate_pages(path, source, math.prod(outer_shape))
+        files = check_file_lengths(pages)
+        read = PageReader(pages, outer_shape, y_axis)
+        segment = segment_shape(keyframe)
 
-    # Micro-Manager lists the planes that an aborted run never took, with an offset of 0.
-    if (
-        missing := sum(page is None or not (page.offset or any(page.dataoffsets)) for page in series)
-        + math.prod(shape[:split])
-        - len(series)
-    ):
-        raise FileError(f"{path} is incomplete: {missing} of its {math.prod(shape[:split])} planes are missing.")
-    pages = [
-        _Page(_path_of(page), page.keyframe.offset, page.dataoffsets, page.databytecounts, page.jpegtables)
-        for page in series
-    ]
-    ends: dict[Path, int] = {}
-    for page in pages:
-        ends[page.path] = max(ends.get(page.path, 0), *map(int.__add__, page.offsets, page.lengths))
-    for file, end in ends.items():
-        require_length(file, end)
-    if tileable:
-        chunks |= tile_chunks(*page_shape, pixel_bytes, _segment_shape(keyframe))
-    read = _Pages(pages, shape[:split], axes.index("Y") if tileable else None)
-    return Series(path, axes, shape, series.dtype, read, chunks, series.name, other_files=list(ends))
+    if y_axis is not None:
+        rows, cols = shape[y_axis : y_axis + 2]
+        pixel_bytes = keyframe.nbytes // max(1, rows * cols)
+        chunks |= tile_chunks(rows, cols, pixel_bytes, segment)
+    return Series(path, axes, shape, source.dtype, read, chunks, source.name, other_files=files)
 
 
-def _apply_palette(series: Series, table: Array) -> None:
-    """Turn indices into colours, unless the table is a ramp: then they are intensities with a display colour."""
-    if (np.diff(table.astype(int)) < 0).any() and (np.diff(table.astype(int)) > 0).any() and "S" not in series.axes:
-        colours = (table.T >> 8 if table.max() > 255 else table.T).astype(np.uint8)
-        series.read = partial(_look_up, series.read, colours)
-        series.axes, series.shape = series.axes + "S", (*series.shape, 3)
-        series.dtype, series.smaller = colours.dtype, []
+def _tileable_y_axis(source: TiffPageSeries, axes: str) -> int | None:
+    """Return the number of the Y axis, if Y and X are a page's rows and columns, so that a part of it can be read."""
+    keyframe = source.keyframe
+    if "YX" not in axes or keyframe.imagedepth != 1:
+        return None
+    y_axis = axes.index("Y")
+    plane_shape = tuple(source.shape[y_axis : y_axis + 2])
+    return y_axis if plane_shape == (keyframe.imagelength, keyframe.imagewidth) else None
 
 
-def _look_up(read: Callable[[Index], Array], colours: Array, index: Index) -> Array:
-    return colours.take(read(index[:-1]), axis=0)
-
-
-def _axes(series: Any) -> str:
+def _axis_letters(source: TiffPageSeries) -> str:
     """Give every axis its own letter. The innermost unlabelled one is I; samples that are not colours are channels."""
-    axes: str = series.axes
-    is_colour = series.keyframe.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
-    if "S" in axes and "C" not in axes and not (is_colour and series.shape[axes.index("S")] in (3, 4)):
-        axes = axes.replace("S", "C")
-    spare = (letter for letter in "IQPABDEFG" if letter not in axes.replace("Q", ""))
-    return "".join(next(spare) if letter == "Q" else letter for letter in axes[::-1])[::-1]
+    axes = source.axes
+    if "S" in axes and "C" not in axes:
+        has_color_model = source.keyframe.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
+        samples = source.shape[axes.index("S")]
+        if not has_color_model or samples not in (3, 4):
+            axes = axes.replace("S", "C")
+
+    taken = axes.replace(_UNLABELLED, "")
+    spare = (letter for letter in _SPARE_LETTERS if letter not in taken)
+    letters = list(axes)
+    for n in reversed(range(len(letters))):
+        if letters[n] == _UNLABELLED:
+            letters[n] = next(spare)
+    return "".join(letters)
 
 
-def _path_of(page: Any) -> Path:
-    return Path(page.parent.filehandle.path)
+def _apply_palette(series: Series, colormap: Array) -> None:
+    """Turn indices into colours, unless the colormap is a ramp: then they are intensities with a display colour."""
+    differences = np.diff(colormap.astype(int))
+    is_ramp = (differences >= 0).all() or (differences <= 0).all()
+    if is_ramp or "S" in series.axes:
+        return
+    # The format asks for 16 bits, but a colormap may use only the lower 8.
+    if colormap.max() > 255:
+        colormap = colormap >> 8
+    colors = colormap.T.astype(np.uint8)
+    series.read = partial(_read_through_palette, series.read, colors)
+    series.axes += "S"
+    series.shape = (*series.shape, 3)
+    series.dtype = colors.dtype
+    series.lower_levels = []
 
 
-def _segment_shape(keyframe: Any) -> tuple[int, int]:
-    if keyframe.is_tiled:
-        return keyframe.tilelength, keyframe.tilewidth
-    return keyframe.rowsperstrip, keyframe.imagewidth
-
-
-@dataclass(frozen=True)
-class _Page:
-    """Where a page's strips or tiles are, so that reading it need not walk through the pages before it."""
-
-    path: Path
-    keyframe_offset: int
-    offsets: tuple[int, ...]
-    lengths: tuple[int, ...]
-    jpeg_tables: bytes | None
-
-
-@dataclass(frozen=True)
-class _Pages:
-    pages: list[_Page]
-    outer_shape: tuple[int, ...]
-    y_axis: int | None
-
-    def __dask_tokenize__(self) -> object:
-        return str(self.pages[0].path), self.pages[0].offsets[0]
-
-    def __call__(self, index: Index) -> Array:
-        at = [side.start for side in index[: len(self.outer_shape)]]
-        page = self.pages[np.ravel_multi_index(at, self.outer_shape) if at else 0]
-        with tifffile.TiffFile(page.path, is_lsm=False, is_scanimage=False) as tiff:
-            keyframe = tiff.pages.first
-            if keyframe.offset != page.keyframe_offset:
-                tiff.filehandle.seek(page.keyframe_offset)
-                keyframe = tifffile.TiffPage(tiff, index=0)
-            whole = slice(0, keyframe.imagelength), slice(0, keyframe.imagewidth)
-            rows, cols = whole if self.y_axis is None else index[self.y_axis : self.y_axis + 2]
-            return _decode(tiff, keyframe, page, rows, cols)
-
-
-def _decode(tiff: Any, keyframe: Any, page: _Page, rows: slice, cols: slice) -> Array:
-    """Decode the strips or tiles of a region that starts on their grid."""
-    planes, depth, length, width, samples = keyframe.shaped
-    high, wide = _segment_shape(keyframe)
-    grid = (planes * -(-depth // keyframe.tiledepth), -(-length // high), -(-width // wide))
-    spans = (range(side.start // size, -(-side.stop // size)) for side, size in ((rows, high), (cols, wide)))
-    out = np.zeros((planes, depth, rows.stop - rows.start, cols.stop - cols.start, samples), keyframe.dtype)
-    for cell in product(range(grid[0]), *spans):
-        n = int(np.ravel_multi_index(cell, grid))
-        if page.lengths[n]:
-            tiff.filehandle.seek(page.offsets[n])
-            data = tiff.filehandle.read(page.lengths[n])
-            segment, (plane, z, y, x, _), _ = keyframe.decode(data, n, jpegtables=page.jpeg_tables)
-            place = out[plane, z:, y - rows.start :, x - cols.start :][tuple(map(slice, segment.shape))]
-            place[:] = segment[tuple(map(slice, place.shape))]
-    return out
+def _read_through_palette(read: ChunkReader, colors: Array, index: Index) -> Array:
+    indices = read(index[:-1])
+    return colors.take(indices, axis=0)

@@ -1,96 +1,162 @@
-"""The calibration and channels of each flavour of TIFF."""
+"""The calibration and channels of each flavour of TIFF: OME, Zeiss LSM, Micro-Manager, ImageJ and plain."""
 
 from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.provenance import RECORD
-from napari_blurkit.io.series import Series, hex_color
+from napari_blurkit.io.orientation import UPRIGHT
+from napari_blurkit.io.series import Series, Step, hex_color
+
+_OME_STEPS = {
+    "Z": ("PhysicalSizeZ", MICRON),
+    "Y": ("PhysicalSizeY", MICRON),
+    "X": ("PhysicalSizeX", MICRON),
+    "T": ("TimeIncrement", SECOND),
+}
+"""For each axis, the attribute of OME's Pixels element, and its default unit."""
+_MICRO_MANAGER_STEPS = {
+    "Y": ("PixelSize_um", MICRON),
+    "X": ("PixelSize_um", MICRON),
+    "Z": ("z-step_um", MICRON),
+    "T": ("Interval_ms", "ms"),
+}
+"""For each axis, the key in Micro-Manager's summary, and its unit."""
+_RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: MICRON}
+"""By the ResolutionUnit tag. Its value 2 is left out: dots per inch are a printer's setting."""
 
 
-def apply(series: Series, tiff: Any, source: Any, index: int) -> None:
-    """Fill in `series` from the metadata of tifffile's series `source`, the file's number `index`."""
+def apply_metadata(series: Series, tiff: TiffFile, source: TiffPageSeries, number: int) -> None:
+    """Fill in `series` from the metadata of tifffile's series `source`, which has that `number` in the file."""
     if source.kind == "ome":
-        _ome(series, ElementTree.fromstring(tiff.ome_metadata), index)
+        _apply_ome(series, ElementTree.fromstring(tiff.ome_metadata or ""), number)
     elif source.kind == "lsm":
-        _lsm(series, tiff.lsm_metadata)
+        _apply_lsm(series, tiff.lsm_metadata or {})
     elif source.kind in ("mmstack", "ndtiff"):
-        _micro_manager(series, tiff.micromanager_metadata.get("Summary", {}))
+        metadata = tiff.micromanager_metadata or {}
+        _apply_micro_manager(series, metadata.get("Summary", {}))
         if tiff.is_imagej and "X" not in series.steps:
-            _resolution(series, source.keyframe, tiff.imagej_metadata)
+            _apply_resolution(series, source.keyframe, tiff.imagej_metadata or {})
     elif source.kind == "imagej":
-        _imagej(series, tiff.imagej_metadata)
-        _resolution(series, source.keyframe, tiff.imagej_metadata)
+        metadata = tiff.imagej_metadata or {}
+        _apply_imagej(series, metadata)
+        _apply_resolution(series, source.keyframe, metadata)
     else:
-        _resolution(series, source.keyframe, {})
-        series.turn_upright(source.keyframe.tags.valueof("Orientation", 1))
+        _apply_resolution(series, source.keyframe, {})
+        series.apply_orientation(source.keyframe.tags.valueof("Orientation", UPRIGHT))
 
 
-def _ome(series: Series, root: ElementTree.Element, index: int) -> None:
-    images = [pixels for pixels in root.iterfind("{*}Image/{*}Pixels") if pixels.find("{*}TiffData") is not None]
-    if index >= len(images):
+def _apply_ome(series: Series, root: Element, number: int) -> None:
+    # An image that has no TiffData is not among tifffile's series.
+    images = [image for image in root.iterfind("{*}Image") if image.find("{*}Pixels/{*}TiffData") is not None]
+    if number >= len(images):
         return
-    pixels = images[index]
-    fields = {axis: (f"PhysicalSize{axis}", MICRON) for axis in "ZYX"} | {"T": ("TimeIncrement", SECOND)}
-    for axis, (name, default_unit) in fields.items():
-        if size := pixels.get(name):
-            series.steps[axis] = float(size), pixels.get(f"{name}Unit", default_unit)
-    times = {int(p.get("TheT", 0)): p for p in reversed(pixels.findall("{*}Plane[@DeltaT]"))}
-    if "T" not in series.steps and len(times) > 1:
-        first, last = (float(times[t].attrib["DeltaT"]) for t in (min(times), max(times)))
-        series.steps["T"] = (last - first) / (max(times) - min(times)), times[min(times)].get("DeltaTUnit", SECOND)
+    image = images[number]
+    pixels = image.findall("{*}Pixels")[0]
+    series.steps |= _ome_steps(pixels)
+
     channels = pixels.findall("{*}Channel")
     series.channel_names = [channel.get("Name") for channel in channels]
-    colors = [channel.get("Color") for channel in channels]
-    series.channel_colors = [rgba and hex_color(*(int(rgba) >> bits for bits in (24, 16, 8))) for rgba in colors]
-    in_nm = (channel.get("EmissionWavelengthUnit", "nm") == "nm" for channel in channels)
-    series.wavelengths = [ok and channel.get("EmissionWavelength") for channel, ok in zip(channels, in_nm, strict=True)]
-    image = next(image for image in root.iterfind("{*}Image") if pixels in image)
-    settings = next((one.attrib for one in image.iterfind("{*}ObjectiveSettings")), {})
-    used = [one for one in root.iterfind("{*}Instrument/{*}Objective") if settings.get("ID") in (None, one.get("ID"))]
-    series.aperture = used[0].get("LensNA") if len(used) == 1 else None
+    series.channel_colors = [_ome_color(channel) for channel in channels]
+    series.wavelengths = [_ome_wavelength(channel) for channel in channels]
+
+    settings_element = image.find("{*}ObjectiveSettings")
+    settings = {} if settings_element is None else settings_element.attrib
+    objectives = root.findall("{*}Instrument/{*}Objective")
+    if "ID" in settings:
+        objectives = [objective for objective in objectives if objective.get("ID") == settings["ID"]]
+    if len(objectives) == 1:
+        series.numerical_aperture = objectives[0].get("LensNA")
     series.refractive_index = settings.get("RefractiveIndex")
-    series.stored = root.findtext(f".//{{*}}M[@K='{RECORD}']")
+    series.note = root.findtext(f".//{{*}}M[@K='{RECORD}']")
 
 
-def _lsm(series: Series, metadata: dict[str, Any]) -> None:
+def _ome_steps(pixels: Element) -> dict[str, Step]:
+    """Read each axis's step. Without a time increment, take the mean interval between the planes' own times."""
+    steps = {}
+    for axis, (attribute, default_unit) in _OME_STEPS.items():
+        size = pixels.get(attribute)
+        if size:
+            steps[axis] = (float(size), pixels.get(f"{attribute}Unit", default_unit))
+
+    first_plane_at: dict[int, Element] = {}
+    for plane in pixels.iterfind("{*}Plane[@DeltaT]"):
+        first_plane_at.setdefault(int(plane.get("TheT", 0)), plane)
+    if "T" not in steps and len(first_plane_at) > 1:
+        first_t = min(first_plane_at)
+        last_t = max(first_plane_at)
+        start = first_plane_at[first_t].attrib
+        end = first_plane_at[last_t].attrib
+        duration = float(end["DeltaT"]) - float(start["DeltaT"])
+        steps["T"] = (duration / (last_t - first_t), start.get("DeltaTUnit", SECOND))
+    return steps
+
+
+def _ome_color(channel: Element) -> str | None:
+    """OME packs a colour into a signed 32-bit integer, as RGBA with red in the highest byte."""
+    text = channel.get("Color")
+    if not text:
+        return None
+    rgba = int(text)
+    return hex_color(rgba >> 24, rgba >> 16, rgba >> 8)
+
+
+def _ome_wavelength(channel: Element) -> str | None:
+    if channel.get("EmissionWavelengthUnit", "nm") != "nm":
+        return None
+    return channel.get("EmissionWavelength")
+
+
+def _apply_lsm(series: Series, metadata: dict[str, Any]) -> None:
     series.steps = {axis: (metadata.get(f"VoxelSize{axis}", 0), "m") for axis in "ZYX"}
-    series.steps["T"] = metadata.get("TimeIntervall", 0), SECOND
+    series.steps["T"] = (metadata.get("TimeIntervall", 0), SECOND)  # The format spells it so.
     channels = metadata.get("ChannelColors") or {}
     series.channel_names = channels.get("ColorNames", ())
-    series.channel_colors = [hex_color(*color[:3]) for color in channels.get("Colors", ())]
+    series.channel_colors = [hex_color(*rgba[:3]) for rgba in channels.get("Colors", ())]
 
 
-def _micro_manager(series: Series, summary: dict[str, Any]) -> None:
-    size = summary.get("PixelSize_um")
-    steps = {"Y": (size, MICRON), "X": (size, MICRON), "Z": (summary.get("z-step_um"), MICRON)}
-    steps["T"] = summary.get("Interval_ms"), "ms"
-    series.steps = {axis: (float(step), unit) for axis, (step, unit) in steps.items() if step}
+def _apply_micro_manager(series: Series, summary: dict[str, Any]) -> None:
+    for axis, (key, unit) in _MICRO_MANAGER_STEPS.items():
+        if summary.get(key):
+            series.steps[axis] = (float(summary[key]), unit)
     series.channel_names = summary.get("ChNames") or ()
-    series.channel_colors = [hex_color(rgb >> 16, rgb >> 8, rgb) for rgb in summary.get("ChColors") or ()]
+    packed_colors = summary.get("ChColors") or ()
+    series.channel_colors = [hex_color(rgb >> 16, rgb >> 8, rgb) for rgb in packed_colors]
+    # Tifffile calls the stage positions R.
     series.axes = series.axes.replace("R", "P")
 
 
-def _imagej(series: Series, metadata: dict[str, Any]) -> None:
+def _apply_imagej(series: Series, metadata: dict[str, Any]) -> None:
     # ImageJ leaves out a spacing of 1, and the units that equal the first.
     z_unit = metadata.get("zunit", metadata.get("unit", ""))
     # It takes centimetres and inches from a plain TIFF's resolution, which says nothing about depth.
     has_unit_spacing = "Z" in series.axes and z_unit not in ("cm", "inch")
-    series.steps["Z"] = metadata.get("spacing", int(has_unit_spacing)), z_unit
-    series.steps["T"] = metadata.get("finterval", 0), metadata.get("tunit", SECOND)
-    tables = metadata.get("LUTs", ())
-    series.channel_colors = [hex_color(*table[:, -1].tolist()) for table in tables if table.ndim == 2]
+    default_spacing = 1 if has_unit_spacing else 0
+    series.steps["Z"] = (metadata.get("spacing", default_spacing), z_unit)
+    series.steps["T"] = (metadata.get("finterval", 0), metadata.get("tunit", SECOND))
+
+    # A channel's colour is the last entry of its lookup table.
+    lookup_tables = [table for table in metadata.get("LUTs", ()) if table.ndim == 2]
+    series.channel_colors = [hex_color(*table[:, -1].tolist()) for table in lookup_tables]
+
+    # Every plane has a label. They are the channels' names if they repeat with the channels.
     labels = metadata.get("Labels", ())
     if "C" in series.axes and isinstance(labels, list):
-        count = series.shape[series.axes.index("C")]
-        if labels == labels[:count] * (len(labels) // count):
-            series.channel_names = labels[:count]
+        channel_count = series.shape[series.axes.index("C")]
+        names = labels[:channel_count]
+        repeats = len(labels) // channel_count
+        if labels == names * repeats:
+            series.channel_names = names
 
 
-def _resolution(series: Series, page: Any, imagej: dict[str, Any]) -> None:
-    """Read the pixel size. Dots per inch are a printer's setting, and do not count."""
-    unit = imagej.get("unit") or {3: "cm", 4: "mm", 5: MICRON}.get(page.tags.valueof("ResolutionUnit"))
+def _apply_resolution(series: Series, page: TiffPage, imagej_metadata: dict[str, Any]) -> None:
+    """Read the pixel size from the resolution tags, each of which is a number of pixels over a length."""
+    unit = imagej_metadata.get("unit") or _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit"))
     for axis in "YX":
         pixels, length = page.tags.valueof(f"{axis}Resolution", (0, 0))
         if unit and pixels:
-            series.steps[axis] = length / pixels, imagej.get(f"{axis.lower()}unit", unit)
+            axis_unit = imagej_metadata.get(f"{axis.lower()}unit", unit)
+            series.steps[axis] = (length / pixels, axis_unit)

@@ -1,10 +1,10 @@
-"""Writing video. Matroska and AVI are lossless; MP4, MOV and WebM are for showing."""
+"""Writing video. Matroska and AVI are lossless (FFV1). MP4 and MOV (H.264) and WebM (VP9) are for showing."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
 import av
 import numpy as np
@@ -16,12 +16,23 @@ from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit.io.raw import RawArray
-from napari_blurkit.io.stored import describe
+from napari_blurkit.io.stored import encode_note
 
-_LOSSY = {
-    **dict.fromkeys((".mp4", ".mov", ".m4v"), ("libx264", {"crf": "14"})),
-    ".webm": ("libvpx-vp9", {"crf": "15", "b": "0"}),
-}
+
+class _Codec(NamedTuple):
+    name: str
+    options: dict[str, str]
+    container_options: dict[str, str]
+    is_lossy: bool
+
+
+# A lower constant rate factor (crf) keeps more detail, in a larger file. With g = 1, every frame is a key frame.
+_H264 = _Codec("libx264", {"crf": "14"}, {"movflags": "use_metadata_tags+faststart"}, is_lossy=True)
+_VP9 = _Codec("libvpx-vp9", {"crf": "15", "b": "0"}, {}, is_lossy=True)
+_FFV1 = _Codec("ffv1", {"g": "1"}, {}, is_lossy=False)
+_CODECS = {".mp4": _H264, ".mov": _H264, ".m4v": _H264, ".webm": _VP9}
+"""By ending. Any other is FFV1."""
+
 _PIXEL_FORMATS = {
     ("uint8", False): ("gray", "gray"),
     ("uint8", True): ("rgb24", "bgr0"),
@@ -29,51 +40,70 @@ _PIXEL_FORMATS = {
     ("uint16", True): ("rgb48le", "gbrp16le"),
 }
 """By dtype and colour: the array's, and the one that FFV1 keeps it in."""
-_DEFAULT_RATE = 25
+
+_MIN_INTERVAL = 1e-3
+_MAX_INTERVAL = 1
+"""In seconds. Frames whose interval is between these are played in real time."""
+_DEFAULT_FRAME_RATE = 25
+_MAX_RATE_DENOMINATOR = 1001
+"""Enough for the rates of NTSC, such as 30000 / 1001."""
 
 
 @contextmanager
-def video_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Any]]:
+def video_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, RawArray]]:
     """Write frames. Chunks finish in any order, so they wait in a raw file beside the draft."""
-    array = array.squeeze([axis for axis, size in array.sizes.items() if size == 1 and axis not in ("T", "Y", "X")])
-    along = [axis for axis in array.dims if axis not in ("Y", "X", "S")]
-    if len(along) != 1 or array.sizes.get("S", 3) != 3:
+    single_axes = [axis for axis, size in array.sizes.items() if size == 1 and axis not in ("T", "Y", "X")]
+    array = array.squeeze(single_axes)
+    frame_axes = [axis for axis in array.dims if axis not in ("Y", "X", "S")]
+    if len(frame_axes) != 1 or array.sizes.get("S", 3) != 3:
         raise InputError(f"A video holds one run of grey or RGB frames, not {dict(array.sizes)}. Save it as .ome.tif.")
-    lossy = _LOSSY.get(path.suffix.lower())
-    if array.dtype not in ((np.uint8,) if lossy else (np.uint8, np.uint16)):
+    codec = _CODECS.get(path.suffix.lower(), _FFV1)
+    dtypes = (np.uint8,) if codec.is_lossy else (np.uint8, np.uint16)
+    if array.dtype not in dtypes:
         remedy = ".mkv" if array.dtype == np.uint16 else ".ome.tif"
         raise InputError(f"A {path.suffix} video cannot hold {array.dtype}. Save it as {remedy} to keep its values.")
-    array = array.transpose(*along, "Y", "X", ...)
-    spool = RawArray(path.with_name("frames.raw"), 0, array.shape, array.dtype)
-    with spool.path.open("wb") as file:
+
+    array = array.transpose(*frame_axes, "Y", "X", ...)
+    raw_frames = RawArray(path.with_name("frames.raw"), 0, array.shape, array.dtype)
+    with raw_frames.path.open("wb") as file:
         file.truncate(array.nbytes)
-    yield array, spool
+    yield array, raw_frames
 
     try:
-        _encode(path, array, spool, lossy)
+        _encode(path, array, raw_frames, codec)
     except av.FFmpegError as error:
         raise FileError(f"{path.name} could not be encoded: {error.strerror}.") from error
 
 
-def _encode(path: Path, array: xr.DataArray, spool: RawArray, lossy: tuple[str, dict[str, str]] | None) -> None:
-    given, kept = _PIXEL_FORMATS[array.dtype.name, "S" in array.dims]
-    interval = abs(physical_step(array, "T", SECOND) or 0)
-    # A time-lapse is not played in real time. The note keeps its true interval.
-    rate = Fraction(1 / interval).limit_denominator(1001) if 1e-3 <= interval <= 1 else Fraction(_DEFAULT_RATE)
-    with av.open(
-        str(path),
-        "w",
-        container_options={"movflags": "use_metadata_tags+faststart"} if lossy and lossy[0] == "libx264" else {},
-    ) as container:
-        # AVI has only a fixed set of tags.
-        container.metadata["comment" if path.suffix.lower() == ".avi" else RECORD] = describe(array)
-        codec, options = lossy or ("ffv1", {"g": "1"})
-        stream: Any = container.add_stream(codec, rate=rate, options=options)
-        stream.height, stream.width = array.shape[1:3]
-        # Halved colour planes play everywhere, but need even sides.
-        stream.pix_fmt = ("yuv444p" if stream.height % 2 or stream.width % 2 else "yuv420p") if lossy else kept
-        for t in range(len(array)):
+def _encode(path: Path, array: xr.DataArray, raw_frames: RawArray, codec: _Codec) -> None:
+    """Encode the pixels of `raw_frames`, with the metadata of `array`."""
+    count, height, width = array.shape[:3]
+    array_format, stream_format = _PIXEL_FORMATS[array.dtype.name, "S" in array.dims]
+    if codec.is_lossy:
+        # Halved chroma planes play everywhere, but need even sides.
+        stream_format = "yuv444p" if height % 2 or width % 2 else "yuv420p"
+    # AVI has only a fixed set of tags.
+    note_tag = "comment" if path.suffix.lower() == ".avi" else RECORD
+    whole_frame = [slice(0, size) for size in array.shape[1:]]
+
+    with av.open(str(path), "w", container_options=dict(codec.container_options)) as container:
+        container.metadata[note_tag] = encode_note(array)
+        new_stream = container.add_stream(codec.name, rate=_frame_rate(array), options=codec.options)
+        stream = cast("av.VideoStream", new_stream)
+        stream.height = height
+        stream.width = width
+        stream.pix_fmt = stream_format
+        for t in range(count):
             checkpoint()
-            pixels = spool((slice(t, t + 1), *(slice(0, side) for side in array.shape[1:])))[0]
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, format=given)))
-        container.mux(stream.encode())
+            pixels = raw_frames((slice(t, t + 1), *whole_frame))[0]
+            frame = av.VideoFrame.from_ndarray(pixels, format=array_format)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())  # The frames that the encoder still holds.
+
+
+def _frame_rate(array: xr.DataArray) -> Fraction:
+    """Choose the rate to play at. A time-lapse is not played in real time, and the note keeps its true interval."""
+    interval = abs(physical_step(array, "T", SECOND) or 0)
+    if _MIN_INTERVAL <= interval <= _MAX_INTERVAL:
+        return Fraction(1 / interval).limit_denominator(_MAX_RATE_DENOMINATOR)
+    return Fraction(_DEFAULT_FRAME_RATE)

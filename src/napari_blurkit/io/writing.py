@@ -1,49 +1,75 @@
 """`imwrite`: checking the destination, streaming the chunks into a draft, and putting it in place."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.scheduler import store
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import SOURCE
-from napari_blurkit.io.atomic import draft_of, publish
-from napari_blurkit.io.folder import images_in
-from napari_blurkit.io.formats import FORMATS, format_of, is_store
-from napari_blurkit.io.reading import Location, absolute
-from napari_blurkit.io.series import files_behind
+from napari_blurkit.io.atomic import draft_of, move_into_place
+from napari_blurkit.io.errors import explain_write_errors
+from napari_blurkit.io.folder import list_images
+from napari_blurkit.io.formats import find_image_writer, is_plain_folder
+from napari_blurkit.io.reading import PathOrStr, absolute
+from napari_blurkit.io.series import files_read_by
 from napari_blurkit.io.table import table_writer
 
+_Content: TypeAlias = xr.DataArray | pd.DataFrame
+_Writer: TypeAlias = Callable[[Path, Any], AbstractContextManager[tuple[xr.DataArray, object] | None]]
+"""A `formats.Writer` of images, or the writer of tables, which gives no target."""
 
-def imwrite(path: Location, array: Any, *, axes: str | None = None, overwrite: bool = False) -> None:
+
+def imwrite(
+    path: PathOrStr, array: ArrayLike | pd.DataFrame, *, axes: str | None = None, overwrite: bool = False
+) -> None:
     """Save an image with its calibration and the record of how it was made.
 
     A lazy image is written chunk by chunk. The file appears under its name only when it is whole.
 
     Parameters
     ----------
-    path
+    path : str or path
         The ending chooses the format: .ome.tif, .ome.zarr, .png, a video's (.mkv, .avi, .mp4, .mov, .webm),
         or .csv.
-    array
-        The image, or a pandas DataFrame for .csv.
-    axes
+    array : (..., Y, X) or (..., Y, X, S) array, or pandas.DataFrame
+        The image, or a table for .csv. Intensities are never rescaled: what a format cannot hold is refused.
+    axes : str, optional
         One letter for each axis. Needed where the array has no labels and more than one axis before the plane.
-    overwrite
+    overwrite : bool
         Replace an existing file. A file that the image is read from is never replaced.
+
+    See Also
+    --------
+    imread : Open an image.
+
+    Examples
+    --------
+    The axes and their calibration come back as they were saved:
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> depths = ("Z", [0.0, 0.5, 1.0], {"units": "µm"})
+    >>> stack = xr.DataArray(np.zeros((3, 40, 50), np.uint16), dims=("Z", "Y", "X"), coords={"Z": depths})
+    >>> bk.io.imwrite("stack.ome.tif", stack)
+    >>> saved = bk.io.imread("stack.ome.tif")
+    >>> saved.dims, saved.Z.values.tolist(), saved.Z.units
+    (('Z', 'Y', 'X'), [0.0, 0.5, 1.0], 'µm')
     """
     write_all([(path, array)], axes=axes, overwrite=overwrite)
 
 
 def write_all(
-    outputs: Sequence[tuple[Location, Any]],
+    outputs: Sequence[tuple[PathOrStr, ArrayLike | pd.DataFrame]],
     *,
     axes: str | None = None,
     overwrite: bool = False,
@@ -53,79 +79,88 @@ def write_all(
 
     Neither the files that they are made from nor those in `also_read` are ever replaced.
     """
-    paths = [absolute(path)[0].resolve() for path, _ in outputs]
+    paths = [path.resolve() for path in absolute([path for path, _ in outputs])]
     if len(set(paths)) < len(paths):
         raise InputError(f"Two results cannot share one file: {', '.join(map(str, paths))}.")
-    contents = [content if isinstance(content, pd.DataFrame) else _lettered(content, axes) for _, content in outputs]
-    writers = [_writer_for(path, content) for path, content in zip(paths, contents, strict=True)]
-    inputs = {file.resolve() for content in contents for file in _inputs_of(content)}
-    inputs |= {path.resolve() for path in absolute(list(also_read)) if not path.is_dir() or is_store(path)}
+    contents = [_prepare(content, axes) for _, content in outputs]
+    writers = [_find_writer(path, content) for path, content in zip(paths, contents, strict=True)]
+    inputs = {file.resolve() for content in contents for file in _input_files(content)}
+    inputs |= {path.resolve() for path in absolute(also_read) if not is_plain_folder(path)}
     for path in paths:
         _check_destination(path, inputs, overwrite)
 
-    with _blaming_writes(paths), ExitStack() as cleanup:
+    with explain_write_errors(paths), ExitStack() as cleanup:
         drafts = [cleanup.enter_context(draft_of(path)) for path in paths]
-        with ExitStack() as files:
-            opened = [files.enter_context(w(draft, c)) for w, draft, c in zip(writers, drafts, contents, strict=True)]
-            images = [pair for pair in opened if pair is not None]
-            store([array.data for array, _ in images], [target for _, target in images])
+        _write_drafts(writers, drafts, contents)
         checkpoint()
         for draft, path in zip(drafts, paths, strict=True):
+            # A file may have appeared there meanwhile.
             _check_destination(path, inputs, overwrite)
-            publish(draft, path)
+            move_into_place(draft, path)
 
 
-def _writer_for(path: Path, content: Any) -> Any:
-    if isinstance(content, pd.DataFrame) != (path.suffix.lower() == ".csv"):
+def _write_drafts(writers: Sequence[_Writer], drafts: Sequence[Path], contents: Sequence[_Content]) -> None:
+    """Open all the files, compute all the images into them at once, and finish the files."""
+    with ExitStack() as open_files:
+        sources = []
+        targets = []
+        for writer, draft, content in zip(writers, drafts, contents, strict=True):
+            opened = open_files.enter_context(writer(draft, content))
+            if opened is not None:
+                image, target = opened
+                sources.append(image.data)
+                targets.append(target)
+        store(sources, targets)
+
+
+def _prepare(content: Any, axes: str | None) -> _Content:
+    """Make an image a lazy DataArray of numbers in native byte order, with a letter for each axis. A table stays."""
+    if isinstance(content, pd.DataFrame):
+        return content
+    if getattr(content, "dtype", None) == np.bool_:
+        content = content.astype(np.uint8)
+    image = as_input(content, axes, leading="I").array
+    if image.dtype.isnative:
+        return image
+    return image.astype(image.dtype.newbyteorder("="))
+
+
+def _find_writer(path: Path, content: _Content) -> _Writer:
+    is_table = isinstance(content, pd.DataFrame)
+    is_csv = path.suffix.lower() == ".csv"
+    if is_table != is_csv:
         raise InputError(f"{path} has the wrong ending: a table, and only a table, is written as .csv.")
-    return table_writer if isinstance(content, pd.DataFrame) else image_writer(path)
+    if is_table:
+        return table_writer
+    return find_image_writer(path)
 
 
-def image_writer(path: Path) -> Any:
-    """Find the writer for a name.
-
-    A writer is a context manager on a path and an array. It gives the array as the file orders it and a target
-    that chunks can be assigned to, and it finishes the file on leaving.
-    """
-    if (kind := format_of(path)) is None or kind.writer is None:
-        known = " ".join(suffix for kind in FORMATS if kind.writer for suffix in kind.suffixes)
-        raise InputError(f"{path} cannot be written in a format of that name. End it with one of: {known}.")
-    return kind.load(kind.writer)
-
-
-def _lettered(array: Any, axes: str | None) -> xr.DataArray:
-    if getattr(array, "dtype", None) == np.bool_:
-        array = array.astype(np.uint8)
-    lettered = as_input(array, axes, leading="I").array
-    return lettered if lettered.dtype.isnative else lettered.astype(lettered.dtype.newbyteorder("="))
-
-
-def _inputs_of(content: Any) -> list[Path]:
+def _input_files(content: _Content) -> list[Path]:
+    """List the files that an image or a table was made from: those that its attrs name, and those still to be read."""
     source = content.attrs.get(SOURCE)
-    named = absolute(source if isinstance(source, str | list) else [])
-    read = files_behind(content.data) if isinstance(content, xr.DataArray) else []
-    # A folder stands for the files that are read from it or, once those are forgotten, for all its images.
-    folders = {path for path in named + read if path.is_dir() and not is_store(path)}
-    return [*{*named, *read} - folders, *(file for folder in folders - {*read} for file in images_in(folder))]
+    named_paths = set(absolute(source)) if isinstance(source, str | list) else set()
+    read_paths = set(files_read_by(content.data)) if isinstance(content, xr.DataArray) else set()
+    files = []
+    for path in named_paths | read_paths:
+        # A folder stands for the files that are read from it or, once those are forgotten, for all its images.
+        if not is_plain_folder(path):
+            files.append(path)
+        elif path not in read_paths:
+            files += list_images(path)
+    return files
 
 
 def _check_destination(path: Path, inputs: set[Path], overwrite: bool) -> None:
-    for source in inputs:
-        nested = path.is_relative_to(source) or source.is_relative_to(path)
-        if nested or (path.exists() and source.exists() and path.samefile(source)):
-            raise FileError(f"{path} is this image's own input, which is never overwritten. Choose another name.")
-    if path.is_dir() and not is_store(path):
+    if any(_overlaps(path, source) for source in inputs):
+        raise FileError(f"{path} is this image's own input, which is never overwritten. Choose another name.")
+    if is_plain_folder(path):
         raise FileError(f"{path} is a folder that exists and is not a Zarr image. Choose another name.")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists already. Choose another name, or ask to overwrite it.")
+        raise FileExistsError(f"{path} exists already. Choose another name, or replace it with overwrite=True.")
 
 
-@contextmanager
-def _blaming_writes(paths: list[Path]) -> Iterator[None]:
-    """Name the destination in the system's errors, such as a full disk, which name only the draft or nothing."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise FileError(f"{' and '.join(map(str, paths))} could not be written: {error.strerror}.") from error
+def _overlaps(path: Path, source: Path) -> bool:
+    """Say whether one path lies within the other, or both are names of one file."""
+    if path.is_relative_to(source) or source.is_relative_to(path):
+        return True
+    return path.exists() and source.exists() and path.samefile(source)

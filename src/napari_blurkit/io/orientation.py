@@ -1,0 +1,47 @@
+"""The Orientation tag of TIFF and EXIF, which says how the camera was held. Its value 1 is upright."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_blurkit._core.typing import Array
+from napari_blurkit.io.indexing import ChunkReader, Index, chunk_shape
+
+UPRIGHT = 1
+
+
+class Correction(NamedTuple):
+    """The steps that make a stored plane upright, in order."""
+
+    transpose: bool = False
+    flip_rows: bool = False
+    flip_cols: bool = False
+
+
+CORRECTIONS = {
+    2: Correction(flip_cols=True),
+    3: Correction(flip_rows=True, flip_cols=True),
+    4: Correction(flip_rows=True),
+    5: Correction(transpose=True),
+    6: Correction(transpose=True, flip_cols=True),
+    7: Correction(transpose=True, flip_rows=True, flip_cols=True),
+    8: Correction(transpose=True, flip_rows=True),
+}
+"""For each value of the tag that needs one."""
+
+
+def read_upright(
+    read: ChunkReader, y_axis: int, stored_shape: tuple[int, int], correction: Correction, index: Index
+) -> Array:
+    """Read whole planes, which the file has in the shape `stored_shape`, and correct them."""
+    x_axis = y_axis + 1
+    rows, cols = stored_shape
+    stored_index = (*index[:y_axis], slice(0, rows), slice(0, cols), *index[x_axis + 1 :])
+    block = read(stored_index).reshape(chunk_shape(stored_index))
+    if correction.transpose:
+        block = block.swapaxes(y_axis, x_axis)
+    if correction.flip_rows:
+        block = np.flip(block, y_axis)
+    if correction.flip_cols:
+        block = np.flip(block, x_axis)
+    return block
