@@ -10,19 +10,8 @@ import pytest
 import tifffile
 
 import napari_blurkit as bk
-from napari_blurkit._cli.app import run
 
 BLURKIT = str(Path(sys.executable).with_name("blurkit"))
-
-
-def blurkit(*arguments):
-    return run([*map(str, arguments)])
-
-
-@pytest.fixture
-def stack_file(tmp_path, small):
-    bk.io.imwrite(path := tmp_path / "in [1] é/stack.ome.tif", small)
-    return path
 
 
 def test_fuse_writes_what_the_function_gives(stack_file, tmp_path, small):
@@ -54,7 +43,7 @@ def test_a_second_run_imports_neither_scipy_nor_the_compiler(stack_file, tmp_pat
 
 
 @pytest.mark.parametrize("channel", ["1", "fibres"])
-def test_a_channel_by_index_or_name(scene, tmp_path, channel):
+def test_a_channel_by_index_or_name(blurkit, scene, tmp_path, channel):
     bk.io.imwrite(tmp_path / "in.tif", stack := scene("fluorescence").stack[..., :80, :80])
     assert blurkit("fuse", tmp_path / "in.tif", tmp_path / "out.tif", "--channel", channel, "--deflicker") == 0
     np.testing.assert_array_equal(
@@ -62,7 +51,7 @@ def test_a_channel_by_index_or_name(scene, tmp_path, channel):
     )
 
 
-def test_failures_are_one_line_and_a_status(stack_file, tmp_path, capsys):
+def test_failures_are_one_line_and_a_status(blurkit, stack_file, tmp_path, capsys):
     (tmp_path / "old.tif").touch()
     for arguments, cause in [
         ([tmp_path / "none.tif", tmp_path / "out.tif"], "does not exist"),
@@ -78,12 +67,12 @@ def test_failures_are_one_line_and_a_status(stack_file, tmp_path, capsys):
     assert not (tmp_path / "out.tif").exists()
 
 
-def test_help_comes_from_the_docstring(capsys):
+def test_help_comes_from_the_docstring(blurkit, capsys):
     assert blurkit("fuse", "--help") == 0
     assert "exposure" in capsys.readouterr().out
 
 
-def test_info(stack_file, capsys):
+def test_info(blurkit, stack_file, capsys):
     assert blurkit("info", stack_file) == 0
     text = capsys.readouterr().out
     assert "axes ZYX, shape 6 x 120 x 150, uint8" in text
@@ -105,7 +94,7 @@ def summary(folder):
         return {Path(row["input"]).name: row for row in csv.DictReader(file)}
 
 
-def test_a_batch_goes_past_a_bad_file_and_skips_what_is_done(stack_file, tmp_path, small, capsys):
+def test_a_batch_goes_past_a_bad_file_and_skips_what_is_done(blurkit, stack_file, tmp_path, small, capsys):
     source, target = stack_file.parent, stack_file.parent / "out"
     (source / "bad.tif").write_bytes(stack_file.read_bytes()[:5000])
     bk.io.imwrite(source / "stack.ome.zarr", small[::-1])
@@ -124,7 +113,7 @@ def test_a_batch_goes_past_a_bad_file_and_skips_what_is_done(stack_file, tmp_pat
     assert statuses == {"slices": "done", "stack.ome.tif": "skipped", "stack.ome.zarr": "skipped"}
 
 
-def test_a_batch_spares_another_tasks_results_and_knows_a_slice(stack_file, tmp_path, small):
+def test_a_batch_spares_another_tasks_results_and_knows_a_slice(blurkit, stack_file, tmp_path, small):
     source, target = stack_file.parent, tmp_path / "results"
     bk.io.imwrite(source / "one.png", small[0])
     assert blurkit("batch", "fuse", source, target) == 1
@@ -134,7 +123,7 @@ def test_a_batch_spares_another_tasks_results_and_knows_a_slice(stack_file, tmp_
     np.testing.assert_array_equal(bk.io.imread(target / stack_file.name), bk.focus.fuse(small).image)
 
 
-def test_a_pattern_keeps_subfolders_and_does_every_series(stack_file, tmp_path, small):
+def test_a_pattern_keeps_subfolders_and_does_every_series(blurkit, stack_file, tmp_path, small):
     (stack_file.parent / "day 2").mkdir()
     with tifffile.TiffWriter(stack_file.parent / "day 2/stack.ome.tif") as file:
         for _ in range(2):
@@ -144,14 +133,14 @@ def test_a_pattern_keeps_subfolders_and_does_every_series(stack_file, tmp_path, 
     assert written == {"stack.png", "day 2/stack_series0.png", "day 2/stack_series1.png"}
 
 
-def test_a_batch_refuses_nothing_to_do_and_its_own_folder(stack_file, tmp_path, capsys):
+def test_a_batch_refuses_nothing_to_do_and_its_own_folder(blurkit, stack_file, tmp_path, capsys):
     assert blurkit("batch", "fuse", tmp_path / "*.nd2", tmp_path / "out") == 1
     assert "No images" in capsys.readouterr().err
     assert blurkit("batch", "fuse", stack_file.parent, stack_file.parent) == 1
     assert "where the inputs are" in capsys.readouterr().err
 
 
-def test_a_batch_looks_into_nested_folders_and_reports_a_clash(stack_file, tmp_path, small):
+def test_a_batch_looks_into_nested_folders_and_reports_a_clash(blurkit, stack_file, tmp_path, small):
     source = stack_file.parent
     bk.io.imwrite(source / "stack_height.tif", small)
     for z in range(2):
@@ -161,13 +150,13 @@ def test_a_batch_looks_into_nested_folders_and_reports_a_clash(stack_file, tmp_p
     assert (tmp_path / "out/day/well.ome.tif").exists()
 
 
-def test_names_do_not_depend_on_what_else_a_pattern_matches(tmp_path, small):
+def test_names_do_not_depend_on_what_else_a_pattern_matches(blurkit, tmp_path, small):
     bk.io.imwrite(tmp_path / "in/one/x.tif", small)
     assert blurkit("batch", "fuse", tmp_path / "in/**/*.tif", tmp_path / "out") == 0
     assert (tmp_path / "out/one/x.ome.tif").exists()
 
 
-def test_fuse_says_what_it_decided_and_can_be_overruled(tmp_path, scene, capsys):
+def test_fuse_says_what_it_decided_and_can_be_overruled(blurkit, tmp_path, scene, capsys):
     bk.io.imwrite(path := tmp_path / "in.ome.tif", scene("confocal").stack)
     assert not blurkit("fuse", path, tmp_path / "a.ome.tif")
     assert "Fused as confocal" in capsys.readouterr().out

@@ -2,20 +2,9 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
-from napari_blurkit._cli.app import run
 
 
-def blurkit(*arguments):
-    return run([*map(str, arguments)])
-
-
-@pytest.fixture
-def stack_file(tmp_path, small):
-    bk.io.imwrite(path := tmp_path / "in/stack.ome.tif", small)
-    return path
-
-
-def test_one_file_and_a_batch(stack_file, tmp_path, small):
+def test_one_file_and_a_batch(blurkit, stack_file, tmp_path, small):
     assert blurkit("project", stack_file, tmp_path / "max.png") == 0
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "max.png"), small.max("Z"))
     assert blurkit("batch", "project", stack_file.parent, tmp_path / "out", "--mode", "sum") == 0
@@ -24,13 +13,13 @@ def test_one_file_and_a_batch(stack_file, tmp_path, small):
     np.testing.assert_allclose(total.X, small.X)
 
 
-def test_a_mean_is_rounded_for_a_png(stack_file, tmp_path, small):
+def test_a_mean_is_rounded_for_a_png(blurkit, stack_file, tmp_path, small):
     assert blurkit("project", stack_file, tmp_path / "mean.png", "--mode", "mean") == 0
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "mean.png"), small.mean("Z").round())
 
 
 @pytest.mark.parametrize("mode", ["sum", "std"])
-def test_a_sum_or_a_deviation_is_not_forced_into_a_png(stack_file, tmp_path, capsys, mode):
+def test_a_sum_or_a_deviation_is_not_forced_into_a_png(blurkit, stack_file, tmp_path, capsys, mode):
     assert blurkit("project", stack_file, tmp_path / "a.png", "--mode", mode) == 1
     assert ".ome.tif" in capsys.readouterr().err
     assert not (tmp_path / "a.png").exists()
