@@ -1,10 +1,10 @@
 """Many frames into one sharp image, or into a steadier video."""
 
 from napari_blurkit.video.lucky import lucky_image
-from napari_blurkit.video.resolution import super_resolve
 from napari_blurkit.video.results import Footage, Stages, Still
-from napari_blurkit.video.sliding import restore_frames
-from napari_blurkit.video.steady import stabilize
+from napari_blurkit.video.sliding_window import restore_frames
+from napari_blurkit.video.stabilization import stabilize
+from napari_blurkit.video.super_resolution import super_resolve
 from napari_blurkit.video.turbulence import remove_turbulence
 
 __all__ = [

@@ -17,7 +17,7 @@ from napari_blurkit._register.rigid import bandpass
 from napari_blurkit._register.similarity import unbin_motion
 from napari_blurkit._register.tracking import Tracker
 from napari_blurkit.video.faults import INTRUDER, Glance, faults_of, later_scenes, runs_of
-from napari_blurkit.video.sharpest import detail_of
+from napari_blurkit.video.kernel_regression import detail_of
 
 _TRACKED_SIDE, _THUMBNAIL_SIDE = 512, 48
 FAVOUR = 8

@@ -15,13 +15,13 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import flow_from_affine, invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.deblurring import Deblurring
+from napari_blurkit.video.gaussian_deconvolution import Deblurring
+from napari_blurkit.video.kernel_regression import Sharpest, detail_of
 from napari_blurkit.video.mean import Mean, joined
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
 from napari_blurkit.video.overview import FAVOUR, Overview
 from napari_blurkit.video.registration import Registration, sample_of, settled
 from napari_blurkit.video.results import Stages
-from napari_blurkit.video.sharpest import Sharpest, detail_of
 
 _MOST_DETAIL = 1.5
 _ARROWS = 20

@@ -13,7 +13,7 @@ from napari_blurkit._image.normalization import Normalization
 from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Observation
-from napari_blurkit.video.wiener import adaptive_wiener, stationary_wiener
+from napari_blurkit.video.adaptive_wiener import adaptive_wiener, stationary_wiener
 
 _PENALTY, _ROUNDS = 0.45, 40
 _USUAL, _UNRESOLVED, _DISTRUST = 2, 0.1, 12

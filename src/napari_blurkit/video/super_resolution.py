@@ -19,11 +19,11 @@ from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
 from napari_blurkit._register.flow import flow_from_affine, invert_flow
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.deblurring import TILE_SIDE
+from napari_blurkit.video.gaussian_deconvolution import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import settled
-from napari_blurkit.video.scatter import Inversion, Scatter
+from napari_blurkit.video.shift_and_add import Inversion, Scatter
 
 _LEAST_FRAMES = 2
 _WARPED = 0.25

@@ -17,13 +17,13 @@ from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._register.flow import invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.deblurring import Deblurring
+from napari_blurkit.video.gaussian_deconvolution import Deblurring
+from napari_blurkit.video.kernel_regression import distance, pooled, spread
 from napari_blurkit.video.mean import Mean, joined
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
 from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import Registration
 from napari_blurkit.video.results import Footage
-from napari_blurkit.video.sharpest import distance, pooled, spread
 
 _FAVOUR = 4
 _TOLERANCE = 10
