@@ -17,8 +17,12 @@ BLOCK = 16
 SMOOTHING = 1.0
 """The Gaussian that views must have been smoothed by, in pixels. More reaches further, and is less exact."""
 
+# The terms of a block's regression, in the order in which they are eliminated. The last is what they are to explain.
 _LEVEL, _CONTRAST, _BLUR, _BLUR_DOWN, _BLUR_ACROSS, _CREEP, _DOWN, _ACROSS, _DIFFERENCE = range(9)
 _TERMS = 9
+# The columns of `_solve_blocks`' result.
+_Y, _X, _DIRECTION_Y, _DIRECTION_X, _SHIFT, _VARIANCE, _BLUR_SLOPE, _EDGE_CREEP = range(8)
+
 _PIXELS_PER_SAMPLE = 16
 """How many pixels of smoothed noise make one independent sample."""
 _PRECISION_OF_NOISE = 3.0
@@ -29,7 +33,8 @@ _LEAST_SHARED = 0.4
 """The share of the gradient's energy that both views must have. Less uses dimmer blocks, and some of noise alone."""
 _LONE_EDGE = 0.3
 """Where creep explains all but this share of the gradient's energy, a block cannot tell it from a shift."""
-_TEXTURE_BIAS, _EDGE_BIAS = 0.1, 1.0
+_TEXTURE_BIAS = 0.1
+_EDGE_BIAS = 1.0
 """The error that a change of blur may cause, as a share of the shift that would change the block as much."""
 _LEAST_EDGE_ERROR = 0.05
 """In pixels."""
@@ -52,34 +57,50 @@ class Displacements(NamedTuple):
 
 def block_displacements(fixed: Floats, moving: Floats) -> Displacements:
     """Measure how far each block moves from `fixed` to `moving`, up to about a pixel. NaN marks missing pixels."""
-    rows = _solve_blocks(*_block_products(fixed, moving))
-    return Displacements(rows[:, :2], rows[:, 2:4], rows[:, 4], rows[:, 5], rows[:, 6], rows[:, 7])
+    places, products, unshared = _block_products(fixed, moving)
+    table = _solve_blocks(places, products, unshared)
+    return Displacements(
+        place=table[:, _Y : _X + 1],
+        direction=table[:, _DIRECTION_Y : _DIRECTION_X + 1],
+        shift=table[:, _SHIFT],
+        variance=table[:, _VARIANCE],
+        blur_slope=table[:, _BLUR_SLOPE],
+        creep=table[:, _EDGE_CREEP],
+    )
 
 
 @jit_sum
 def _block_products(fixed: Floats, moving: Floats) -> tuple[Array, Array, Array]:
     """Return each block's centre, the lower triangle of its terms' inner products, and its unshared gradient energy."""
     rows, cols = fixed.shape
-    down, across = (rows - 2) // BLOCK, (cols - 2) // BLOCK
+    block_rows = (rows - 2) // BLOCK
+    block_cols = (cols - 2) // BLOCK
+    block_count = block_rows * block_cols
     # The blocks are spread from edge to edge, where they tell most about a zoom.
-    tops = np.rint(1 + np.arange(down) * ((rows - 2 - BLOCK) / max(down - 1, 1))).astype(np.int64)
-    lefts = np.rint(1 + np.arange(across) * ((cols - 2 - BLOCK) / max(across - 1, 1))).astype(np.int64)
-    places = np.empty((down * across, 2))
-    products = np.empty((down * across, _TERMS, _TERMS))
+    row_spacing = (rows - 2 - BLOCK) / max(block_rows - 1, 1)
+    col_spacing = (cols - 2 - BLOCK) / max(block_cols - 1, 1)
+    tops = np.rint(1 + np.arange(block_rows) * row_spacing).astype(np.int64)
+    lefts = np.rint(1 + np.arange(block_cols) * col_spacing).astype(np.int64)
+    places = np.empty((block_count, 2))
+    products = np.empty((block_count, _TERMS, _TERMS))
     terms = np.empty((_TERMS, BLOCK**2), np.float32)
-    unshared = np.empty(down * across)
+    unshared = np.empty(block_count)
     # The views at each pixel and at its four neighbours, flattened, so that what follows is one long loop.
     sums = np.empty((5, BLOCK**2), np.float32)
     differences = np.empty((3, BLOCK**2), np.float32)
-    for block in range(len(products)):
-        top, left = tops[block // across], lefts[block % across]
+    for block in range(block_count):
+        top = tops[block // block_cols]
+        left = lefts[block % block_cols]
         places[block, 0] = top + (BLOCK - rows) / 2
         places[block, 1] = left + (BLOCK - cols) / 2
         for row in range(BLOCK):
             y = np.uintp(top + row)
-            above, below = np.uintp(top + row - 1), np.uintp(top + row + 1)
+            above = np.uintp(top + row - 1)
+            below = np.uintp(top + row + 1)
             for col in range(BLOCK):
-                x, before, after = np.uintp(left + col), np.uintp(left + col - 1), np.uintp(left + col + 1)
+                x = np.uintp(left + col)
+                before = np.uintp(left + col - 1)
+                after = np.uintp(left + col + 1)
                 n = row * BLOCK + col
                 sums[0, n] = fixed[y, x] + moving[y, x]
                 sums[1, n] = fixed[above, x] + moving[above, x]
@@ -89,10 +110,12 @@ def _block_products(fixed: Floats, moving: Floats) -> tuple[Array, Array, Array]
                 differences[0, n] = fixed[y, x] - moving[y, x]
                 differences[1, n] = fixed[below, x] - moving[below, x] - fixed[above, x] + moving[above, x]
                 differences[2, n] = fixed[y, after] - moving[y, after] - fixed[y, before] + moving[y, before]
-        # Sums in float32 would lose faint detail on a bright ground.
+
+        # Sums in float32 would lose faint detail on a bright ground, so the middle pixel's values are taken off.
+        # Here and below, ``x == x`` is false only for NaN.
         middle = BLOCK * (BLOCK + 1) // 2
         level = sums[0, middle] if sums[0, middle] == sums[0, middle] else f32(0)
-        step = differences[0, middle] if differences[0, middle] == differences[0, middle] else f32(0)
+        level_change = differences[0, middle] if differences[0, middle] == differences[0, middle] else f32(0)
         for n in range(BLOCK**2):
             laplacian = (sums[1, n] + sums[2, n] + sums[3, n] + sums[4, n]) * f32(0.5) - f32(2) * sums[0, n]
             known = laplacian == laplacian
@@ -107,21 +130,26 @@ def _block_products(fixed: Floats, moving: Floats) -> tuple[Array, Array, Array]
             terms[_BLUR_ACROSS, n] = laplacian * (f32(np.uint32(n) % np.uint32(BLOCK)) - f32((BLOCK - 1) / 2))
             terms[_DOWN, n] = gy
             terms[_ACROSS, n] = gx
-            terms[_DIFFERENCE, n] = differences[0, n] - step if known else f32(0)
+            terms[_DIFFERENCE, n] = differences[0, n] - level_change if known else f32(0)
+
         for i in range(_TERMS):
             for j in range(i + 1):
                 total = f32(0)
                 for n in range(BLOCK**2):
                     total += terms[i, n] * terms[j, n]
                 products[block, i, j] = total
-        slope_y = slope_x = energy = f32(0)
+
+        # What the views do not share is the gradient of their difference, less its mean.
+        sum_y = f32(0)
+        sum_x = f32(0)
+        energy = f32(0)
         for n in range(BLOCK**2):
             gy = differences[1, n] * f32(0.25) if terms[_LEVEL, n] > 0 else f32(0)
             gx = differences[2, n] * f32(0.25) if terms[_LEVEL, n] > 0 else f32(0)
-            slope_y += gy
-            slope_x += gx
+            sum_y += gy
+            sum_x += gx
             energy += gy * gy + gx * gx
-        unshared[block] = energy - (slope_y * slope_y + slope_x * slope_x) / products[block, _LEVEL, _LEVEL]
+        unshared[block] = energy - (sum_y * sum_y + sum_x * sum_x) / products[block, _LEVEL, _LEVEL]
     return places, products, unshared
 
 
@@ -146,7 +174,9 @@ def _solve_blocks(places: Array, products: Array, unshared: Array) -> Array:
         blur_energy = p[_DIFFERENCE, _BLUR] ** 2 / p[_BLUR, _BLUR]
 
         # The solution without creep is kept for a lone edge.
-        edge_yy, edge_xy, edge_xx = p[_DOWN, _DOWN], p[_ACROSS, _DOWN], p[_ACROSS, _ACROSS]
+        edge_yy = p[_DOWN, _DOWN]
+        edge_xy = p[_ACROSS, _DOWN]
+        edge_xx = p[_ACROSS, _ACROSS]
         edge_dy, edge_dx = _solve_shift(p, p[_DIFFERENCE, _DOWN], p[_DIFFERENCE, _ACROSS], floor)
         creep_y, creep_x = _solve_shift(p, p[_DOWN, _CREEP], p[_ACROSS, _CREEP], floor)
         _eliminate(p, _CREEP, floor)
@@ -159,6 +189,7 @@ def _solve_blocks(places: Array, products: Array, unshared: Array) -> Array:
         slope_x = _back_substitute(p, _BLUR_ACROSS, dy, dx, creep, 0)
         slope_y = _back_substitute(p, _BLUR_DOWN, dy, dx, creep, slope_x)
 
+        # The principal directions are the eigenvectors of the structure tensor.
         angle = np.arctan2(2 * edge_xy, edge_yy - edge_xx) / 2
         down, across = np.cos(angle), np.sin(angle)
         for _ in range(2):
@@ -168,17 +199,19 @@ def _solve_blocks(places: Array, products: Array, unshared: Array) -> Array:
             precision = (edge_energy if is_edge else energy) / noise - _PRECISION_OF_NOISE
             if precision > 0 and np.isfinite(dy + dx + edge_dy + edge_dx):
                 row = out[count]
-                row[0], row[1] = places[block, 0], places[block, 1]
-                row[2], row[3] = down, across
-                row[6] = slope_y * down + slope_x * across
+                row[_Y] = places[block, 0]
+                row[_X] = places[block, 1]
+                row[_DIRECTION_Y] = down
+                row[_DIRECTION_X] = across
+                row[_BLUR_SLOPE] = slope_y * down + slope_x * across
                 if is_edge:
-                    row[4] = edge_dy * down + edge_dx * across
-                    row[5] = 1 / precision + _EDGE_BIAS**2 * blur_energy / edge_energy + _LEAST_EDGE_ERROR**2
-                    row[7] = creep_y * down + creep_x * across
+                    row[_SHIFT] = edge_dy * down + edge_dx * across
+                    row[_VARIANCE] = 1 / precision + _EDGE_BIAS**2 * blur_energy / edge_energy + _LEAST_EDGE_ERROR**2
+                    row[_EDGE_CREEP] = creep_y * down + creep_x * across
                 else:
-                    row[4] = dy * down + dx * across
-                    row[5] = 1 / precision + _TEXTURE_BIAS**2 * (blur_energy + creep_energy) / energy
-                    row[7] = 0
+                    row[_SHIFT] = dy * down + dx * across
+                    row[_VARIANCE] = 1 / precision + _TEXTURE_BIAS**2 * (blur_energy + creep_energy) / energy
+                    row[_EDGE_CREEP] = 0
                 count += 1
             down, across = -across, down
     return out[:count]
@@ -197,15 +230,22 @@ def _eliminate(products: Array, k: int, floor: float) -> None:
 @jit_inline
 def _solve_shift(products: Array, down: float, across: float, floor: float) -> tuple[float, float]:
     """Solve the 2 x 2 system of the gradients for a right-hand side."""
-    yy, xy, xx = products[_DOWN, _DOWN] + floor, products[_ACROSS, _DOWN], products[_ACROSS, _ACROSS] + floor
+    yy = products[_DOWN, _DOWN] + floor
+    xy = products[_ACROSS, _DOWN]
+    xx = products[_ACROSS, _ACROSS] + floor
     determinant = yy * xx - xy * xy
-    return (xx * down - xy * across) / determinant, (yy * across - xy * down) / determinant
+    dy = (xx * down - xy * across) / determinant
+    dx = (yy * across - xy * down) / determinant
+    return dy, dx
 
 
 @jit_inline
 def _back_substitute(products: Array, k: int, dy: float, dx: float, creep: float, slope_x: float) -> float:
     """Return the coefficient of term `k`, given those of the terms after it."""
     explained = dy * products[_DOWN, k] + dx * products[_ACROSS, k]
-    explained += creep * products[_CREEP, k] if k < _CREEP else 0
-    explained += slope_x * products[_BLUR_ACROSS, k] if k < _BLUR_ACROSS else 0
-    return (products[_DIFFERENCE, k] - explained) / products[k, k]  # type: ignore[no-any-return]
+    if k < _CREEP:
+        explained += creep * products[_CREEP, k]
+    if k < _BLUR_ACROSS:
+        explained += slope_x * products[_BLUR_ACROSS, k]
+    coefficient: float = (products[_DIFFERENCE, k] - explained) / products[k, k]
+    return coefficient

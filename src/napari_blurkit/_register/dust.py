@@ -12,10 +12,10 @@ import numpy as np
 from napari_blurkit._core.typing import Array, Floats, Mask
 
 _LEAST_VIEWS = 3
-_SURROUNDINGS = (7, 7)
-_STEADY = 0.7
+_BACKGROUND_WINDOW = (7, 7)
+_LEAST_STEADY_SHARE = 0.7
 """A speck keeps at least this share of its contrast. Less allows for more flicker, and takes more of the scene."""
-_OVERLAID = 2
+_MOST_OVERLAID = 2
 """The scene's own detail may add to a speck up to this many times its contrast."""
 _ABOVE_TYPICAL = 5
 """How much more contrast than the typical pixel a speck has."""
@@ -33,7 +33,8 @@ def standardised(view: Array) -> Floats:
     values = view if known.all() else view[known]
     if not values.size or values.min() == values.max():
         return np.zeros(view.shape, np.float32)
-    return np.where(known, (view - values.mean()) / values.std(), 0).astype(np.float32, copy=False)
+    scaled = (view - values.mean()) / values.std()
+    return np.where(known, scaled, 0).astype(np.float32, copy=False)
 
 
 def find_dust(views: Sequence[Array]) -> Mask | None:
@@ -41,29 +42,45 @@ def find_dust(views: Sequence[Array]) -> Mask | None:
     if len(views) < _LEAST_VIEWS:
         return None
     rows, cols = views[0].shape
-    step = 2 if rows * cols > _HALVED_ABOVE else 1
-    if step == 2:
-        halved = (cols // 2, rows // 2)
-        views = [cv2.resize(view[: rows & ~1, : cols & ~1], halved, interpolation=cv2.INTER_AREA) for view in views]
+    factor = 2 if rows * cols > _HALVED_ABOVE else 1
+    if factor == 2:
+        views = [_halve(view) for view in views]
+    steady = _has_steady_contrast(views)
+    if not steady.any():
+        return None
+
+    _, labels, extents, _ = cv2.connectedComponentsWithStats(steady.view(np.uint8))
+    longer_sides = extents[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1)
+    is_small = longer_sides <= _LARGEST_SPECK
+    in_speck = is_small.take(labels) & steady
+    specks = cv2.dilate(in_speck.view(np.uint8), np.ones((3, 3), np.uint8))
+    if not 0 < np.count_nonzero(specks) < _MOST_DUST * specks.size:
+        return None
+    specks = cv2.resize(specks, None, fx=factor, fy=factor, interpolation=cv2.INTER_NEAREST)
+    return np.pad(specks, [(0, rows % factor), (0, cols % factor)]).view(bool)
+
+
+def _halve(view: Array) -> Array:
+    """Average 2 x 2 blocks. An odd last row or column is dropped."""
+    rows, cols = (side // 2 for side in view.shape)
+    return cv2.resize(view[: 2 * rows, : 2 * cols], (cols, rows), interpolation=cv2.INTER_AREA)
+
+
+def _has_steady_contrast(views: Sequence[Array]) -> Mask:
+    """Mark the pixels that stand out from their background by much, and by about as much in every view."""
     with np.errstate(invalid="ignore", over="ignore"):
-        details = sort_pixelwise([view - cv2.GaussianBlur(view, _SURROUNDINGS, 2) for view in views])
+        contrasts = sort_pixelwise([view - cv2.GaussianBlur(view, _BACKGROUND_WINDOW, 2) for view in views])
         # Of five views, one on either side may be spoilt, or have the scene's detail on top.
-        spare = int(len(views) >= 5)
-        low, high = details[spare], details[-1 - spare]
+        trimmed = 1 if len(views) >= 5 else 0
+        low = contrasts[trimmed]
+        high = contrasts[-1 - trimmed]
         weakest = np.maximum(low, -high)
         strongest = np.maximum(high, -low)
         typical = np.median(np.nan_to_num(strongest[::4, ::4]))
-        steady = (weakest > _STEADY * strongest) & (weakest > _ABOVE_TYPICAL * typical)
-        steady &= np.maximum(details[-1], -details[0]) < _OVERLAID * weakest
-    if not steady.any():
-        return None
-    _, labels, extents, _ = cv2.connectedComponentsWithStats(steady.view(np.uint8))
-    is_speck = extents[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(axis=1) <= _LARGEST_SPECK
-    specks = cv2.dilate((is_speck.take(labels) & steady).view(np.uint8), np.ones((3, 3), np.uint8))
-    if not 0 < np.count_nonzero(specks) < _MOST_DUST * specks.size:
-        return None
-    specks = cv2.resize(specks, None, fx=step, fy=step, interpolation=cv2.INTER_NEAREST)
-    return np.pad(specks, [(0, rows % step), (0, cols % step)]).view(bool)
+        steady: Mask = weakest > _LEAST_STEADY_SHARE * strongest
+        steady &= weakest > _ABOVE_TYPICAL * typical
+        steady &= np.maximum(contrasts[-1], -contrasts[0]) < _MOST_OVERLAID * weakest
+    return steady
 
 
 def sort_pixelwise(planes: Sequence[Array]) -> list[Array]:

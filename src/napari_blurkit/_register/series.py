@@ -12,9 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit._register.pairs import PairMotion, matrix_of
+from napari_blurkit._register.pairs import matrix_of
+from napari_blurkit._register.regression import PairMotion
 
-SHIFT, ZOOM, TURN = slice(0, 2), slice(2, 3), slice(3, 4)
+SHIFT = slice(0, 2)
+ZOOM = slice(2, 3)
+TURN = slice(3, 4)
+"""The parts of a motion's parameters."""
+
 _LEAST_SUPPORT = 0.75
 """A pair with less than one good block has matched by chance."""
 _TYPICAL_WEIGHT = 10
@@ -30,7 +35,9 @@ _OUTLIER_DEVIATIONS = 5
 _REFERENCE_DEVIATIONS = 10
 """The middle slice also stays the reference if its place is only this many times less sure than the best pair's."""
 _LEAST_VARIANCE = 1e-8
-_SCORING_STEPS, _ITERATIONS = 6, 4
+_SCORING_ITERATIONS = 6
+_REWEIGHTING_ITERATIONS = 4
+"""More of either converge further, and take longer."""
 
 
 class Link(NamedTuple):
@@ -78,6 +85,12 @@ class Links:
         )
 
     @property
+    def last(self) -> Array:
+        """The number of the last step that each link spans."""
+        last: Array = self.first + self.span - 1
+        return last
+
+    @property
     def variance(self) -> Array:
         """(N, 4): of each parameter."""
         return np.diagonal(self.covariance, axis1=1, axis2=2)
@@ -90,9 +103,11 @@ def _misfits(motions: Sequence[PairMotion], pixel: float) -> Array:
     """
     support = np.array([motion.support for motion in motions])
     squares = np.square([motion.scatter for motion in motions])
-    scatter = np.sqrt((support * squares + _TYPICAL_WEIGHT * np.median(squares)) / (support + _TYPICAL_WEIGHT))
+    pooled_squares = (support * squares + _TYPICAL_WEIGHT * np.median(squares)) / (support + _TYPICAL_WEIGHT)
+    scatter = np.sqrt(pooled_squares)
     edge_shares = np.array([motion.edge_share for motion in motions])
-    return scatter * (1 + edge_shares * scatter * pixel / _RIGID_EDGES)  # type: ignore[no-any-return]
+    misfits: Array = scatter * (1 + edge_shares * scatter * pixel / _RIGID_EDGES)
+    return misfits
 
 
 @dataclass(frozen=True)
@@ -110,18 +125,24 @@ class Drift:
         """Fit a random-effects model, by Fisher scoring of the restricted likelihood."""
         span = links.span[:, np.newaxis]
         jitter = np.var(links.value / span, axis=0)
-        for _ in range(_SCORING_STEPS):
+        for _ in range(_SCORING_ITERATIONS):
             precision = np.linalg.inv(links.covariance + span[:, :, np.newaxis] * np.diag(jitter))
             covariance = np.linalg.inv(np.einsum("n,nij->ij", links.span**2, precision))
             gains = covariance @ precision * span[:, :, np.newaxis]
             mean = np.einsum("nij,nj->i", gains, links.value)
-            excess = (np.square(links.value - span * mean) + span**2 * np.diag(covariance) - links.variance) / span
+            squared_residuals = np.square(links.value - span * mean)
+            excess = (squared_residuals + span**2 * np.diag(covariance) - links.variance) / span
             weights = (links.variance / span + jitter) ** -2.0
             for part in (SHIFT, ZOOM, TURN):
                 jitter[part] = max(np.average(excess[:, part], weights=weights[:, part]), 0)
         independent = np.einsum("nij,njk,nik->i", gains, links.covariance, gains)
         shared = np.square(np.einsum("nij,nsj->si", gains, links.shared_errors)).sum(axis=0)
-        return cls(mean, np.sqrt(independent + shared), np.sqrt(np.diag(covariance) + shared), jitter)
+        return cls(
+            mean=mean,
+            error=np.sqrt(independent + shared),
+            total_error=np.sqrt(np.diag(covariance) + shared),
+            jitter_variance=jitter,
+        )
 
     def deviations(self, part: slice) -> float:
         """Say by how many standard errors a part of the drift differs from none."""
@@ -132,7 +153,7 @@ class Drift:
         kept = np.array([1, 1, 0, 0])
         return replace(self, mean=kept * self.mean, jitter_variance=kept * self.jitter_variance)
 
-    def shrunk(self) -> Array:
+    def shrunk_mean(self) -> Array:
         """Return the drift by the non-negative garrote, which zeroes what is doubtful and hardly touches the rest."""
         drift = self.mean.copy()
         for part in (SHIFT, ZOOM, TURN):
@@ -143,63 +164,79 @@ class Drift:
 
 def fit_steps(links: Links, drift: Drift, depth: int, radius: float) -> tuple[Array, Array]:
     """Return the (depth - 1, 4) steps from each slice to the next, and roughly the variance of each."""
-    steady = drift.shrunk()
-    # Where there is jitter, a drift that was dropped is a part of it.
-    jitter = drift.jitter_variance + np.minimum(np.square(drift.mean - steady), drift.jitter_variance)
-    prior_variance = np.tile(jitter + _LEAST_VARIANCE, (depth - 1, 1))
-    last = links.first + links.span - 1
-    knocks = np.square(links.value - links.span[:, np.newaxis] * steady) - _JUMP_DEVIATIONS**2 * links.variance
-    for step in (links.first, last):
-        np.maximum.at(prior_variance, step, knocks)
-
+    prior_mean = drift.shrunk_mean()
+    prior_variance = _prior_variance(links, drift, prior_mean, depth)
     is_long = links.span == 2
     precision = np.linalg.inv(links.covariance)
-    weighted = precision
+    robust_precision = precision
     value = links.value
-    for _ in range(_ITERATIONS):
-        diagonal = np.eye(4) / prior_variance[:, np.newaxis]
-        beside = np.zeros_like(diagonal)
-        right_hand_side = steady / prior_variance
-        pulls = np.einsum("nij,nj->ni", weighted, value)
-        for step, chosen in ((links.first, slice(None)), (last[is_long], is_long)):
-            np.add.at(diagonal, step, weighted[chosen])
-            np.add.at(right_hand_side, step, pulls[chosen])
-        np.add.at(beside, links.first[is_long], weighted[is_long])
-        steps = _solve_block_tridiagonal(diagonal, beside, right_hand_side)
-
-        second = steps[last] * is_long[:, np.newaxis]
-        value = links.value - _commutator(steps[links.first], second, radius) / 2
-        residuals = value - steps[links.first] - second
-        misfit = np.einsum("ni,nij,nj->n", residuals, precision, residuals)
-        weighted = precision / (1 + misfit / _OUTLIER_DEVIATIONS**2)[:, np.newaxis, np.newaxis]
+    for _ in range(_REWEIGHTING_ITERATIONS):
+        steps = _solve_steps(links, value, robust_precision, prior_mean, prior_variance)
+        first_step = steps[links.first]
+        second_step = steps[links.last] * is_long[:, np.newaxis]  # 0 for a link that spans only one.
+        value = links.value - _commutator(first_step, second_step, radius) / 2
+        residuals = value - first_step - second_step
+        squared_deviations = np.einsum("ni,nij,nj->n", residuals, precision, residuals)
+        inflation = 1 + squared_deviations / _OUTLIER_DEVIATIONS**2
+        robust_precision = precision / inflation[:, np.newaxis, np.newaxis]
 
     variance = prior_variance + drift.error**2
-    for step in (links.first, last):
-        np.minimum.at(variance, step, links.variance)
+    np.minimum.at(variance, links.first, links.variance)
+    np.minimum.at(variance, links.last, links.variance)
     return steps, variance
+
+
+def _prior_variance(links: Links, drift: Drift, prior_mean: Array, depth: int) -> Array:
+    """Say how far each step may stray from the drift: by the jitter, or by more where a link shows a knock."""
+    # Where there is jitter, a drift that was dropped is a part of it.
+    dropped = np.square(drift.mean - prior_mean)
+    jitter = drift.jitter_variance + np.minimum(dropped, drift.jitter_variance)
+    variance = np.tile(jitter + _LEAST_VARIANCE, (depth - 1, 1))
+    residuals = links.value - links.span[:, np.newaxis] * prior_mean
+    knocks = np.square(residuals) - _JUMP_DEVIATIONS**2 * links.variance
+    np.maximum.at(variance, links.first, knocks)
+    np.maximum.at(variance, links.last, knocks)
+    return variance
+
+
+def _solve_steps(links: Links, value: Array, precision: Array, prior_mean: Array, prior_variance: Array) -> Array:
+    """Solve the normal equations, in which each link measures the sum of the steps that it spans."""
+    diagonal = np.eye(4) / prior_variance[:, np.newaxis]
+    subdiagonal = np.zeros_like(diagonal)
+    right_hand_side = prior_mean / prior_variance
+    weighted_value = np.einsum("nij,nj->ni", precision, value)
+    np.add.at(diagonal, links.first, precision)
+    np.add.at(right_hand_side, links.first, weighted_value)
+
+    is_long = links.span == 2
+    np.add.at(diagonal, links.last[is_long], precision[is_long])
+    np.add.at(right_hand_side, links.last[is_long], weighted_value[is_long])
+    np.add.at(subdiagonal, links.first[is_long], precision[is_long])
+    return _solve_block_tridiagonal(diagonal, subdiagonal, right_hand_side)
 
 
 def _commutator(first: Array, second: Array, radius: float) -> Array:
     """Return twice what two motions, one after the other, add to the sum of their parameters."""
-    (shift_1, rate_1), (shift_2, rate_2) = (np.ascontiguousarray(step).view(complex).T for step in (first, second))
-    shift = (rate_2 * shift_1 - rate_1 * shift_2) / radius
+    first_shift, first_rate = np.ascontiguousarray(first).view(complex).T
+    second_shift, second_rate = np.ascontiguousarray(second).view(complex).T
+    shift = (second_rate * first_shift - first_rate * second_shift) / radius
     return np.column_stack([shift.real, shift.imag, np.zeros((len(shift), 2))])
 
 
-def _solve_block_tridiagonal(diagonal: Array, beside: Array, right_hand_side: Array) -> Array:
-    """Solve a symmetric system of 4 x 4 blocks, where ``beside[n]`` lies below ``diagonal[n]``.
+def _solve_block_tridiagonal(diagonal: Array, subdiagonal: Array, right_hand_side: Array) -> Array:
+    """Solve a symmetric system of 4 x 4 blocks, where ``subdiagonal[n]`` lies below ``diagonal[n]``.
 
     This is the block Thomas algorithm. SciPy's banded solver would take longer to import than the whole fit takes.
     """
     pivots = diagonal.astype(float)
     solution = right_hand_side.reshape(-1, 4).astype(float)
     for n in range(1, len(pivots)):
-        factor = np.linalg.solve(pivots[n - 1], beside[n - 1].T).T
-        pivots[n] -= factor @ beside[n - 1].T
+        factor = np.linalg.solve(pivots[n - 1], subdiagonal[n - 1].T).T
+        pivots[n] -= factor @ subdiagonal[n - 1].T
         solution[n] -= factor @ solution[n - 1]
     for n in reversed(range(len(pivots))):
         if n + 1 < len(pivots):
-            solution[n] -= beside[n].T @ solution[n + 1]
+            solution[n] -= subdiagonal[n].T @ solution[n + 1]
         solution[n] = np.linalg.solve(pivots[n], solution[n])
     return solution
 
@@ -211,7 +248,8 @@ def reference_slice(links: Links, variance: Array, tolerance: float) -> int:
     """
     middle = (len(variance) + 1) // 2
     good = np.flatnonzero(links.support >= links.support.max() / 2)
-    best = good[np.abs(links.first + links.span / 2 - middle)[good].argmin()]
+    distance_from_middle = np.abs(links.first + links.span / 2 - middle)
+    best = good[distance_from_middle[good].argmin()]
     sharpest = int(np.clip(middle, links.first[best], links.first[best] + links.span[best]))
     between = slice(min(middle, sharpest), max(middle, sharpest))
     allowed = max(tolerance**2, _REFERENCE_DEVIATIONS**2 * links.variance[best].sum())

@@ -1,49 +1,32 @@
-"""Following a scene from frame to frame, however far it drifts and while it slowly changes."""
+"""Template tracking: following a scene from frame to frame, however far it drifts and while it slowly changes.
+
+Each frame is registered to a template, which is the running mean of the frames before it. A frame that does not
+correlate with any recent template starts a new scene. All frames are band-pass filtered.
+"""
 
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._register.rigid import ncc, refine_motion, search_shift, searched_far, warp_affine
+from napari_blurkit._register.rigid import ncc, refine_motion, search_large_shift, search_shift
+from napari_blurkit._register.warp import warp_affine
 
-_MEMORY = 10
-"""In frames. Against their running mean, errors add up this many times more slowly than from frame to frame."""
-_LOST = 0.45
-"""A frame shows something else if it is less like the running mean than this share of what is usual."""
-_DOUBTFUL = 0.7
-"""Under this share of the usual likeness, a long jump is looked for, which must itself be this alike."""
-_CHANCE = 25
-"""Over the root of the number of pixels, a likeness that noise does not reach."""
+_TEMPLATE_FRAMES = 10
+"""The length of the running mean. Against it, errors add up this many times more slowly than from frame to frame."""
+_LOST_SHARE = 0.45
+"""A frame shows something else if it has less than this share of the usual correlation with the template."""
+_DOUBTFUL_SHARE = 0.7
+"""Under this share of the usual correlation, a long jump is looked for."""
+_LEAST_JUMP_CORRELATION = 0.7
+_LEAST_JUMP_GAIN = 0.1
+"""A long jump is believed only if it correlates that well, and this much better than the nearby match."""
+_CHANCE_CORRELATION = 25
+"""Divided by the root of the number of pixels, this is a correlation that noise does not reach."""
+_MOST_CHANCE_CORRELATION = 0.5
+"""No more than this is asked of a small frame."""
+_MOST_UNCOVERED = 0.12
+"""Once a frame misses this share of the template, the template is moved onto it. Each move blurs it a little."""
 _REMEMBERED_SCENES = 3
-
-
-class _Scene:
-    def __init__(self, number: int, band: Floats) -> None:
-        self.number, self._mean, self._count, self._usual = number, band, 1, 0.0
-        self._anchor, self._motion = np.eye(3), np.eye(3)
-
-    def follow(self, band: Floats, model: str) -> Array | None:
-        alike, motion = self._fitted(
-            band, self._motion @ search_shift(self._mean, warp_affine(band, self._motion)), model
-        )
-        if alike < (self._usual or 1) * _DOUBTFUL:
-            far_alike, far = self._fitted(band, searched_far(self._mean, band), model)
-            alike, motion = (far_alike, far) if far_alike > max(alike + 0.1, _DOUBTFUL) else (alike, motion)
-        here = warp_affine(band, motion)
-        if alike < max(_LOST * self._usual, min(_CHANCE / np.sqrt(band.size), 0.5)):
-            return None
-        self._usual += (alike - self._usual) / min(self._count, _MEMORY / 2)
-        self._count += 1
-        mixed = self._mean + (here - self._mean) / np.float32(min(self._count, _MEMORY))
-        self._mean, self._motion = np.where(np.isnan(mixed), np.fmax(self._mean, here), mixed), motion
-        whole = motion @ self._anchor
-        if np.isnan(here).mean() > 0.12:
-            kept = warp_affine(self._mean, np.linalg.inv(motion))
-            self._mean, self._motion, self._anchor = np.where(np.isnan(kept), band, kept), np.eye(3), whole
-        return whole
-
-    def _fitted(self, band: Floats, motion: Array, model: str) -> tuple[float, Array]:
-        motion = motion if model == "rough" else refine_motion(self._mean, band, motion, turns=model == "rigid")
-        return ncc(self._mean, warp_affine(band, motion)), motion
+"""More recognise a scene after more interruptions, and take longer over each frame that matches none."""
 
 
 class Tracker:
@@ -51,21 +34,82 @@ class Tracker:
 
     def __init__(self, model: str) -> None:
         """Find a "rough" shift, an exact "shift", or a "rigid" motion."""
-        self._model, self._scenes = model, list[_Scene]()
-        self._lengths: dict[int, int] = {}
+        self._model = model
+        self._scenes: list[_Scene] = []
+        self._scene_count = 0
 
-    def __call__(self, band: Floats) -> tuple[int, Array]:
-        """Return the next frame's scene, and the motion from that scene's first frame to it."""
-        for scene in self._scenes:
-            if (motion := scene.follow(band, self._model)) is not None:
-                break
-        else:
-            scene, motion = _Scene(len(self._lengths), band), np.eye(3)
-        self._lengths[scene.number] = self._lengths.get(scene.number, 0) + 1
+    def track(self, band: Floats) -> tuple[int, Array]:
+        """Return the number of the next frame's scene, and the motion from that scene's first frame to it."""
+        scene, motion = self._match(band)
         # The longest scenes are tried first, and outlast any run of spoilt frames.
-        others = sorted((one for one in self._scenes if one is not scene), key=self._rank)
-        self._scenes = sorted([scene, *others[: _REMEMBERED_SCENES - 1]], key=self._rank)
+        others = _longest_first([other for other in self._scenes if other is not scene])
+        self._scenes = _longest_first([scene, *others[: _REMEMBERED_SCENES - 1]])
         return scene.number, motion
 
-    def _rank(self, scene: _Scene) -> int:
-        return -self._lengths[scene.number]
+    def _match(self, band: Floats) -> tuple["_Scene", Array]:
+        """Add a frame to the first scene that it belongs to, or else start a new one."""
+        for scene in self._scenes:
+            motion = scene.follow(band)
+            if motion is not None:
+                return scene, motion
+        scene = _Scene(self._scene_count, band, self._model)
+        self._scene_count += 1
+        return scene, np.eye(3)
+
+
+class _Scene:
+    """The template of one scene, and where it was last seen."""
+
+    def __init__(self, number: int, band: Floats, model: str) -> None:
+        self.number = number
+        self.length = 1
+        self._model = model
+        self._template = band
+        self._usual_correlation = 0.0  # Unknown until there is a second frame.
+        self._first_to_template = np.eye(3)
+        self._template_to_latest = np.eye(3)
+
+    def follow(self, band: Floats) -> Array | None:
+        """Take in a frame and return the motion from the scene's first frame, or None if it shows something else."""
+        motion, correlation = self._register(band)
+        chance = min(_CHANCE_CORRELATION / np.sqrt(band.size), _MOST_CHANCE_CORRELATION)
+        if correlation < max(_LOST_SHARE * self._usual_correlation, chance):
+            return None
+        from_first = motion @ self._first_to_template
+        averaged_frames = min(self.length, _TEMPLATE_FRAMES / 2)
+        self._usual_correlation += (correlation - self._usual_correlation) / averaged_frames
+        self.length += 1
+        self._update_template(band, motion)
+        return from_first
+
+    def _register(self, band: Floats) -> tuple[Array, float]:
+        """Find the motion from the template, near the latest frame's or else anywhere, and its correlation."""
+        shift = search_shift(self._template, warp_affine(band, self._template_to_latest))
+        motion, correlation = self._refine(band, self._template_to_latest @ shift)
+        if correlation < (self._usual_correlation or 1) * _DOUBTFUL_SHARE:
+            jump, jump_correlation = self._refine(band, search_large_shift(self._template, band))
+            if jump_correlation > max(correlation + _LEAST_JUMP_GAIN, _LEAST_JUMP_CORRELATION):
+                return jump, jump_correlation
+        return motion, correlation
+
+    def _refine(self, band: Floats, motion: Array) -> tuple[Array, float]:
+        if self._model != "rough":
+            motion = refine_motion(self._template, band, motion, turns=self._model == "rigid")
+        return motion, ncc(self._template, warp_affine(band, motion))
+
+    def _update_template(self, band: Floats, motion: Array) -> None:
+        registered = warp_affine(band, motion)
+        averaged_frames = np.float32(min(self.length, _TEMPLATE_FRAMES))
+        mean = self._template + (registered - self._template) / averaged_frames
+        # Where one of the two is NaN, `fmax` gives the other.
+        self._template = np.where(np.isnan(mean), np.fmax(self._template, registered), mean)
+        self._template_to_latest = motion
+        if np.isnan(registered).mean() > _MOST_UNCOVERED:
+            on_frame = warp_affine(self._template, np.linalg.inv(motion))
+            self._template = np.where(np.isnan(on_frame), band, on_frame)
+            self._first_to_template = motion @ self._first_to_template
+            self._template_to_latest = np.eye(3)
+
+
+def _longest_first(scenes: list[_Scene]) -> list[_Scene]:
+    return sorted(scenes, key=lambda scene: -scene.length)
