@@ -1,4 +1,5 @@
 import cv2
+import dask.array as da
 import numpy as np
 import pytest
 import skimage.data
@@ -40,6 +41,13 @@ def test_no_subpixel_motion_is_warned_of_and_the_calibration_is_halved(offsets):
         image = bk.video.super_resolve(frames)
     assert image["X"][:3].values.tolist() == [-0.25, 0.25, 0.75]
     assert image["X"].attrs["units"] == "µm"
+
+
+def test_frames_too_large_to_enlarge_can_be_cropped_by_a_box():
+    frames = da.zeros((4, 1000, 1000))
+    with pytest.raises(ValueError, match=r"too large to hold with factor=8\. Draw a box"):
+        bk.video.super_resolve(frames, 8)
+    assert bk.video.super_resolve(frames, 8, shapes=[[(0, 0), (0, 49), (49, 49)]]).shape == (400, 400)
 
 
 def test_something_that_moves_leaves_no_pattern():

@@ -48,10 +48,19 @@ def test_nonrigid_frames_have_the_true_shape(air, psnr):
     assert psnr(steady[5], truth, border=10) > psnr(frames[5], truth, border=10) + 2
 
 
+def test_a_box_is_for_rigid_motion_only(air):
+    frames = air[0][:3]
+    box = [[(10, 20), (10, 120), (100, 120)]]
+    with pytest.raises(ValueError, match='Leave out shapes=, or use motion="rigid"'):
+        bk.video.stabilize(frames, shapes=box, motion="nonrigid")
+    assert bk.video.stabilize(frames, shapes=box, motion="rigid").video.shape == frames.shape
+
+
 def test_a_scene_cut(air):
     frames = np.concatenate([air[0][:8], skimage.data.gravel()[:150, :150] // 2 + air[0][:6] % 8])
-    with pytest.raises(ValueError, match=r"scene cut at frame 8.*last=7"):
+    with pytest.raises(ValueError, match=r"scene cut at frame 8.*first= and last=, such as last=7"):
         bk.video.remove_turbulence(frames)
+    assert len(bk.video.lucky_image(frames, last=7).frames) == 8
     with pytest.warns(UserWarning, match="scene cut at frame 8"):
         assert bk.video.stabilize(frames).frames["used"].all()
 

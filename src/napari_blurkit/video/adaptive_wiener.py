@@ -1,68 +1,122 @@
-"""Hardie's adaptive Wiener filter, and T. Zhu's refinement of it along edges.
+"""The adaptive Wiener filter (Hardie, 2007), and its refinement along edges (T. Zhu, 2016, chapter 6).
 
-The scene's correlation falls off as rho to the power of the distance, with a variance that is measured at each place.
-Instead of solving for each window, a few variances are solved for over the whole image and mixed.
+The scene's autocorrelation is taken to be ``variance * rho ** distance``, with a variance that is measured at each
+place. Instead of solving for each window, a few variances are solved for over the whole image and blended.
 """
 
 import cv2
 import numpy as np
 
+from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._inverse.conjugate_gradient import solve_wiener
 from napari_blurkit._inverse.operator import Observation, Operator, frequencies
 
-_RHO, _EDGE_RHO = 0.75, 0.45
+_RHO = 0.75
+"""The correlation of neighbouring fine pixels. This is Hardie's value."""
+_EDGE_RHO = 0.45
+"""The same along edges. A lower one is sharper, and noisier."""
 _VARIANCES = np.geomspace(8, 8192, 6)
-"""In grey levels squared."""
-_LOCAL = 0.06
+"""In grey levels squared. More of them follow the local variance more closely, and each takes one more solution."""
+_WINDOW_SIDE = 3
+"""In a frame's pixels: the window in which the variance is measured."""
+_LOCAL_MEAN_FREQUENCY = 0.06
 """In cycles a pixel. What is coarser is a window's own mean, which the filter leaves alone."""
-_BLOCK, _EDGE_SHARE, _LOW = 48, 0.1, 0.4
+
+_CANNY_SIGMA = 1.2
+_CANNY_BLOCK = 48
+"""In pixels. Smaller blocks find weaker edges beside strong ones, and more false ones."""
+_STRONG_EDGE_SHARE = 0.1
+"""The share of a block's pixels that are above its high threshold."""
+_LOW_THRESHOLD = 0.4
+"""As a share of the high one."""
+_INTEGER_THRESHOLD = 1000
+_LARGEST_INTEGER_GRADIENT = 20_000
+"""OpenCV's detector takes int16 gradients and one threshold, so they are scaled to make each place's the same."""
 
 
 def stationary_wiener(
-    operator: Operator, recording: Observation, variance: float, rho: float = _RHO, rounds: int = 12
+    operator: Operator, observation: Observation, variance: float, rho: float = _RHO, iterations: int = 12
 ) -> Floats:
     """Return the whole scene, for one variance everywhere."""
-    squared, decay = sum(np.square(line) for line in frequencies(operator.scene)), -np.log(rho)
-    spectrum = variance * 2 * np.pi * decay / (decay**2 + 4 * np.pi**2 * squared) ** 1.5
-    precision = (squared / (squared + _LOCAL**2) / spectrum).astype(np.float32)
+    frequency_y, frequency_x = frequencies(operator.scene)
+    squared_frequency = np.square(frequency_y) + np.square(frequency_x)
+    # This is the Fourier transform of the autocorrelation.
+    decay = -np.log(rho)
+    power_spectrum = variance * 2 * np.pi * decay / (decay**2 + 4 * np.pi**2 * squared_frequency) ** 1.5
+    high_pass = squared_frequency / (squared_frequency + _LOCAL_MEAN_FREQUENCY**2)
+    precision = (high_pass / power_spectrum).astype(np.float32)
     with quietly():
-        return solve_wiener(operator, recording, precision=precision, iterations=rounds)
+        return solve_wiener(operator, observation, precision=precision, iterations=iterations)
 
 
-def adaptive_wiener(operator: Operator, recording: Observation, factor: int, enhances_edges: bool) -> Array:
-    """Return the scene in view."""
-    weights, window = recording.weights, (3 * factor,) * 2
-    total = cv2.blur(weights, window) + np.float32(1e-12)
-    mean, square = (cv2.blur(weights * recording.values**power, window) / total for power in (1, 2))
-    noise = cv2.blur((weights > 0).astype(np.float32), window) / total
-    level = np.interp(np.log(np.maximum(square - mean**2 - noise, 1)), np.log(_VARIANCES), range(len(_VARIANCES)))
-
-    def mixed(rho: float, wanted: Array) -> Array:
-        scene = np.zeros(level.shape, np.float32)
-        for n, variance in enumerate(_VARIANCES):
-            checkpoint(n / len(_VARIANCES))
-            if (share := np.maximum(1 - np.abs(level - n), 0) * wanted).any():
-                scene += share * operator.visible(stationary_wiener(operator, recording, variance, rho))
+def adaptive_wiener(operator: Operator, observation: Observation, factor: int, enhance_edges: bool) -> Array:
+    """Return the part of the scene that is in view, on a grid `factor` times as fine as the frames'."""
+    variance_index = _local_variance_index(observation, _WINDOW_SIDE * factor)
+    with stage(0, 0.5 if enhance_edges else 1):
+        scene = _blend_solutions(operator, observation, variance_index, _RHO, 1.0)
+    if not enhance_edges:
         return scene
 
-    with stage(0, 0.5 if enhances_edges else 1):
-        scene = mixed(_RHO, np.ones(level.shape))
-    if not enhances_edges:
-        return scene
-    near = cv2.GaussianBlur(cv2.dilate(local_canny(scene).astype(np.float32), np.ones((factor + 1,) * 2)), (0, 0), 1)
+    edges = _local_canny(scene).astype(np.float32)
+    edge_weights = cv2.dilate(edges, np.ones((factor + 1, factor + 1)))
+    edge_weights = cv2.GaussianBlur(edge_weights, (0, 0), 1)
     with stage(0.5, 1):
-        return (1 - near) * scene + mixed(_EDGE_RHO, near)
+        along_edges = _blend_solutions(operator, observation, variance_index, _EDGE_RHO, edge_weights)
+    return (1 - edge_weights) * scene + along_edges
 
 
-def local_canny(scene: Array) -> Mask:
-    """Find edges with a threshold that follows the gradients of each block. In a smooth block there are none."""
-    soft = cv2.GaussianBlur(scene, (0, 0), 1.2)
-    slopes = [cv2.Sobel(soft, cv2.CV_32F, *order) for order in ((1, 0), (0, 1))]
-    size = np.hypot(*slopes)
-    rows, cols = (np.array_split(np.arange(side), -(-side // _BLOCK)) for side in size.shape)
-    highs = np.array([[np.quantile(size[np.ix_(r, c)], 1 - _EDGE_SHARE) for c in cols] for r in rows], np.float32)
-    high = cv2.resize(np.maximum(highs, 2 * np.median(size) + 1e-3), size.shape[::-1])
-    across, down = (np.clip(1000 * slope / high, -20_000, 20_000).astype(np.int16) for slope in slopes)
-    return cv2.Canny(across, down, 1000 * _LOW, 1000, L2gradient=True) > 0  # type: ignore[no-any-return]
+def _local_variance_index(observation: Observation, side: int) -> Array:
+    """Measure the scene's variance in a window about each pixel, as a fractional index into `_VARIANCES`."""
+    weights = observation.weights
+    window = (side, side)
+    mean_weight = cv2.blur(weights, window) + np.float32(1e-12)
+    mean = cv2.blur(weights * observation.values, window) / mean_weight
+    mean_square = cv2.blur(weights * observation.values**2, window) / mean_weight
+    noise_variance = cv2.blur((weights > 0).astype(np.float32), window) / mean_weight
+    variance = np.maximum(mean_square - mean**2 - noise_variance, 1)
+    index: Array = np.interp(np.log(variance), np.log(_VARIANCES), range(len(_VARIANCES)))
+    return index
+
+
+def _blend_solutions(
+    operator: Operator, observation: Observation, variance_index: Array, rho: float, weights: Array | float
+) -> Array:
+    """Interpolate at each pixel between the solutions for the two nearest variances, and multiply by `weights`."""
+    scene = np.zeros(variance_index.shape, np.float32)
+    for n, variance in enumerate(_VARIANCES):
+        checkpoint(n / len(_VARIANCES))
+        share = np.maximum(1 - np.abs(variance_index - n), 0) * weights
+        if share.any():
+            scene += share * operator.visible(stationary_wiener(operator, observation, variance, rho))
+    return scene
+
+
+def _local_canny(scene: Array) -> Mask:
+    """Find edges by Canny's method, with thresholds that follow the gradients of each block."""
+    smoothed = cv2.GaussianBlur(scene, (0, 0), _CANNY_SIGMA)
+    gradient_x = cv2.Sobel(smoothed, cv2.CV_32F, 1, 0)
+    gradient_y = cv2.Sobel(smoothed, cv2.CV_32F, 0, 1)
+    threshold = _high_thresholds(np.hypot(gradient_x, gradient_y))
+
+    def to_integers(gradient: Array) -> Array:
+        scaled: Array = _INTEGER_THRESHOLD * gradient / threshold
+        return scaled.clip(-_LARGEST_INTEGER_GRADIENT, _LARGEST_INTEGER_GRADIENT).astype(np.int16)
+
+    low = _INTEGER_THRESHOLD * _LOW_THRESHOLD
+    edges = cv2.Canny(to_integers(gradient_x), to_integers(gradient_y), low, _INTEGER_THRESHOLD, L2gradient=True)
+    return edges.astype(bool)
+
+
+def _high_thresholds(magnitude: Array) -> Array:
+    """Return Canny's high threshold at each pixel, interpolated between those of the blocks."""
+    block_rows, block_cols = (ceil_div(side, _CANNY_BLOCK) for side in magnitude.shape)
+    thresholds = np.empty((block_rows, block_cols), np.float32)
+    for i, strip in enumerate(np.array_split(magnitude, block_rows)):
+        for j, block in enumerate(np.array_split(strip, block_cols, axis=1)):
+            thresholds[i, j] = np.quantile(block, 1 - _STRONG_EDGE_SHARE)
+    # With a floor from the whole image, a smooth block has no edges.
+    floor = 2 * np.median(magnitude) + 1e-3
+    interpolated: Array = cv2.resize(np.maximum(thresholds, floor), magnitude.shape[::-1])
+    return interpolated

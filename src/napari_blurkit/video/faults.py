@@ -1,118 +1,186 @@
-"""Telling which frames are spoilt, and how."""
+"""Telling which frames are spoilt, and how.
+
+The tracker has already sorted the frames into scenes. A frame outside any real scene is black, white, cut short or
+simply unlike the rest. Within a scene, Hampel's outlier test on thumbnails finds intruders.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
+from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.rigid import warp_affine
-from napari_blurkit.video.robust import HAMPEL, centre_and_spread, ranked
+from napari_blurkit._register.warp import warp_affine
+from napari_blurkit.video.frame_statistics import FrameStatistics
+from napari_blurkit.video.robust import HAMPEL_THRESHOLD, median_and_sigma, nan_quantile, weighted_median
 
+NO_FAULT = ""
 INTRUDER = "intruder"
+DUPLICATE = "duplicate"
 
-_FAINT = 0.2
-"""A lost frame with less than this share of the usual contrast is blank."""
-_LEAST_SCENE = 5
-_REPEATED = 0.1
+_LEAST_CONTRAST = 0.2
+"""A lost frame with less than this share of the usual contrast is black or white."""
+_LEAST_SCENE_LENGTH = 5
+"""In frames. A shorter run, unless it is the longest, is a fault and not another scene."""
+_LEAST_GRAIN_CHANGE = 0.1
 """A frame whose grain changes less than this share of what others' does is a compressed copy of the one before."""
-_CUT = 0.1
-_COMPARED, _LEAST_COMPARED = 48, 7
-_SWAY, _VISIBLE = 0.5, 0.06
+_MOST_EXTRA_MARGIN = 0.1
+"""A frame may be cut short if its blank margin exceeds the usual one by this share of the frame."""
+_MOST_COMPARED = 48
+"""The frames that are tested against one median. More give a steadier one, but a changing scene strays from it."""
+_LEAST_COMPARED = 7
+_LOCAL_CONTRAST_SHARE = 0.5
+_FRAME_CONTRAST_SHARE = 0.06
 """An intruder changes a spot by more than these shares of the contrast around it, and of the frame's."""
-_BUSY = 1 / 3
-"""If more frames than this have an intruder, it is traffic, and they cannot all be left out."""
-_MOST_RUNS = 6
+_LEAST_GAIN = 0.05
+_MOST_INTRUDERS = 1 / 3
+"""If this share of the frames have an intruder, it is traffic, and they cannot all be left out."""
+_MOST_RANGES_LISTED = 6
 
 
-@dataclass(frozen=True, eq=False)
-class Glance:
-    """What is kept of a frame to judge it by."""
+def classify_faults(
+    statistics: Sequence[FrameStatistics], scenes: Array, motions: Array, shape: tuple[int, int]
+) -> Array:
+    """Name each frame's fault: "black", "white", "blank", "cut", "unlike", "intruder", "duplicate", or ""."""
+    means = np.array([frame.mean for frame in statistics])
+    contrasts = np.array([frame.std for frame in statistics])
+    margins = np.array([frame.blank_margin for frame in statistics])
+    faults = np.full(len(scenes), "unlike", object)
+    scene_lengths = _scene_lengths(scenes)
+    if scene_lengths.max() < 2:
+        return np.where(contrasts > 0, faults, "blank")
 
-    thumbnail: Array
-    level: float
-    spread: float
-    sharpness: float
-    margin: float
-    """The share of it that is of one value, from a border on."""
-    digest: int
-    change: float = np.inf
-    """From the frame before."""
-
-
-def faults_of(glances: Sequence[Glance], scenes: Array, motions: Array, shape: tuple[int, int]) -> Array:
-    """Name each frame's fault: "black", "white", "cut", "unlike", "intruder", "duplicate", or ""."""
-    level, spread, margin, change, digest = (
-        np.array([getattr(glance, name) for glance in glances])
-        for name in ("level", "spread", "margin", "change", "digest")
-    )
-    faults, lengths = np.full(len(scenes), "unlike", object), np.bincount(scenes + 1, scenes >= 0)[scenes + 1]
-    if lengths.max() < 2:
-        return np.where(spread > 0, faults, "blank")
-    main = scenes == scenes[lengths.argmax()]
+    in_main_scene = scenes == scenes[scene_lengths.argmax()]
     # Dark frames, and those that end in one fill, look enough alike to pass for a scene.
-    is_faint, is_cut = spread < _FAINT * np.median(spread[main]), margin > np.median(margin[main]) + _CUT
-    followed = main | ((lengths >= _LEAST_SCENE) & ~is_faint & ~is_cut)
-    is_odd = np.zeros(len(scenes), bool)
-    for scene in np.unique(scenes[followed]):
-        members = np.flatnonzero(followed & (scenes == scene))
-        for block in np.array_split(members, -(-len(members) // _COMPARED)):
-            checkpoint()
-            is_odd[block] = _stands_out([glances[n].thumbnail for n in block], motions[block], shape)
-    faults[followed] = ""
-    faults[is_odd & (is_odd.sum() < _BUSY * followed.sum())] = INTRUDER
-    faults[is_cut & (is_odd | ~followed)] = "cut"
-    faults[is_faint & ~followed] = np.where(level > np.median(level[main]), "white", "black")[is_faint & ~followed]
-    is_copy = ~np.isin(np.arange(len(digest)), np.unique(digest, return_index=True)[1])
-    is_copy |= change < _REPEATED * np.quantile(np.nan_to_num(change[1:][followed[1:]]), 0.75)
-    faults[is_copy & (faults == "")] = "duplicate"
+    is_faint = contrasts < _LEAST_CONTRAST * np.median(contrasts[in_main_scene])
+    is_cut = margins > np.median(margins[in_main_scene]) + _MOST_EXTRA_MARGIN
+    in_other_scene = (scene_lengths >= _LEAST_SCENE_LENGTH) & ~is_faint & ~is_cut
+    is_tracked = in_main_scene | in_other_scene
+    faults[is_tracked] = NO_FAULT
+
+    is_outlier = _find_outliers(statistics, scenes, is_tracked, motions, shape)
+    if is_outlier.sum() < _MOST_INTRUDERS * is_tracked.sum():
+        faults[is_outlier] = INTRUDER
+    faults[is_cut & (is_outlier | ~is_tracked)] = "cut"
+
+    is_blank = is_faint & ~is_tracked
+    is_bright = means > np.median(means[in_main_scene])
+    faults[is_blank & is_bright] = "white"
+    faults[is_blank & ~is_bright] = "black"
+    faults[_find_duplicates(statistics, is_tracked) & (faults == NO_FAULT)] = DUPLICATE
     return faults
 
 
-def later_scenes(scenes: Array) -> list[int]:
+def scene_cuts(scenes: Array) -> list[int]:
     """List the frames at which the scene changes. Those of scene -1 do not count."""
-    numbers = np.flatnonzero(scenes >= 0)
-    return numbers[1:][np.diff(scenes[numbers]) != 0].tolist()  # type: ignore[no-any-return]
+    tracked = np.flatnonzero(scenes >= 0)
+    changes = np.diff(scenes[tracked]) != 0
+    cuts: list[int] = tracked[1:][changes].tolist()
+    return cuts
 
 
-def runs_of(numbers: Array) -> str:
-    """Write numbers as a few ranges."""
+def describe_faults(numbers: ArrayLike, faults: ArrayLike) -> str:
+    """Say which frames have which fault, as in "frame 0 (black); frames 20–21 (intruder)"."""
+    numbers = np.asarray(numbers)
+    faults = np.asarray(faults)
+    descriptions = []
+    for fault in dict.fromkeys(faults):
+        if fault == NO_FAULT:
+            continue
+        spoilt = numbers[faults == fault]
+        noun = "frames" if len(spoilt) > 1 else "frame"
+        descriptions.append(f"{noun} {_format_ranges(spoilt)} ({fault})")
+    return "; ".join(descriptions)
+
+
+def _format_ranges(numbers: Array) -> str:
+    """Write numbers as a few ranges, as in "3, 7–9"."""
     numbers = np.unique(numbers)
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    more = sum(map(len, runs[_MOST_RUNS:]))
-    shown = (f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs[:_MOST_RUNS])
-    return ", ".join(shown) + f" and {more} more" * bool(more)
+    run_starts = np.flatnonzero(np.diff(numbers) > 1) + 1
+    runs = np.split(numbers, run_starts)
+    ranges = [f"{run[0]}" if len(run) == 1 else f"{run[0]}–{run[-1]}" for run in runs[:_MOST_RANGES_LISTED]]
+    text = ", ".join(ranges)
+    unlisted = sum(map(len, runs[_MOST_RANGES_LISTED:]))
+    return f"{text} and {unlisted} more" if unlisted else text
 
 
-def _stands_out(thumbnails: Sequence[Floats], motions: Array, shape: tuple[int, int]) -> Mask:
-    """Apply Hampel's test to each spot of some thumbnails, after aligning them in place and brightness."""
-    if len(thumbnails) < _LEAST_COMPARED:
-        return np.zeros(len(thumbnails), bool)
-    zoom = np.divide(shape, thumbnails[0].shape)
-    grid = np.array([[zoom[0], 0, (zoom[0] - 1) / 2], [0, zoom[1], (zoom[1] - 1) / 2], [0, 0, 1]])
-    small = np.linalg.inv(grid) @ motions @ np.linalg.inv(motions[len(motions) // 2]) @ grid
-    stack = np.stack([warp_affine(one, motion) for one, motion in zip(thumbnails, small, strict=True)])
-    usual = np.nan_to_num(ranked(stack, 0.5))
-    errors = np.stack([_unexplained(one, usual) for one in stack])
-    sway = cv2.morphologyEx(usual, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))
-    allowed = HAMPEL * centre_and_spread(errors)[1] + _SWAY * sway + _VISIBLE * np.ptp(usual)
-    # At the border, turbulence brings in what is usually out of view.
-    worst = np.nan_to_num(np.abs(errors) / (allowed + np.float32(1e-6)))[:, 1:-1, 1:-1].max((1, 2))
-    centre, deviation = centre_and_spread(worst)
-    return worst > max(1, centre + HAMPEL * deviation)  # type: ignore[no-any-return]
+def _scene_lengths(scenes: Array) -> Array:
+    """Give each frame the number of frames in its scene, which is 0 for scene -1."""
+    lengths = np.bincount(scenes + 1)
+    lengths[0] = 0
+    return np.take(lengths, scenes + 1)
 
 
-def _unexplained(thumbnail: Floats, usual: Floats) -> Array:
-    """Return the difference that a change of exposure does not explain."""
-    if not (known := np.isfinite(thumbnail)).any():
-        return thumbnail
-    own, other = thumbnail - np.median(thumbnail[known]), usual - np.median(usual[known])
-    if not (telling := known & (other != 0)).any():
-        return own
-    gain = np.quantile(
-        own[telling] / other[telling], 0.5, weights=np.square(other[telling], dtype=float), method="inverted_cdf"
+def _find_duplicates(statistics: Sequence[FrameStatistics], is_tracked: Mask) -> Mask:
+    """Mark exact copies of any earlier frame, and frames that have nearly the noise of the one before."""
+    _, first_occurrences = np.unique([frame.digest for frame in statistics], return_index=True)
+    is_copy = np.ones(len(statistics), bool)
+    is_copy[first_occurrences] = False
+
+    changes = np.array([frame.grain_change for frame in statistics])
+    tracked_changes = changes[1:][is_tracked[1:]]  # The first frame has none before it.
+    usual_change = np.quantile(np.nan_to_num(tracked_changes), 0.75)
+    is_copy |= changes < _LEAST_GRAIN_CHANGE * usual_change
+    return is_copy
+
+
+def _find_outliers(
+    statistics: Sequence[FrameStatistics], scenes: Array, is_tracked: Mask, motions: Array, shape: tuple[int, int]
+) -> Mask:
+    """Mark the frames that differ somewhere from those around them in their scene."""
+    is_outlier = np.zeros(len(scenes), bool)
+    for scene in np.unique(scenes[is_tracked]):
+        members = np.flatnonzero(is_tracked & (scenes == scene))
+        for group in np.array_split(members, ceil_div(len(members), _MOST_COMPARED)):
+            checkpoint()
+            if len(group) >= _LEAST_COMPARED:
+                thumbnails = [statistics[n].thumbnail for n in group]
+                is_outlier[group] = _hampel_test(_align_thumbnails(thumbnails, motions[group], shape))
+    return is_outlier
+
+
+def _align_thumbnails(thumbnails: Sequence[Floats], motions: Array, shape: tuple[int, int]) -> Floats:
+    """Warp thumbnails onto the middle one, given the motions of their frames, which are of `shape`."""
+    zoom_y, zoom_x = np.divide(shape, thumbnails[0].shape)
+    thumbnail_to_frame = np.array([[zoom_y, 0, (zoom_y - 1) / 2], [0, zoom_x, (zoom_x - 1) / 2], [0, 0, 1]])
+    from_middle = np.linalg.inv(motions[len(motions) // 2])
+    small_motions = np.linalg.inv(thumbnail_to_frame) @ motions @ from_middle @ thumbnail_to_frame
+    aligned = [warp_affine(thumbnail, motion) for thumbnail, motion in zip(thumbnails, small_motions, strict=True)]
+    return np.stack(aligned)
+
+
+def _hampel_test(thumbnails: Floats) -> Mask:
+    """Test each pixel of some aligned thumbnails against their median, and then each one's worst against the rest."""
+    median_image = np.nan_to_num(nan_quantile(thumbnails, 0.5))
+    residuals = np.stack([_exposure_residual(thumbnail, median_image) for thumbnail in thumbnails])
+    _, sigma = median_and_sigma(residuals)
+    local_contrast = cv2.morphologyEx(median_image, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8))
+    tolerance = (
+        HAMPEL_THRESHOLD * sigma + _LOCAL_CONTRAST_SHARE * local_contrast + _FRAME_CONTRAST_SHARE * np.ptp(median_image)
     )
-    error = own / np.float32(max(gain, 0.05)) - other
-    return error - np.median(error[known])  # type: ignore[no-any-return]
+    excess = np.nan_to_num(np.abs(residuals) / (tolerance + np.float32(1e-6)))
+    # At the border, turbulence brings in what is usually out of view.
+    worst = excess[:, 1:-1, 1:-1].max((1, 2))
+    usual_worst, worst_sigma = median_and_sigma(worst)
+    is_outlier: Mask = worst > max(1, usual_worst + HAMPEL_THRESHOLD * worst_sigma)
+    return is_outlier
+
+
+def _exposure_residual(thumbnail: Floats, median_image: Floats) -> Array:
+    """Return the difference from the median image that a change of gain and offset does not explain."""
+    known = np.isfinite(thumbnail)
+    if not known.any():
+        return thumbnail
+    centred: Array = thumbnail - np.median(thumbnail[known])
+    expected = median_image - np.median(median_image[known])
+    informative = known & (expected != 0)
+    if not informative.any():
+        return centred
+    ratios = centred[informative] / expected[informative]
+    gain = weighted_median(ratios, np.square(expected[informative], dtype=float))
+    residual: Array = centred / np.float32(max(gain, _LEAST_GAIN)) - expected
+    residual -= np.median(residual[known])
+    return residual

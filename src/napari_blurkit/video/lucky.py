@@ -1,4 +1,4 @@
-"""`lucky_image`: the mean of the sharpest frames."""
+"""Lucky imaging: the sharpest frames, shifted onto each other and averaged."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +14,10 @@ from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import remap
-from napari_blurkit.video.mean import Mean
+from napari_blurkit.video.mean import RunningMean
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
-from napari_blurkit.video.registration import settled
+from napari_blurkit.video.registration import build_registration
 from napari_blurkit.video.results import Still
 
 
@@ -36,16 +36,16 @@ def lucky_image(
 
     Parameters
     ----------
-    frames
-        Grey or RGB. Channels are registered together, and each place on any other axis on its own.
+    frames : (..., T, Y, X) or (..., T, Y, X, S) array
+        A grey or RGB video. Its channels are registered together. Any other axis holds separate videos.
     first
         The first frame to use, counting from 0.
     last
         The last frame to use.
-    shapes
-        A box to crop the video to. Of several, the last counts.
+    shapes : list of (N, 2) arrays, optional
+        A box to crop the video to, as (row, column) corners in pixels. Of several, the last counts.
     percent
-        How many of the frames to keep. Fewer are sharper and noisier.
+        The percentage of the frames to keep. Fewer are sharper and noisier.
     channel
         The channel, by index or name, that motion and sharpness are judged in. By default, the mean of all.
     axes
@@ -53,31 +53,58 @@ def lucky_image(
 
     Returns
     -------
-    Still
-        Its image is lazy if the input is. Spoilt frames are left out, and listed.
+    result : Still
+        Its ``image`` is float32 in the input's units, with the input's axes but T, and is lazy if the input is.
+        Spoilt frames are left out, and listed in its table, ``frames``.
+
+    See Also
+    --------
+    remove_turbulence : For a wide scene, whose parts are displaced and blurred differently.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> frames = bk.simulate.turbulent(count=12).frames[:, 40:140, 80:180]
+    >>> result = bk.video.lucky_image(frames, percent=25)
+    >>> print(result)
+    3 of 12 frames were used.
+    >>> result.image.shape
+    (100, 100)
     """
-    studies = analyze(partial(_stacked, percent), as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel))
-    return Still(studies, *studies.images("image"))
+    videos = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
+    analysis = analyze(partial(_average_sharpest, percent), videos)
+    (image,) = analysis.images("image")
+    return Still(analysis, image)
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _LuckyImage:
     image: Floats
     overview: Overview
 
 
-def _stacked(percent: float, clip: Clip) -> _Found:
+def _average_sharpest(percent: float, clip: Clip) -> _LuckyImage:
     with stage(0, 0.7, "Ranking the frames"):
         overview = Overview.of(clip, "rough", LEAST_FRAMES)
-    ranking = overview.usable[np.argsort(-overview.quality[overview.usable], kind="stable")]
-    overview = replace(overview, usable=np.sort(ranking[: max(1, round(len(ranking) * percent / 100))])).centred()
+    overview = _keep_sharpest(overview, percent).centred()
     with stage(0.7, 0.8, "Averaging the best"):
-        registration, mean = settled(clip, overview, "shift"), Mean()
+        registration = build_registration(clip, overview, "shift")
 
-    def shifted(number: int, pixels: Array) -> tuple[Array, Mask]:
-        return remap(pixels, registration.field(clip.grey(pixels)[0], overview.motions[number]), cv2.INTER_LANCZOS4)
+    def align(number: int, pixels: Array) -> tuple[Array, Mask]:
+        grey, _, _ = clip.grey(pixels)
+        flow = registration.flow(grey, overview.motions[number])
+        return remap(pixels, flow, cv2.INTER_LANCZOS4)
 
+    mean = RunningMean(clip.data.shape[1:])
     with stage(0.8, 1):
-        for pixels, seen in clip.map_frames(shifted, overview.usable):
-            mean.add(pixels, seen)
-    return _Found(mean.image(), overview)
+        for aligned, valid in clip.map_frames(align, overview.usable):
+            mean.add(aligned, valid)
+    return _LuckyImage(mean.image(), overview)
+
+
+def _keep_sharpest(overview: Overview, percent: float) -> Overview:
+    """Leave only the sharpest of the usable frames usable, and at least one."""
+    order = np.argsort(-overview.quality[overview.usable], kind="stable")
+    count = max(1, round(len(order) * percent / 100))
+    sharpest = overview.usable[order[:count]]
+    return replace(overview, usable=np.sort(sharpest))

@@ -3,169 +3,171 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-import cv2
 import numpy as np
-import pandas as pd
 
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.homographies import centre_of, translation_matrices
-from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit._register.rigid import bandpass
 from napari_blurkit._register.similarity import unbin_motion
 from napari_blurkit._register.tracking import Tracker
-from napari_blurkit.video.faults import INTRUDER, Glance, faults_of, later_scenes, runs_of
-from napari_blurkit.video.kernel_regression import detail_of
+from napari_blurkit.video.faults import DUPLICATE, INTRUDER, NO_FAULT, classify_faults, describe_faults, scene_cuts
+from napari_blurkit.video.frame_statistics import FrameStatistics, grain_change, measure_frame
 
-_TRACKED_SIDE, _THUMBNAIL_SIDE = 512, 48
-FAVOUR = 8
-"""The power of its quality that a frame counts with. Calm air is sharp, and also true in shape."""
+QUALITY_EXPONENT = 8
+"""A frame counts toward the mean geometry by this power of its quality. Calm air is sharp, and also true in shape."""
+_TOP_QUALITY_QUANTILE = 0.95
+"""Frames that are sharper still count no more, so that no single one decides the geometry."""
+_TRACKED_SIDE = 512
+"""Frames are binned to about this size for tracking. Larger is more exact, and slower."""
+_LEAST_TRACKED_SIDE = 32
+_MOST_CUTS_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """A few numbers for each frame."""
+    """A few numbers for each frame of a video."""
 
     shape: tuple[int, int]
+    """Of a frame."""
     motions: Array
     """From the result's grid to each frame, as 3 x 3 matrices. Those of lost frames are interpolated."""
     quality: Array
     """Fine detail over coarse, relative to the median frame's."""
     faults: Array
-    """A word, or nothing."""
+    """The name of each frame's fault, or an empty string."""
     scenes: Array
-    """A number for each scene, and -1 for frames that were lost."""
+    """The number of each frame's scene, and -1 for frames that were lost."""
     usable: Array
     """The numbers of the frames to use."""
 
     @classmethod
-    def of(cls, clip: Clip, model: str, least: int, *, is_film: bool = False) -> "Overview":
+    def of(cls, clip: Clip, model: str, min_frames: int, *, is_film: bool = False) -> "Overview":
         """Track the frames by a "rough" shift, a "shift" or a "rigid" motion, from the first good one.
 
-        At `least` so many must be good. `is_film` is for making a video, which may have passers-by and cuts.
+        At least `min_frames` must be good. `is_film` is for making a video, which may have passers-by and scene cuts.
         """
-        binning = max(1, min(round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE), min(clip.shape) // 32))
-        track, glances, scenes, motions = Tracker(model), list[Glance](), list[int](), list[Array]()
-        previous = None
-        for glance, band, grain in clip.map_frames(partial(_glance, clip, binning)):
-            scene, motion = track(band) if band.any() else (-1, np.eye(3))
-            glances.append(glance if previous is None else replace(glance, change=_change(grain, previous)))
-            scenes.append(scene)
-            motions.append(unbin_motion(motion, binning))
-            previous = grain
-        faults = faults_of(glances, np.array(scenes), np.array(motions), clip.shape)
-        faults[faults == INTRUDER * is_film] = ""
-        is_lost = ~np.isin(faults, ("", INTRUDER, "duplicate"))
-        if (good := int(np.isin(faults, ("", "duplicate")).sum())) < least:
-            raise InputError(
-                f"There are too few usable frames: {good} of {len(clip)}, and this needs {least}. The others are "
-                f"blank, or have no detail in common: {listed(clip.first + np.arange(len(clip)), faults)}."
-            )
-        if cuts := later_scenes(followed := np.where(is_lost, -1, scenes)):
-            text = f"There is a scene cut at frame {', '.join(str(clip.first + n) for n in cuts[:10])}."
-            if not is_film:
-                raise InputError(
-                    f"{text} Choose one scene with first and last, such as last={clip.first + cuts[0] - 1}."
-                )
-            warn(f"{text} Each scene is followed on its own.")
-        known, sharpness = np.flatnonzero(~is_lost), np.array([glance.sharpness for glance in glances])
-        filled = np.apply_along_axis(lambda line: np.interp(range(len(line)), known, line[known]), 0, motions)
-        quality = sharpness / (np.median(sharpness[known]) or 1)
+        statistics, scenes, motions = _track_frames(clip, model)
+        faults = classify_faults(statistics, scenes, motions, clip.shape)
+        if is_film:
+            faults[faults == INTRUDER] = NO_FAULT
+        _check_enough_frames(faults, min_frames, clip.first)
+        is_tracked = np.isin(faults, (NO_FAULT, INTRUDER, DUPLICATE))
+        scenes = np.where(is_tracked, scenes, -1)
+        _report_scene_cuts(scenes, clip.first, allowed=is_film)
+
+        motions = _interpolate_lost_motions(motions, is_tracked)
+        sharpness = np.array([frame.sharpness for frame in statistics])
         return cls(
-            clip.shape, filled @ np.linalg.inv(filled[0]), quality, faults, followed, np.flatnonzero(faults == "")
+            shape=clip.shape,
+            motions=motions @ np.linalg.inv(motions[0]),
+            quality=sharpness / (np.median(sharpness[is_tracked]) or 1),
+            faults=faults,
+            scenes=scenes,
+            usable=np.flatnonzero(faults == NO_FAULT),
         )
 
     @property
     def is_lost(self) -> Mask:
-        """Which frames could not be followed."""
+        """Which frames could not be tracked."""
         return self.scenes < 0
 
     @property
     def drift(self) -> Array:
-        """How far the middle of the scene has moved in each frame, down and across."""
-        middle = np.append(centre_of(self.shape), 1)
-        return (self.motions @ middle - middle)[:, :2]  # type: ignore[no-any-return]
+        """How far the centre of the scene has moved in each frame, in pixels down and across."""
+        centre = np.append(centre_of(self.shape), 1)
+        displacement: Array = self.motions @ centre - centre
+        return displacement[:, :2]
 
-    def shares_of(self, numbers: Array) -> Floats:
-        """Say how much each of some frames counts toward the true shape. Where all are equally sharp, it is even."""
-        trust = np.minimum(self.quality[numbers], np.quantile(self.quality[numbers], 0.95)) ** FAVOUR + 1e-12
-        return (trust / trust.sum()).astype(np.float32)  # type: ignore[no-any-return]
+    def geometry_weights(self, numbers: Array) -> Floats:
+        """Say how much each of some frames counts toward the mean geometry. The weights sum to 1."""
+        quality = self.quality[numbers]
+        quality = np.minimum(quality, np.quantile(quality, _TOP_QUALITY_QUANTILE))
+        weights: Array = quality**QUALITY_EXPONENT + 1e-12
+        weights /= weights.sum()
+        return weights.astype(np.float32)
 
     def centred(self) -> "Overview":
         """Put the result's grid where the scene is on average."""
-        mean = np.average(self.drift[self.usable], 0, self.shares_of(self.usable))
-        return replace(self, motions=self.motions @ translation_matrices(-mean))
+        mean_drift = np.average(self.drift[self.usable], axis=0, weights=self.geometry_weights(self.usable))
+        return replace(self, motions=self.motions @ translation_matrices(-mean_drift))
 
-    def best_spread(self, count: int) -> Array:
-        """Choose the sharpest frame in each of up to `count` equal stretches."""
-        stretches = np.array_split(self.usable, min(count, len(self.usable)))
-        return np.array([stretch[self.quality[stretch].argmax()] for stretch in stretches])
+    def sharpest_per_interval(self, count: int) -> Array:
+        """Split the usable frames into up to `count` equal intervals, and return the number of the sharpest in each."""
+        intervals = np.array_split(self.usable, min(count, len(self.usable)))
+        return np.array([numbers[self.quality[numbers].argmax()] for numbers in intervals])
 
     def warn_of_faults(self, first: int) -> None:
         """List the spoilt frames in a warning, for a result that has no table. They count from `first`."""
-        if spoilt := listed(first + np.arange(len(self.faults)), self.faults):
+        spoilt = describe_faults(first + np.arange(len(self.faults)), self.faults)
+        if spoilt:
             warn(f"Left out as spoilt: {spoilt}.")
 
     def columns(self) -> dict[str, Array]:
-        """List all this for a table."""
-        (down, across), turn = self.drift.T, np.degrees(np.arctan2(self.motions[:, 1, 0], self.motions[:, 0, 0]))
+        """Give the columns of the table of frames."""
+        numbers = np.arange(len(self.faults))
+        down, across = self.drift.T
+        radians = np.arctan2(self.motions[:, 1, 0], self.motions[:, 0, 0])
         return {
-            "frame": np.arange(len(self.faults)),
+            "frame": numbers,
             "quality": self.quality,
-            "used": np.isin(np.arange(len(self.faults)), self.usable),
+            "used": np.isin(numbers, self.usable),
             "fault": self.faults.astype(str),
             "drift Y (px)": down,
             "drift X (px)": across,
-            "turn (°)": turn,
+            "turn (°)": np.degrees(radians),
         }
 
 
-def listed(numbers: Array | pd.Series, faults: Array | pd.Series) -> str:
-    """Say which frames have which fault."""
-    numbers, faults = np.asarray(numbers), np.asarray(faults)
-    spoilt = {kind: numbers[faults == kind] for kind in dict.fromkeys(faults) if kind}
-    return "; ".join(f"frame{'s' * (len(own) > 1)} {runs_of(own)} ({kind})" for kind, own in spoilt.items())
+def _track_frames(clip: Clip, model: str) -> tuple[list[FrameStatistics], Array, Array]:
+    """Return each frame's statistics, its scene, and its motion from the first frame of that scene."""
+    binning = round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE)
+    binning = max(1, min(binning, min(clip.shape) // _LEAST_TRACKED_SIDE))
+    tracker = Tracker(model)
+    statistics = []
+    scenes = np.full(len(clip), -1)
+    motions = np.tile(np.eye(3), (len(clip), 1, 1))
+    previous_grain = None
+    for n, (measured, band, grain) in enumerate(clip.map_frames(partial(measure_frame, clip, binning))):
+        if band.any():
+            scenes[n], binned_motion = tracker.track(band)
+            motions[n] = unbin_motion(binned_motion, binning)
+        if previous_grain is not None:
+            measured = replace(measured, grain_change=grain_change(grain, previous_grain))
+        statistics.append(measured)
+        previous_grain = grain
+    return statistics, scenes, motions
 
 
-def without_hot_pixels(grey: Floats) -> Floats:
-    """Level single bright pixels, which stay with the sensor and would pin any alignment to no motion."""
-    grey, ring = inpaint(grey), np.pad(np.zeros((1, 1), np.uint8), 1, constant_values=1)
-    high, low = cv2.dilate(grey, ring), cv2.erode(grey, ring)
-    return np.where(grey - high > 3 * (high - low), high, grey)
+def _check_enough_frames(faults: Array, min_frames: int, first: int) -> None:
+    good_count = int(np.isin(faults, (NO_FAULT, DUPLICATE)).sum())
+    if good_count < min_frames:
+        spoilt = describe_faults(first + np.arange(len(faults)), faults)
+        raise InputError(
+            f"There are too few usable frames: {good_count} of {len(faults)}, and this needs {min_frames}. "
+            f"The others are blank, or have no detail in common: {spoilt}."
+        )
 
 
-def _glance(clip: Clip, binning: int, number: int, pixels: Array) -> tuple[Glance, Floats, Array]:
-    grey, level, spread = clip.grey(pixels)
-    margin, grey = _blank_margin(np.nan_to_num(grey)), without_hot_pixels(grey)
-    rows, cols = (side // binning for side in grey.shape)
-    view = cv2.resize(grey[: rows * binning, : cols * binning], (cols, rows), interpolation=cv2.INTER_AREA)
-    size = [max(4, round(side * min(_THUMBNAIL_SIDE / max(grey.shape), 0.25))) for side in grey.shape[::-1]]
-    thumbnail = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
-    glance = Glance(thumbnail, level, spread, _sharpness(grey), margin, hash(np.ascontiguousarray(pixels).tobytes()))
-    return glance, bandpass(view), cv2.Laplacian(view, -1)[::2, ::2]
+def _report_scene_cuts(scenes: Array, first: int, allowed: bool) -> None:
+    """Warn of any cuts, or refuse them if they are not `allowed`. The frames count from `first`."""
+    cuts = [first + cut for cut in scene_cuts(scenes)]
+    if not cuts:
+        return
+    listed = ", ".join(map(str, cuts[:_MOST_CUTS_LISTED]))
+    finding = f"There is a scene cut at frame {listed}."
+    if not allowed:
+        raise InputError(f"{finding} Choose one scene with first= and last=, such as last={cuts[0] - 1}.")
+    warn(f"{finding} Each scene is followed on its own.")
 
 
-def _change(grain: Array, before: Array) -> float:
-    """Say how much of the finest detail, most of which is noise, is new."""
-    return float(np.median(np.abs(grain - before)) / (np.median(np.abs(grain)) or np.nan))
+def _interpolate_lost_motions(motions: Array, is_tracked: Mask) -> Array:
+    """Give each lost frame a motion between those of the tracked frames around it, element by element."""
+    numbers = np.arange(len(motions))
 
+    def interpolate(element: Array) -> Array:
+        filled: Array = np.interp(numbers, numbers[is_tracked], element[is_tracked])
+        return filled
 
-def _sharpness(grey: Floats) -> float:
-    """Compare fine detail with coarse where there is a subject. The noise of an empty sky would drown a planet's."""
-    size = [side // 4 for side in grey.shape[::-1]]
-    small, fine = (cv2.resize(one, size, interpolation=cv2.INTER_AREA) for one in (grey, np.square(detail_of(grey))))
-    coarse = np.square(cv2.GaussianBlur(small, (0, 0), 1) - cv2.GaussianBlur(small, (0, 0), 4))
-    fine, coarse = (cv2.GaussianBlur(energy, (0, 0), 3) for energy in (fine, coarse))
-    subject = (coarse / (coarse + 6 * np.quantile(coarse, 0.25) + 1e-4 * coarse.max() + 1e-12)) ** 4
-    return float(np.sqrt(max((subject * (fine - np.quantile(fine, 0.25))).sum(), 0) / ((subject * coarse).sum() or 1)))
-
-
-def _blank_margin(grey: Floats) -> float:
-    """Return the largest share of a frame that is of one value from a border on."""
-    sides = (grey, grey[::-1], grey.T, grey.T[::-1])
-    return max(
-        float(np.append((side == side[0, 0]).all(1), False).argmin() / len(side)) if np.ptp(side[0]) == 0 else 0.0
-        for side in sides
-    )
+    return np.apply_along_axis(interpolate, 0, motions)

@@ -1,4 +1,4 @@
-"""What the video functions return. Whatever is not an array is found when it is first asked for."""
+"""What the video functions return. Whatever is not an array is computed when it is first asked for."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,27 +8,32 @@ import numpy as np
 import pandas as pd
 
 from napari_blurkit._chunked.analysis import LazyAnalysis
-from napari_blurkit._core.typing import A
-from napari_blurkit.video.overview import listed
+from napari_blurkit._core.typing import A, Numbers
+from napari_blurkit.video.faults import describe_faults
 
 
 @dataclass(frozen=True, eq=False)
-class _OfFrames:
+class _WithFrameTable:
+    """A result that can say what became of each frame."""
+
     _studies: LazyAnalysis[Any] = field(repr=False)
+    """Each function has a class of its own for what it finds in a video. All of them have an `overview`."""
 
     @cached_property
     def frames(self) -> pd.DataFrame:
         """A row for each frame: its ``quality``, whether it was ``used``, its ``fault``, its drift and its turn."""
-        return self._studies.table(lambda found: found.overview.columns())
+        return self._studies.table(lambda result: result.overview.columns())
 
     def __str__(self) -> str:
         table = self.frames
-        faults = listed(table[self._studies.videos.along], table["fault"])
-        return f"{table['used'].sum()} of {len(table)} frames were used." + f" Spoilt: {faults}." * bool(faults)
+        summary = f"{table['used'].sum()} of {len(table)} frames were used."
+        time_axis = self._studies.videos.along
+        spoilt = describe_faults(table[time_axis], table["fault"])
+        return f"{summary} Spoilt: {spoilt}." if spoilt else summary
 
 
 @dataclass(frozen=True, eq=False)
-class Still(_OfFrames, Generic[A]):
+class Still(_WithFrameTable, Generic[A]):
     """What `lucky_image` returns. Printing it says what was found.
 
     Attributes
@@ -58,23 +63,27 @@ class Stages(Still[A]):
     fused: A
 
     @cached_property
-    def sigma(self) -> Any:
+    def sigma(self) -> Numbers:
         """The sigma of the blur that was deconvolved, in pixels, or 0. With further axes, an array of them."""
-        return self._studies.numbers(lambda found: found.sigma)
+        return self._studies.numbers(lambda result: result.sigma)
 
     @cached_property
     def displacement(self) -> pd.DataFrame:
         """How far ``down`` and ``across`` each frame shows each ``row`` and ``column`` of a grid, but for its drift."""
-        return self._studies.table(lambda found: found.displacements())
+        return self._studies.table(lambda result: result.displacement_columns())
 
     def __str__(self) -> str:
-        widths = " to ".join(dict.fromkeys(f"{w:.2g}" for w in (np.min(self.sigma), np.max(self.sigma))))
-        deblurred = f"A blur of sigma {widths} px was removed." if np.any(self.sigma) else "Nothing was deconvolved."
-        return f"{super().__str__()} {deblurred}"
+        sigmas = np.asarray(self.sigma)
+        if not sigmas.any():
+            return f"{super().__str__()} Nothing was deconvolved."
+        least = f"{sigmas.min():.2g}"
+        most = f"{sigmas.max():.2g}"
+        widths = least if least == most else f"{least} to {most}"
+        return f"{super().__str__()} A blur of sigma {widths} px was removed."
 
 
 @dataclass(frozen=True, eq=False)
-class Footage(_OfFrames, Generic[A]):
+class Footage(_WithFrameTable, Generic[A]):
     """What `stabilize` and `restore_frames` return. Printing it says what was found.
 
     Attributes

@@ -1,6 +1,10 @@
-"""`restore_frames`: a video in which each frame is restored from those around it."""
+"""Removing turbulence from each frame of a video, by a motion-compensated mean over a sliding window.
 
-from collections.abc import Mapping
+The window's frames are registered to the one being restored, and averaged where they agree with it. A line through each
+pixel's displacements over time gives its undistorted place, so that turbulence is undone and steady motion is kept.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated
@@ -8,6 +12,7 @@ from typing import Annotated
 import cv2
 import numpy as np
 
+from napari_blurkit._arrays.box import intersection
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range
@@ -17,17 +22,23 @@ from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._register.flow import invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.gaussian_deconvolution import Deblurring
-from napari_blurkit.video.kernel_regression import distance, pooled, spread
-from napari_blurkit.video.mean import Mean, joined
+from napari_blurkit.video.faults import NO_FAULT
+from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
+from napari_blurkit.video.mean import RunningMean, mean_and_noise
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
 from napari_blurkit.video.overview import Overview
+from napari_blurkit.video.patches import patch_distance, patch_means, patches_to_pixels
 from napari_blurkit.video.registration import Registration
 from napari_blurkit.video.results import Footage
+from napari_blurkit.video.robust import weighted_median
 
-_FAVOUR = 4
+_QUALITY_EXPONENT = 4
+"""A frame counts by this power of its quality. A higher one is sharper, and noisier."""
+_LEAST_QUALITY = 0.1
 _TOLERANCE = 10
 """A patch that differs this many times more than its detail usually explains shows something else."""
+_LARGEST_EXPONENT = 40
+"""This keeps a weight above 0."""
 
 
 @capability
@@ -47,21 +58,22 @@ def restore_frames(
 
     Parameters
     ----------
-    frames
-        Grey or RGB. Channels are registered together, and each place on any other axis on its own.
+    frames : (..., T, Y, X) or (..., T, Y, X, S) array
+        A grey or RGB video. Its channels are registered together. Any other axis holds separate videos.
     first
         The first frame to use, counting from 0.
     last
         The last frame to use.
-    shapes
-        A box to crop the video to. Of several, the last counts.
+    shapes : list of (N, 2) arrays, optional
+        A box to crop the video to, as (row, column) corners in pixels. Of several, the last counts.
     window
-        How many frames go into each. More are steadier and slower. Motion to and fro within them is taken for
-        turbulence.
+        How many frames go into each new one, rounded up to an odd number. More are steadier and slower. Motion to and
+        fro within them is taken for turbulence.
     sigma
-        The blur to deconvolve in every frame, in pixels. 0 is none. By default it is found in the middle frame.
+        The Gaussian blur to deconvolve in every frame, in pixels. 0 is none. By default it is found in the middle
+        frame.
     strength
-        Of the deconvolution. Above 1 is sharper and noisier, and below it smoother.
+        The strength of the deconvolution. Above 1 is sharper and noisier, and below it smoother.
     channel
         The channel, by index or name, that motion and sharpness are judged in. By default, the mean of all.
     axes
@@ -69,73 +81,139 @@ def restore_frames(
 
     Returns
     -------
-    Footage
-        Its video is float32, and lazy if the input is. A spoilt frame is made from its neighbours.
+    result : Footage
+        Its ``video`` is float32, with the input's axes and units, and is lazy if the input is. A spoilt frame is made
+        from its neighbours.
+
+    See Also
+    --------
+    remove_turbulence : One sharper image, if nothing in the scene moves.
+    stabilize : Only warps each frame, and mixes none.
+
+    Examples
+    --------
+    The restored video changes less from one frame to the next:
+
+    >>> import napari_blurkit as bk
+    >>> frames = bk.simulate.turbulent(count=6).frames[:, 40:120, 80:160].astype("float32")
+    >>> video = bk.video.restore_frames(frames, window=5, sigma=0).video
+    >>> bool((video[3] - video[2]).std() < 0.6 * (frames[3] - frames[2]).std())
+    True
     """
-    clips, reach = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel), window // 2
-    studies = analyze(partial(_studied, reach, sigma), clips)
-    return Footage(studies, studies.video(partial(_restored, strength), reach, np.float32))
+    videos = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
+    radius = window // 2
+    analysis = analyze(partial(_calibrate, radius, sigma), videos)
+    video = analysis.video(partial(_restore_frame, strength), depth=radius, dtype=np.float32)
+    return Footage(analysis, video)
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _Calibration:
+    """What all the frames of one video share."""
+
     overview: Overview
-    deblurring: Deblurring
+    deconvolution: GaussianDeconvolution
 
 
-def _studied(reach: int, sigma: float | None, clip: Clip) -> _Found:
+def _calibrate(radius: int, sigma: float | None, clip: Clip) -> _Calibration:
+    """Track the frames, and measure the blur and the noise that are left in the fused middle one."""
     with stage(0, 0.8, "Screening the frames"):
         overview = Overview.of(clip, "rough", LEAST_FRAMES, is_film=True)
     with stage(0.8, 1, "Finding the blur"):
         middle = overview.usable[len(overview.usable) // 2]
-        frames = dict(
-            clip.map_frames(lambda *frame: frame, range(max(0, middle - reach), min(len(clip), middle + reach + 1)))
-        )
-        return _Found(overview, Deblurring.of(*_fused(clip, overview, frames, middle), clip.grey_weights, sigma))
+        window = intersection(range(middle - radius, middle + radius + 1), range(len(clip)))
+        frames = dict(clip.map_frames(lambda number, pixels: (number, pixels), window))
+        fused, noise = _fuse_window(clip, overview, frames, middle)
+        deconvolution = GaussianDeconvolution.fit(fused, noise, clip.grey_weights, sigma)
+    return _Calibration(overview, deconvolution)
 
 
-def _restored(strength: float, clip: Clip, found: _Found, frames: Mapping[int, Array], number: int) -> Floats:
-    if found.overview.is_lost[list(frames)].all():
+def _restore_frame(
+    strength: float, clip: Clip, calibration: _Calibration, frames: Mapping[int, Array], number: int
+) -> Floats:
+    if calibration.overview.is_lost[list(frames)].all():
         return frames[number].astype(np.float32)
-    return found.deblurring(_fused(clip, found.overview, frames, number)[0], strength)
+    fused = _fuse_window(clip, calibration.overview, frames, number)[0]
+    return calibration.deconvolution.apply(fused, strength)
 
 
-def _fused(clip: Clip, overview: Overview, frames: Mapping[int, Array], number: int) -> tuple[Floats, Floats]:
-    """Register the window to its middle frame, average what agrees with that, and undo that frame's distortion."""
-    lead = min((n for n in frames if not overview.is_lost[n]), key=lambda n: abs(n - number))
-    near = np.array(
-        [n for n in frames if n == lead or (not overview.faults[n] and overview.scenes[n] == overview.scenes[lead])]
-    )
+def _fuse_window(clip: Clip, overview: Overview, frames: Mapping[int, Array], number: int) -> tuple[Floats, Floats]:
+    """Return frame `number`, averaged with its window and undistorted, and an image of the noise that is left in it."""
+    anchor, neighbours = _choose_frames(overview, frames, number)
+    times = neighbours - number
     # A taper lets each frame fade in and out, so that nothing flickers.
-    tapers = np.cos(np.pi / 2 * (near - number) / (np.abs(np.subtract(list(frames), number)).max() + 1))
-    registration = Registration(own := inpaint(clip.grey(frames[lead])[0]), "flow")
-    halves, shift, energy = (Mean(), Mean()), np.zeros((*clip.shape, 2), np.float32), _energy(own)
-    for n, taper, share in zip(near, tapers, _line_through(near - number, tapers), strict=True):
-        grey, drift = clip.grey(frames[n])[0], overview.motions[n] @ np.linalg.inv(overview.motions[lead])
-        field = np.zeros_like(shift) if n == lead else registration.field(grey, drift)
-        (pixels, seen), view = remap(frames[n], field), registration.view(grey, field)[0]
-        weight = taper * max(overview.quality[n], 0.1) ** _FAVOUR * _agreement(view, own, energy)
-        halves[int(n > lead)].add(pixels, seen * weight)
-        shift += np.float32(share) * field
-    back = invert_flow(cv2.GaussianBlur(shift, (0, 0), 1))  # type: ignore[arg-type]
-    image, error = (remap(one, back, cv2.INTER_LANCZOS4)[0] for one in joined(*halves))
-    return image, error
+    radius = max(abs(n - number) for n in frames)
+    tapers = np.cos(np.pi / 2 * times / (radius + 1))
+    reference = inpaint(clip.grey(frames[anchor])[0])
+    reference_energy = _gradient_energy(reference)
+    registration = Registration(reference, "flow")
+    from_anchor = np.linalg.inv(overview.motions[anchor])
+
+    early = RunningMean(frames[anchor].shape)
+    late = RunningMean(frames[anchor].shape)
+    fitted_flow = np.zeros((*clip.shape, 2), np.float32)
+    for n, taper, coefficient in zip(neighbours, tapers, _intercept_coefficients(times, tapers), strict=True):
+        grey, _, _ = clip.grey(frames[n])
+        drift = overview.motions[n] @ from_anchor
+        flow = np.zeros_like(fitted_flow) if n == anchor else registration.flow(grey, drift)
+        fitted_flow += np.float32(coefficient) * flow
+
+        grey, _ = registration.warp(grey, flow)
+        frame_weight = taper * max(overview.quality[n], _LEAST_QUALITY) ** _QUALITY_EXPONENT
+        weights = frame_weight * _similarity_weights(grey, reference, reference_energy)
+        warped, valid = remap(frames[n], flow)
+        half = late if n > anchor else early
+        half.add(warped, valid * weights)
+
+    smoothed_flow: Array = cv2.GaussianBlur(fitted_flow, (0, 0), 1)
+    correction = invert_flow(smoothed_flow)
+    fused, noise = mean_and_noise(early, late)
+    fused, _ = remap(fused, correction, cv2.INTER_LANCZOS4)
+    noise, _ = remap(noise, correction, cv2.INTER_LANCZOS4)
+    return fused, noise
 
 
-def _line_through(times: Array, weights: Array) -> Array:
-    """Return each value's share in the fitted line at time 0. Unlike a mean, it leaves steady motion where it is."""
-    roots = np.sqrt(weights)
-    terms = np.column_stack([roots, roots * times] if len(times) > 2 else [roots])
-    return np.linalg.pinv(terms)[0] * roots  # type: ignore[no-any-return]
+def _choose_frames(overview: Overview, window: Iterable[int], number: int) -> tuple[int, Array]:
+    """Return the frame to register to, and those to average: it, and the unspoilt frames of its scene.
+
+    It is frame `number` or, if that was lost, the nearest one that was not.
+    """
+    numbers = np.array(list(window))
+    tracked = numbers[~overview.is_lost[numbers]]
+    anchor = int(tracked[np.abs(tracked - number).argmin()])
+    is_unspoilt = overview.faults[numbers] == NO_FAULT
+    is_same_scene = overview.scenes[numbers] == overview.scenes[anchor]
+    is_used = (numbers == anchor) | (is_unspoilt & is_same_scene)
+    return anchor, numbers[is_used]
 
 
-def _energy(view: Floats) -> Array:
-    return pooled(np.square(np.gradient(cv2.GaussianBlur(view, (0, 0), 1))).sum(0))
+def _intercept_coefficients(times: Array, weights: Array) -> Array:
+    """Return each value's coefficient in the intercept of a line that is fitted by weighted least squares.
+
+    Unlike a mean, a line leaves steady motion where it is. Two values are too few for one, and are averaged.
+    """
+    root_weights = np.sqrt(weights)
+    columns = [root_weights]
+    if len(times) > 2:
+        columns.append(root_weights * times)
+    design = np.column_stack(columns)
+    coefficients: Array = np.linalg.pinv(design)[0] * root_weights
+    return coefficients
 
 
-def _agreement(view: Floats, own: Floats, energy: Array) -> Floats:
+def _gradient_energy(grey: Floats) -> Array:
+    """Return the mean squared gradient of each patch."""
+    gradients = np.gradient(cv2.GaussianBlur(grey, (0, 0), 1))
+    return patch_means(np.square(gradients).sum(0))
+
+
+def _similarity_weights(grey: Floats, reference: Floats, reference_energy: Array) -> Floats:
     """Weigh a registered frame: 1 where blur and noise explain how it differs, and 0 where something has moved."""
-    shared = np.minimum(energy, _energy(view))
-    strangeness = distance(view, own) / (shared + np.median(shared) + np.float32(1e-4))
-    usual = np.quantile(strangeness, 0.5, weights=np.sqrt(shared, dtype=float) + 1e-9, method="inverted_cdf")
-    return np.exp(-spread(np.square(strangeness / np.float32(_TOLERANCE * usual + 1e-3)).clip(0, 40), view.shape))
+    # Blur and misregistration change a patch in proportion to its gradients.
+    shared_energy = np.minimum(reference_energy, _gradient_energy(grey))
+    scale = shared_energy + np.median(shared_energy) + np.float32(1e-4)
+    distance = patch_distance(grey, reference) / scale
+    usual_distance = weighted_median(distance, np.sqrt(shared_energy, dtype=float) + 1e-9)
+    exponent = np.square(distance / np.float32(_TOLERANCE * usual_distance + 1e-3))
+    exponent = exponent.clip(0, _LARGEST_EXPONENT)
+    return np.exp(-patches_to_pixels(exponent, grey.shape))

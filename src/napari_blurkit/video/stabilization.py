@@ -1,4 +1,4 @@
-"""`stabilize`: the same frames, without their drift, shake or shimmer."""
+"""Video stabilisation: each frame is warped back by its drift, its shake or its shimmer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from napari_blurkit._image.homographies import translation_matrices
 from napari_blurkit._register.flow import flow_from_affine, is_inside_frame, remap
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
-from napari_blurkit.video.registration import Registration, settled
+from napari_blurkit.video.registration import Registration, build_registration
 from napari_blurkit.video.results import Footage
 
 _LEAST_FRAMES = 2
-_STILL = 0.01
-"""In pixels. A frame that moves less is copied."""
+_NEGLIGIBLE_MOTION = 0.01
+"""In pixels. A frame that moves less is copied, and not interpolated."""
 
 
 @capability
@@ -44,14 +44,16 @@ def stabilize(
 
     Parameters
     ----------
-    frames
-        Grey or RGB. Channels and the slices of a z-stack move together, and each place on any other axis on its own.
+    frames : (..., T, Y, X) or (..., T, Y, X, S) array
+        A grey or RGB video. Its channels, and the slices of a z-stack, move together. Any other axis holds separate
+        videos.
     first
         The first frame to use, counting from 0.
     last
         The last frame to use.
-    shapes
-        A box around what is to stand still. Of several, the last counts. By default, the whole frame.
+    shapes : list of (N, 2) arrays, optional
+        A box around what is to stand still, as (row, column) corners in pixels. Of several, the last counts.
+        By default, the whole frame.
     motion
         "rigid" is a shift and a turn, and "shift" suits a stage's drift: both hold the scene where the first frame
         has it. "nonrigid" warps each frame to the mean geometry, which also undoes a real change of shape.
@@ -62,51 +64,92 @@ def stabilize(
 
     Returns
     -------
-    Footage
-        Its video has the input's dtype, and is lazy if the input is. What a frame does not cover is 0. Spoilt frames
-        stay, and move as their neighbours do.
+    result : Footage
+        Its ``video`` has the input's axes, dtype and units, and is lazy if the input is. What a frame does not cover
+        is 0. Spoilt frames stay, and move as their neighbours do. Its table, ``frames``, has the drift in pixels and
+        the turn in degrees.
+
+    See Also
+    --------
+    restore_frames : Takes out the blur of turbulence too, and keeps what really moves.
+
+    Examples
+    --------
+    A scene that drifts down by 2 pixels in each frame:
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> import skimage.data
+    >>> scene = skimage.data.camera()
+    >>> frames = np.stack([scene[top : top + 100, 200:300] for top in (106, 104, 102, 100)])
+    >>> result = bk.video.stabilize(frames, motion="shift")
+    >>> [round(drift) for drift in result.frames["drift Y (px)"]]
+    [0, 2, 4, 6]
     """
     if shapes is not None and motion == "nonrigid":
-        raise InputError('motion="nonrigid" holds every part of the frame still, so it takes no shapes.')
-    clips = as_videos(frames, axes, _LEAST_FRAMES, first, last, channel=channel, together="ZCS")
-    box = last_box(shapes, clips.plane, LEAST_SIDE)
-    studies = analyze(partial(_tracked, motion, box), clips)
-    return Footage(studies, studies.video(_steadied, 0, clips.data.dtype))
+        raise InputError(
+            'motion="nonrigid" holds every part of the frame still, so it takes no shapes. '
+            'Leave out shapes=, or use motion="rigid".'
+        )
+    videos = as_videos(frames, axes, _LEAST_FRAMES, first, last, channel=channel, together="ZCS")
+    if motion == "nonrigid":
+        analysis = analyze(_track_nonrigid, videos)
+    else:
+        box = last_box(shapes, videos.plane, LEAST_SIDE)
+        analysis = analyze(partial(_track_rigid, motion, box), videos)
+    video = analysis.video(_stabilize_frame, depth=0, dtype=videos.data.dtype)
+    return Footage(analysis, video)
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _Tracking:
     overview: Overview
     registration: Registration | None
+    """For a non-rigid motion. A rigid one is all in the overview."""
 
 
-def _tracked(motion: str, box: Box, clip: Clip) -> _Found:
-    is_rigid = motion != "nonrigid"
-    with stage(0, 1 if is_rigid else 0.3, "Tracking"):
-        overview = Overview.of(clip.within(box), motion if is_rigid else "rough", _LEAST_FRAMES, is_film=is_rigid)
-    if is_rigid:
-        corner = translation_matrices(box.corner)
-        return _Found(
-            replace(overview, shape=clip.shape, motions=corner @ overview.motions @ np.linalg.inv(corner)), None
-        )
+def _track_rigid(model: str, box: Box, clip: Clip) -> _Tracking:
+    """Track what is in `box`, and express its motions in the whole frame's coordinates."""
+    with stage(0, 1, "Tracking"):
+        overview = Overview.of(clip.within(box), model, _LEAST_FRAMES, is_film=True)
+    box_to_frame = translation_matrices(box.corner)
+    motions = box_to_frame @ overview.motions @ np.linalg.inv(box_to_frame)
+    return _Tracking(replace(overview, shape=clip.shape, motions=motions), None)
+
+
+def _track_nonrigid(clip: Clip) -> _Tracking:
+    with stage(0, 0.3, "Tracking"):
+        overview = Overview.of(clip, "rough", _LEAST_FRAMES).centred()
     with stage(0.3, 1, "Finding the mean geometry"):
-        return _Found(overview := overview.centred(), settled(clip, overview, "flow"))
+        registration = build_registration(clip, overview, "flow")
+    return _Tracking(overview, registration)
 
 
-def _steadied(clip: Clip, found: _Found, frames: Mapping[int, Array], number: int) -> Array:
-    pixels, drift = frames[number], found.overview.motions[number]
-    if found.registration is None or found.overview.is_lost[number]:
-        field = flow_from_affine(drift, clip.shape)
+def _stabilize_frame(clip: Clip, tracking: _Tracking, frames: Mapping[int, Array], number: int) -> Array:
+    pixels = frames[number]
+    drift = tracking.overview.motions[number]
+    if tracking.registration is None or tracking.overview.is_lost[number]:
+        flow = flow_from_affine(drift, clip.shape)
     else:
-        field = found.registration.field(clip.grey(pixels)[0], drift)
-    if np.abs(field).max() < _STILL:
+        grey, _, _ = clip.grey(pixels)
+        flow = tracking.registration.flow(grey, drift)
+    if np.abs(flow).max() < _NEGLIGIBLE_MOTION:
         return pixels
-    moved, seen = remap(pixels, field, cv2.INTER_LANCZOS4)
+
+    warped, valid = remap(pixels, flow, cv2.INTER_LANCZOS4)
     # Beside a hot pixel or a hard edge, the interpolation would ring beyond the frame's own range.
-    values = np.where(np.isfinite(pixels), pixels, np.nan) if pixels.dtype.kind == "f" else pixels
-    moved = np.clip(moved, np.fmin.reduce(values, (0, 1)), np.fmax.reduce(values, (0, 1)))
+    lowest, highest = _finite_range(pixels)
+    warped = np.clip(warped, lowest, highest)
     if pixels.dtype.kind == "f":
-        moved[is_inside_frame(field) & ~seen] = np.nan
-    # By the drift alone, or a non-rigid frame would have a ragged rim.
-    moved[~is_inside_frame(flow_from_affine(drift, clip.shape))] = 0
-    return as_dtype(moved, pixels.dtype)
+        warped[is_inside_frame(flow) & ~valid] = np.nan  # Missing pixels stay missing.
+    # What is covered goes by the drift alone, or a non-rigid frame would have a ragged rim.
+    is_covered = is_inside_frame(flow_from_affine(drift, clip.shape))
+    warped[~is_covered] = 0
+    return as_dtype(warped, pixels.dtype)
+
+
+def _finite_range(pixels: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest finite value of each sample of (Y, X, samples)."""
+    if pixels.dtype.kind == "f":
+        pixels = np.where(np.isfinite(pixels), pixels, np.nan)
+    return np.fmin.reduce(pixels, (0, 1)), np.fmax.reduce(pixels, (0, 1))

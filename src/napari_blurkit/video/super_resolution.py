@@ -1,8 +1,12 @@
-"""`super_resolve`: finer pixels from frames that sample one scene at different places."""
+"""Multi-frame super-resolution: finer pixels from frames that sample one scene at different places.
+
+The frames are registered, their pixels are gathered on a finer grid (`shift_and_add`), and the scene that explains
+them is solved for (`reconstruction`). The model is that of T. Zhu (2016, chapter 6).
+"""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 import numpy as np
 from scipy import signal
@@ -10,7 +14,7 @@ from scipy import signal
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
-from napari_blurkit._chunked.tiling import LARGEST_PLANE, Tiling
+from napari_blurkit._chunked.tiling import Tiling, is_mosaic
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.progress import stage, warn
@@ -22,14 +26,17 @@ from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.gaussian_deconvolution import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.overview import Overview
-from napari_blurkit.video.registration import settled
-from napari_blurkit.video.shift_and_add import Inversion, Scatter
+from napari_blurkit.video.reconstruction import Reconstruction
+from napari_blurkit.video.registration import build_registration
+from napari_blurkit.video.shift_and_add import FineGrid
 
 _LEAST_FRAMES = 2
-_WARPED = 0.25
-"""Samples that a warp has placed are trusted this much less."""
-_LEAST_SCATTER = 0.07
+_NONRIGID_WEIGHT = 0.25
+"""Samples that a non-rigid warp has placed count this much, because their places are less sure."""
+_LEAST_SUBPIXEL_SPREAD = 0.07
 """In pixels. Samples that all lie this near the same places say nothing about what is between them."""
+_EXTRA_HALO = 8
+"""In a frame's pixels, beyond the PSF's width. More hides the seams between tiles better, and is slower."""
 
 
 @capability
@@ -51,16 +58,16 @@ def super_resolve(
 
     Parameters
     ----------
-    frames
-        Grey or RGB. Channels are registered together, and each place on any other axis on its own.
+    frames : (..., T, Y, X) or (..., T, Y, X, S) array
+        A grey or RGB video. Its channels are registered together. Any other axis holds separate videos.
     factor
         How many times finer. It takes about its square in frames, and a lens that is sharper than the pixels.
     first
         The first frame to use, counting from 0.
     last
         The last frame to use.
-    shapes
-        A box to crop the video to. Of several, the last counts.
+    shapes : list of (N, 2) arrays, optional
+        A box to crop the video to, as (row, column) corners in pixels. Of several, the last counts.
     motion
         "rigid", or "shift" with no turn, give the image on the first frame's grid. "nonrigid" follows
         turbulence, and gives the mean geometry.
@@ -68,7 +75,7 @@ def super_resolve(
         "sparse" keeps edges sharp and flat parts clean. "wiener" is the adaptive Wiener filter, and "edge_enhanced"
         sharpens that along edges.
     sigma
-        The lens's blur to take out too, in the frames' pixels.
+        The lens's Gaussian blur to take out too, in the frames' pixels.
     strength
         Above 1 is sharper and noisier, and below it smoother.
     channel
@@ -78,71 +85,127 @@ def super_resolve(
 
     Returns
     -------
-    array
-        float32, and lazy if the input is. Spoilt frames are left out, and listed in a warning.
+    image : (..., factor * Y, factor * X) or (..., factor * Y, factor * X, S) float32 array
+        In the input's units, and lazy if the input is. Spoilt frames are left out, and listed in a warning.
 
     References
     ----------
+    R. Hardie, "A fast image super-resolution algorithm using an adaptive Wiener filter", 2007.
+
     T. Zhu, "Perceptual-Based Locally Adaptive Noise and Blur Detection", 2016, chapter 6.
+
+    Examples
+    --------
+    Four frames with pixels twice as large as the truth's, half a pixel apart:
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> from skimage import data, transform
+    >>> scene = data.camera()[100:, 200:]
+    >>> views = [scene[y : y + 96, x : x + 96] for y, x in [(0, 0), (0, 1), (1, 0), (1, 1)]]
+    >>> frames = transform.downscale_local_mean(np.stack(views), (1, 2, 2))
+    >>> image = bk.video.super_resolve(frames, factor=2)
+    >>> frames.shape, image.shape
+    ((4, 48, 48), (96, 96))
+    >>> interpolated = transform.rescale(frames[0], 2, order=3)
+    >>> bool(np.std(image - views[0]) < np.std(interpolated - views[0]))
+    True
     """
-    clips = as_videos(frames, axes, _LEAST_FRAMES, first, last, shapes, channel)
-    if factor**2 * Box.of(plane := clips.data.shape[-3:-1]).area > LARGEST_PLANE:
-        raise InputError(f"Frames of {plane} pixels are too large to hold {factor} times finer. Draw a box in them.")
-    work = partial(_resolved, factor, motion, method, sigma, strength)
-    return analyze(work, clips).images("image", factor=factor)[0]  # type: ignore[no-any-return]
+    videos = as_videos(frames, axes, _LEAST_FRAMES, first, last, shapes, channel)
+    rows, cols = videos.plane.shape
+    if is_mosaic(Box.of((factor * rows, factor * cols))):
+        raise InputError(
+            f"Frames of {(rows, cols)} pixels are too large to hold with factor={factor}. Draw a box in them."
+        )
+    analysis = analyze(partial(_super_resolve, factor, motion, method, sigma, strength), videos)
+    (image,) = analysis.images("image", factor=factor)
+    return cast("A", image)
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _FineImage:
     image: Floats
 
 
-def _resolved(factor: int, motion: str, method: str, sigma: float, strength: float, clip: Clip) -> _Found:
+def _super_resolve(factor: int, motion: str, method: str, sigma: float, strength: float, clip: Clip) -> _FineImage:
+    is_nonrigid = motion == "nonrigid"
     with stage(0, 0.2, "Screening the frames"):
-        overview = Overview.of(clip, "rough" if motion == "nonrigid" else motion, _LEAST_FRAMES)
+        overview = Overview.of(clip, "rough" if is_nonrigid else motion, _LEAST_FRAMES)
     with stage(0.2, 0.6, "Registering"):
-        scatter = _scattered(clip, overview, motion, factor)
-    if scatter.spread < _LEAST_SCATTER:
+        grid = FineGrid(clip.data.shape[1:], factor)
+        if is_nonrigid:
+            _add_nonrigid_frames(grid, clip, overview)
+            strength = strength * _NONRIGID_WEIGHT
+        else:
+            _add_rigid_frames(grid, clip, overview, motion)
+    if grid.subpixel_spread < _LEAST_SUBPIXEL_SPREAD:
         warn("The frames have no sub-pixel motion, so super-resolution has nothing to work with. It only interpolates.")
     else:
         overview.warn_of_faults(clip.first)
-
-    kernel, plane = _footprint(factor, sigma), Box.of(scatter.counts.shape)
-    image, tiles = np.empty(scatter.sums.shape, np.float32), Tiling(plane.shape, TILE_SIDE).touching().values()
     with stage(0.6, 1, "Solving"):
-        for k in range(count := image.shape[2]):
-            inversion = Inversion.of(scatter, k, kernel, method, strength * (_WARPED if motion == "nonrigid" else 1))
-            for n, tile in enumerate(tiles, k * len(tiles)):
-                box = tile.grown(len(kernel) + 8 * factor) & plane
-                with stage(n / count / len(tiles), (n + 1) / count / len(tiles)):
-                    image[*tile.slices, k] = inversion(box)[tile.within(box)]
-    return _Found(image)
+        image = _reconstruct(grid, _pixel_psf(factor, sigma), method, strength)
+    return _FineImage(image)
 
 
-def _scattered(clip: Clip, overview: Overview, motion: str, factor: int) -> Scatter:
-    """Find where each pixel of each frame lies in the scene, and gather them on the fine grid."""
-    if motion == "nonrigid":
-        # Dense flow follows larger warps, but splines are more exact.
-        registration = settled(clip, overview := overview.centred(), "spline")
-    else:
-        # The reference is a mean of several frames, and need not lie exactly on the first.
-        registration, lead = settled(clip, overview, motion), overview.usable[:1]
-        (own,) = clip.map_frames(lambda n, pixels: registration.motion(clip.grey(pixels)[0], overview.motions[n]), lead)
-        onto_first = np.linalg.inv(overview.motions[lead[0]]) @ own
+def _add_rigid_frames(grid: FineGrid, clip: Clip, overview: Overview, model: str) -> None:
+    """Add the usable frames to the grid, which lies on the video's first frame."""
+    registration = build_registration(clip, overview, model)
 
-    def placed(number: int, pixels: Array) -> tuple[Array, Floats]:
-        grey, drift = clip.grey(pixels)[0], overview.motions[number]
-        if motion == "nonrigid":
-            return pixels, invert_flow(registration.field(grey, drift))
-        return pixels, flow_from_affine(onto_first @ np.linalg.inv(registration.motion(grey, drift)), clip.shape)
+    def motion_from_reference(number: int, pixels: Array) -> Array:
+        grey, _, _ = clip.grey(pixels)
+        return registration.motion(grey, overview.motions[number])
 
-    scatter = Scatter(clip.data.shape[1:], factor)
-    for pixels, field in clip.map_frames(placed, overview.usable):
-        scatter.add(pixels, field)
-    return scatter
+    # The reference is a mean of several frames, and need not lie exactly on the first.
+    first_usable = overview.usable[0]
+    (reference_to_first,) = clip.map_frames(motion_from_reference, [first_usable])
+    reference_to_grid = np.linalg.inv(overview.motions[first_usable]) @ reference_to_first
+
+    def locate(number: int, pixels: Array) -> tuple[Array, Floats]:
+        frame_to_grid = reference_to_grid @ np.linalg.inv(motion_from_reference(number, pixels))
+        return pixels, flow_from_affine(frame_to_grid, clip.shape)
+
+    for pixels, flow in clip.map_frames(locate, overview.usable):
+        grid.add(pixels, flow)
 
 
-def _footprint(factor: int, sigma: float) -> Floats:
-    """Return what one pixel of a frame sees of the fine grid. An even one lies half a fine pixel before the middle."""
-    line = np.append([0] * (1 - factor % 2), np.ones(factor))
-    return kernels.unit_sum(signal.convolve2d(np.outer(line, line), kernels.gaussian(sigma * factor)))
+def _add_nonrigid_frames(grid: FineGrid, clip: Clip, overview: Overview) -> None:
+    """Add the usable frames to the grid, which has their mean geometry."""
+    overview = overview.centred()
+    # Dense flow follows larger warps, but splines are more exact.
+    registration = build_registration(clip, overview, "spline")
+
+    def locate(number: int, pixels: Array) -> tuple[Array, Floats]:
+        grey, _, _ = clip.grey(pixels)
+        reference_to_frame = registration.flow(grey, overview.motions[number])
+        return pixels, invert_flow(reference_to_frame)
+
+    for pixels, flow in clip.map_frames(locate, overview.usable):
+        grid.add(pixels, flow)
+
+
+def _pixel_psf(factor: int, sigma: float) -> Floats:
+    """Return what one pixel of a frame sees of the fine grid: a square, blurred by the lens."""
+    profile = np.ones(factor)
+    if factor % 2 == 0:
+        # A PSF has odd sides, so an even square lies half a fine pixel off its middle.
+        profile = np.append(0, profile)
+    square = np.outer(profile, profile)
+    return kernels.unit_sum(signal.convolve2d(square, kernels.gaussian(sigma * factor)))
+
+
+def _reconstruct(grid: FineGrid, psf: Floats, method: str, strength: float) -> Floats:
+    """Solve for each colour, tile by tile."""
+    plane = Box.of(grid.counts.shape)
+    tiles = Tiling(plane.shape, TILE_SIDE).touching().values()
+    halo = len(psf) + _EXTRA_HALO * grid.factor
+    image = np.empty(grid.sums.shape, np.float32)
+    colours = image.shape[2]
+    job_count = colours * len(tiles)
+    for colour in range(colours):
+        reconstruction = Reconstruction.fit(grid, colour, psf)
+        for n, tile in enumerate(tiles, start=colour * len(tiles)):
+            padded = tile.grown(halo) & plane
+            with stage(n / job_count, (n + 1) / job_count):
+                scene = reconstruction.solve(padded, method, strength)
+            image[*tile.slices, colour] = scene[tile.within(padded)]
+    return image

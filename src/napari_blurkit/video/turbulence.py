@@ -1,8 +1,12 @@
-"""`remove_turbulence`: one sharp, true image of a scene that was filmed through moving air or water."""
+"""Removing turbulence from a video of a still scene, in the three stages of X. Zhu (2013, section 2.3).
+
+Non-rigid registration takes out the distortion. Kernel regression over time fuses the sharpest patches into an image
+whose blur is nearly the same everywhere. Blind deconvolution then takes out that blur.
+"""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import cv2
 import numpy as np
@@ -15,17 +19,20 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import flow_from_affine, invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.gaussian_deconvolution import Deblurring
-from napari_blurkit.video.kernel_regression import Sharpest, detail_of
-from napari_blurkit.video.mean import Mean, joined
+from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
+from napari_blurkit.video.kernel_regression import TemporalKernel
+from napari_blurkit.video.mean import RunningMean, mean_and_noise
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
-from napari_blurkit.video.overview import FAVOUR, Overview
-from napari_blurkit.video.registration import Registration, sample_of, settled
+from napari_blurkit.video.overview import QUALITY_EXPONENT, Overview
+from napari_blurkit.video.patches import fine_detail
+from napari_blurkit.video.registration import Registration, build_registration, sample_frames
 from napari_blurkit.video.results import Stages
 
-_MOST_DETAIL = 1.5
-_ARROWS = 20
-"""Along the longer side, in the displacements that are kept."""
+_LEAST_QUALITY = 0.1
+_MOST_QUALITY = 1.5
+"""A registered frame's detail, relative to the reference's, is held between these, so that no frame decides alone."""
+_DISPLACEMENT_GRID = 20
+"""The points along the longer side at which each frame's displacement is kept. More make a longer table."""
 
 
 @capability
@@ -46,20 +53,20 @@ def remove_turbulence(
 
     Parameters
     ----------
-    frames
-        Grey or RGB. Channels are registered together, and each place on any other axis on its own.
+    frames : (..., T, Y, X) or (..., T, Y, X, S) array
+        A grey or RGB video. Its channels are registered together. Any other axis holds separate videos.
     first
         The first frame to use, counting from 0.
     last
         The last frame to use.
-    shapes
-        A box to crop the video to. Of several, the last counts.
+    shapes : list of (N, 2) arrays, optional
+        A box to crop the video to, as (row, column) corners in pixels. Of several, the last counts.
     sigma
-        The blur to deconvolve at the end, in pixels. 0 is none. By default it is found in the fused image.
+        The Gaussian blur to deconvolve at the end, in pixels. 0 is none. By default it is found in the fused image.
     strength
-        Of the deconvolution. Above 1 is sharper and noisier, and below it smoother.
+        The strength of the deconvolution. Above 1 is sharper and noisier, and below it smoother.
     selectivity
-        Above 1, fewer and sharper patches count. 0 averages all frames.
+        Above 1, fewer and sharper patches count, which is noisier. 0 averages all frames.
     registration
         "flow" follows every pixel. "spline" is smoother, with a control point about every 16 pixels.
     channel
@@ -69,90 +76,184 @@ def remove_turbulence(
 
     Returns
     -------
-    Stages
-        Its images are lazy if the input is. Spoilt frames are left out, and listed.
+    result : Stages
+        Its ``image``, and the earlier stages ``registered`` and ``fused``, are float32 in the input's units, with the
+        input's axes but T. They are lazy if the input is. Spoilt frames are left out, and listed in its table,
+        ``frames``.
+
+    See Also
+    --------
+    lucky_image : Quicker, for a subject so small that it moves as a whole.
+    restore_frames : For a scene in which things move.
 
     References
     ----------
     X. Zhu, "Measuring Spatially Varying Blur and its Application in Digital Image Restoration", 2013, section 2.3.
+
+    Examples
+    --------
+    The result is nearer the truth than the mean of the frames is:
+
+    >>> import napari_blurkit as bk
+    >>> scene = bk.simulate.turbulent(count=12)
+    >>> frames = scene.frames[:, 40:140, 80:180]
+    >>> truth = scene.image[40:140, 80:180]
+    >>> result = bk.video.remove_turbulence(frames)
+    >>> bool((result.image - truth).std() < (frames.mean("T") - truth).std())
+    True
     """
-    clips = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
-    studies = analyze(partial(_restored, registration, selectivity, sigma, strength), clips)
-    return Stages(studies, *studies.images("image", "registered", "fused"))
+    videos = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
+    analysis = analyze(partial(_restore, registration, selectivity, sigma, strength), videos)
+    image, registered, fused = analysis.images("image", "registered", "fused")
+    return Stages(analysis, image, registered, fused)
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _Restoration:
+    """All that is kept of one video."""
+
     image: Floats
     registered: Floats
     fused: Floats
     sigma: float
     overview: Overview
-    arrows: Array
-    """(usable frame, down, across, 2): each frame's field on a coarse grid."""
+    coarse_flows: Array
+    """(usable frames, rows, columns, 2): each frame's flow beyond its drift, on a coarse grid."""
 
-    def displacements(self) -> dict[str, Array]:
-        frame, *cells = np.indices(self.arrows.shape[:3]).reshape(3, -1)
-        sides = zip(cells, self.overview.shape, self.arrows.shape[1:], strict=False)
-        row, column = (((cell + 0.5) * side / count - 0.5).round(2) for cell, side, count in sides)
-        across, down = self.arrows.reshape(-1, 2).T
-        return {"frame": self.overview.usable[frame], "row": row, "column": column, "down": down, "across": across}
+    def displacement_columns(self) -> dict[str, Array]:
+        """Give the columns of a table with a row for each point of the grid in each frame."""
+        rows, cols = self.overview.shape
+        frame_count, grid_rows, grid_cols, _ = self.coarse_flows.shape
+        frame, grid_row, grid_col = np.indices((frame_count, grid_rows, grid_cols)).reshape(3, -1)
+        row = (grid_row + 0.5) * rows / grid_rows - 0.5
+        column = (grid_col + 0.5) * cols / grid_cols - 0.5
+        across, down = self.coarse_flows.reshape(-1, 2).T
+        return {
+            "frame": self.overview.usable[frame],
+            "row": row.round(2),
+            "column": column.round(2),
+            "down": down,
+            "across": across,
+        }
 
 
-def _restored(model: str, selectivity: float, sigma: float | None, strength: float, clip: Clip) -> _Found:
+class _RegisteredFrame(NamedTuple):
+    pixels: Array
+    valid: Mask
+    kernel_weights: Floats
+    flow: Floats
+    """Beyond the drift."""
+    geometry_weight: float
+    """How much that flow counts toward the mean geometry."""
+
+
+class _Fusion(NamedTuple):
+    plain_mean: Floats
+    weighted_mean: Floats
+    noise: Floats
+    """As noisy as the weighted mean, but without the scene."""
+    coarse_flows: Array
+
+
+def _restore(model: str, selectivity: float, sigma: float | None, strength: float, clip: Clip) -> _Restoration:
     with stage(0, 0.15, "Screening the frames"):
         overview = Overview.of(clip, "rough", LEAST_FRAMES).centred()
     with stage(0.15, 0.3, "Finding the mean geometry"):
-        registration = settled(clip, overview, model, rounds=1)
+        registration = build_registration(clip, overview, model, iterations=1)
     with stage(0.3, 0.45, "Finding the sharpest patches"):
-        registration, sharpest = _learned(clip, overview, registration, model)
+        registration, kernel = _fit_kernel(clip, overview, registration, model)
     with stage(0.45, 0.85, "Registering and fusing"):
-        registered, fused, error, arrows = _fused(clip, overview, registration, sharpest, selectivity)
+        fusion = _fuse(clip, overview, registration, kernel, selectivity)
     with stage(0.85, 1, "Deconvolving"):
-        deblurring = Deblurring.of(fused, error, clip.grey_weights, sigma)
-        return _Found(deblurring(fused, strength), registered, fused, deblurring.sigma, overview, arrows)
+        deconvolution = GaussianDeconvolution.fit(fusion.weighted_mean, fusion.noise, clip.grey_weights, sigma)
+        image = deconvolution.apply(fusion.weighted_mean, strength)
+    return _Restoration(
+        image=image,
+        registered=fusion.plain_mean,
+        fused=fusion.weighted_mean,
+        sigma=deconvolution.sigma,
+        overview=overview,
+        coarse_flows=fusion.coarse_flows,
+    )
 
 
-def _learned(clip: Clip, overview: Overview, registration: Registration, model: str) -> tuple[Registration, Sharpest]:
+def _fit_kernel(
+    clip: Clip, overview: Overview, registration: Registration, model: str
+) -> tuple[Registration, TemporalKernel]:
     """Register a sample once more, for a better reference and the sharpest patches on the same grid."""
 
-    def view(number: int, pixels: Array) -> tuple[Floats, Mask]:
-        return registration.view(grey := clip.grey(pixels)[0], registration.field(grey, overview.motions[number]))
+    def register(number: int, pixels: Array) -> tuple[Floats, Mask]:
+        grey, _, _ = clip.grey(pixels)
+        return registration.warp(grey, registration.flow(grey, overview.motions[number]))
 
-    views = list(clip.map_frames(view, sample := sample_of(overview)))
-    mean: Any = sum(share * view for share, (view, _) in zip(overview.shares_of(sample), views, strict=True))
-    return Registration(mean, model), Sharpest.of(views, mean)
+    sample = sample_frames(overview)
+    frames = list(clip.map_frames(register, sample))
+    reference = np.zeros(clip.shape, np.float32)
+    for (frame, _), weight in zip(frames, overview.geometry_weights(sample), strict=True):
+        reference += weight * frame
+    return Registration(reference, model), TemporalKernel.fit(frames, reference)
 
 
-def _fused(
-    clip: Clip, overview: Overview, registration: Registration, sharpest: Sharpest, selectivity: float
-) -> tuple[Floats, Floats, Floats, Array]:
-    """Stream through all frames. Return their plain mean, their weighted mean, its noise, and coarse fields."""
-    detail = detail_of(registration.reference)
-    detail /= np.square(detail).sum() or 1
+def _fuse(
+    clip: Clip, overview: Overview, registration: Registration, kernel: TemporalKernel, selectivity: float
+) -> _Fusion:
+    """Stream through all usable frames, average them, and warp the means to the mean geometry."""
+    detail_template = fine_detail(registration.reference)
+    detail_template /= np.square(detail_template).sum() or 1
+    register = partial(_register_frame, clip, overview, registration, kernel, selectivity, detail_template)
 
-    def weighed(number: int, pixels: Array) -> tuple[Array, Mask, Floats, Floats, float]:
-        grey, drift = clip.grey(pixels)[0], overview.motions[number]
-        view = registration.view(grey, field := registration.field(grey, drift))[0]
-        # Before registration, a frame that the water has shrunk passes for a sharp one.
-        trust = np.clip((detail_of(view) * detail).sum(), 0.1, _MOST_DETAIL) ** FAVOUR
-        return (
-            *remap(pixels, field),
-            sharpest.weights(view, selectivity),
-            field - flow_from_affine(drift, clip.shape),
-            trust,
-        )
+    plain = RunningMean(clip.data.shape[1:])
+    early = RunningMean(clip.data.shape[1:])
+    late = RunningMean(clip.data.shape[1:])
+    mean_flow = np.zeros((*clip.shape, 2), np.float32)
+    total_weight = 0.0
+    coarse_flows = []
+    for n, frame in enumerate(clip.map_frames(register, overview.usable)):
+        plain.add(frame.pixels, frame.valid)
+        half = early if 2 * n < len(overview.usable) else late
+        half.add(frame.pixels, frame.valid * frame.kernel_weights)
+        total_weight += frame.geometry_weight
+        mean_flow += np.float32(frame.geometry_weight / total_weight) * (frame.flow - mean_flow)
+        coarse_flows.append(_coarsen(frame.flow))
 
-    plain, halves = Mean(), (Mean(), Mean())
-    shift, trusted, arrows = np.zeros((*clip.shape, 2), np.float32), 0.0, list[Array]()
-    coarse = [max(1, round(side * _ARROWS / max(clip.shape))) for side in clip.shape[::-1]]
-    for pixels, seen, weight, field, trust in clip.map_frames(weighed, overview.usable):
-        plain.add(pixels, seen)
-        halves[2 * len(arrows) >= len(overview.usable)].add(pixels, seen * weight)
-        trusted += trust
-        shift += np.float32(trust / trusted) * (field - shift)
-        arrows.append(cv2.resize(field, coarse, interpolation=cv2.INTER_AREA))
-    # The reference's own distortion is in every field, and the air's is gone from their mean.
-    back = invert_flow(shift)
-    registered, fused, error = (remap(one, back, cv2.INTER_LANCZOS4)[0] for one in (plain.image(), *joined(*halves)))
-    return registered, fused, error, np.array(arrows) - cv2.resize(shift, coarse, interpolation=cv2.INTER_AREA)
+    # The reference's own distortion is in every flow, and the air's is gone from their mean.
+    correction = invert_flow(mean_flow)
+    fused, noise = mean_and_noise(early, late)
+    fused, _ = remap(fused, correction, cv2.INTER_LANCZOS4)
+    noise, _ = remap(noise, correction, cv2.INTER_LANCZOS4)
+    registered, _ = remap(plain.image(), correction, cv2.INTER_LANCZOS4)
+    return _Fusion(registered, fused, noise, np.array(coarse_flows) - _coarsen(mean_flow))
+
+
+def _register_frame(
+    clip: Clip,
+    overview: Overview,
+    registration: Registration,
+    kernel: TemporalKernel,
+    selectivity: float,
+    detail_template: Array,
+    number: int,
+    pixels: Array,
+) -> _RegisteredFrame:
+    """Register and weigh one frame. The inner product of the reference's detail with `detail_template` is 1."""
+    grey, _, _ = clip.grey(pixels)
+    drift = overview.motions[number]
+    flow = registration.flow(grey, drift)
+    grey, _ = registration.warp(grey, flow)
+    # The quality is measured again, because before registration a frame that the water has shrunk passes for sharp.
+    quality = (fine_detail(grey) * detail_template).sum()
+    warped, valid = remap(pixels, flow)
+    return _RegisteredFrame(
+        pixels=warped,
+        valid=valid,
+        kernel_weights=kernel.weights(grey, selectivity),
+        flow=flow - flow_from_affine(drift, clip.shape),
+        geometry_weight=np.clip(quality, _LEAST_QUALITY, _MOST_QUALITY) ** QUALITY_EXPONENT,
+    )
+
+
+def _coarsen(flow: Floats) -> Array:
+    """Average a flow field over the cells of the grid that is kept."""
+    shape = flow.shape[:2]
+    rows, cols = (max(1, round(side * _DISPLACEMENT_GRID / max(shape))) for side in shape)
+    return cv2.resize(flow, (cols, rows), interpolation=cv2.INTER_AREA)
