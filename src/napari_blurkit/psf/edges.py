@@ -16,9 +16,9 @@ from napari_blurkit._core.options import Given
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.drawn import find_at, find_everywhere
-from napari_blurkit.psf.edge import Edge
-from napari_blurkit.psf.estimate import Estimate
+from napari_blurkit.psf.edge_detector import Edge
+from napari_blurkit.psf.edge_estimate import Estimate
+from napari_blurkit.psf.edge_search import find_at, find_everywhere
 from napari_blurkit.psf.results import GRID, as_kernel, pixel_size_of, require_one, width_text
 
 _LEAST_SIDE = 16

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.kernels import unit_sum
-from napari_blurkit.psf.step import REACH
+from napari_blurkit.psf.step_fit import REACH
 
 DISTANCES = np.linspace(-REACH, REACH, 33)
 """Where an edge's profile is known, in the sigmas of the Gaussian that fits it best."""

@@ -12,7 +12,7 @@ from napari_blurkit._chunked.planes import reduce_tiles
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.normalization import NormalizedTile
-from napari_blurkit.psf.edge import Edge, Surveyor
+from napari_blurkit.psf.edge_detector import Edge, Surveyor
 from napari_blurkit.psf.seeds import slopes
 
 Finding = list[Edge] | str

@@ -13,7 +13,7 @@ from operator import itemgetter
 import numpy as np
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.edge import Edge
+from napari_blurkit.psf.edge_detector import Edge
 from napari_blurkit.psf.families import DISTANCES, Family
 
 _LEAST_ERROR, _ERROR_PER_DOUBT = 0.02, 5

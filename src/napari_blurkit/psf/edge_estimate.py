@@ -12,8 +12,7 @@ from scipy.special import ndtr
 
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image import kernels
-from napari_blurkit.psf.consensus import Blur, Widths, blur_of
-from napari_blurkit.psf.edge import Edge
+from napari_blurkit.psf.edge_detector import Edge
 from napari_blurkit.psf.families import (
     DISC,
     DISTANCES,
@@ -25,8 +24,9 @@ from napari_blurkit.psf.families import (
     on_the_slope,
     tukey_quantile,
 )
-from napari_blurkit.psf.naming import family_of
+from napari_blurkit.psf.family_selection import family_of
 from napari_blurkit.psf.results import stack_kernels
+from napari_blurkit.psf.width_model import Blur, Widths, blur_of
 
 _MOST_EDGES = 600
 _GRID_SIDE = 3

@@ -12,7 +12,7 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.psf.families import DISTANCES, FAMILIES, Family
 from napari_blurkit.psf.seeds import find_seeds
-from napari_blurkit.psf.step import REACH, fit_step
+from napari_blurkit.psf.step_fit import REACH, fit_step
 
 _SAMPLES = 400
 _LEAST_REACH = 2.8

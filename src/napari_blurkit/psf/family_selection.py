@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from scipy.special import logsumexp, ndtr
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit.psf.edge import Edge
+from napari_blurkit.psf.edge_detector import Edge
 from napari_blurkit.psf.families import DISTANCES, FAMILIES, GAUSSIAN, Family
 
 _SCALES = np.geomspace(0.75, 1.6, 39)
