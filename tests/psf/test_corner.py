@@ -18,8 +18,8 @@ def wedge(turn, opening):
 def test_a_lopsided_kernel_comes_out_the_right_way_round(noisy, turn, opening, contrast):
     image = noisy(contrast * ndimage.convolve(wedge(turn, opening), HOOK, mode="nearest"), 0.003)[5:-5, 5:-5]
     fit = bk.psf.from_corner(image, size=15)
-    likeness = signal.correlate(fit.kernel, HOOK).max() / np.linalg.norm(fit.kernel) / np.linalg.norm(HOOK)
-    assert likeness > 0.9
+    ncc = signal.correlate(fit.kernel, HOOK).max() / np.linalg.norm(fit.kernel) / np.linalg.norm(HOOK)
+    assert ncc > 0.9
     assert fit.reliable
 
 

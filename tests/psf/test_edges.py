@@ -7,7 +7,7 @@ from skimage import data
 import napari_blurkit as bk
 from napari_blurkit._image.kernels import moments
 
-LAWS = {
+DISTRIBUTIONS = {
     "cauchy": (stats.cauchy(0, 2), -1),
     "logistic": (stats.logistic(0, 2), 0),
     "gaussian": (stats.norm(0, 3), 0.14),
@@ -27,16 +27,16 @@ def test_sigma_of_a_noisy_step(step, sigma, angle):
     assert np.cos(np.radians(fit.edges.direction - angle)).min() > 0.99
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_the_family_its_lambda_and_its_kernels_projection(step, name):
-    law, shape = LAWS[name]
-    fit = bk.psf.from_edges(step(law.cdf, noise=0.005))
+    distribution, tukey_lambda = DISTRIBUTIONS[name]
+    fit = bk.psf.from_edges(step(distribution.cdf, noise=0.005))
     assert fit.family == name
-    assert fit.correlation["lambda"][fit.correlation.correlation.idxmax()] == pytest.approx(shape, abs=0.16)
+    assert fit.correlation["lambda"][fit.correlation.correlation.idxmax()] == pytest.approx(tukey_lambda, abs=0.16)
     x = np.linspace(-20, 20, 40001)
-    assert fit.fwhm == pytest.approx((law.pdf(x) > law.pdf(0) / 2).sum() / 1000, rel=0.03)
+    assert fit.fwhm == pytest.approx((distribution.pdf(x) > distribution.pdf(0) / 2).sum() / 1000, rel=0.03)
     borders = np.arange(len(fit.kernel)) - len(fit.kernel) // 2 + 0.5
-    assert abs(fit.kernel.sum(0).cumsum() - law.cdf(borders)).max() < 0.03
+    assert abs(fit.kernel.sum(0).cumsum() - distribution.cdf(borders)).max() < 0.03
 
 
 @pytest.mark.parametrize(("sigma", "noise"), [(2.5, 2), (5, 0), (4, 8)])
@@ -53,10 +53,9 @@ def test_texture_is_called_a_poor_fit():
 
 
 def test_an_ellipse(discs, noisy):
-    turn = np.array(
-        [[-np.sin(np.radians(30)), np.cos(np.radians(30))], [np.cos(np.radians(30)), np.sin(np.radians(30))]]
-    )
-    covariance = turn.T @ np.diag([3.5**2, 1.5**2]) @ turn
+    sin, cos = np.sin(np.radians(30)), np.cos(np.radians(30))
+    principal_axes = np.array([[-sin, cos], [cos, sin]])
+    covariance = principal_axes.T @ np.diag([3.5**2, 1.5**2]) @ principal_axes
     kernel = stats.multivariate_normal([15, 15], covariance).pdf(np.indices((31, 31)).transpose(1, 2, 0))
     fit = bk.psf.from_edges(noisy(ndimage.convolve(discs, kernel), 1))
     assert (fit.form, fit.angle) == ("elliptical", pytest.approx(30, abs=2))
@@ -67,7 +66,10 @@ def test_an_ellipse(discs, noisy):
 def test_a_streak(discs, noisy):
     fit = bk.psf.from_edges(noisy(ndimage.gaussian_filter(ndimage.uniform_filter1d(discs, 15, axis=0), 0.6), 1))
     assert (fit.form, fit.angle) == ("line", pytest.approx(90, abs=2))
-    assert np.sqrt(12 * np.linalg.det(c := moments(fit.kernel)[1]) / c[1, 1] - 12 * c[1, 1]) == pytest.approx(15, abs=1)
+    _, covariance = moments(fit.kernel)
+    variance_across = covariance[1, 1]
+    variance_along = np.linalg.det(covariance) / variance_across
+    assert np.sqrt(12 * (variance_along - variance_across)) == pytest.approx(15, abs=1)
 
 
 def test_a_field_that_varies_gets_a_grid(discs, noisy):

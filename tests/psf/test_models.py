@@ -54,7 +54,15 @@ def test_widefield_takes_what_the_file_knows(scene, tmp_path):
 
 def test_widefield_names_what_is_missing_or_impossible():
     assert bk.psf.widefield(**OIL, pixel_size=0.1).ndim == 2
-    with pytest.raises(ValueError, match="Give wavelength and pixel_size"):
+    with pytest.raises(ValueError, match="Give wavelength= and pixel_size=,"):
         bk.psf.widefield(numerical_aperture=1, refractive_index=1.33)
-    with pytest.raises(ValueError, match="needs a refractive index above"):
+    with pytest.raises(
+        ValueError, match=r"numerical_aperture=1\.4 needs a refractive index above.*refractive_index=1\.33"
+    ):
         bk.psf.widefield(**OIL | {"refractive_index": 1.33}, pixel_size=0.1)
+
+
+def test_widefield_asks_for_the_step_that_a_depth_needs():
+    with pytest.raises(ValueError, match=r"Give z_step=,.*depth=5"):
+        bk.psf.widefield(**OIL, pixel_size=0.1, depth=5)
+    assert len(bk.psf.widefield(**OIL, pixel_size=0.1, depth=5, z_step=0.2)) == 5

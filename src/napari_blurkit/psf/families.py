@@ -1,8 +1,13 @@
-"""The shapes that a blur is sorted into. Each is a line spread, and the round kernel whose projection that is."""
+"""The families that a blur is sorted into, from the heaviest tails to none.
+
+An edge spread function is the distribution function of the line spread (Smith, 2012, section 2), and the line spread is
+the projection of the PSF (section 3.5). So each family is a distribution, with the round kernel that projects to it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -10,25 +15,46 @@ from scipy import optimize, special
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.kernels import unit_sum
 from napari_blurkit.psf.step_fit import REACH
+from napari_blurkit.psf.subpixels import subpixel_offsets, sum_subpixels
 
 DISTANCES = np.linspace(-REACH, REACH, 33)
 """Where an edge's profile is known, in the sigmas of the Gaussian that fits it best."""
-LAMBDAS = np.linspace(-1, 1.4, 49)
 GAUSSIAN_FWHM = np.sqrt(8 * np.log(2))
+"""In sigmas."""
 
-_LOGISTIC_SCALE, _CAUCHY_SCALE = np.sqrt(3) / np.pi, GAUSSIAN_FWHM / 2
-_PIXEL_VARIANCE, _NARROWEST = 1 / 12, 0.01
-_TAILS = 0.03
-"""The share of an edge, at each end, that a probability plot leaves out. Noise there would be magnified."""
+# The scale parameters that give each distribution a sigma of 1.
+_LOGISTIC_SCALE = np.sqrt(3) / np.pi
+_CAUCHY_SCALE = GAUSSIAN_FWHM / 2
+_DISC_RADIUS = 2
+_UNIFORM_WIDTH = np.sqrt(12)
+
+_PIXEL_VARIANCE = 1 / 12
+_MIN_VARIANCE = 0.01
+"""Both in square pixels."""
+_SAMPLES_PER_SIDE = 400
+_MAX_OVERSAMPLING = 15
+"""A kernel has about that many samples a side, and at most this many a pixel. More is smoother, and slower."""
+_RING_HALF_WIDTH = 0.03
+"""In sigmas. More rounds off the rim of the uniform family's kernel."""
+_STEP_FIT_ITERATIONS = 8
+
+
+class GaussianStep(NamedTuple):
+    """The edge ``low + rise * Phi(x / sigma)``."""
+
+    low: float
+    rise: float
+    sigma: float
 
 
 @dataclass(frozen=True)
 class Family:
-    """Distances are in sigmas. A Cauchy has none, and counts as the Gaussian of the same FWHM."""
+    """One shape of blur. Distances are in sigmas. A Cauchy has none, and counts as the Gaussian of the same FWHM."""
 
     name: str
-    edge: Callable[[Array], Array]
-    radial: Callable[[Array], Array]
+    edge_spread: Callable[[Array], Array]
+    """From 0 to 1, by distance from the edge."""
+    radial_profile: Callable[[Array], Array]
     """The kernel by distance from its centre, up to a factor."""
     fwhm: float
     """Of the line spread."""
@@ -36,97 +62,101 @@ class Family:
     """The radius that holds all but a trace of the kernel."""
 
     @cached_property
-    def as_gaussian(self) -> tuple[float, float, float]:
-        """The low level, the rise and the sigma of the Gaussian step that fits this edge best, as `fit_step` would."""
-        levels, z = (0.0, 1.0, 1.0), np.linspace(-REACH, REACH, 201)
-        for _ in range(8):
-            x = z * levels[2]
-            levels, _ = optimize.curve_fit(lambda x, a, b, s: a + b * special.ndtr(x / s), x, self.edge(x), levels)
-        return levels
+    def gaussian_fit(self) -> GaussianStep:
+        """The Gaussian step that fits this edge best, in a window that follows its sigma, as `fit_step` would."""
+        z = np.linspace(-REACH, REACH, 201)
+        step = GaussianStep(low=0.0, rise=1.0, sigma=1.0)
+        for _ in range(_STEP_FIT_ITERATIONS):
+            x = z * step.sigma
+            params, _ = optimize.curve_fit(_gaussian_step, x, self.edge_spread(x), step)
+            step = GaussianStep(*params)
+        return step
 
     @cached_property
     def template(self) -> Array:
-        """Its `profile` at `DISTANCES`."""
-        return self.profile(DISTANCES)
-
-    def profile(self, z: Array) -> Array:
-        """Return this edge as it looks after that fit."""
-        low, rise, sigma = self.as_gaussian
-        return (self.edge(z * sigma) - low) / rise
+        """The profile that would be measured on this edge, at `DISTANCES`, after that fit."""
+        low, rise, sigma = self.gaussian_fit
+        return (self.edge_spread(DISTANCES * sigma) - low) / rise
 
     def kernel(self, covariance: Array) -> Floats:
         """Draw the kernel whose line spreads have this (row, column) covariance."""
-        # Averaging over a pixel widens it.
-        variances, axes = np.linalg.eigh(covariance - _PIXEL_VARIANCE * np.eye(2))
-        variances = np.maximum(variances, _NARROWEST)
-        halves = np.ceil(self.support * np.sqrt(np.diag(axes * variances @ axes.T))).astype(int)
-        fine = int(np.clip(400 // (2 * halves.max() + 1), 1, 15))
-        grid = np.stack(
-            np.meshgrid(*((np.arange((2 * h + 1) * fine) + 0.5) / fine - h - 0.5 for h in halves), indexing="ij"), -1
-        )
-        values = self.radial(np.sqrt((np.square(grid @ axes) / variances).sum(-1)))
-        return unit_sum(values.reshape(2 * halves[0] + 1, fine, -1, fine).sum((1, 3)))
+        # Averaging over a pixel widens it, so that much is taken off first.
+        variances, principal_axes = np.linalg.eigh(covariance - _PIXEL_VARIANCE * np.eye(2))
+        variances = np.maximum(variances, _MIN_VARIANCE)
+        axis_sigmas = np.sqrt(np.diag(principal_axes * variances @ principal_axes.T))
+        radii = np.ceil(self.support * axis_sigmas).astype(int)
+        longest_side = 2 * radii.max() + 1
+        oversampling = int(np.clip(_SAMPLES_PER_SIDE // longest_side, 1, _MAX_OVERSAMPLING))
+
+        offsets = [subpixel_offsets(radius, oversampling) for radius in radii]
+        points = np.stack(np.meshgrid(*offsets, indexing="ij"), -1)
+        mahalanobis = np.sqrt((np.square(points @ principal_axes) / variances).sum(-1))
+        return unit_sum(sum_subpixels(self.radial_profile(mahalanobis), oversampling))
+
+
+def _gaussian_step(x: Array, low: float, rise: float, sigma: float) -> Array:
+    step: Array = low + rise * special.ndtr(x / sigma)
+    return step
+
+
+def _cauchy_edge(x: Array) -> Array:
+    edge: Array = 0.5 + np.arctan(x / _CAUCHY_SCALE) / np.pi
+    return edge
+
+
+def _cauchy_radial(radius: Array) -> Array:
+    profile: Array = (_CAUCHY_SCALE**2 + radius * radius) ** -1.5
+    return profile
+
+
+def _logistic_edge(x: Array) -> Array:
+    edge: Array = special.expit(x / _LOGISTIC_SCALE)
+    return edge
 
 
 def _logistic_radial(radius: Array) -> Array:
-    """Invert the projection, by Abel's formula."""
-    table = np.linspace(0, 12, 241)
-    x = np.hypot(table[:, np.newaxis], np.arange(0.025, 16, 0.05)) / (2 * _LOGISTIC_SCALE)
-    return np.interp(radius, table, (np.tanh(x) / np.cosh(x) ** 2 / x).sum(1))  # type: ignore[no-any-return]
+    """Take the inverse Abel transform of the line spread, sech², by the midpoint rule."""
+    table_radii = np.linspace(0, 12, 241)
+    along_ray = np.arange(0.025, 16, 0.05)
+    x = np.hypot(table_radii[:, np.newaxis], along_ray) / (2 * _LOGISTIC_SCALE)
+    integrand = np.tanh(x) / np.cosh(x) ** 2 / x
+    profile: Array = np.interp(radius, table_radii, integrand.sum(1))
+    return profile
+
+
+def _gaussian_radial(radius: Array) -> Array:
+    profile: Array = np.exp(-radius * radius / 2)
+    return profile
 
 
 def _disc_edge(x: Array) -> Array:
-    u = np.clip(x / 2, -1, 1)
+    u = np.clip(x / _DISC_RADIUS, -1, 1)
     return 0.5 + (u * np.sqrt(1 - u * u) + np.arcsin(u)) / np.pi
 
 
+def _disc_radial(radius: Array) -> Array:
+    return radius <= _DISC_RADIUS
+
+
+def _uniform_edge(x: Array) -> Array:
+    edge: Array = np.clip(0.5 + x / _UNIFORM_WIDTH, 0, 1)
+    return edge
+
+
 def _uniform_radial(radius: Array) -> Array:
-    """Return the mean over a thin ring, since the kernel itself is infinite at its rim."""
-    inner, outer = (np.sqrt(np.maximum(3 - np.square(r), 0)) for r in (np.maximum(radius - 0.03, 0), radius + 0.03))
-    return (inner - outer) / (np.square(radius + 0.03) - np.square(np.maximum(radius - 0.03, 0)))  # type: ignore[no-any-return]
+    """Return the mean of ``1 / sqrt(3 - r²)`` over a thin ring, since the kernel itself is infinite at its rim."""
+    inner_squared = np.square(np.maximum(radius - _RING_HALF_WIDTH, 0))
+    outer_squared = np.square(radius + _RING_HALF_WIDTH)
+    integral = np.sqrt(np.maximum(3 - inner_squared, 0)) - np.sqrt(np.maximum(3 - outer_squared, 0))
+    mean: Array = integral / (outer_squared - inner_squared)
+    return mean
 
 
-GAUSSIAN = Family("gaussian", special.ndtr, lambda r: np.exp(-r * r / 2), GAUSSIAN_FWHM, 4)
-UNIFORM = Family("uniform", lambda x: np.clip(0.5 + x / np.sqrt(12), 0, 1), _uniform_radial, np.sqrt(12), 1.8)
-DISC = Family("disc", _disc_edge, lambda r: r <= 2, np.sqrt(12), 2)
-FAMILIES = (
-    Family(
-        "cauchy",
-        lambda x: 0.5 + np.arctan(x / _CAUCHY_SCALE) / np.pi,
-        lambda r: (_CAUCHY_SCALE**2 + r * r) ** -1.5,
-        GAUSSIAN_FWHM,
-        16,
-    ),
-    Family(
-        "logistic",
-        lambda x: special.expit(x / _LOGISTIC_SCALE),
-        _logistic_radial,
-        4 * np.arccosh(np.sqrt(2)) * _LOGISTIC_SCALE,
-        5.5,
-    ),
-    GAUSSIAN,
-    DISC,
-    UNIFORM,
-)
+_LOGISTIC_FWHM = 4 * np.arccosh(np.sqrt(2)) * _LOGISTIC_SCALE
 
-
-def tukey_quantile(share: Array, shape: Array | float) -> Array:
-    """Return where Tukey's distribution with the λ `shape` reaches `share`."""
-    return special.boxcox(share, shape) - special.boxcox(1 - share, shape)  # type: ignore[no-any-return]
-
-
-def on_the_slope(shares: Array) -> Array:
-    """Mark the points of profiles that a probability plot uses: from the middle out, until a tail is reached."""
-    middle = len(DISTANCES) // 2
-    ended = np.abs(shares - 0.5) > 0.5 - _TAILS
-    halves = (np.flip(ended[..., :middle], -1).cumsum(-1)[..., ::-1], ended[..., middle:].cumsum(-1))
-    return (np.concatenate(halves, -1) == 0) & np.isfinite(shares)  # type: ignore[no-any-return]
-
-
-def correlations(shares: Array) -> Array:
-    """Return how straight each profile's probability plot is at each of `LAMBDAS`, as (..., λ)."""
-    used = on_the_slope(shares)[..., np.newaxis, :]
-    quantiles = tukey_quantile(np.where(used, shares[..., np.newaxis, :], 0.5), LAMBDAS[:, np.newaxis])
-    count = np.maximum(used.sum(-1, keepdims=True), 1)
-    x, y = (used * (v - (v * used).sum(-1, keepdims=True) / count) for v in (DISTANCES, quantiles))
-    return (x * y).sum(-1) / np.maximum(np.sqrt((x * x).sum(-1) * (y * y).sum(-1)), 1e-12)  # type: ignore[no-any-return]
+CAUCHY = Family("cauchy", _cauchy_edge, _cauchy_radial, fwhm=GAUSSIAN_FWHM, support=16)
+LOGISTIC = Family("logistic", _logistic_edge, _logistic_radial, fwhm=_LOGISTIC_FWHM, support=5.5)
+GAUSSIAN = Family("gaussian", special.ndtr, _gaussian_radial, fwhm=GAUSSIAN_FWHM, support=4)
+DISC = Family("disc", _disc_edge, _disc_radial, fwhm=np.sqrt(12), support=_DISC_RADIUS)
+UNIFORM = Family("uniform", _uniform_edge, _uniform_radial, fwhm=_UNIFORM_WIDTH, support=1.8)
+FAMILIES = (CAUCHY, LOGISTIC, GAUSSIAN, DISC, UNIFORM)

@@ -1,4 +1,7 @@
-"""`from_points`: the PSF as the average of beads or stars."""
+"""`from_points`: the PSF as the average of beads or stars.
+
+They are found in the maximum projection. Then only a column of pixels around each is read from the stack.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -6,32 +9,38 @@ from typing import Annotated, Any
 import dask.array as da
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from numpy.typing import ArrayLike
 from skimage.measure import points_in_poly
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.regions import Region, checked_shapes
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.scheduler import compute
-from napari_blurkit._chunked.tiling import LARGEST_PLANE
+from napari_blurkit._chunked.stack import Stack
+from napari_blurkit._chunked.tiling import is_mosaic
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import Array
-from napari_blurkit._image import kernels
+from napari_blurkit._core.typing import Array, Kernel
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.normalization import brightness
+from napari_blurkit.psf.beads import Bead, average_beads, reject_odd_widths
 from napari_blurkit.psf.results import as_kernel, require_one, voxel_size_of, width_text
-from napari_blurkit.psf.spots import Spot, extent_at_half, find_spots
+from napari_blurkit.psf.spots import find_spots
 
-_MOST_FOUND, _MOST_MEASURED = 5000, 100
-_REACH, _AXIAL_REACH, _LEAST_GAP = 2.5, 3, 2
-"""In FWHM."""
-_LARGEST_FWHM, _NARROWEST = 50, 1.0
-_WORST_MISFIT, _ODD = 0.15, 1.25
-_WORST_NOISE, _WORST_DENT = 0.25, 0.09
-_MOST_BYTES = 512 << 20
+_MIN_SIDE = 8
+_MAX_SPOTS = 5000
+_MAX_BEADS = 100
+"""Of that many spots, this many are measured. More give a less noisy kernel, and are slower."""
+_MAX_BYTES = 512 << 20
+"""For the pixels around all beads. Fewer are measured if they would take more."""
+_KERNEL_RADIUS = 2.5
+"""In FWHM. More keeps more of the tails, and of the neighbours."""
+_MAX_FWHM = 50
+"""In pixels. A wider spot is no bead."""
+_MIN_RELIABLE_BEADS = 3
+
 _ADVICE = "This needs small bright points that stand apart on a dark ground."
 
 
@@ -54,206 +63,156 @@ class PointFit:
         A table of each bead's place, widths and height, whether it was ``used``, and if not, the ``reason``.
     """
 
-    kernel: Any
+    kernel: Kernel
     fwhm: dict[str, float]
     voxel_size: dict[str, float]
     reliable: bool
     points: pd.DataFrame
 
     def __str__(self) -> str:
-        widths = ", ".join(f"{axis} {width_text(fwhm, self.voxel_size.get(axis))}" for axis, fwhm in self.fwhm.items())
-        skipped = self.points["reason"][~self.points["used"]].value_counts()
-        reasons = "".join(f" Skipped {count}: {reason}." for reason, count in skipped.items())
-        doubt = "Poor fit: the beads are too few or too unlike to check one another. " * (not self.reliable)
-        return f"{doubt}FWHM {widths}, from {self.points['used'].sum()} of {len(self.points)} beads.{reasons}"
+        widths = [f"{axis} {width_text(fwhm, self.voxel_size.get(axis))}" for axis, fwhm in self.fwhm.items()]
+        is_used = self.points["used"]
+        sentences = []
+        if not self.reliable:
+            sentences.append("Poor fit: the beads are too few or too unlike to check one another.")
+        sentences.append(f"FWHM {', '.join(widths)}, from {is_used.sum()} of {len(self.points)} beads.")
+        for reason, count in self.points["reason"][~is_used].value_counts().items():
+            sentences.append(f"Skipped {count}: {reason}.")
+        return " ".join(sentences)
 
 
 @capability
-def from_points(image: Any, *, shapes: Annotated[Any, Given.SHAPES] = None, axes: str | None = None) -> PointFit:
+def from_points(image: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = None, axes: str | None = None) -> PointFit:
     """Measure the PSF by finding, centring and averaging beads or stars.
 
     Parameters
     ----------
-    image
+    image : (Y, X) or (Z, Y, X) array, with a last axis S if it is RGB
         One plane, or one z-stack.
-    shapes
+    shapes : list of (N, 2) arrays, optional
         Boxes or polygons. Only the beads inside them count.
-    axes
+    axes : str, optional
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
     Returns
     -------
-    PointFit
-        The kernel, its widths and a table of the beads, of which the brightest 100 are measured. A bead's own
-        size is part of the result.
+    fit : PointFit
+        The (Y, X) or (Z, Y, X) kernel, its widths in pixels, and a table of the beads, of which the brightest 100 are
+        measured. A bead's own size is part of the result.
+
+    See Also
+    --------
+    widefield : The PSF that an objective would have without aberrations.
 
     Examples
     --------
     >>> import napari_blurkit as bk
-    >>> fit = bk.psf.from_points(bk.simulate.beads())
-    >>> round(fit.fwhm["Z"] * fit.voxel_size["Z"], 1)
+    >>> fit = bk.psf.from_points(bk.simulate.beads()[:, :128, :128])
+    >>> round(fit.fwhm["Z"] * fit.voxel_size["Z"], 1)  # µm
     0.7
     """
-    planes = as_planes(image, axes, 8, leading="Z")
-    z = next((axis for axis in "ZI" if planes.source.array.sizes.get(axis, 1) > 1), "")
-    require_one(planes, "plane or z-stack", allowed=z)
-    data = planes.data[tuple(slice(None) if axis == z else 0 for axis in planes.mapped)]
-    volume = (
-        (data if z else data[np.newaxis])
-        .astype(float)
-        .rechunk({-1: -1})
-        .map_blocks(brightness, drop_axis=3, dtype=float)
-    )
-    with stage(0, 0.3):
-        peaks, chosen, fwhm = _located(volume, shapes, planes.source.in_memory)
-    half = int(np.ceil(_REACH * fwhm))
-    chosen = chosen[: max(1, min(_MOST_MEASURED, _MOST_BYTES // (8 * len(volume) * (2 * half + 1) ** 2)))]
-    with stage(0.3, 0.6):
-        columns = _columns(volume, peaks[chosen], half + 1, planes.source.in_memory)
-    beads: list[_Bead] = []
-    for n, column in zip(chosen, columns, strict=True):
-        checkpoint(0.6 + 0.3 * len(beads) / len(chosen))
-        beads.append(_Bead(column if z else column[0], peaks[n], np.delete(peaks, n, axis=0), fwhm))
-    letters, steps = "Z" * bool(z) + "YX", voxel_size_of(planes.source)
-    good = _agreeing(beads)
-    widths = np.array([bead.widths for bead in good])
-    return PointFit(
-        as_kernel(_average(good, half), letters, planes.source),
-        dict(zip(letters, np.median(widths, axis=0).tolist(), strict=True)),
-        {axis: step for axis, step in steps.items() if axis in letters},
-        bool(len(good) >= 3 and len(good) >= len([bead for bead in beads if bead.spot]) / 2),
-        pd.DataFrame([bead.row(letters, steps) for bead in beads]),
-    )
-
-
-def _located(volume: da.Array, shapes: Any, local: bool) -> tuple[Array, Array, float]:
-    """Return all spots in the projection, the indices of those that the user wants, and their width."""
-    plane = Box.of(volume.shape[1:])
-    outlines = [] if shapes is None else checked_shapes(shapes, "shapes", areas=True)
-    corners = np.concatenate(outlines) if outlines else None
-    box = plane if corners is None else Region.of(np.array([corners.min(0), corners.max(0)]), plane).box
-    if not box or box.area > LARGEST_PLANE:
-        raise InputError("Draw a box on the image around some beads, of up to 32 megapixels.")
-    box = box.grown(_LARGEST_FWHM) & plane
-    part = volume[:, *box.within(plane)]
-    (projection,) = compute(da.where(da.isfinite(part), part, -np.inf).max(0), local=local)
-    known = np.isfinite(projection)
-    ground = np.median(projection[known]) if known.any() else 0
-    peaks, fwhm = find_spots(inpaint((projection - ground).astype(np.float32)), _MOST_FOUND)
-    peaks = peaks + box.corner
-    inside = (
-        np.any([points_in_poly(peaks, outline) for outline in outlines], axis=0) if outlines else np.ones(len(peaks))
-    )
-    if not inside.any() or fwhm > _LARGEST_FWHM:
-        raise InputError(f"No beads or stars were found. {_ADVICE}")
-    return peaks, np.flatnonzero(inside), fwhm
-
-
-def _columns(volume: da.Array, peaks: Array, half: int, local: bool) -> list[Array]:
-    """Read a square around each peak through all of Z. What lies outside the image is NaN."""
-    plane = Box.of(volume.shape[1:])
-    boxes = [Box.of((1, 1)).moved(*peak).grown(half) for peak in peaks]
-    parts = compute(*(volume[:, *(box & plane).within(plane)] for box in boxes), local=local)
-    columns = [np.full((len(volume), *box.shape), np.nan) for box in boxes]
-    for column, box, part in zip(columns, boxes, parts, strict=True):
-        column[:, *(box & plane).within(box)] = np.where(np.isfinite(part), part, np.nan)
-    return columns
-
-
-class _Bead:
-    """One candidate, and why it is of no use, if it is not."""
-
-    def __init__(self, pixels: Array, peak: Array, others: Array, fwhm: float) -> None:
-        half = pixels.shape[-1] // 2
-        self.pixels, self.corner = pixels, np.concatenate([np.zeros(pixels.ndim - 2), peak - half])
-        self.spot: Spot | None = None
-        self.centre, self.widths = np.full(pixels.ndim, float(half)), np.full(pixels.ndim, fwhm)
-        offsets = np.indices(pixels.shape[-2:]).transpose(1, 2, 0) - half
-        neighbours = (others - peak)[np.abs(others - peak).max(1, initial=0) <= 2 * half]
-        for other in neighbours:
-            pixels[..., np.square(offsets - other).sum(-1) < np.square(offsets).sum(-1)] = np.nan
-        if pixels.ndim == 3:
-            line = np.nan_to_num(pixels[:, half, half] - np.nanmedian(pixels))
-            self.centre[0] = ndimage.gaussian_filter1d(line, 0.7).argmax()
-            self.widths[0] = max(extent_at_half(line, int(self.centre[0])), 1.5)
-        is_crowded = (np.hypot(*neighbours.T) < _LEAST_GAP * fwhm).any()
-        self.reason = "too near another" if is_crowded else self._fitted()
-
-    def row(self, letters: str, steps: dict[str, float]) -> dict[str, Any]:
-        """Describe it for the table."""
-        names = {"Z": "Z", "Y": "row", "X": "column"}
-        widths = dict(zip(letters, self.widths if self.spot else np.full(len(letters), np.nan), strict=True))
-        return {
-            **{names[axis]: at for axis, at in zip(letters, self.corner + self.centre, strict=True)},
-            **{f"fwhm {axis}": width for axis, width in widths.items()},
-            **{f"fwhm {axis} (µm)": width * steps[axis] for axis, width in widths.items() if axis in steps},
-            "height": self.spot.height if self.spot else np.nan,
-            "used": not self.reason,
-            "reason": self.reason,
-        }
-
-    def _fitted(self) -> str:
-        lows = np.rint(self.centre - 0.8 * self.widths).astype(int)
-        highs = np.rint(self.centre + 0.8 * self.widths).astype(int)
-        if (lows < 0).any() or (highs >= self.pixels.shape).any():
-            return "cut by the border"
-        if np.isnan(core := self.pixels[tuple(map(slice, lows, highs + 1))]).mean() > 0.1:
-            return "cut by the border"
-        spot = Spot.fit(self.pixels, self.centre, self.widths)
-        if spot.noise > _WORST_NOISE:
-            return "too faint"
-        if spot.misfit > _WORST_MISFIT or (abs(spot.centre - self.centre) > self.widths).any():
-            return "not a single spot"
-        self.spot, self.centre, self.widths = spot, spot.centre, spot.fwhm
-        if spot.fwhm[-2:].min() < _NARROWEST:
-            return "narrower than a pixel"
-        # A rounded top can tie over a few pixels, but not over many.
-        level = np.count_nonzero(core == np.nanmax(core))
-        is_level = level > 2**core.ndim and level > 0.04 * np.prod(spot.fwhm)
-        return "saturated" if is_level or spot.dent > _WORST_DENT else ""
-
-
-def _agreeing(beads: list[_Bead]) -> list[_Bead]:
-    """Return the usable beads, after ruling out clumps and dirt by their width."""
-    if good := [bead for bead in beads if not bead.reason]:
-        usual = np.quantile([bead.widths for bead in good], 0.5, axis=0, method="lower")
-        for bead in good:
-            if (abs(np.log(bead.widths / usual)) > np.log(_ODD)).any():
-                bead.reason = "unlike the others in width"
-    if not (good := [bead for bead in good if not bead.reason]):
+    planes = as_planes(image, axes, _MIN_SIDE, leading="Z")
+    z_axis = _z_axis_of(planes)
+    require_one(planes, "plane or z-stack", allowed=z_axis)
+    beads, radius = _measure_beads(planes, z_axis, shapes)
+    reject_odd_widths(beads)
+    used = [bead for bead in beads if bead.is_used]
+    if not used:
         reasons = ", ".join(sorted({bead.reason for bead in beads}))
         raise InputError(f"None of the {len(beads)} spots found can be used: they are {reasons}. {_ADVICE}")
-    return good
+
+    kernel_axes = "ZYX" if z_axis else "YX"
+    voxel_size = voxel_size_of(planes.source)
+    median_fwhm = np.median([bead.fwhm for bead in used], axis=0)
+    fitted_count = sum(bead.spot is not None for bead in beads)
+    return PointFit(
+        kernel=as_kernel(average_beads(used, median_fwhm, radius), kernel_axes, planes.source),
+        fwhm=dict(zip(kernel_axes, median_fwhm.tolist(), strict=True)),
+        voxel_size={axis: step for axis, step in voxel_size.items() if axis in kernel_axes},
+        reliable=len(used) >= _MIN_RELIABLE_BEADS and len(used) >= fitted_count / 2,
+        points=pd.DataFrame([bead.table_row(kernel_axes, voxel_size) for bead in beads]),
+    )
 
 
-def _average(beads: list[_Bead], half: int) -> Array:
-    """Average the beads about their centres, each by its brightness. Where only noise is left, the kernel is 0."""
-    widths = np.median([bead.widths for bead in beads], axis=0)
-    halves = [min(int(np.ceil(_AXIAL_REACH * widths[0])), len(beads[0].pixels) // 2)] * (len(widths) - 2) + [half] * 2
-    total, weight = np.zeros((2, *(2 * h + 1 for h in halves)))
-    for bead in beads:
-        checkpoint()
-        known = np.isfinite(bead.pixels)
-        places = [at + np.arange(-h, h + 1) for at, h in zip(bead.centre, halves, strict=True)]
-        rim = np.concatenate([bead.pixels[..., [0, -1], :].ravel(), bead.pixels[..., [0, -1]].ravel()])
-        rim = rim[np.isfinite(rim)] if np.isfinite(rim).any() else bead.pixels[known]
-        # Not the median, which whole numbers make coarse.
-        ground = rim[rim <= np.median(rim) + 3 * rim.std()].mean()
-        light = np.where(known, bead.pixels - ground, 0)
-        seen = _resampled(known, places, order=1) > 0.99
-        height = bead.spot.height if bead.spot else 0
-        total += seen * _resampled(light, places, order=3, mode="nearest")
-        weight += seen * height
-    mean = total / np.where(weight > 0, weight, np.inf)
-    soft = ndimage.gaussian_filter(mean, widths / 4)
-    noise = np.sqrt(np.mean(np.square(soft[soft < 0]))) if (soft < 0).any() else 0
-    islands, _ = ndimage.label(soft > 2 * noise)
-    return kernels.unit_sum(np.maximum(mean, 0) * (islands == islands[tuple(halves)]))
+def _z_axis_of(planes: Stack) -> str:
+    """Return the letter of the axis that the slices lie along, or "" for a single plane."""
+    for axis in "ZI":
+        if planes.source.array.sizes.get(axis, 1) > 1:
+            return axis
+    return ""
 
 
-def _resampled(values: Array, places: list[Array], **how: Any) -> Array:
-    """Interpolate on a grid, one axis at a time."""
-    for line in places:
-        shares = [ndimage.map_coordinates(unit, [line], **how) for unit in np.eye(len(values))]
-        values = np.tensordot(values, shares, (0, 0))
-    return values
+def _measure_beads(planes: Stack, z_axis: str, shapes: object) -> tuple[list[Bead], int]:
+    """Find the brightest beads, and fit each. Return them with the kernel's lateral radius, in pixels."""
+    volume = _grey_volume(planes, z_axis)
+    local = planes.source.in_memory
+    with stage(0, 0.3):
+        peaks, selected, fwhm = _locate_spots(volume, shapes, local)
+
+    radius = int(np.ceil(_KERNEL_RADIUS * fwhm))
+    bytes_per_bead = volume.itemsize * len(volume) * (2 * radius + 1) ** 2
+    count = max(1, min(_MAX_BEADS, _MAX_BYTES // bytes_per_bead))
+    selected = selected[:count]
+    with stage(0.3, 0.6):
+        columns = _read_columns(volume, peaks[selected], radius + 1, local)
+
+    beads: list[Bead] = []
+    for index, column in zip(selected, columns, strict=True):
+        checkpoint(0.6 + 0.3 * len(beads) / len(selected))
+        pixels = column if z_axis else column[0]
+        other_peaks = np.delete(peaks, index, axis=0)
+        beads.append(Bead(pixels, peaks[index], other_peaks, fwhm))
+    return beads, radius
+
+
+def _grey_volume(planes: Stack, z_axis: str) -> da.Array:
+    """Return the brightness as (Z, Y, X), in which a single plane is one slice."""
+    index = tuple(slice(None) if axis == z_axis else 0 for axis in planes.mapped)
+    data = planes.data[index]
+    if not z_axis:
+        data = data[np.newaxis]
+    colours_together = data.astype(float).rechunk({-1: -1})
+    volume: da.Array = colours_together.map_blocks(brightness, drop_axis=3, dtype=float)
+    return volume
+
+
+def _locate_spots(volume: da.Array, shapes: object, local: bool) -> tuple[Array, Array, float]:
+    """Return the peaks of all spots in the projection, the indices of those inside the shapes, and their FWHM."""
+    plane = Box.of(volume.shape[1:])
+    box = plane
+    polygons = []
+    if shapes is not None:
+        polygons = checked_shapes(shapes, "shapes", areas=True)
+        vertices = np.concatenate(polygons)
+        box = Region.of(np.array([vertices.min(0), vertices.max(0)]), plane).box
+    if not box or is_mosaic(box):
+        raise InputError("Draw a box on the image around some beads, of up to 32 megapixels.")
+
+    box = box.grown(_MAX_FWHM) & plane
+    part = volume[:, *box.slices]
+    (projection,) = compute(da.where(da.isfinite(part), part, -np.inf).max(0), local=local)
+    is_known = np.isfinite(projection)
+    background = np.median(projection[is_known]) if is_known.any() else 0
+    peaks, fwhm = find_spots(inpaint((projection - background).astype(np.float32)), _MAX_SPOTS)
+    peaks = peaks + box.corner
+
+    selected = np.arange(len(peaks))
+    if polygons:
+        is_inside = np.any([points_in_poly(peaks, polygon) for polygon in polygons], axis=0)
+        selected = selected[is_inside]
+    if not len(selected) or fwhm > _MAX_FWHM:
+        raise InputError(f"No beads or stars were found. {_ADVICE}")
+    return peaks, selected, fwhm
+
+
+def _read_columns(volume: da.Array, peaks: Array, radius: int, local: bool) -> list[Array]:
+    """Read a square around each peak through all of Z. What lies outside the image is NaN."""
+    plane = Box.of(volume.shape[1:])
+    boxes = [Box.of((1, 1)).moved(*peak).grown(radius) for peak in peaks]
+    lazy_parts = [volume[:, *(box & plane).slices] for box in boxes]
+    columns = []
+    for box, part in zip(boxes, compute(*lazy_parts, local=local), strict=True):
+        column = np.full((len(volume), *box.shape), np.nan)
+        column[:, *(box & plane).within(box)] = np.where(np.isfinite(part), part, np.nan)
+        columns.append(column)
+    return columns

@@ -1,4 +1,8 @@
-"""Fitting one blurred step to the pixels around a seed. They are used where they lie, so nothing is interpolated."""
+"""Fitting one blurred step edge to the pixels around a seed, by Gauss-Newton.
+
+The model is ``low + rise * Phi(distance / sigma)``, where Phi is the normal distribution function. The edge may bend as
+a parabola, and both levels may drift linearly along it. Pixels are used where they lie, so nothing is interpolated.
+"""
 
 import math
 
@@ -8,94 +12,198 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.jit import jit
 
 REACH = 4.0
-"""How far to each side of an edge must be even, in sigmas."""
+"""How far to each side of an edge the image must be even, in sigmas."""
 
-_ROUNDS, _STEPS = 5, 2
-_ROW, _COLUMN, _ANGLE, _SIGMA, _BEND, _LOW, _RISE, _LOW_TILT, _RISE_TILT = range(9)
+# The indices of the model's parameters. The bend and the drifts are per half length of the edge.
+_ROW = 0
+_COLUMN = 1
+_ANGLE = 2
+_SIGMA = 3
+_BEND = 4
+_LOW = 5
+_RISE = 6
+_LOW_DRIFT = 7
+_RISE_DRIFT = 8
+_PARAMETERS = 9
+_UNKNOWNS = 8
+"""One fewer than the parameters, since an edge cannot be located along itself."""
+
+_MAX_WINDOWS = 5
+"""Each fit chooses the window of the next. More let a poor seed converge, and waste time on what is no edge."""
+_ITERATIONS_PER_WINDOW = 2
+_SIGMA_TOLERANCE = 0.05
+"""The fit has converged when a new window changes sigma by less than this fraction."""
+_MIN_HALF_LENGTH = 6.0
+_MIN_HALF_WIDTH = 3.0
+"""Of the window, in pixels. A larger one averages more noise, and fits between fewer of a scene's other edges."""
+_MIN_PIXELS = 20
+_MIN_COVERAGE = 1.5
+"""In sigmas. The known pixels must extend this far to both sides."""
+_MIN_SIGMA = 0.2
+_MAX_BEND = 0.25
+"""As a fraction of the half length."""
+_MAX_RISE_DRIFT = 0.3
+"""As a fraction of the rise."""
+_DAMPING = 1.001
+"""Marquardt's factor on the diagonal of the normal equations. More is steadier, and converges more slowly."""
+
+_GOLDEN_FRACTION = 0.618034
+_ONE_OVER_SQRT_2 = 0.70710678
+_ONE_OVER_SQRT_2PI = 0.39894228
 
 
 @jit
 def fit_step(grey: Floats, seed: Array, half_length: float, samples: int) -> tuple[Array, Array, Array, Array]:
-    """Fit ``low + rise * Phi(distance / sigma)`` to an edge that may bend, and whose levels may drift along it.
+    """Fit the model to about `samples` pixels around a seed, which is (row, column, angle, sigma).
 
-    About `samples` pixels are used. Returns (row, column, angle, sigma, rise, half length), which has a sigma of 0 if
-    there is no edge, and for each pixel its distance in sigmas, its share of the rise, and its value.
+    Returns
+    -------
+    fit
+        (row, column, angle, sigma, rise, half length). Sigma is 0 if there is no edge.
+    z, fractions, values
+        For each pixel, its distance from the edge in sigmas, the fraction of the rise that it shows, and its value.
     """
-    p = np.zeros(9)
-    p[:4] = seed
-    for attempt in range(_ROUNDS):
-        length = max(half_length, 6.0, 2 * p[_SIGMA])
-        across, along, values = _gather(grey, p, max(REACH * p[_SIGMA], 3.0), length, samples)
-        if len(values) < 20 or across.min() > -1.5 * p[_SIGMA] or across.max() < 1.5 * p[_SIGMA]:
+    params = np.zeros(_PARAMETERS)
+    params[:4] = seed
+    for window in range(_MAX_WINDOWS):
+        old_sigma = params[_SIGMA]
+        length = max(half_length, _MIN_HALF_LENGTH, 2 * old_sigma)
+        width = max(REACH * old_sigma, _MIN_HALF_WIDTH)
+        across, along, values = _gather_pixels(grey, params, width, length, samples)
+        coverage = _MIN_COVERAGE * old_sigma
+        if len(values) < _MIN_PIXELS or across.min() > -coverage or across.max() < coverage:
             break
-        if attempt == 0:
-            p[_LOW] = values[across < -p[_SIGMA]].mean()
-            p[_RISE] = values[across > p[_SIGMA]].mean() - p[_LOW]
-        before, offset, turn = p[_SIGMA], 0.0, 0.0
-        for _ in range(_STEPS):
-            step = _newton(across - offset - turn * along, along / length, values, p)
-            offset, turn = offset + step[0], turn + step[1] / length
-            p[_SIGMA] *= math.exp(step[2])
-            p[_BEND:] += step[3:]
-        if not (p[_RISE] > 0 and 0.2 < p[_SIGMA] < 4 * before and abs(offset) < 3 * before + 1 and abs(turn) < 0.5):
+        if window == 0:
+            params[_LOW] = values[across < -old_sigma].mean()
+            params[_RISE] = values[across > old_sigma].mean() - params[_LOW]
+
+        offset, tilt = _refine(params, across, along, values, length)
+        has_plausible_shape = params[_RISE] > 0 and _MIN_SIGMA < params[_SIGMA] < 4 * old_sigma
+        is_in_window = abs(offset) < 3 * old_sigma + 1 and abs(tilt) < 0.5
+        if not (has_plausible_shape and is_in_window):
             break
-        p[_ROW] += offset * math.sin(p[_ANGLE])
-        p[_COLUMN] += offset * math.cos(p[_ANGLE])
-        p[_ANGLE] -= math.atan(turn)
-        if attempt and abs(p[_SIGMA] / before - 1) < 0.05:
-            t = along / length
-            z = (across - offset - turn * along - p[_BEND] * t * t) / math.hypot(1, turn) / p[_SIGMA]
-            share = (values - p[_LOW] - p[_LOW_TILT] * t) / np.maximum(p[_RISE] + p[_RISE_TILT] * t, 0.1 * p[_RISE])
+        params[_ROW] += offset * math.sin(params[_ANGLE])
+        params[_COLUMN] += offset * math.cos(params[_ANGLE])
+        params[_ANGLE] -= math.atan(tilt)
+
+        if window > 0 and abs(params[_SIGMA] / old_sigma - 1) < _SIGMA_TOLERANCE:
             # A tight bend or a fading contrast means a corner, whose arms would be taken for a wider edge.
-            if abs(p[_BEND]) < 0.25 * length and abs(p[_RISE_TILT]) < 0.3 * p[_RISE]:
-                return np.array([p[_ROW], p[_COLUMN], p[_ANGLE], p[_SIGMA], p[_RISE], length]), z, share, values
-            break
+            is_straight = abs(params[_BEND]) < _MAX_BEND * length
+            is_even = abs(params[_RISE_DRIFT]) < _MAX_RISE_DRIFT * params[_RISE]
+            if not (is_straight and is_even):
+                break
+            z, fractions = _normalize(params, across - offset - tilt * along, along / length, values, tilt)
+            fit = np.array([params[_ROW], params[_COLUMN], params[_ANGLE], params[_SIGMA], params[_RISE], length])
+            return fit, z, fractions, values
     return np.zeros(6), np.empty(0), np.empty(0), np.empty(0)
 
 
 @jit
-def _gather(grey: Floats, p: Array, reach: float, length: float, samples: int) -> tuple[Array, Array, Array]:
-    """Collect the known pixels of a turned rectangle, or an even scatter of them if there are many."""
-    sin, cos = math.sin(p[_ANGLE]), math.cos(p[_ANGLE])
-    high, wide = abs(sin) * reach + abs(cos) * length, abs(cos) * reach + abs(sin) * length
-    stride = max(1, int(4 * reach * length / samples))
-    found = np.empty((3, int((2 * high + 2) * ((2 * wide + 2) / stride + 1))))
+def _gather_pixels(
+    grey: Floats, params: Array, half_width: float, half_length: float, samples: int
+) -> tuple[Array, Array, Array]:
+    """Collect the known pixels of a rectangle along the edge, or an even scatter of them if there are many.
+
+    Returns their distances across the edge and along it, in pixels, and their values.
+    """
+    sin = math.sin(params[_ANGLE])
+    cos = math.cos(params[_ANGLE])
+    row_extent = abs(sin) * half_width + abs(cos) * half_length
+    column_extent = abs(cos) * half_width + abs(sin) * half_length
+    top = max(0, int(params[_ROW] - row_extent))
+    bottom = min(grey.shape[0], int(params[_ROW] + row_extent) + 2)
+    left = max(0, int(params[_COLUMN] - column_extent))
+    right = min(grey.shape[1], int(params[_COLUMN] + column_extent) + 2)
+
+    stride = max(1, int(4 * half_width * half_length / samples))
+    capacity = int((2 * row_extent + 2) * ((2 * column_extent + 2) / stride + 1))
+    pixels = np.empty((3, capacity))
     count = 0
-    for y in range(max(0, int(p[_ROW] - high)), min(grey.shape[0], int(p[_ROW] + high) + 2)):
-        first = max(0, int(p[_COLUMN] - wide)) + int(y * 0.618034 % 1 * stride)
-        for x in range(first, min(grey.shape[1], int(p[_COLUMN] + wide) + 2), stride):
-            dy, dx = y - p[_ROW], x - p[_COLUMN]
-            across, along = dy * sin + dx * cos, dy * cos - dx * sin
-            if abs(across) <= reach and abs(along) <= length and not np.isnan(grey[y, x]):
-                found[0, count], found[1, count], found[2, count] = across, along, grey[y, x]
+    for y in range(top, bottom):
+        # Each row starts at another phase, so that the pixels do not line up in columns.
+        phase = int(y * _GOLDEN_FRACTION % 1 * stride)
+        for x in range(left + phase, right, stride):
+            dy = y - params[_ROW]
+            dx = x - params[_COLUMN]
+            across = dy * sin + dx * cos
+            along = dy * cos - dx * sin
+            if abs(across) <= half_width and abs(along) <= half_length and not np.isnan(grey[y, x]):
+                pixels[0, count] = across
+                pixels[1, count] = along
+                pixels[2, count] = grey[y, x]
                 count += 1
-    return found[0, :count], found[1, :count], found[2, :count]
+    return pixels[0, :count], pixels[1, :count], pixels[2, :count]
 
 
 @jit
-def _newton(across: Array, along: Array, values: Array, p: Array) -> Array:
-    """Return a Gauss-Newton step in offset, turn, log sigma, bend, and the four levels."""
-    normal, row = np.zeros((8, 9)), np.empty(9)
+def _refine(params: Array, across: Array, along: Array, values: Array, half_length: float) -> tuple[float, float]:
+    """Update sigma, the bend and the levels in place. Return the edge's line, ``across = offset + tilt * along``."""
+    offset = 0.0
+    tilt = 0.0
+    for _ in range(_ITERATIONS_PER_WINDOW):
+        step = _gauss_newton_step(params, across - offset - tilt * along, along / half_length, values)
+        offset += step[0]
+        tilt += step[1] / half_length
+        params[_SIGMA] *= math.exp(step[2])
+        params[_BEND:] += step[3:]
+    return offset, tilt
+
+
+@jit
+def _normalize(params: Array, across: Array, t: Array, values: Array, tilt: float) -> tuple[Array, Array]:
+    """Return each pixel's distance in sigmas and its fraction of the rise. `t` goes from -1 to 1 along the edge."""
+    z = (across - params[_BEND] * t * t) / math.hypot(1, tilt) / params[_SIGMA]
+    rise = np.maximum(params[_RISE] + params[_RISE_DRIFT] * t, 0.1 * params[_RISE])
+    fractions = (values - params[_LOW] - params[_LOW_DRIFT] * t) / rise
+    return z, fractions
+
+
+@jit
+def _gauss_newton_step(params: Array, across: Array, along: Array, values: Array) -> Array:
+    """Return a step in offset, tilt, log sigma, bend, and the four levels. `along` goes from -1 to 1."""
+    sigma = params[_SIGMA]
+    # The last column holds the right-hand side, and so the last term is the residual.
+    normal_equations = np.zeros((_UNKNOWNS, _UNKNOWNS + 1))
+    terms = np.empty(_UNKNOWNS + 1)
     for n in range(len(values)):
         t = along[n]
-        z = (across[n] - p[_BEND] * t * t) / p[_SIGMA]
-        share, rise = 0.5 + 0.5 * math.erf(z * 0.70710678), p[_RISE] + p[_RISE_TILT] * t
-        slope = -rise * 0.39894228 * math.exp(-0.5 * z * z)
-        row[0], row[2], row[4], row[5] = slope / p[_SIGMA], slope * z, 1, share
-        row[1], row[3], row[6], row[7] = row[0] * t, row[0] * t * t, t, share * t
-        row[8] = values[n] - p[_LOW] - p[_LOW_TILT] * t - rise * share
-        for i in range(8):
-            for j in range(i, 9):
-                normal[i, j] += row[i] * row[j]
-    # Written out, since the library's solver takes longer to compile and to call than this takes to run.
-    for i in range(8):
-        normal[i, i] = normal[i, i] * 1.001 + 1e-9
+        z = (across[n] - params[_BEND] * t * t) / sigma
+        phi = 0.5 + 0.5 * math.erf(z * _ONE_OVER_SQRT_2)
+        rise = params[_RISE] + params[_RISE_DRIFT] * t
+        derivative = -rise * _ONE_OVER_SQRT_2PI * math.exp(-0.5 * z * z)
+        terms[0] = derivative / sigma  # Offset.
+        terms[1] = terms[0] * t  # Tilt.
+        terms[2] = derivative * z  # Log sigma.
+        terms[3] = terms[0] * t * t  # Bend.
+        terms[4] = 1  # Low.
+        terms[5] = phi  # Rise.
+        terms[6] = t  # Drift of the low level.
+        terms[7] = phi * t  # Drift of the rise.
+        terms[8] = values[n] - params[_LOW] - params[_LOW_DRIFT] * t - rise * phi
+        for i in range(_UNKNOWNS):
+            for j in range(i, _UNKNOWNS + 1):
+                normal_equations[i, j] += terms[i] * terms[j]
+
+    step = _solve_damped(normal_equations)
+    # One step may change log sigma by a half, and move the edge by two sigmas.
+    overshoot = max(1.0, abs(step[2]) / 0.5, abs(step[0]) / (2 * sigma))
+    limited: Array = step / overshoot
+    return limited
+
+
+@jit
+def _solve_damped(system: Array) -> Array:
+    """Solve an augmented symmetric system, of which the upper triangle is filled, by Gauss-Jordan elimination.
+
+    It is written out, since the library's solver takes longer to compile and to call than this takes to run.
+    """
+    for i in range(_UNKNOWNS):
+        system[i, i] = system[i, i] * _DAMPING + 1e-9
         for j in range(i):
-            normal[i, j] = normal[j, i]
-    for i in range(8):
-        for k in range(8):
-            factor = normal[k, i] / normal[i, i] if k != i else 0.0
-            for j in range(9):
-                normal[k, j] -= factor * normal[i, j]
-    step = np.array([normal[i, 8] / normal[i, i] for i in range(8)])
-    return step / max(1.0, abs(step[2]) / 0.5, abs(step[0]) / (2 * p[_SIGMA]))  # type: ignore[no-any-return]
+            system[i, j] = system[j, i]
+    for pivot in range(_UNKNOWNS):
+        for i in range(_UNKNOWNS):
+            factor = system[i, pivot] / system[pivot, pivot] if i != pivot else 0.0
+            for j in range(_UNKNOWNS + 1):
+                system[i, j] -= factor * system[pivot, j]
+    return np.array([system[i, _UNKNOWNS] / system[i, i] for i in range(_UNKNOWNS)])
