@@ -1,142 +1,161 @@
 """The entries of the Coded exposure dock."""
 
-from functools import partial
-
 import pandas as pd
 
-from napari_blurkit._arrays.box import Box
-from napari_blurkit._arrays.inputs import as_input
-from napari_blurkit._arrays.regions import last_box
-from napari_blurkit._catalogue import reports
-from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, whole_result
+from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, plot_output, result_as_text, whole_result
 from napari_blurkit._catalogue.psf import model_entry
-from napari_blurkit._plots import coded, psf
-from napari_blurkit._plots.plot import Plot
+from napari_blurkit._core.typing import Kernel
+from napari_blurkit._plots.coded import plot_plan, plot_spectrum
+from napari_blurkit._plots.psf import plot_kernel
 from napari_blurkit.coded.codes import FLUTTER
 
-_entry = partial(Entry, at_once=True)
-_SPECTRUM = Output("plot", "plot", Kind.PLOT, lambda call: _spectrum(call, call.options.get("length")))
+
+def _given_code_and_length(call: Call) -> tuple[str, float | None]:
+    return call.options.get("code", FLUTTER), call.options.get("length")
 
 
-def _spectrum(call: Call, length: float | None) -> Plot:
-    return Plot(coded.spectrum, (call.options.get("code", FLUTTER), length))
+def _decoded_code_and_length(call: Call) -> tuple[str, float]:
+    return call.options.get("code", FLUTTER), call.result.attrs["length"]
 
 
-def _sizes(call: Call) -> tuple[dict[str, int], dict[str, int]]:
-    """Return the sizes of the input and of the result, by letter."""
-    source = as_input(call.image, call.options.get("axes"), "T")
-    return dict(zip(source.axes, source.array.shape, strict=True)), dict(
-        zip(source.axes, call.result.shape[-len(source.axes) :], strict=True)
-    )
+def _kernel_if_blurred(call: Call) -> Kernel | None:
+    return call.result.kernel if call.result.length else None
 
 
-def _centred(call: Call) -> Grid:
-    (sizes, own), along = _sizes(call), "Y" if call.options.get("angle", 0) % 180 else "X"
-    box, grid = last_box(call.options.get("shapes"), Box.of((sizes["Y"], sizes["X"])), 1), {}
-    for axis, side in (("Y", box.rows), ("X", box.cols)):
-        step = 1 / call.options.get("factor", 1) if axis == along else 1
-        grid[axis] = (side.start + side.stop - 1 - step * (own[axis] - 1)) / 2, step
+def _result_sizes(call: Call) -> dict[str, int]:
+    """Return the result's size along each of the input's axes, by letter."""
+    axes = call.source("T").axes
+    return dict(zip(axes, call.result.shape[-len(axes) :], strict=True))
+
+
+def _grid_of_decoded_smear(call: Call) -> Grid:
+    """Centre the result on the box that was drawn. Along the motion, its pixels may be smaller than the source's."""
+    box = call.drawn_box()
+    sizes = _result_sizes(call)
+    motion_axis = "Y" if call.options.get("angle", 0) % 180 else "X"
+    grid = {}
+    for axis, span in (("Y", box.rows), ("X", box.cols)):
+        step = 1 / call.options.get("factor", 1) if axis == motion_axis else 1
+        centre = (span.start + span.stop - 1) / 2
+        grid[axis] = (centre - step * (sizes[axis] - 1) / 2, step)
     return grid
 
 
-def _finer(call: Call) -> Grid:
-    sizes, own = _sizes(call)
-    return {axis: (0.5 * size / own[axis] - 0.5, size / own[axis]) for axis, size in sizes.items()}
+def _grid_of_decoded_video(call: Call) -> Grid:
+    """Spread the result evenly over the source, along every axis."""
+    source_sizes = call.source("T").array.sizes
+    grid = {}
+    for axis, size in _result_sizes(call).items():
+        step = source_sizes[axis] / size
+        grid[axis] = (0.5 * step - 0.5, step)
+    return grid
 
 
-def _about_labels(call: Call) -> str:
-    labels, doubtful = call.result["label"], int((call.result["votes"] < 0.5).sum())
-    return f"{len(labels)} crops are of {labels.nunique()} classes. {doubtful} had under half of the votes."
+def _describe_decoding(call: Call) -> str:
+    attrs = call.result.attrs
+    return f"A blur of {attrs['length']:g} px toward {attrs['angle']:g}° was decoded."
 
 
-FIND_CODE = _entry(
+def _tabulate_noise_gain(call: Call) -> pd.DataFrame:
+    return pd.DataFrame({"noise gain (dB)": [call.result]})
+
+
+def _describe_labels(call: Call) -> str:
+    labels = call.result["label"]
+    uncertain_count = int((call.result["votes"] < 0.5).sum())
+    return f"{len(labels)} crops are of {labels.nunique()} classes. {uncertain_count} had under half of the votes."
+
+
+_SPECTRUM_PLOT = plot_output(plot_spectrum, _given_code_and_length)
+
+FIND_CODE = Entry(
     "coded.find_code",
-    "find-code",
-    "Find a code",
-    (
+    command="find-code",
+    title="Find a code",
+    outputs=(
         Output("pulses", "pulse times", Kind.TABLE),
-        Output("plot", "plot", Kind.PLOT, lambda call: Plot(coded.spectrum, (call.result.code, call.result.length))),
+        plot_output(plot_spectrum, lambda call: (call.result.code, call.result.length)),
     ),
-    verdict=reports.in_words,
+    at_once=True,
+    verdict=result_as_text,
     takes_image=False,
 )
 
 CODED = (
-    _entry(
+    Entry(
         "coded.decode",
-        "decode",
-        "Decode a smear",
-        (
+        command="decode",
+        title="Decode a smear",
+        outputs=(
             Output("image", "decoded", Kind.IMAGE, whole_result),
-            Output("plot", "plot", Kind.PLOT, lambda call: _spectrum(call, call.result.attrs["length"])),
+            plot_output(plot_spectrum, _decoded_code_and_length),
         ),
-        verdict=lambda call: "A blur of {length:g} px toward {angle:g}° was decoded.".format(**call.result.attrs),
-        grid=_centred,
+        at_once=True,
+        verdict=_describe_decoding,
+        grid=_grid_of_decoded_smear,
     ),
-    _entry(
+    Entry(
         "coded.estimate_motion",
-        "estimate-motion",
-        "Measure a coded blur",
-        (
-            Output("kernel", "coded PSF", Kind.KERNEL),
-            Output(
-                "plot",
-                "plot",
-                Kind.PLOT,
-                lambda call: Plot(psf.kernel, call.result.kernel) if call.result.length else None,
-            ),
-        ),
+        command="estimate-motion",
+        title="Measure a coded blur",
+        outputs=(Output("kernel", "coded PSF", Kind.KERNEL), plot_output(plot_kernel, _kernel_if_blurred)),
+        at_once=True,
         keeps="C",
-        verdict=reports.in_words,
+        verdict=result_as_text,
     ),
-    _entry(
+    Entry(
         "coded.plan_exposure",
-        "plan-exposure",
-        "Plan an exposure",
-        (
+        command="plan-exposure",
+        title="Plan an exposure",
+        outputs=(
             Output("table", "plan", Kind.TABLE),
             Output("curves", "gains by signal", Kind.TABLE),
-            Output("plot", "plot", Kind.PLOT, lambda call: Plot(coded.plan, call.result)),
+            plot_output(plot_plan),
         ),
-        verdict=reports.in_words,
+        at_once=True,
+        verdict=result_as_text,
         takes_image=False,
     ),
     FIND_CODE,
-    _entry(
+    Entry(
         "coded.noise_gain",
-        "noise-gain",
-        "Judge a code",
-        (
-            Output("gain", "noise gain", Kind.TABLE, lambda call: pd.DataFrame({"noise gain (dB)": [call.result]})),
-            _SPECTRUM,
-        ),
+        command="noise-gain",
+        title="Judge a code",
+        outputs=(Output("gain", "noise gain", Kind.TABLE, _tabulate_noise_gain), _SPECTRUM_PLOT),
+        at_once=True,
         verdict=lambda call: f"Decoding adds {call.result:.2f} dB of noise.",
         takes_image=False,
     ),
-    _entry(
+    Entry(
         "coded.pulse_times",
-        "pulse-times",
-        "List a code's pulses",
-        (Output("pulses", "pulse times", Kind.TABLE, whole_result), _SPECTRUM),
+        command="pulse-times",
+        title="List a code's pulses",
+        outputs=(Output("pulses", "pulse times", Kind.TABLE, whole_result), _SPECTRUM_PLOT),
+        at_once=True,
         verdict=lambda call: f"The code has {len(call.result)} pulses.",
         takes_image=False,
     ),
     Entry(
-        "coded.decode_sweep", "decode-sweep", "Decode a sweep", (Output("image", "decoded", Kind.IMAGE, whole_result),)
+        "coded.decode_sweep",
+        command="decode-sweep",
+        title="Decode a sweep",
+        outputs=(Output("image", "decoded", Kind.IMAGE, whole_result),),
     ),
-    model_entry("coded.sweep_psf", "sweep-psf", "sweep"),
-    _entry(
+    model_entry("coded.sweep_psf", command="sweep-psf", title="sweep"),
+    Entry(
         "coded.decode_video",
-        "decode-video",
-        "Decode a masked video",
-        (Output("video", "decoded", Kind.IMAGE, whole_result, stretched=True),),
-        grid=_finer,
+        command="decode-video",
+        title="Decode a masked video",
+        outputs=(Output("video", "decoded", Kind.IMAGE, whole_result, stretched=True),),
+        at_once=True,
+        grid=_grid_of_decoded_video,
     ),
-    _entry(
+    Entry(
         "coded.label_crops",
-        "label-crops",
-        "Label blurred crops",
-        (Output("table", "labels", Kind.TABLE, whole_result),),
-        verdict=_about_labels,
+        command="label-crops",
+        title="Label blurred crops",
+        outputs=(Output("table", "labels", Kind.TABLE, whole_result),),
+        at_once=True,
+        verdict=_describe_labels,
     ),
 )

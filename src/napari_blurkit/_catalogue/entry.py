@@ -8,20 +8,27 @@ from functools import cached_property, partial
 from pathlib import Path
 from pkgutil import resolve_name
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._core.options import LIKE
-from napari_blurkit._plots.plot import Plot
+from napari_blurkit._plots.plot import Plot, Rows
 from napari_blurkit.io.formats import holds_no_floats
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Options = Mapping[str, Any]
+"""The keyword arguments of a call."""
 Grid = dict[str, tuple[float, float]]
 """For some axes, where a result's first pixel lies in the source, and its step, in the source's pixels."""
 
-_GROUPS = {"psf": "PSF", "metrics": "Measure", "maps": "Blur map", "coded": "Coded exposure"}
+_GROUP_TITLES = {"psf": "PSF", "metrics": "Measure", "maps": "Blur map", "coded": "Coded exposure"}
 
 
 class Kind(Enum):
@@ -52,8 +59,18 @@ class Call:
     """A function's input, options and result."""
 
     image: xr.DataArray
-    options: Mapping[str, Any]
+    options: Options
     result: Any
+
+    def source(self, leading: str) -> InputArray:
+        """Letter the input's axes as the function did. An unlabelled axis before the plane is called `leading`."""
+        return as_input(self.image, self.options.get("axes"), leading)
+
+    def drawn_box(self) -> Box:
+        """Return the box around the last shape that was drawn on an image or a video, or else all of its plane."""
+        sizes = self.source("T").array.sizes
+        plane = Box.of((sizes["Y"], sizes["X"]))
+        return last_box(self.options.get("shapes"), plane, 1)
 
 
 @dataclass(frozen=True)
@@ -61,11 +78,12 @@ class Output:
     """One part of a function's result."""
 
     field: str
+    """Its key in `Results`, and the name of its flag in the shell."""
     title: str
     kind: Kind
     pick: Callable[[Call], Any] | None = None
     """How to get it, if it is not that field of the result."""
-    limits: Callable[[Mapping[str, Any]], tuple[float, float] | None] = lambda options: None
+    limits: Callable[[Options], tuple[float, float] | None] = lambda options: None
     """The ends of a map's colour bar, given the options. None leaves them to the data."""
     classes: tuple[tuple[str, str], ...] = ()
     """The name and the colour of labels 1, 2 and so on."""
@@ -79,10 +97,10 @@ class Output:
     """Whether its layer starts out of sight."""
     named_by: str = ""
     """An option whose every value gets a layer of its own, with the value in its name, so that they can be compared."""
-    has_own_scale: Callable[[Mapping[str, Any]], bool] = lambda options: False
+    has_own_scale: Callable[[Options], bool] = lambda options: False
     """Given the options, whether an image is a statistic that neither the source's contrast nor its dtype suits."""
 
-    def variant(self, options: Mapping[str, Any]) -> list[str]:
+    def variant(self, options: Options) -> list[str]:
         """List the words that tell this output from the same one under other options."""
         return [str(options[self.named_by])] if self.named_by else []
 
@@ -95,6 +113,23 @@ class Output:
 def whole_result(call: Call) -> Any:
     """Pick a result that has only one part."""
     return call.result
+
+
+def result_as_text(call: Call) -> str:
+    """Give the verdict of a result that can put itself into words."""
+    return str(call.result)
+
+
+def plot_output(
+    draw: Callable[["Figure", Any], Rows | None], subject: Callable[[Call], object] = whole_result
+) -> Output:
+    """Describe the output in which `draw` plots what `subject` picks. If that is None, there is no plot."""
+
+    def pick_plot(call: Call) -> Plot | None:
+        picked = subject(call)
+        return None if picked is None else Plot(draw, picked)
+
+    return Output("plot", "plot", Kind.PLOT, pick_plot)
 
 
 @dataclass(frozen=True)
@@ -113,11 +148,11 @@ class Entry:
     """Whether it looks at all of its input when it is called, so that it cannot be run on a part at a time."""
     keeps: str | None = None
     """If it takes only one place on the axes other than Y, X and these, the viewer gives it the one in view."""
-    spans: Callable[[Mapping[str, Any]], str] = lambda options: ""
+    spans: Callable[[Options], str] = lambda options: ""
     """Given the options, the axes that it needs all of, though the results still have them."""
     verdict: Callable[[Call], str] = lambda call: ""
     """What to tell the user about a result."""
-    settles: Callable[[xr.DataArray, Mapping[str, Any]], dict[str, Any]] | None = None
+    settles: Callable[[xr.DataArray, Options], dict[str, Any]] | None = None
     """Given a whole image and the options, the `encoding` that makes a call on any part of it decide alike."""
     grid: Callable[[Call], Grid] = lambda call: {}
     """Where the images lie, if not on the source's grid."""
@@ -127,13 +162,15 @@ class Entry:
     @property
     def function(self) -> Callable[..., Any]:
         """The function itself, imported only now."""
-        return resolve_name(f"napari_blurkit:{self.name}")  # type: ignore[no-any-return]
+        function: Callable[..., Any] = resolve_name(f"napari_blurkit:{self.name}")
+        return function
 
     @property
     def full_title(self) -> str:
         """The title after its group, for a list of all functions."""
-        group = self.name.split(".")[0]
-        return f"{_GROUPS.get(group, group.capitalize())}: {self.title}"
+        subpackage = self.name.split(".")[0]
+        group = _GROUP_TITLES.get(subpackage, subpackage.capitalize())
+        return f"{group}: {self.title}"
 
     @property
     def is_model(self) -> bool:
@@ -147,24 +184,27 @@ class Entry:
 
     def results(self, array: Any, /, **options: Any) -> "Results":
         """Call the function, and return its outputs by field."""
-        if self.is_model and (axes := options.pop("axes", None)):
-            array = as_input(array, axes, "Z").array
         if self.is_model:
+            axes = options.pop("axes", None)  # A model has no such option, so the image must carry its labels.
+            if axes:
+                array = as_input(array, axes, "Z").array
             result = self.function(**options, like=array)
+        elif self.takes_image:
+            result = self.function(array, **options)
         else:
-            result = self.function(*[array] * self.takes_image, **options)
+            result = self.function(**options)
+
         call = Call(array, options, result)
-        results = Results(
-            (output.field, output.pick(call) if output.pick else getattr(call.result, output.field))
-            for output in self.outputs
-        )
+        results = Results()
+        for output in self.outputs:
+            results[output.field] = output.pick(call) if output.pick else getattr(result, output.field)
         results.whole = result
         results.describe = partial(self.verdict, call)
         results.grid = self.grid(call)
         results.depths = self.depths_for(array, options)
         return results
 
-    def depths_for(self, array: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    def depths_for(self, array: Any, options: Options) -> dict[str, Any]:
         """Give the dtype of `array` to each output that is on its scale."""
         images = [output for output in self.outputs if output.kind is Kind.IMAGE]
         return {output.field: array.dtype for output in images if not output.has_own_scale(options)}
@@ -176,7 +216,9 @@ class Results(dict[str, Any]):
     whole: Any = None
     """What the function returned."""
     describe: Callable[[], str] = str
+    """Makes the `verdict`, which is empty by default."""
     grid: Mapping[str, tuple[float, float]] = MappingProxyType({})
+    """Where the images lie, if not on the source's grid."""
     depths: Mapping[str, Any] = MappingProxyType({})
     """The source's dtype, for each field that is in its units."""
 
@@ -187,14 +229,22 @@ class Results(dict[str, Any]):
 
     def to_save(self, paths: Mapping[str, Any]) -> list[tuple[Any, Any]]:
         """Pair the path of each field with its content, as `write_all` takes them. What was not made is left out."""
-        return [(path, self._fit(field, path)) for field, path in paths.items() if path and self[field] is not None]
+        contents = []
+        for field, path in paths.items():
+            if path and self[field] is not None:
+                contents.append((path, self._content_for_file(field, path)))
+        return contents
 
-    def _fit(self, field: str, path: Any) -> Any:
+    def _content_for_file(self, field: str, path: str | Path) -> Any:
         """Draw a plot, and round an image to its source's 8 or 16 bits for a format that holds no floats."""
-        content, depth = self[field], self.depths.get(field)
+        content = self[field]
         if isinstance(content, Plot):
             return content.picture()
-        if depth is not None and depth.kind == "u" and content.dtype.kind == "f" and holds_no_floats(Path(path)):
-            rounded = np.nan_to_num(content.data).clip(0, np.iinfo(depth).max).round()
-            return content.copy(data=rounded.astype(depth))
+        source_dtype = self.depths.get(field)
+        if source_dtype is None:
+            return content
+        became_float = source_dtype.kind == "u" and content.dtype.kind == "f"
+        if became_float and holds_no_floats(Path(path)):
+            rounded = np.nan_to_num(content.data).clip(0, np.iinfo(source_dtype).max).round()
+            return content.copy(data=rounded.astype(source_dtype))
         return content

@@ -1,111 +1,128 @@
 """The entries of the Motion dock. Each title answers the question of what is known about the motion."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
-from napari_blurkit._arrays.inputs import as_input
-from napari_blurkit._catalogue import reports
-from napari_blurkit._catalogue.entry import Call, Entry, Kind, Output, whole_result
-from napari_blurkit._catalogue.video import FRAME_REPORTS, from_first
-from napari_blurkit._plots import motion
-from napari_blurkit._plots.plot import Plot
+import pandas as pd
 
-_entry = partial(Entry, at_once=True)
+from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, plot_output, result_as_text, whole_result
+from napari_blurkit._catalogue.video import FRAME_REPORTS, grid_from_first_frame
+from napari_blurkit._core.typing import Kernel
+from napari_blurkit._plots.motion import plot_camera_response, plot_psf_grid
 
 
-def _drawn(image: Output, psfs: Any, path: Any) -> tuple[Output, ...]:
+def _blur_outputs(
+    pick_psfs: Callable[[Call], Kernel | None], pick_path: Callable[[Call], pd.DataFrame | None]
+) -> tuple[Output, ...]:
+    """List the outputs that show which blur was undone."""
     return (
-        image,
-        Output("psfs", "local PSFs", Kind.KERNEL, psfs, drawn=True),
-        Output("path", "path", Kind.TABLE, path, drawn=True),
-        Output(
-            "plot", "plot", Kind.PLOT, lambda call: None if (grid := psfs(call)) is None else Plot(motion.psfs, grid)
+        Output("psfs", "local PSFs", Kind.KERNEL, pick_psfs, drawn=True),
+        Output("path", "path", Kind.TABLE, pick_path, drawn=True),
+        plot_output(plot_psf_grid, pick_psfs),
+    )
+
+
+def _deblur_entry(name: str, command: str, title: str) -> Entry:
+    """Describe a function that returns a `Deblurred`."""
+    return Entry(
+        name,
+        command=command,
+        title=title,
+        outputs=(
+            Output("image", "deblurred", Kind.IMAGE),
+            *_blur_outputs(lambda call: call.result.psfs, lambda call: call.result.path),
         ),
+        at_once=True,
+        verdict=result_as_text,
     )
 
 
-def _deblur(name: str, title: str) -> Entry:
-    outputs = _drawn(
-        Output("image", "deblurred", Kind.IMAGE), lambda call: call.result.psfs, lambda call: call.result.path
-    )
-    return _entry(f"motion.deblur_{name}", f"deblur-{name}", title, outputs, verdict=reports.in_words)
-
-
-def _given_path(call: Call) -> Any:
+def _given_blur(call: Call) -> Any:
+    """Rebuild the blur from the homographies, since `deblur_path` returns only the image."""
     from napari_blurkit.motion.known import along_path  # The catalogue itself imports no method.
 
-    options = call.options
-    return along_path(as_input(call.image, options.get("axes"), "I"), options["homographies"], options.get("weights"))
+    return along_path(call.source("I"), call.options["homographies"], call.options.get("weights"))
+
+
+def _grid_of_panorama(call: Call) -> Grid:
+    top, left = call.result.attrs["corner"]
+    return {"Y": (top, 1), "X": (left, 1)}
 
 
 MOTIONS = (
-    _deblur("linear", "It is a straight streak"),
-    _entry(
+    _deblur_entry("motion.deblur_linear", command="deblur-linear", title="It is a straight streak"),
+    Entry(
         "motion.estimate_linear",
-        "estimate-linear",
-        "It is a streak, to be measured",
-        (Output("table", "streaks", Kind.TABLE),),
-        verdict=reports.in_words,
+        command="estimate-linear",
+        title="It is a streak, to be measured",
+        outputs=(Output("table", "streaks", Kind.TABLE),),
+        at_once=True,
+        verdict=result_as_text,
     ),
-    _deblur("spin", "It is a turn or a zoom"),
-    _deblur("points", "Where streaks start and end"),
-    _deblur("tracks", "The tracks of some marks"),
-    _entry(
+    _deblur_entry("motion.deblur_spin", command="deblur-spin", title="It is a turn or a zoom"),
+    _deblur_entry("motion.deblur_points", command="deblur-points", title="Where streaks start and end"),
+    _deblur_entry("motion.deblur_tracks", command="deblur-tracks", title="The tracks of some marks"),
+    Entry(
         "motion.deblur_path",
-        "deblur-path",
-        "Its homographies",
-        _drawn(
+        command="deblur-path",
+        title="Its homographies",
+        outputs=(
             Output("image", "deblurred", Kind.IMAGE, whole_result),
-            lambda call: _given_path(call).psfs(),
-            lambda call: _given_path(call).traces(),
+            *_blur_outputs(lambda call: _given_blur(call).psfs(), lambda call: _given_blur(call).traces()),
         ),
-        verdict=lambda call: _given_path(call).summary(),
+        at_once=True,
+        verdict=lambda call: _given_blur(call).summary(),
     ),
-    _deblur("log", "A stage's or gyroscope's log"),
-    _deblur("hybrid", "A fast video of it"),
-    _deblur("objects", "Which objects moved"),
-    _deblur("shake", "Nothing: the camera shook"),
-    _entry(
+    _deblur_entry("motion.deblur_log", command="deblur-log", title="A stage's or gyroscope's log"),
+    _deblur_entry("motion.deblur_hybrid", command="deblur-hybrid", title="A fast video of it"),
+    _deblur_entry("motion.deblur_objects", command="deblur-objects", title="Which objects moved"),
+    _deblur_entry("motion.deblur_shake", command="deblur-shake", title="Nothing: the camera shook"),
+    Entry(
         "motion.deblur_video",
-        "deblur-video",
-        "The frames before and after",
-        (Output("video", "deblurred", Kind.IMAGE), *FRAME_REPORTS),
-        verdict=reports.in_words,
-        grid=from_first,
+        command="deblur-video",
+        title="The frames before and after",
+        outputs=(Output("video", "deblurred", Kind.IMAGE), *FRAME_REPORTS),
+        at_once=True,
+        verdict=result_as_text,
+        grid=grid_from_first_frame,
     ),
-    _entry(
+    Entry(
         "motion.panorama",
-        "panorama",
-        "It is a pan, to be joined",
-        (Output("image", "panorama", Kind.IMAGE, whole_result),),
+        command="panorama",
+        title="It is a pan, to be joined",
+        outputs=(Output("image", "panorama", Kind.IMAGE, whole_result),),
         consumes="T",
+        at_once=True,
         keeps="TIC",
-        grid=lambda call: {axis: (at, 1) for axis, at in zip("YX", call.result.attrs["corner"], strict=True)},
+        grid=_grid_of_panorama,
     ),
-    _entry(
+    Entry(
         "motion.deblur_pair",
-        "deblur-pair",
-        "A short, noisy exposure",
-        (Output("image", "deblurred", Kind.IMAGE, whole_result),),
+        command="deblur-pair",
+        title="A short, noisy exposure",
+        outputs=(Output("image", "deblurred", Kind.IMAGE, whole_result),),
+        at_once=True,
     ),
-    _entry(
+    Entry(
         "motion.merge_exposures",
-        "merge-exposures",
-        "An exposure bracket",
-        (
+        command="merge-exposures",
+        title="An exposure bracket",
+        outputs=(
             Output("image", "merged", Kind.IMAGE),
             Output("tone_mapped", "tone-mapped", Kind.IMAGE),
             Output("exposures", "table of exposures", Kind.TABLE),
             Output("curve", "response curve", Kind.TABLE, lambda call: call.result.response),
-            Output("plot", "plot", Kind.PLOT, lambda call: Plot(motion.response, call.result.response)),
+            plot_output(plot_camera_response, lambda call: call.result.response),
         ),
         consumes="T",
-        verdict=reports.in_words,
+        at_once=True,
+        verdict=result_as_text,
     ),
-    _entry(
+    Entry(
         "motion.upsample_map",
-        "upsample-map",
-        "A coarse depth map, to be enlarged",
-        (Output("map", "upsampled map", Kind.MAP, whole_result),),
+        command="upsample-map",
+        title="A coarse depth map, to be enlarged",
+        outputs=(Output("map", "upsampled map", Kind.MAP, whole_result),),
+        at_once=True,
     ),
 )

@@ -1,12 +1,14 @@
 """The entries of the PSF dock."""
 
-from napari_blurkit._catalogue import reports
-from napari_blurkit._catalogue.entry import Entry, Kind, Output, whole_result
-from napari_blurkit._plots import psf
-from napari_blurkit._plots.plot import Plot
+import pandas as pd
+
+from napari_blurkit._arrays.tables import axes_in
+from napari_blurkit._catalogue.entry import Call, Entry, Kind, Output, plot_output, result_as_text, whole_result
+from napari_blurkit._plots.psf import plot_edge_fit, plot_kernel, plot_mtf
+from napari_blurkit._plots.tables import plot_measures
 
 _KERNEL = Output("kernel", "PSF", Kind.KERNEL)
-KERNEL_PLOT = Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result.kernel))
+KERNEL_PLOT = plot_output(plot_kernel, lambda call: call.result.kernel)
 
 
 def model_entry(name: str, command: str, title: str) -> Entry:
@@ -15,26 +17,43 @@ def model_entry(name: str, command: str, title: str) -> Entry:
         name,
         command=command,
         title=f"Model: {title}",
+        outputs=(Output("kernel", f"{title} PSF", Kind.KERNEL, whole_result), plot_output(plot_kernel)),
         at_once=True,
         keeps="Z",
-        outputs=(
-            Output("kernel", f"{title} PSF", Kind.KERNEL, whole_result),
-            Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.kernel, call.result)),
-        ),
-        verdict=reports.about_kernel,
+        verdict=_describe_kernel,
     )
 
 
-def _model(name: str, title: str) -> Entry:
-    return model_entry(f"psf.{name}", f"psf-{name}", title)
+def _describe_kernel(call: Call) -> str:
+    shape = " x ".join(str(side) for side in call.result.shape)
+    return f"The kernel has {shape} pixels."
 
 
-WIDEFIELD = _model("widefield", "widefield")
+def _sigma_by_frame(call: Call) -> pd.DataFrame:
+    """Keep only each frame's place and sigma, and mark those that are not to be trusted as outliers."""
+    table = call.result
+    columns = [name for name in table if name[0].isupper() or name == "sigma"]
+    if not axes_in(table):
+        return table[columns]
+    return table[columns].assign(outlier=~table["reliable"])
+
+
+def _describe_widths(call: Call) -> str:
+    """Say how the width changes from frame to frame."""
+    sigma = call.result["sigma"]
+    verdict = f"Sigma goes from {sigma.min():.3g} to {sigma.max():.3g} px."
+    unreliable_count = int((~call.result["reliable"]).sum())
+    if unreliable_count:
+        verdict += f" {unreliable_count} of {len(sigma)} planes have a poor fit, or no edge."
+    return verdict
+
+
+WIDEFIELD = model_entry("psf.widefield", command="psf-widefield", title="widefield")
 MODELS = (
-    _model("gaussian", "Gaussian"),
-    _model("disc", "disc"),
-    _model("line", "line"),
-    _model("airy", "Airy"),
+    model_entry("psf.gaussian", command="psf-gaussian", title="Gaussian"),
+    model_entry("psf.disc", command="psf-disc", title="disc"),
+    model_entry("psf.line", command="psf-line", title="line"),
+    model_entry("psf.airy", command="psf-airy", title="Airy"),
     WIDEFIELD,
 )
 
@@ -43,58 +62,55 @@ PSFS = (
         "psf.from_edges",
         command="psf-edges",
         title="From edges",
-        at_once=True,
-        keeps="",
         outputs=(
             _KERNEL,
             Output("grid", "PSF grid", Kind.KERNEL),
             Output("edges", "edges", Kind.TABLE, marked="sigma"),
-            Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.edges, call.result)),
+            plot_output(plot_edge_fit),
         ),
-        verdict=reports.in_words,
+        at_once=True,
+        keeps="",
+        verdict=result_as_text,
     ),
     Entry(
         "psf.by_frame",
         command="psf-by-frame",
         title="From edges, frame by frame",
+        outputs=(Output("widths", "widths", Kind.TABLE, whole_result), plot_output(plot_measures, _sigma_by_frame)),
         at_once=True,
-        outputs=(
-            Output("widths", "widths", Kind.TABLE, whole_result),
-            Output("plot", "plot", Kind.PLOT, reports.widths_plot),
-        ),
-        verdict=reports.about_widths,
+        verdict=_describe_widths,
     ),
     Entry(
         "psf.slanted_edge",
         command="mtf",
         title="MTF of a slanted edge",
-        at_once=True,
-        keeps="C",
         outputs=(
             Output("channels", "MTF figures", Kind.TABLE),
             Output("curves", "MTF curves", Kind.TABLE),
             Output("spread", "edge and line spread", Kind.TABLE),
-            Output("plot", "plot", Kind.PLOT, lambda call: Plot(psf.mtf, call.result)),
+            plot_output(plot_mtf),
         ),
-        verdict=reports.in_words,
+        at_once=True,
+        keeps="C",
+        verdict=result_as_text,
     ),
     Entry(
         "psf.from_corner",
         command="psf-corner",
         title="From a corner",
+        outputs=(_KERNEL, KERNEL_PLOT),
         at_once=True,
         keeps="",
-        outputs=(_KERNEL, KERNEL_PLOT),
-        verdict=reports.in_words,
+        verdict=result_as_text,
     ),
     Entry(
         "psf.from_points",
         command="psf-points",
         title="From beads or stars",
+        outputs=(_KERNEL, Output("points", "beads", Kind.TABLE, marked="fwhm X"), KERNEL_PLOT),
         at_once=True,
         keeps="ZI",
-        outputs=(_KERNEL, Output("points", "beads", Kind.TABLE, marked="fwhm X"), KERNEL_PLOT),
-        verdict=reports.in_words,
+        verdict=result_as_text,
     ),
     *MODELS,
 )

@@ -1,40 +1,42 @@
 """The entries of the Video dock."""
 
-from functools import partial
-
-from napari_blurkit._arrays.box import Box
-from napari_blurkit._arrays.inputs import as_input
-from napari_blurkit._arrays.regions import last_box
-from napari_blurkit._catalogue import reports
-from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, whole_result
-from napari_blurkit._plots import video
-from napari_blurkit._plots.plot import Plot
+from napari_blurkit._catalogue.entry import Call, Entry, Grid, Kind, Output, plot_output, result_as_text, whole_result
+from napari_blurkit._plots.video import plot_frames
 
 FRAME_REPORTS = (
     Output("frames", "table of frames", Kind.TABLE),
-    Output("plot", "plot", Kind.PLOT, lambda call: Plot(video.frames, call.result.frames)),
+    plot_output(plot_frames, lambda call: call.result.frames),
 )
 
 
-def from_first(call: Call) -> Grid:
+def grid_from_first_frame(call: Call) -> Grid:
     """Place a new video at the first frame that was used."""
-    axes = as_input(call.image, call.options.get("axes"), "T").axes
-    return {"T" if "T" in axes else "I": (call.options.get("first", 0), 1)}
+    time_axis = "T" if "T" in call.source("T").axes else "I"
+    return {time_axis: (call.options.get("first", 0), 1)}
 
 
-def _in_box(call: Call, factor: int = 1) -> Grid:
-    sizes = as_input(call.image, call.options.get("axes"), "T").array.sizes
-    box = last_box(call.options.get("shapes"), Box.of((sizes["Y"], sizes["X"])), 1)
-    return {axis: (side.start - 0.5 + 0.5 / factor, 1 / factor) for axis, side in (("Y", box.rows), ("X", box.cols))}
+def _grid_in_box(call: Call, factor: int = 1) -> Grid:
+    """Place an image over the box that was drawn. Its pixels are `factor` times smaller than the source's."""
+    box = call.drawn_box()
+    return {
+        "Y": (box.rows.start - 0.5 + 0.5 / factor, 1 / factor),
+        "X": (box.cols.start - 0.5 + 0.5 / factor, 1 / factor),
+    }
 
 
-_entry = partial(Entry, at_once=True, verdict=reports.in_words)
+def _grid_of_restored_frames(call: Call) -> Grid:
+    return grid_from_first_frame(call) | _grid_in_box(call)
 
-TURBULENCE = _entry(
+
+def _grid_of_super_resolved(call: Call) -> Grid:
+    return _grid_in_box(call, call.options.get("factor", 2))
+
+
+TURBULENCE = Entry(
     "video.remove_turbulence",
-    "remove-turbulence",
-    "Remove turbulence",
-    (
+    command="remove-turbulence",
+    title="Remove turbulence",
+    outputs=(
         Output("image", "restored", Kind.IMAGE),
         Output("registered", "registered mean", Kind.IMAGE, hidden=True),
         Output("fused", "sharpest patches", Kind.IMAGE, hidden=True),
@@ -42,40 +44,48 @@ TURBULENCE = _entry(
         Output("displacement", "displacement field", Kind.TABLE),
     ),
     consumes="T",
-    grid=_in_box,
+    at_once=True,
+    verdict=result_as_text,
+    grid=_grid_in_box,
 )
 
 VIDEOS = (
     TURBULENCE,
-    _entry(
+    Entry(
         "video.lucky_image",
-        "lucky-image",
-        "Lucky imaging",
-        (Output("image", "lucky image", Kind.IMAGE), *FRAME_REPORTS),
+        command="lucky-image",
+        title="Lucky imaging",
+        outputs=(Output("image", "lucky image", Kind.IMAGE), *FRAME_REPORTS),
         consumes="T",
-        grid=_in_box,
+        at_once=True,
+        verdict=result_as_text,
+        grid=_grid_in_box,
     ),
-    _entry(
+    Entry(
         "video.restore_frames",
-        "restore-frames",
-        "Restore every frame",
-        (Output("video", "restored video", Kind.IMAGE), *FRAME_REPORTS),
-        grid=lambda call: from_first(call) | _in_box(call),
+        command="restore-frames",
+        title="Restore every frame",
+        outputs=(Output("video", "restored video", Kind.IMAGE), *FRAME_REPORTS),
+        at_once=True,
+        verdict=result_as_text,
+        grid=_grid_of_restored_frames,
     ),
-    _entry(
+    Entry(
         "video.stabilize",
-        "stabilize",
-        "Stabilize",
-        (Output("video", "stabilized", Kind.IMAGE), *FRAME_REPORTS),
-        grid=from_first,
+        command="stabilize",
+        title="Stabilize",
+        outputs=(Output("video", "stabilized", Kind.IMAGE), *FRAME_REPORTS),
+        at_once=True,
+        verdict=result_as_text,
+        grid=grid_from_first_frame,
     ),
     Entry(
         "video.super_resolve",
-        "super-resolve",
-        "Super-resolve",
-        (Output("image", "super-resolved", Kind.IMAGE, whole_result),),
+        command="super-resolve",
+        title="Super-resolve",
+        outputs=(Output("image", "super-resolved", Kind.IMAGE, whole_result),),
         consumes="T",
         at_once=True,
-        grid=lambda call: _in_box(call, call.options.get("factor", 2)),
+        grid=_grid_of_super_resolved,
     ),
 )

@@ -1,47 +1,52 @@
-"""Plots of codes and of plans."""
+"""Plots of shutter codes, and of plans for an exposure."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_blurkit._plots.plot import name_panel
+from napari_blurkit._plots.plot import add_legend, label_panel
 from napari_blurkit._plots.tables import MARKED
 from napari_blurkit.coded.codes import chops_of, power_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from napari_blurkit.coded import Plan
 
-def spectrum(figure: "Figure", subject: tuple[str, float | None]) -> None:
-    """Show a code, above what it keeps of each frequency at a blur's length, beside an open shutter."""
-    chops, frequencies = chops_of(subject[0]), np.linspace(0, 0.5, 2001)
-    pulses, panel = figure.subplots(2, height_ratios=(1, 5))
-    pulses.stairs(chops, fill=True)
-    pulses.set(yticks=[], xlim=(0, len(chops)))
-    name_panel(pulses, "code", "")
-    for name, one, colour in (("open shutter", np.ones(len(chops)), "gray"), ("code", chops, "C0")):
-        gains = np.sqrt(power_of(one, subject[1] or len(chops), frequencies))
-        panel.semilogy(frequencies, gains, color=colour, linewidth=1, label=name)
-    panel.set(ylim=(1e-3, 1), xlim=(0, 0.5))
-    panel.legend(fontsize="small", frameon=False, ncols=2, loc="upper right")
-    name_panel(panel, "contrast kept", "cycles/px")
+_METHOD_COLOURS = {"parabolic sweep": "C1", "fluttered shutter": "C0", "short exposure": "C2", "open shutter": "gray"}
+_BOUND_COLUMNS = {"parabolic sweep": "sweep bound", "fluttered shutter": "flutter bound"}
 
 
-def plan(figure: "Figure", planned: Any) -> None:
+def plot_spectrum(figure: "Figure", code_and_length: tuple[str, float | None]) -> None:
+    """Show a code, above its MTF and an open shutter's. Without a length, the blur has one pixel for each chop."""
+    code, length = code_and_length
+    chops = chops_of(code)
+    code_panel, mtf_panel = figure.subplots(2, height_ratios=(1, 5))
+    code_panel.stairs(chops, fill=True)
+    code_panel.set(yticks=[], xlim=(0, len(chops)))
+    label_panel(code_panel, "code", "")
+
+    frequencies = np.linspace(0, 0.5, 2001)
+    open_shutter = np.ones(len(chops))
+    for label, shutter, colour in (("open shutter", open_shutter, "gray"), ("code", chops, "C0")):
+        mtf = np.sqrt(power_of(shutter, length or len(chops), frequencies))
+        mtf_panel.semilogy(frequencies, mtf, color=colour, linewidth=1, label=label)
+    mtf_panel.set(ylim=(1e-3, 1), xlim=(0, 0.5))
+    add_legend(mtf_panel, ncols=2, loc="upper right")
+    label_panel(mtf_panel, "contrast kept", "cycles/px")
+
+
+def plot_plan(figure: "Figure", plan: "Plan") -> None:
     """Plot each method's gain by the amount of light, under its bound, and mark the amount at hand."""
-    panel, curves = figure.subplots(), planned.curves
-    for name, colour, bound in (
-        ("parabolic sweep", "C1", "sweep bound"),
-        ("fluttered shutter", "C0", "flutter bound"),
-        ("short exposure", "C2", ""),
-        ("open shutter", "gray", ""),
-    ):
-        panel.loglog(curves["electrons"], curves[name], color=colour, label=name)
-        if bound:
-            panel.loglog(curves["electrons"], curves[bound], ":", color=colour, linewidth=1)
-    panel.axvline(planned.electrons, color=MARKED, linewidth=1)
+    panel = figure.subplots()
+    electrons = plan.curves["electrons"]
+    for method, colour in _METHOD_COLOURS.items():
+        panel.loglog(electrons, plan.curves[method], color=colour, label=method)
+        if method in _BOUND_COLUMNS:
+            panel.loglog(electrons, plan.curves[_BOUND_COLUMNS[method]], ":", color=colour, linewidth=1)
+    panel.axvline(plan.electrons, color=MARKED, linewidth=1)
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
-    panel.legend(fontsize="small", frameon=False)
-    name_panel(panel, "SNR over a short exposure's (dotted: bounds)", "electrons in the short exposure")
+    add_legend(panel)
+    label_panel(panel, "SNR over a short exposure's (dotted: bounds)", "electrons in the short exposure")

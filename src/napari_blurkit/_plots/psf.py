@@ -3,86 +3,125 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from napari_blurkit._plots.plot import name_panel
+from napari_blurkit._core.typing import Array
+from napari_blurkit._plots.plot import add_legend, label_panel
 from napari_blurkit._plots.tables import MARKED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from napari_blurkit.deblur import Sharpening
+    from napari_blurkit.psf import MTF, EdgeFit
 
-def edges(figure: "Figure", fit: Any) -> None:
+_CHANNEL_COLOURS = {"red": "tab:red", "green": "tab:green", "blue": "tab:blue", "brightness": "tab:gray"}
+_NYQUIST = 0.5
+"""In cycles a pixel."""
+
+
+def plot_edge_fit(figure: "Figure", fit: "EdgeFit") -> None:
     """Plot the pooled edge, the two plots that name its family, and how the edges differ by direction and place."""
-    (profile, correlation), (probability, direction), (field, image) = figure.subplots(3, 2)
-    curves, table = fit.profile, fit.edges[fit.edges["used"]]
-    profile.plot(curves["distance"], curves["measured"], ".", markersize=3)
-    profile.plot(curves["distance"], curves["fitted"], color=MARKED, linewidth=1)
-    name_panel(profile, f"edge, {fit.family} fit", "px")
-
-    correlation.plot(fit.correlation["lambda"], fit.correlation["correlation"], linewidth=1)
-    best = fit.correlation["lambda"][fit.correlation["correlation"].idxmax()]
-    correlation.axvline(best, color=MARKED, linewidth=1)
-    name_panel(correlation, "correlation", "Tukey's λ")
-
-    known = curves.dropna()
-    probability.plot(known["distance"], known["quantile"], ".", markersize=3)
-    if len(known) > 1:
-        ends = known["distance"].to_numpy()[[0, -1]]
-        line = np.polyval(np.polyfit(known["distance"], known["quantile"], 1), ends)
-        probability.plot(ends, line, color=MARKED, linewidth=1)
-    name_panel(probability, f"quantiles, λ = {best:.2f}", "px")
-
-    turn, (wide, narrow) = np.linspace(0, 180, 61), fit.sigmas
-    direction.plot(table["direction"] % 180, table["sigma"], ".", markersize=3)
-    offset = np.radians(turn - fit.angle)
-    direction.plot(turn, np.hypot(wide * np.cos(offset), narrow * np.sin(offset)), color=MARKED, linewidth=1)
-    direction.set(xticks=[0, 90, 180], ylim=(0, 1.3 * max(wide, table["sigma"].max())))
-    name_panel(direction, "sigma, px", "direction, °")
-
-    figure.colorbar(field.scatter(table["column"], table["row"], 9, table["sigma"], cmap="turbo"), ax=field)
-    field.invert_yaxis()
-    name_panel(field, "sigma by place", "px")
-    _picture(image, np.asarray(fit.kernel), "kernel")
+    panels = figure.subplots(3, 2)
+    used_edges = fit.edges[fit.edges["used"]]
+    best_lambda = fit.correlation["lambda"][fit.correlation["correlation"].idxmax()]
+    _plot_edge_profile(panels[0, 0], fit)
+    _plot_ppcc(panels[0, 1], fit.correlation, best_lambda)
+    _plot_quantiles(panels[1, 0], fit.profile.dropna(), best_lambda)
+    _plot_sigma_by_direction(panels[1, 1], fit, used_edges)
+    _plot_sigma_by_position(figure, panels[2, 0], used_edges)
+    _show_kernel(panels[2, 1], np.asarray(fit.kernel), "kernel")
 
 
-def mtf(figure: "Figure", measured: Any) -> None:
+def plot_mtf(figure: "Figure", mtf: "MTF") -> None:
     """Plot each channel's MTF, above the edge spread and the line spread."""
-    panels = figure.subplot_mosaic("aa;bc")
-    for name in measured.curves.columns[1:]:
-        color = {"red": "tab:red", "green": "tab:green", "blue": "tab:blue", "brightness": "tab:gray"}.get(name)
-        panels["a"].plot(measured.frequency, measured.curves[name], color=color, linewidth=1, label=name)
-    panels["a"].plot([measured.mtf50, measured.mtf10], [0.5, 0.1], "o", color=MARKED, fillstyle="none")
-    panels["a"].axvline(0.5, color="gray", linestyle=":", linewidth=1)
-    panels["a"].legend(fontsize="small", frameon=False)
-    name_panel(panels["a"], "MTF", "cycles/px")
-    near = measured.spread[measured.spread["distance"].abs() < np.fmax(2 / measured.mtf50, 4)]
-    for panel, name in ((panels["b"], "edge"), (panels["c"], "line")):
-        panel.plot(near["distance"], near[name], linewidth=1)
-        name_panel(panel, f"{name} spread", "px")
+    panels = figure.subplot_mosaic([["mtf", "mtf"], ["edge", "line"]])
+    panel = panels["mtf"]
+    for channel in mtf.curves.columns[1:]:
+        colour = _CHANNEL_COLOURS.get(channel)
+        panel.plot(mtf.frequency, mtf.curves[channel], color=colour, linewidth=1, label=channel)
+    panel.plot([mtf.mtf50, mtf.mtf10], [0.5, 0.1], "o", color=MARKED, fillstyle="none")
+    panel.axvline(_NYQUIST, color="gray", linestyle=":", linewidth=1)
+    add_legend(panel)
+    label_panel(panel, "MTF", "cycles/px")
+
+    max_distance = np.fmax(2 / mtf.mtf50, 4)
+    near_edge = mtf.spread[mtf.spread["distance"].abs() < max_distance]
+    for name in ("edge", "line"):
+        panels[name].plot(near_edge["distance"], near_edge[name], linewidth=1)
+        label_panel(panels[name], f"{name} spread", "px")
 
 
-def kernel(figure: "Figure", psf: Any) -> None:
-    """Show a kernel. Of a volume, show the middle plane and a cut along Z."""
-    values = np.asarray(psf.isel(C=0) if "C" in psf.dims else psf)
-    if "Z" not in psf.dims:
-        _picture(figure.subplots(), np.hstack(list(values.reshape(-1, *values.shape[-2:]))), "kernel")
+def plot_kernel(figure: "Figure", psf: xr.DataArray) -> None:
+    """Show a kernel's first channel. Of a volume, show the middle plane and a cut along Z."""
+    if "C" in psf.dims:
+        psf = psf.isel(C=0)
+    values = np.asarray(psf)
+    if "Z" in psf.dims:
+        lateral_panel, axial_panel = figure.subplots(1, 2)
+        _show_kernel(lateral_panel, values[len(values) // 2], "YX")
+        _show_kernel(axial_panel, values[:, values.shape[1] // 2], "ZX")
+        axial_panel.set_aspect("auto")
     else:
-        above, beside = figure.subplots(1, 2)
-        _picture(above, values[len(values) // 2], "YX")
-        _picture(beside, values[:, values.shape[1] // 2], "ZX")
-        beside.set_aspect("auto")
+        planes = values.reshape(-1, *values.shape[-2:])
+        _show_kernel(figure.subplots(), np.hstack(list(planes)), "kernel")
 
 
-def filter_profile(figure: "Figure", sharpening: Any) -> None:
+def plot_filter_gain(figure: "Figure", sharpening: "Sharpening[Any]") -> None:
     """Plot how much a filter raises each frequency."""
     panel = figure.subplots()
     panel.plot(sharpening.profile["frequency"], sharpening.profile["gain"])
     panel.axhline(1, color="gray", linestyle=":", linewidth=1)
-    name_panel(panel, "gain", "cycles/px")
+    label_panel(panel, "gain", "cycles/px")
 
 
-def _picture(panel: "Axes", values: Any, title: str) -> None:
-    rows, cols = np.array(values.shape) / 2
-    panel.imshow(values, "magma", extent=(-cols, cols, rows, -rows), interpolation="nearest", vmin=0)
-    name_panel(panel, title, "px")
+def _plot_edge_profile(panel: "Axes", fit: "EdgeFit") -> None:
+    profile = fit.profile
+    panel.plot(profile["distance"], profile["measured"], ".", markersize=3)
+    panel.plot(profile["distance"], profile["fitted"], color=MARKED, linewidth=1)
+    label_panel(panel, f"edge, {fit.family} fit", "px")
+
+
+def _plot_ppcc(panel: "Axes", correlation: pd.DataFrame, best_lambda: float) -> None:
+    panel.plot(correlation["lambda"], correlation["correlation"], linewidth=1)
+    panel.axvline(best_lambda, color=MARKED, linewidth=1)
+    label_panel(panel, "correlation", "Tukey's λ")
+
+
+def _plot_quantiles(panel: "Axes", profile: pd.DataFrame, best_lambda: float) -> None:
+    """Draw the probability plot, with the straight line that fits it."""
+    panel.plot(profile["distance"], profile["quantile"], ".", markersize=3)
+    if len(profile) > 1:
+        coefficients = np.polyfit(profile["distance"], profile["quantile"], 1)
+        ends = profile["distance"].to_numpy()[[0, -1]]
+        panel.plot(ends, np.polyval(coefficients, ends), color=MARKED, linewidth=1)
+    label_panel(panel, f"quantiles, λ = {best_lambda:.2f}", "px")
+
+
+def _plot_sigma_by_direction(panel: "Axes", fit: "EdgeFit", edges: pd.DataFrame) -> None:
+    panel.plot(edges["direction"] % 180, edges["sigma"], ".", markersize=3)
+    major, minor = fit.sigmas
+    directions = np.linspace(0, 180, 61)
+    from_major_axis = np.radians(directions - fit.angle)
+    fitted = np.hypot(major * np.cos(from_major_axis), minor * np.sin(from_major_axis))
+    panel.plot(directions, fitted, color=MARKED, linewidth=1)
+    highest = max(major, edges["sigma"].max())
+    panel.set(xticks=[0, 90, 180], ylim=(0, 1.3 * highest))
+    label_panel(panel, "sigma, px", "direction, °")
+
+
+def _plot_sigma_by_position(figure: "Figure", panel: "Axes", edges: pd.DataFrame) -> None:
+    points = panel.scatter(edges["column"], edges["row"], s=9, c=edges["sigma"], cmap="turbo")
+    figure.colorbar(points, ax=panel)
+    panel.invert_yaxis()
+    label_panel(panel, "sigma by place", "px")
+
+
+def _show_kernel(panel: "Axes", plane: Array, title: str) -> None:
+    """Show a plane of a kernel, with its centre at 0."""
+    half_height, half_width = np.array(plane.shape) / 2
+    extent = (-half_width, half_width, half_height, -half_height)
+    panel.imshow(plane, cmap="magma", extent=extent, interpolation="nearest", vmin=0)
+    label_panel(panel, title, "px")

@@ -5,43 +5,60 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from napari_blurkit._arrays.tables import axes_in
-from napari_blurkit._plots.plot import Rows
-from napari_blurkit._plots.tables import MARKED
+from napari_blurkit._plots.plot import Rows, add_legend, set_title
+from napari_blurkit._plots.tables import MARKED, split_by
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LEGEND_BESIDE_TITLE = {
+    "ncols": 3,
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 0.95),
+    "handletextpad": 0.2,
+    "columnspacing": 0.8,
+    "handlelength": 1,
+}
 
-def frames(figure: "Figure", table: pd.DataFrame) -> Rows:
+
+def plot_frames(figure: "Figure", table: pd.DataFrame) -> Rows:
     """Plot each frame's quality, marking the used and the spoilt ones, above its drift."""
-    (*others, along), (quality, drift) = axes_in(table), figure.subplots(2, sharex=True)
-    rows, is_spoilt = {}, table["fault"] != ""
+    *other_axes, time_axis = axes_in(table)
+    quality_panel, drift_panel = figure.subplots(2, sharex=True)
+    rows = _plot_quality(quality_panel, table, time_axis)
+    rows |= _plot_drift(drift_panel, split_by(table, other_axes), time_axis)
+    for panel, title in ((quality_panel, "quality"), (drift_panel, "drift, px")):
+        set_title(panel, title)
+        add_legend(panel, **_LEGEND_BESIDE_TITLE)
+    drift_panel.set_xlabel("frame")
+    drift_panel.locator_params("x", integer=True, min_n_ticks=1)
+    return rows
+
+
+def _plot_quality(panel: "Axes", table: pd.DataFrame, time_axis: str) -> Rows:
+    is_spoilt = table["fault"] != ""
     # A blank frame's quality means nothing, and would flatten the rest.
-    shown = table["quality"].clip(*table["quality"][~is_spoilt].agg(["min", "max"]))
-    for name, chosen, style, colour in (
+    sound_quality = table["quality"][~is_spoilt]
+    quality = table["quality"].clip(sound_quality.min(), sound_quality.max())
+    groups = (
         ("used", table["used"], ".", "C0"),
         ("not used", ~table["used"] & ~is_spoilt, ".", "gray"),
         ("spoilt", is_spoilt, "x", MARKED),
-    ):
-        if chosen.any():
-            line = quality.plot(table[along][chosen], shown[chosen], style, color=colour, label=name)[0]
-            rows[line] = table.index[chosen].to_numpy()
-    for n, (_, part) in enumerate(table.groupby(others) if others else [((), table)]):
+    )
+    rows = {}
+    for label, is_member, marker, colour in groups:
+        if is_member.any():
+            (line,) = panel.plot(table[time_axis][is_member], quality[is_member], marker, color=colour, label=label)
+            rows[line] = table.index[is_member].to_numpy()
+    return rows
+
+
+def _plot_drift(panel: "Axes", videos: list[pd.DataFrame], time_axis: str) -> Rows:
+    rows = {}
+    for index, video in enumerate(videos):
         for axis, colour in (("Y", "C1"), ("X", "C2")):
-            line = drift.plot(part[along], part[f"drift {axis} (px)"], color=colour, label=axis * (not n))[0]
-            rows[line] = part.index.to_numpy()
-    for panel, title in ((quality, "quality"), (drift, "drift, px")):
-        panel.set_title(title, loc="left", fontsize="medium", pad=3)
-        panel.legend(
-            fontsize="small",
-            frameon=False,
-            ncols=3,
-            loc="lower right",
-            bbox_to_anchor=(1, 0.95),
-            handletextpad=0.2,
-            columnspacing=0.8,
-            handlelength=1,
-        )
-    drift.set_xlabel("frame")
-    drift.locator_params("x", integer=True, min_n_ticks=1)
+            label = axis if index == 0 else ""  # The legend names each colour once.
+            (line,) = panel.plot(video[time_axis], video[f"drift {axis} (px)"], color=colour, label=label)
+            rows[line] = video.index.to_numpy()
     return rows
