@@ -5,7 +5,7 @@ import xarray as xr
 
 import napari_blurkit as bk
 from napari_blurkit._image.homographies import shutter_times, translation_matrices
-from napari_blurkit.motion.readings import Readings
+from napari_blurkit.motion.sensor_log import Readings
 
 PLAIN = "time (ms),x (µm),y (µm)\n0,1.5,-2\n10,2.5,-2.25\n20,1000.5,3\n"
 SAVED = {

@@ -1,9 +1,7 @@
 """Blur along a path. Each function is one way of learning the path, and all share one model and its solvers."""
 
 from napari_blurkit.motion.blur import Deblurred
-from napari_blurkit.motion.depth import upsample_map
-from napari_blurkit.motion.exposures import Merged, deblur_pair, merge_exposures
-from napari_blurkit.motion.frames import DeblurredVideo, deblur_video
+from napari_blurkit.motion.bracket import Merged, deblur_pair, merge_exposures
 from napari_blurkit.motion.hybrid import deblur_hybrid
 from napari_blurkit.motion.known import deblur_path, deblur_points, deblur_spin, deblur_tracks
 from napari_blurkit.motion.linear import Streak, deblur_linear, estimate_linear
@@ -11,6 +9,8 @@ from napari_blurkit.motion.log import deblur_log
 from napari_blurkit.motion.objects import deblur_objects
 from napari_blurkit.motion.shake import deblur_shake
 from napari_blurkit.motion.stitching import panorama
+from napari_blurkit.motion.upsampling import upsample_map
+from napari_blurkit.motion.video import DeblurredVideo, deblur_video
 
 __all__ = [
     "Deblurred",

@@ -24,9 +24,9 @@ from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.motion.arguments import Table, required
 from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place
-from napari_blurkit.motion.evidence import Evidence
+from napari_blurkit.motion.likelihood import Evidence
 from napari_blurkit.motion.path import Path, Poses, Sampled
-from napari_blurkit.motion.readings import Readings
+from napari_blurkit.motion.sensor_log import Readings
 from napari_blurkit.motion.shake import FocalLength
 from napari_blurkit.psf.results import voxel_size_of
 

@@ -14,9 +14,9 @@ from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import MEASURED, length_of, survey_of
-from napari_blurkit.motion.fitting import Family, known_path
-from napari_blurkit.motion.joint import solved_together
+from napari_blurkit.motion.multiframe import solved_together
 from napari_blurkit.motion.path import Poses
+from napari_blurkit.motion.pose_estimation import Family, known_path
 
 _STILL = Poses.of(np.eye(3)[np.newaxis], timed=False)
 

@@ -25,9 +25,9 @@ from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.sampling import read_brightness
 from napari_blurkit.motion.arguments import Image, Table, as_companion, required
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, length_of, trace_table
-from napari_blurkit.motion.following import Rig
-from napari_blurkit.motion.layer import body_of, is_textured, lengthened, restored, tightened
 from napari_blurkit.motion.linear import LEAST_SIDE, Angle, Length, streak_in
+from napari_blurkit.motion.object_layer import body_of, is_textured, lengthened, restored, tightened
+from napari_blurkit.motion.object_tracking import Rig
 from napari_blurkit.motion.path import LONGEST, Poses
 
 _MARGIN = 12

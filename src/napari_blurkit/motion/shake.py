@@ -19,8 +19,8 @@ from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.motion.blur import Blur, Deblurred, Place
-from napari_blurkit.motion.fitting import Family, blind_path
 from napari_blurkit.motion.path import Poses
+from napari_blurkit.motion.pose_estimation import Family, blind_path
 
 FocalLength = Annotated[float | None, Range(10, 1e6), Unset("unknown")]
 

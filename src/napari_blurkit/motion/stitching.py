@@ -15,8 +15,8 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._register.warp import warp_tile
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.motion.frames import LEAST_FRAMES, DutyCycle, Pan, restored_frame
 from napari_blurkit.motion.path import projected
+from napari_blurkit.motion.video import LEAST_FRAMES, DutyCycle, Pan, restored_frame
 from napari_blurkit.video.options import Channel, First, Last
 
 CORNER = "corner"

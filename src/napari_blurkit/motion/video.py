@@ -24,8 +24,8 @@ from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.sampling import most_textured_window, to_unit_range
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import MEASURED, survey_of
-from napari_blurkit.motion.evidence import Evidence
-from napari_blurkit.motion.joint import solved_together
+from napari_blurkit.motion.likelihood import Evidence
+from napari_blurkit.motion.multiframe import solved_together
 from napari_blurkit.motion.path import Poses
 from napari_blurkit.video.options import Channel, First, Last
 from napari_blurkit.video.overview import Overview

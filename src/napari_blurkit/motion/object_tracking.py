@@ -17,7 +17,7 @@ from napari_blurkit._register.rigid import ncc, subpixel_peak
 from napari_blurkit.motion.arguments import matrices_in
 from napari_blurkit.motion.blur import Place
 from napari_blurkit.motion.hybrid import Stream, through
-from napari_blurkit.motion.layer import body_of
+from napari_blurkit.motion.object_layer import body_of
 from napari_blurkit.motion.path import Poses, projected
 
 _FARTHEST, _DEPTHS = 100, 301

@@ -21,8 +21,8 @@ from napari_blurkit._inverse.fista import fista
 from napari_blurkit.deblur.estimate import noise_sigmas, pyramid_scales
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 from napari_blurkit.deblur.priors import L0Prior, MarginalPrior
-from napari_blurkit.motion.mixture import best_mixture
 from napari_blurkit.motion.path import Poses
+from napari_blurkit.motion.pose_refinement import best_mixture
 
 _PATCHES, _PATCH_IN_KERNELS, _LEAST_PATCH = 7, 2.6, 64
 _TURNING = 0.7
