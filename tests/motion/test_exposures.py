@@ -84,3 +84,13 @@ def test_saturation_is_found_despite_a_hot_pixel_and_a_flat_field():
     for times in ((1, 4, 16), None):
         ratios = bk.motion.merge_exposures(frames, times=times).image / light
         assert np.percentile(ratios, (5, 95)) == pytest.approx((1, 1), abs=0.05)
+
+
+def test_a_blank_exposure_is_named_and_only_a_bracket_is_told_to_leave_it_out():
+    light, blank = LIGHT[:64, :64], np.zeros((64, 64))
+    with pytest.raises(ValueError, match=r"Exposure 1 is blank\. Leave it out"):
+        bk.motion.merge_exposures(np.array([light, blank, 2 * light]))
+    with pytest.raises(ValueError, match=r"noisy exposure is blank.* noisy="):
+        bk.motion.deblur_pair(light, blank)
+    with pytest.raises(ValueError, match="long exposure is blank"):
+        bk.motion.deblur_pair(blank, light)

@@ -11,7 +11,7 @@ from scipy import ndimage
 import napari_blurkit as bk
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
-from napari_blurkit.motion.path import Poses, projected
+from napari_blurkit.motion.path import Poses, transform_points
 
 CENTRE = (40, 100)
 
@@ -64,7 +64,7 @@ def test_homographies(sharp, spun, gain, options):
 
 def test_a_spin_points_and_tracks_give_the_same_path(sharp, spun, gain):
     marks = np.array([(20, 20), (120, 30), (110, 140), (15, 150)])
-    places = projected(rotation_matrices(7 * (times := np.linspace(-0.5, 0.5, 5)), CENTRE, 1.04**times), marks)
+    places = transform_points(rotation_matrices(7 * (times := np.linspace(-0.5, 0.5, 5)), CENTRE, 1.04**times), marks)
     tracks = [(n, t, *places[t, n]) for n in range(4) for t in range(5)]
     for found in (
         bk.motion.deblur_spin(spun, angle=7, zoom=1.04, centre=CENTRE),
@@ -74,7 +74,7 @@ def test_a_spin_points_and_tracks_give_the_same_path(sharp, spun, gain):
     ):
         assert gain(found.image, spun, sharp) > 6
         trace = found.path.query("trace == 0")[["row", "column"]].to_numpy()
-        assert trace[-1] == pytest.approx(projected(spin(512)[-1], np.array([(17, 15.5)]))[0], abs=0.4)
+        assert trace[-1] == pytest.approx(transform_points(spin(512)[-1], np.array([(17, 15.5)]))[0], abs=0.4)
 
 
 def test_weights_lazy_series_and_colour(sharp, exposed, gain, counted):

@@ -5,7 +5,7 @@ import xarray as xr
 
 import napari_blurkit as bk
 from napari_blurkit._image.homographies import shutter_times, translation_matrices
-from napari_blurkit.motion.sensor_log import Readings
+from napari_blurkit.motion.sensor_log import SensorLog
 
 PLAIN = "time (ms),x (µm),y (µm)\n0,1.5,-2\n10,2.5,-2.25\n20,1000.5,3\n"
 SAVED = {
@@ -22,9 +22,9 @@ SAVED = {
 @pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
 def test_a_log_as_people_save_it(tmp_path, content):
     (path := tmp_path / "log.csv").write_bytes(content)
-    readings = Readings.of(path, "none")
+    readings = SensorLog.read(path, "none")
     assert readings.times == pytest.approx([0, 0.01, 0.02])
-    assert readings.stage[:, :2] == pytest.approx(np.array([(1.5, -2), (2.5, -2.25), (1000.5, 3)]))
+    assert readings.positions[:, :2] == pytest.approx(np.array([(1.5, -2), (2.5, -2.25), (1000.5, 3)]))
 
 
 def test_degrees_and_a_phones_axes():
@@ -35,8 +35,8 @@ def test_degrees_and_a_phones_axes():
         "wz [dps]": [90] * 2,
         "ax (g)": [1] * 2,
     }
-    readings = Readings.of(pd.DataFrame(log), "y")
-    assert readings.rates[0] == pytest.approx([np.pi, -1, -np.pi / 2])
+    readings = SensorLog.read(pd.DataFrame(log), "y")
+    assert readings.angular_velocities[0] == pytest.approx([np.pi, -1, -np.pi / 2])
     assert readings.accelerations[0, 0] == pytest.approx(9.81, abs=0.01)
 
 

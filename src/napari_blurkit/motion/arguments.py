@@ -2,7 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,62 +11,101 @@ from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.shapes import COLUMN, ROW
 from napari_blurkit.io.sheet import Sheet
+
+T = TypeVar("T")
 
 Image = Annotated[Any, Given.IMAGE]
 Table = Annotated[Any, Given.TABLE]
 
+_ASPECT_TOLERANCE = 0.06
+"""The share by which the proportions of two images of one view may differ."""
 
-def required(value: Any, name: str, advice: str) -> Any:
-    """Refuse what a dock leaves empty."""
+
+def required(value: T | None, name: str, advice: str) -> T:
+    """Refuse an argument that a dock has left empty."""
     if value is None:
         raise InputError(f"This needs {name}. {advice}")
     return value
 
 
-def numbers_in(value: Any, name: str) -> Array:
-    """Return an array, a table or the numbers in a file as finite floats."""
+def as_finite_array(value: object, name: str) -> Array:
+    """Return an array, a table or the numbers in a file as finite floats. Errors call it `name`."""
     if isinstance(value, str | PathLike):
-        value = np.load(value) if Path(value).suffix.lower() == ".npy" else Sheet.read(Path(value)).matrix()
+        value = _read_numbers(Path(value))
+    if isinstance(value, list):
+        value = [getattr(item, "params", item) for item in value]  # The matrices of scikit-image's transforms.
     try:
-        found = np.asarray([getattr(one, "params", one) for one in value] if isinstance(value, list) else value, float)
+        array = np.asarray(value, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers.") from None
-    if not found.size or not np.isfinite(found).all():
+    if not array.size or not np.isfinite(array).all():
         raise InputError(f"{name} must be finite numbers, and not empty.")
-    return found
+    return array
 
 
-def by_name(table: Any, *wanted: tuple[str, ...]) -> Any:
-    """Put a DataFrame's columns in order, each by any of its names. Anything else is taken to be in order."""
+def select_columns(table: object, *columns: tuple[str, ...]) -> object:
+    """Put a DataFrame's columns in order, each found by any of its names. Anything else is taken to be in order."""
     if not isinstance(table, pd.DataFrame) or not all(isinstance(name, str) for name in table):
         return table
-    names = [name.strip().lower() for name in table]
-    if missing := [words[0] for words in wanted if not set(words) & set(names)]:
-        raise InputError(f"The table has no column {missing[0]!r}. It has {names}.")
-    return table.iloc[:, [next(names.index(word) for word in words if word in names) for words in wanted]]
+    header = [name.strip().lower() for name in table]
+    indices = []
+    for synonyms in columns:
+        matches = [header.index(name) for name in synonyms if name in header]
+        if not matches:
+            raise InputError(f"The table has no column {synonyms[0]!r}. It has {header}.")
+        indices.append(matches[0])
+    return table.iloc[:, indices]
 
 
-def matrices_in(value: Any, name: str, columns: int) -> Array:
-    """Return matrices of 3 rows, which come stacked, one under another, or each on a line."""
-    found = numbers_in(value, name)
-    if not (
-        found.shape[1:] in ((3, columns), (3 * columns,)) or (found.shape[1:] == (columns,) and len(found) % 3 == 0)
-    ):
-        raise InputError(f"{name} must be matrices of 3 x {columns}, but have the shape {found.shape}.")
-    return found.reshape(-1, 3, columns)
+def as_points(value: object, name: str) -> Array:
+    """Return (point, 2) rows and columns. Coordinates on other axes, which come first, are dropped."""
+    points = np.atleast_2d(as_finite_array(select_columns(value, ROW, COLUMN), name))
+    if points.ndim != 2 or points.shape[1] < 2:
+        raise InputError(f"{name} must be (row, column) points, but have the shape {points.shape}.")
+    return points[:, -2:]
+
+
+def as_matrices(value: object, name: str, columns: int) -> Array:
+    """Return (matrix, 3, columns), from matrices that come stacked, each on a line, or one under another."""
+    array = as_finite_array(value, name)
+    is_stacked = array.shape[1:] == (3, columns)
+    is_flattened = array.shape[1:] == (3 * columns,)
+    is_concatenated = array.shape[1:] == (columns,) and len(array) % 3 == 0
+    if not (is_stacked or is_flattened or is_concatenated):
+        raise InputError(f"{name} must be matrices of 3 x {columns}, but have the shape {array.shape}.")
+    return array.reshape(-1, 3, columns)
 
 
 def as_companion(other: Any, source: InputArray, name: str) -> InputArray:
-    """Label an image that lies on the source's grid. Along the axes that it lacks, it is repeated."""
-    other = other if hasattr(other, "dtype") else np.asarray(other)
-    other, sizes = other.astype(np.uint8) if other.dtype == bool else other, source.array.sizes
-    alike = [
-        axes for axes in (source.axes, source.axes.replace("S", "")) if other.shape == tuple(sizes[a] for a in axes)
-    ]
-    found = as_input(other, alike[0] if alike else None, "I")
-    if any(sizes.get(axis) != size for axis, size in found.array.sizes.items()):
+    """Label the axes of an image that lies on the source's grid. It stands for all places on the axes that it lacks."""
+    if not hasattr(other, "dtype"):
+        other = np.asarray(other)
+    if other.dtype == bool:
+        other = other.astype(np.uint8)
+    companion = as_input(other, _matching_axes(other.shape, source), "I")
+    if any(source.array.sizes.get(axis) != size for axis, size in companion.array.sizes.items()):
         raise InputError(
             f"The {name} has the shape {other.shape}, which does not match the image's {source.array.shape}."
         )
-    return found
+    return companion
+
+
+def has_same_aspect(zoom: Array) -> bool:
+    """Say whether two images can show the same view, given the ratios of their heights and of their widths."""
+    return bool(abs(np.log(zoom[0] / zoom[1])) <= _ASPECT_TOLERANCE)
+
+
+def _matching_axes(shape: tuple[int, ...], source: InputArray) -> str | None:
+    """Return the source's axes, with or without its colours, if an array of this shape has them."""
+    for axes in (source.axes, source.axes.replace("S", "")):
+        if shape == tuple(source.array.sizes[axis] for axis in axes):
+            return axes
+    return None
+
+
+def _read_numbers(path: Path) -> object:
+    if path.suffix.lower() == ".npy":
+        return np.load(path)
+    return Sheet.read(path).matrix()

@@ -1,9 +1,9 @@
-"""An image's path, plane by plane, and undoing it lazily."""
+"""Non-blind deconvolution of each plane of an image along its own path, lazily, and the result that describes it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Annotated, Any, Generic, Literal
+from typing import Annotated, Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,101 +16,145 @@ from napari_blurkit._chunked.scheduler import is_persisted
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.threads import Once
 from napari_blurkit._core.options import Advanced
-from napari_blurkit._core.typing import A, Array
+from napari_blurkit._core.typing import A, Array, Kernel
 from napari_blurkit._image.kernels import moments
 from napari_blurkit._inverse.convolution import Convolution
-from napari_blurkit._inverse.operator import Operator
 from napari_blurkit.deblur.deconvolution import with_iteration_count
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.motion.path import LONGEST, Path
+from napari_blurkit.motion.path import MAX_OFFSET, Path
 from napari_blurkit.psf.results import GRID, as_kernel
 
+R = TypeVar("R")
+
 Place = dict[str, int]
+"""A plane's index on each of the other axes, by letter."""
 Solver = Annotated[Literal["sparse", "richardson_lucy", "wiener"], Advanced]
 
-MEASURED = 0.02
-"""The `ImageStatistics`'s misfit for a path that was estimated."""
-_CELLS, _MOST_TIMES = 5, 48
-_VARYING_ROUNDS, _VARYING_STEP_SCALE = 70, 6
+MEASURED_PATH_ERROR = 0.02
+"""The misfit in `ImageStatistics` for a path that was measured or estimated. More is smoother, and rings less."""
+SOLVER_MARGIN = 24
+"""Pixels of halo beyond the blur's own extent. More hides the seams between blocks better, and is slower."""
+
+_VARYING_ITERATIONS = 70
+_VARYING_STEP_SCALE = 6
 """Where kernels differ, no one spectrum bounds them tightly. The solver then needs more and bolder steps."""
-_SOFTEST = 8
+_MAX_SOFTNESS = 8
+"""Where kernels are longer than the typical one, the scene would seem softer than it is."""
+_GRID_CELLS = 5
+"""Along the image's longer side, in the grid of PSFs and traces that is shown."""
+_MAX_TRACE_POINTS = 48
+_NEGLIGIBLE_LENGTH = 1.5
+"""In pixels."""
 
 
-class Blur:
-    """The path of each plane of an image, found when it is first needed. Colours and channels share theirs."""
+class PerPlane(Generic[R]):
+    """An estimate for each plane of an image, made when it is first needed. Colours and channels share theirs."""
 
-    def __init__(self, source: InputArray, find: Callable[[Place], Any], varies: bool = True) -> None:
-        """Have `find` give the path at a place on the other axes. Unless it `varies`, it is asked once."""
-        self.source, self.plane = source, Box.of((source.array.sizes["Y"], source.array.sizes["X"]))
-        self.axes = [axis for axis in source.axes if axis not in "YXSC" and varies]
-        self._find, self._found, self._longest = find, dict[tuple[int, ...], Once[Any]](), LONGEST
+    def __init__(self, source: InputArray, estimate: Callable[[Place], R], varies: bool = True) -> None:
+        """Have `estimate` give the result at a place on the other axes. Unless that `varies`, it is called once."""
+        self.source = source
+        self._axes = [axis for axis in source.axes if axis not in "YXSC"] if varies else []
+        self._estimate = estimate
+        self._results: dict[tuple[int, ...], Once[R]] = {}
+
+    def at(self, place: Place) -> R:
+        """Return the result for one plane."""
+        place = {axis: place[axis] for axis in self._axes}
+        index = tuple(place.values())
+        job = self._results.setdefault(index, Once(partial(self._estimate, place)))
+        return job()
+
+    @property
+    def middle(self) -> R:
+        """The result for the plane that a viewer shows first."""
+        return self.at({axis: (self.source.array.sizes[axis] - 1) // 2 for axis in self._axes})
+
+    def compute_if_persisted(self) -> None:
+        """Make all estimates now if the image is held on a cluster, since its tasks could not."""
+        if is_persisted(self.source.array.data):
+            sizes = [self.source.array.sizes[axis] for axis in self._axes]
+            for index in np.ndindex(*sizes):
+                self.at(dict(zip(self._axes, index, strict=True)))
+
+
+class Blur(PerPlane[Path]):
+    """The path of each plane of an image."""
+
+    def __init__(self, source: InputArray, find: Callable[[Place], Path], varies: bool = True) -> None:
+        """Have `find` give the path at a place on the other axes. Unless that `varies`, it is called once."""
+        super().__init__(source, find, varies)
+        self.plane = Box.of((source.array.sizes["Y"], source.array.sizes["X"]))
+        self._extent = MAX_OFFSET
 
     @classmethod
     def fixed(cls, source: InputArray, path: Path) -> "Blur":
-        """Give all planes one path, which is checked now."""
-        blur = cls(source, partial(_given, path), varies=False)
-        blur._longest = min(max(path.reach(blur.plane)), LONGEST)
+        """Give all planes one path, which is checked now. Knowing it allows a narrower halo."""
+        blur = cls(source, partial(_same_path, path), varies=False)
+        blur._extent = min(max(path.reach(blur.plane)), MAX_OFFSET)
         return blur
 
-    def at(self, place: Place) -> Any:
-        """Return the path of one plane."""
-        own = {axis: place[axis] for axis in self.axes}
-        return self._found.setdefault(tuple(own.values()), Once(partial(self._find, own)))()
-
-    @property
-    def middle(self) -> Any:
-        """The path of the plane that a viewer shows first."""
-        return self.at({axis: (self.source.array.sizes[axis] - 1) // 2 for axis in self.axes})
-
     def undone(self, method: Method, misfit: float | None = None, exact: bool = False) -> Any:
-        """Restore the image, as the kind of array that came in."""
-        self.find_what_tasks_cannot()
-        halo = (0, self._longest + 24, self._longest + 24)
+        """Deconvolve the image, and return the kind of array that came in."""
+        self.compute_if_persisted()
+        halo = self._extent + SOLVER_MARGIN
         return map_overlap(
-            partial(_restore, exact),
+            partial(_deconvolve_block, exact),
             Stack.of(self.source),
-            depth=halo,
-            statistics=partial(self._survey, method, misfit),
+            depth=(0, halo, halo),
+            statistics=partial(self._prepare_plane, method, misfit),
         )
 
-    def find_what_tasks_cannot(self) -> None:
-        """Find all paths now, if the image is held on a cluster."""
-        if is_persisted(self.source.array.data):
-            for index in np.ndindex(*(self.source.array.sizes[axis] for axis in self.axes)):
-                self.at(dict(zip(self.axes, index, strict=True)))
-
-    def psfs(self) -> Any:
+    def psfs(self) -> Kernel:
         """Return the middle plane's kernels at the centres of equal cells."""
         path = self.middle
-        return as_kernel(path.kernels(self._centres(), path.reach(self.plane)).clip(0), f"{GRID}YX", self.source)
+        kernels = path.kernels(self._cell_centres(), path.reach(self.plane))
+        psfs: Kernel = as_kernel(kernels.clip(0), f"{GRID}YX", self.source)
+        return psfs
 
     def traces(self) -> pd.DataFrame | None:
         """List where the scene at those centres was over time."""
-        return trace_table([(self.middle, centre) for centre in self._centres().reshape(-1, 2)])
+        centres = self._cell_centres().reshape(-1, 2)
+        return trace_table([(self.middle, centre) for centre in centres])
 
     def summary(self) -> str:
         """Say how long the blur is."""
-        kernels = np.asarray(self.psfs())
-        lengths = [length_of(one) for one in kernels.reshape(-1, *kernels.shape[2:])]
-        if max(lengths) < 1.5:
+        grid = np.asarray(self.psfs())
+        lengths = [streak_length(kernel) for kernel in grid.reshape(-1, *grid.shape[2:])]
+        if max(lengths) < _NEGLIGIBLE_LENGTH:
             return "There is next to no blur."
-        return (
-            f"The blur is about {' to '.join(dict.fromkeys(f'{n:.0f}' for n in (min(lengths), max(lengths))))} px long."
-        )
+        shortest = f"{min(lengths):.0f}"
+        longest = f"{max(lengths):.0f}"
+        span = longest if shortest == longest else f"{shortest} to {longest}"
+        return f"The blur is about {span} px long."
 
-    def _centres(self) -> Array:
-        counts = [max(1, round(_CELLS * side / max(self.plane.shape))) for side in self.plane.shape]
-        return (np.moveaxis(np.indices(counts), 0, -1) + 0.5) * self.plane.shape / counts - 0.5
+    def _cell_centres(self) -> Array:
+        """Return (grid row, grid column, 2) points, at the centres of cells that are about square."""
+        shape = self.plane.shape
+        counts = [max(1, round(_GRID_CELLS * side / max(shape))) for side in shape]
+        indices = np.moveaxis(np.indices(counts), 0, -1)
+        return (indices + 0.5) * shape / counts - 0.5
 
-    def _survey(
-        self, method: Method, misfit: float | None, blocks: Sequence[Block]
-    ) -> tuple[Path, ImageStatistics, Method]:
-        path = self.at(blocks[0].place)
-        survey = survey_of([block.pixels for block in blocks], path, self.plane, misfit)
-        # A small part would not do, since the blur may be far shorter there than elsewhere.
+    def _prepare_plane(self, method: Method, misfit: float | None, samples: Sequence[Block]) -> "_PlaneModel":
+        path = self.at(samples[0].place)
+        statistics = measure_statistics([block.pixels for block in samples], path, self.plane, misfit)
+        # Iterations are counted on the whole plane, since the blur may be far shorter in a small part than elsewhere.
         side = max(self.plane.shape)
-        return path, survey, with_iteration_count(method, lambda block: path.operator(block.box), blocks, survey, side)
+        method = with_iteration_count(method, lambda block: path.operator(block.box), samples, statistics, side)
+        return _PlaneModel(path, statistics, method)
+
+
+class BlurReport(Protocol):
+    """What describes the blur of a `Deblurred`."""
+
+    def psfs(self) -> Kernel | None:
+        """Return a grid of local PSFs, if there is one."""
+
+    def traces(self) -> pd.DataFrame | None:
+        """List where some points were over time, if that is known."""
+
+    def summary(self) -> str:
+        """Describe the blur in a sentence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +167,11 @@ class Deblurred(Generic[A]):
         The restored image, as float32, and lazy if the input is.
     """
 
-    _blur: Blur = field(repr=False)
+    _blur: BlurReport = field(repr=False)
     image: A
 
     @cached_property
-    def psfs(self) -> Any:
+    def psfs(self) -> Kernel | None:
         """A grid of local PSFs, as (down, across, Y, X), at the centres of equal cells. Objects have none."""
         return self._blur.psfs()
 
@@ -140,46 +184,57 @@ class Deblurred(Generic[A]):
         return self._blur.summary()
 
 
-def survey_of(samples: Sequence[Array], path: Path, plane: Box, misfit: float | None) -> ImageStatistics:
-    """Survey an image by its typical kernel. Where the others are longer, the scene would seem softer than it is."""
-    kernels = path.kernels(np.multiply(plane.shape, [(0.25, 0.25), (0.75, 0.25), (0.5, 0.75)]), path.reach(plane))
-    survey = ImageStatistics.of(samples, sorted(kernels.clip(0), key=length_of)[1])
-    survey = replace(survey, softness=min(survey.softness, _SOFTEST))
-    return survey if misfit is None else survey.doubting(misfit)
+def measure_statistics(samples: Sequence[Array], path: Path, plane: Box, misfit: float | None) -> ImageStatistics:
+    """Measure an image's statistics under its typical kernel: of those at three points, the one of median length."""
+    points = np.multiply(plane.shape, [(0.25, 0.25), (0.75, 0.25), (0.5, 0.75)])
+    kernels = path.kernels(points, path.reach(plane)).clip(0)
+    typical_kernel = sorted(kernels, key=streak_length)[1]
+    statistics = ImageStatistics.of(samples, typical_kernel)
+    statistics = replace(statistics, softness=min(statistics.softness, _MAX_SOFTNESS))
+    return statistics if misfit is None else statistics.doubting(misfit)
 
 
-def suited(method: Method, operator: Operator) -> Method:
-    """Set what the user has left open."""
-    if isinstance(operator, Convolution) or method.name != "sparse":
-        return method
-    return replace(method, iterations=method.iterations or _VARYING_ROUNDS, step_scale=_VARYING_STEP_SCALE)
+def streak_length(kernel: Array) -> float:
+    """Return the length of the even streak that spreads as far as `kernel`. Such a streak's variance is L² / 12."""
+    _, covariance = moments(kernel)
+    largest_variance = max(np.linalg.eigvalsh(covariance)[-1], 0)
+    return float(np.sqrt(12 * largest_variance))
 
 
-def length_of(kernel: Array) -> float:
-    """Return the length of the even streak that spreads as far."""
-    return float(np.sqrt(12 * max(np.linalg.eigvalsh(moments(kernel)[1])[-1], 0)))
-
-
-def trace_table(traced: Sequence[tuple[Path, Array]]) -> pd.DataFrame | None:
-    """List where each point was carried by its path."""
-    parts = []
-    for n, (path, point) in enumerate(traced):
+def trace_table(paths_and_points: Sequence[tuple[Path, Array]]) -> pd.DataFrame | None:
+    """List where each point was carried by its path. There is no table if the order of the poses is unknown."""
+    traces = []
+    for number, (path, point) in enumerate(paths_and_points):
         if not path.timed:
             return None
-        some = np.unique(np.linspace(0, len(path.weights) - 1, _MOST_TIMES).round().astype(int))
-        rows, cols = (point + path.offsets(point[np.newaxis])[some, 0]).T
-        times = (path.weights.cumsum() - path.weights / 2)[some]
-        parts.append(pd.DataFrame({"trace": n, "time": times, "row": rows, "column": cols}))
-    return pd.concat(parts, ignore_index=True) if parts else None
+        evenly_spread = np.linspace(0, len(path.weights) - 1, _MAX_TRACE_POINTS)
+        poses = np.unique(evenly_spread.round().astype(int))
+        offsets = path.offsets(point[np.newaxis])[poses, 0]
+        rows, cols = (point + offsets).T
+        times = path.weights.cumsum() - path.weights / 2
+        traces.append(pd.DataFrame({"trace": number, "time": times[poses], "row": rows, "column": cols}))
+    return pd.concat(traces, ignore_index=True) if traces else None
 
 
-def _given(path: Path, place: Place) -> Path:
+@dataclass(frozen=True, eq=False)
+class _PlaneModel:
+    """What all blocks of a plane must agree on."""
+
+    path: Path
+    statistics: ImageStatistics
+    method: Method
+
+
+def _same_path(path: Path, place: Place) -> Path:
     return path
 
 
-def _restore(exact: bool, block: Block, surveyed: tuple[Path, ImageStatistics, Method]) -> Array:
-    path, survey, method = surveyed
-    if max(reach := path.reach(block.box)) <= 3:
+def _deconvolve_block(exact: bool, block: Block, model: _PlaneModel) -> Array:
+    kernel_shape = model.path.reach(block.box)
+    if max(kernel_shape) <= 3:  # Nothing has moved.
         return block.pixels.astype(np.float32)
-    operator = path.operator(block.box, reach, exact)
-    return suited(method, operator).restore(operator, block.pixels, survey)
+    operator = model.path.operator(block.box, kernel_shape, exact)
+    method = model.method
+    if method.name == "sparse" and not isinstance(operator, Convolution):
+        method = replace(method, iterations=method.iterations or _VARYING_ITERATIONS, step_scale=_VARYING_STEP_SCALE)
+    return method.restore(operator, block.pixels, model.statistics)

@@ -1,32 +1,35 @@
-"""One scene from a short exposure, which is sharp and noisy, and longer ones (the book's chapter 9 and section 6.5)."""
+"""High dynamic range from an exposure bracket, whose long exposures may be blurred.
 
-from dataclasses import dataclass, field, replace
+The camera's response is fitted and undone, each frame is divided by its exposure time, and the frames are merged
+(Rajagopalan and Chellappa, 2014, chapter 9).
+"""
+
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Annotated, Any, Generic, Literal
+from typing import Generic, Literal
 
 import cv2
-import dask.array as da
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.analysis import LazyAnalysis, analyze
-from napari_blurkit._chunked.frames import Clip, as_videos, check_frame_size
-from napari_blurkit._chunked.stack import Stack
+from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Range
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.motion.arguments import Image, as_companion, numbers_in, required
-from napari_blurkit.motion.merging import Exposure, merged
-from napari_blurkit.motion.response import CLIPPED, Response, tone_mapped
+from napari_blurkit.motion.arguments import as_finite_array
+from napari_blurkit.motion.merging import Exposure, checked_kernel_side, is_blank, merge, read_exposures
+from napari_blurkit.motion.response import SATURATION_SHARE, Response, tone_map
+from napari_blurkit.motion.shake import Size
 
-Size = Annotated[int, Range(5, 101)]
-_MOST_FRAMES, _POOR = 16, 0.2
+_MAX_FRAMES = 16
+_MAX_ERROR = 0.2
+"""Of a frame's peak. If the result explains a frame worse than this, the user is warned."""
+_NOTABLE_BLUR = 2
+"""In pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +44,14 @@ class Merged(Generic[A]):
         The same for a screen, within the input's range.
     """
 
-    _studies: LazyAnalysis["_Found"] = field(repr=False)
+    _studies: LazyAnalysis["_BracketResult"] = field(repr=False)
     image: A
     tone_mapped: A
 
     @cached_property
     def exposures(self) -> pd.DataFrame:
         """Each frame's ``time``, its ``blur (px)``, and its ``error`` beside the result blurred again."""
-        return self._studies.table(lambda found: found.columns)
+        return self._studies.table(lambda result: result.columns)
 
     @cached_property
     def response(self) -> pd.DataFrame:
@@ -58,11 +61,14 @@ class Merged(Generic[A]):
 
     def __str__(self) -> str:
         table = self.exposures
-        blurred = f" The longest blur is about {table['blur (px)'].max():.0f} px." * bool(table["blur (px)"].max() > 2)
         span = table["time"].max() / table["time"].min()
-        error, is_timed = table["error"].max(), self._studies.results()[0].is_timed
-        doubt = " With no times, the camera is taken to be linear, which for photographs is wrong." * (not is_timed)
-        return f"The exposures span {span:.3g} to 1, and the result explains them within {error:.1%}.{blurred}{doubt}"
+        text = f"The exposures span {span:.3g} to 1, and the result explains them within {table['error'].max():.1%}."
+        longest_blur = table["blur (px)"].max()
+        if longest_blur > _NOTABLE_BLUR:
+            text += f" The longest blur is about {longest_blur:.0f} px."
+        if not self._studies.results()[0].has_given_times:
+            text += " With no times, the camera is taken to be linear, which for photographs is wrong."
+        return text
 
 
 @capability
@@ -80,7 +86,7 @@ def merge_exposures(
 
     Parameters
     ----------
-    frames
+    frames : (..., T, Y, X) or (..., T, Y, X, S) array
         Grey or RGB, in any order. The darkest must be sharp.
     times
         Each frame's exposure time, in any unit. By default the camera is taken to be linear, and they are measured.
@@ -98,125 +104,114 @@ def merge_exposures(
 
     Returns
     -------
-    Merged
-        Its images are lazy if the input is.
-    """
-    clips = as_videos(frames, axes, 2)
-    if (count := clips.data.shape[-4]) > _MOST_FRAMES:
-        raise InputError(f"A bracket has up to {_MOST_FRAMES} frames, not {count}.")
-    known = None if times is None else numbers_in(times, "times")
-    if known is not None and (known.shape != (count,) or known.min() <= 0):
-        raise InputError(f"times must be {count} numbers above 0, one for each frame, not {times}.")
-    studies = analyze(partial(_bracket, known, blur, _fitting(size, blur, clips), response, strength), clips)
-    return Merged(studies, *studies.images("image", "tone_mapped"))
+    result : Merged
+        Its ``image`` and ``tone_mapped`` are float32, with the input's shape less T, and lazy if the input is. The
+        first is linear in the light, on the scale of the shortest exposure.
 
+    See Also
+    --------
+    deblur_pair : For a long and a short exposure whose times and response do not matter.
 
-@capability
-def deblur_pair(
-    image: A,
-    noisy: Image,
-    *,
-    blur: Literal["uniform", "turning"] = "uniform",
-    size: Size = 31,
-    strength: Strength = 1.0,
-    axes: str | None = None,
-) -> A:
-    """Fuse a long, blurred exposure with a short, noisy one of the same view.
-
-    Parameters
+    References
     ----------
-    image
-        The long exposure, grey or RGB.
-    noisy
-        The short exposure, which is sharp. It may be grey where the long one is in colour, and of any brightness.
-    blur
-        "uniform" allows a shift and a shake, and "turning" a roll too.
-    size
-        In pixels: a little more than twice the furthest that anything is from where the short exposure has it.
-    strength
-        Above 1 is sharper and noisier, and below it smoother.
-    axes
-        One letter for each axis, where there are no labels and more than one axis before the plane.
+    A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, chapter 9.
 
-    Returns
-    -------
-    array
-        float32, as bright as the long exposure and in the place of the short one, and lazy if the image is.
+    Examples
+    --------
+    The exposure times of a linear camera are measured, though the longer frames are partly saturated.
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> from skimage import data
+    >>> light = data.camera()[100:228, 180:308].astype(float)
+    >>> frames = np.array([np.minimum(time * light, 255) for time in (1, 2, 8)])
+    >>> result = bk.motion.merge_exposures(frames)
+    >>> result.exposures["time"].round(1).tolist()
+    [1.0, 2.0, 8.0]
+    >>> result.image.shape
+    (128, 128)
     """
-    source = as_input(image, axes, "I")
-    short = as_companion(required(noisy, "the noisy exposure", "Choose its layer."), source, "noisy exposure").array
-    spare = next(letter for letter in "WQRON" if letter not in source.axes)
-    pair = da.stack([short.variable.set_dims(dict(source.array.sizes)).transpose(*source.axes).data, source.array.data])
-    both = xr.DataArray(pair, source.array.coords, (spare, *source.axes), source.array.name, source.array.attrs)
-    clips = Stack.of(replace(source, array=both), spare, together="CS")
-    check_frame_size(clips.plane)
-    is_grey = any(source.array.sizes[axis] > 1 and axis not in short.dims for axis in clips.together)
-    return analyze(partial(_pair, is_grey, blur, _fitting(size, blur, clips), strength), clips).images("image")[0]  # type: ignore[no-any-return]
+    videos = as_videos(frames, axes, 2)
+    count = videos.size_of(videos.along)
+    if count > _MAX_FRAMES:
+        raise InputError(f"A bracket has up to {_MAX_FRAMES} frames, not {count}.")
+    given_times = None
+    if times is not None:
+        given_times = as_finite_array(times, "times")
+        if given_times.shape != (count,) or given_times.min() <= 0:
+            raise InputError(f"times= must be {count} numbers above 0, one for each frame, not {times}.")
+    kernel_side = checked_kernel_side(size, blur, videos.plane)
+    analysis = analyze(partial(_merge_bracket, given_times, blur, kernel_side, response, strength), videos)
+    image, tone_mapped = analysis.images("image", "tone_mapped")
+    return Merged(analysis, image, tone_mapped)
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _BracketResult:
     image: Floats
-    tone_mapped: Any = None
-    response: Any = None
-    columns: Any = None
-    is_timed: bool = True
+    tone_mapped: Floats
+    response: Response
+    columns: dict[str, Array]
+    has_given_times: bool
 
 
-def _fitting(size: int, blur: str, clips: Stack) -> int:
-    if blur != "none" and 2 * size > min(plane := clips.data.shape[-3:-1]):
-        raise InputError(f"size={size} is too large for frames of {plane} pixels. It can be up to {min(plane) // 2}.")
-    return size | 1
-
-
-def _frames_of(clip: Clip) -> Array:
-    frames = np.array([*clip.map_frames(lambda _, pixels: pixels)], np.float32)
-    frames[np.isinf(frames)] = np.nan
-    if blank := [n for n, one in enumerate(frames) if not np.fmin.reduce(one, None) < np.fmax.reduce(one, None)]:
-        raise InputError(f"Exposure {blank[0]} is blank. Leave it out.")
-    return frames
-
-
-def _bracket(times: Array | None, blur: str, size: int, kind: str, strength: float, clip: Clip) -> _Found:
+def _merge_bracket(
+    times: Array | None, blur: str, kernel_side: int, response_model: str, strength: float, clip: Clip
+) -> _BracketResult:
+    grey_weights = clip.grey_weights.astype(np.float32)
     with stage(0, 0.1, "Finding the response"):
-        frames, shares = _frames_of(clip), clip.grey_weights.astype(np.float32)
-        order = np.argsort(np.nanmean(frames, (1, 2, 3)) if times is None else times, kind="stable")
-        if times is not None and np.nanmean(frames[order[0]]) > 1.1 * np.nanmean(frames[order[-1]]):
-            raise InputError(
-                "The frame with the shortest of the times is brighter than that with the longest. Check their order."
-            )
+        frames = read_exposures(clip)
+        order = _shortest_first(frames, times)
         frames = frames[order]
-        # One colour, since a mean of colours is not on the curve. Green is the least noisy.
-        colour = int(np.flatnonzero(shares)[np.count_nonzero(shares) // 2])
-        # A hot or a dead pixel is not the camera's range.
-        calm = np.array(
-            [cv2.medianBlur(inpaint(one[..., k].copy()), 3) for one in frames for k in np.flatnonzero(shares)]
-        )
-        ends = max(np.nanmin(frames), calm.min() - 0.02 * np.ptp(calm)), calm.max()
-        response = Response.of(frames[..., colour], None if times is None else times[order], kind, *ends)
+        response = _fit_response(frames, grey_weights, None if times is None else times[order], response_model)
+
     black, white = response.values[[0, -1]]
+    saturation = black + SATURATION_SHARE * (white - black)
     exposures = [
-        Exposure(response.linear(one) / np.float32(time), one > black + CLIPPED * (white - black))
-        for one, time in zip(frames, response.times / response.times[0], strict=True)
+        Exposure(response.linearize(frame) / np.float32(time), frame > saturation)
+        for frame, time in zip(frames, response.times / response.times[0], strict=True)
     ]
     with stage(0.1, 1, "Merging"):
-        result = merged(exposures, shares, blur, size, strength)
-    columns = {"frame": order, "time": response.times, "blur (px)": result.lengths, "error": result.errors}
-    columns = {name: np.asarray(values)[np.argsort(order)] for name, values in columns.items()}
-    if np.fmax.reduce(result.errors) > _POOR:
-        warn("The frames do not agree. Check the times and the blur, and that nothing in the scene moved.")
-    light, shown = (
-        np.where(shares > 0, one, frames[0]) for one in (result.image, tone_mapped(result.image, shares, black, white))
-    )
-    return _Found(light, shown, response, columns, times is not None)
+        result = merge(exposures, grey_weights, blur, kernel_side, strength)
+    if np.fmax.reduce(result.errors) > _MAX_ERROR:
+        warn("The frames do not agree. Check times= and blur=, and that nothing in the scene moved.")
+
+    input_order = np.argsort(order)
+    columns = {
+        "frame": order[input_order],
+        "time": response.times[input_order],
+        "blur (px)": np.array(result.blur_lengths)[input_order],
+        "error": np.array(result.errors)[input_order],
+    }
+    # Alpha is not light, and is taken from the shortest exposure.
+    is_light = grey_weights > 0
+    tone_mapped = np.where(is_light, tone_map(result.image, grey_weights, black, white), frames[0])
+    image = np.where(is_light, result.image, frames[0])
+    return _BracketResult(image, tone_mapped, response, columns, has_given_times=times is not None)
 
 
-def _pair(is_grey: bool, blur: str, size: int, strength: float, clip: Clip) -> _Found:
-    (short, long), shares = _frames_of(clip), clip.grey_weights.astype(np.float32)
-    for k in range(long.shape[2]):
-        wanted = long @ shares if is_grey else long[..., k]
-        # Too smooth for the blur or the noise to matter.
-        own, other = (cv2.GaussianBlur(inpaint(one), (0, 0), size / 2) for one in (short[..., k], wanted))
-        short[..., k] = (short[..., k] - own.mean()) * (other.std() / (own.std() or np.inf)) + other.mean()
-    exposures = [Exposure(one, np.zeros(one.shape, bool)) for one in (short, long)]
-    return _Found(merged(exposures, shares, blur, size, strength, is_grey).image)
+def _shortest_first(frames: Floats, times: Array | None) -> Array:
+    """Check the frames, and return the order that sorts them by their times, or else by their brightness."""
+    for number, frame in enumerate(frames):
+        if is_blank(frame):
+            raise InputError(f"Exposure {number} is blank. Leave it out.")
+    if times is None:
+        return np.argsort(np.nanmean(frames, axis=(1, 2, 3)), kind="stable")
+    order = np.argsort(times, kind="stable")
+    if np.nanmean(frames[order[0]]) > 1.1 * np.nanmean(frames[order[-1]]):
+        raise InputError(
+            "The frame with the shortest time is brighter than that with the longest. Check the order of times=."
+        )
+    return order
+
+
+def _fit_response(frames: Floats, grey_weights: Array, times: Array | None, model: str) -> Response:
+    """Find the camera's range, and fit its response within that."""
+    colours = np.flatnonzero(grey_weights)
+    # A hot or a dead pixel is not the camera's range.
+    despeckled = np.array([cv2.medianBlur(inpaint(frame[..., k].copy()), 3) for frame in frames for k in colours])
+    low = max(np.nanmin(frames), despeckled.min() - 0.02 * np.ptp(despeckled))
+    high = despeckled.max()
+    # One colour is fitted, since a mean of colours is not on the curve. Green, the middle one, is the least noisy.
+    green = int(colours[len(colours) // 2])
+    return Response.fit(frames[..., green], times, model, np.array([low, high]))

@@ -1,7 +1,8 @@
-"""Finding a blur along a straight line by the ripples that it leaves in the spectrum (the book's section 11.2.2).
+"""Finding a blur along a straight line by matching the image's cepstrum with those of candidate blurs.
 
-The book projects the spectrum along each direction. A line through the cepstrum holds the same, and all of them
-come from one transform.
+Such a blur leaves parallel ripples in the log spectrum. Rajagopalan and Chellappa (2014), section 11.2.2, find them by
+projecting the spectrum along each direction. A line through the cepstrum, which is the transform of the log spectrum,
+holds the same as one projection, and all of these lines come from one transform.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import cv2
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import unit_vector
@@ -18,114 +20,189 @@ from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._inverse.operator import frequencies, mean_power
 
 SHORTEST = 4.0
-_WINDOW, _MOST_WINDOWS = 256, 36
-_FINE = 2
+"""The shortest blur that is looked for, in pixels."""
+
+_MIN_WINDOW_SIDE = 256
+_MAX_WINDOWS_PER_AXIS = 6
+"""More windows give a less noisy spectrum, and take longer."""
+_OVERSAMPLING = 2
 """Samples of the cepstrum to a pixel."""
-_DIP = 0.02
+_ZERO_FLOOR = 0.02
 """No zero of a real blur is deeper than this share of the power around it."""
-_SCENE, _LEAST_SCATTER = 0.09, 0.003
-"""A sharp scene's own cepstrum is about the first over the distance, plus the second."""
-_CLEAR = 8.0
-_SHALLOWEST, _SHALLOWEST_BINNED = 0.28, 0.4
-"""The least depth of the ripples, as a share of a blur's that has no noise."""
+_SCENE_SCATTER = 0.09
+_MIN_SCATTER = 0.003
+"""A sharp scene's own cepstrum is about the first of these over the distance, plus the second."""
+_MAD_TO_SIGMA = 1.48
+_MIN_SCORE = 8.0
+"""More takes fewer sharp scenes for blurred ones, and misses more blurs."""
+_MIN_BINNED_SCORE = 1.5 * _MIN_SCORE
+_MIN_DEPTH = 0.28
+_MIN_BINNED_DEPTH = 0.4
+"""The least depth of the ripples, as a share of that of a blur with no noise."""
+_MIN_SIDE_TO_BIN = 128
+_ANGLE_TOLERANCE = 3
+"""In degrees, either side of an angle that is given."""
 
 
 @dataclass(frozen=True)
 class Match:
-    """The candidate that fits best."""
+    """The candidate blur that fits best."""
 
     index: int
     angle: float
+    """In degrees counter-clockwise from +X."""
     score: float
     """In standard deviations of what sharp scenes give."""
 
     @property
-    def is_clear(self) -> bool:
+    def is_significant(self) -> bool:
         """Whether there is such a blur at all."""
-        return self.score > _CLEAR
+        return self.score > _MIN_SCORE
 
 
 def best_line(
-    unit: Floats, lengths: Array, gain: Callable[..., Array], near: float | None = None, shallowest: float = _SHALLOWEST
+    unit: Floats, lengths: Array, gain: Callable[..., Array], near: float | None = None, shallowest: float = _MIN_DEPTH
 ) -> Match:
-    """Find the length and the angle of a blur whose squared `gain` follows from its length and the frequencies.
+    """Find the length and the angle of a blur. A smooth scene, whose fine detail is only noise, is tried again binned.
 
-    A smooth scene, whose fine detail is only noise, is tried again binned.
+    Parameters
+    ----------
+    unit
+        A plane, from about 0 to 1.
+    lengths
+        The candidates, in pixels and rising.
+    gain
+        Given a length, and frequencies in cycles per pixel, it returns the blur's power spectrum along its line.
+    near
+        The angle in degrees, if it is known.
+    shallowest
+        The least depth of the ripples, as a share of that of a blur with no noise.
     """
 
-    def best(cepstrum: Cepstrum, tried: Array) -> Match:
-        return cepstrum.best(np.array([gain(length, cepstrum.frequencies) for length in tried]), near)
+    def match_lengths(cepstrum: Cepstrum, candidates: Array) -> Match:
+        powers = np.array([gain(length, cepstrum.frequencies) for length in candidates])
+        return cepstrum.best(powers, near)
 
-    match = best(Cepstrum(unit, lengths[-1], shallowest), lengths)
-    if match.is_clear or not (long := np.flatnonzero(lengths >= 3 * SHORTEST)).size or min(unit.shape) < 128:
+    match = match_lengths(Cepstrum(unit, lengths[-1], shallowest), lengths)
+    long_enough = np.flatnonzero(lengths >= 3 * SHORTEST)
+    if match.is_significant or not long_enough.size or min(unit.shape) < _MIN_SIDE_TO_BIN:
         return match
-    binned = best(
-        Cepstrum(downsample_mean(unit, 2), lengths[-1] / 2, max(shallowest, _SHALLOWEST_BINNED)), lengths[long] / 2
-    )
+
+    binned_cepstrum = Cepstrum(downsample_mean(unit, 2), lengths[-1] / 2, max(shallowest, _MIN_BINNED_DEPTH))
+    binned = match_lengths(binned_cepstrum, lengths[long_enough] / 2)
     # Binned, a regular pattern can pass for a blur. But a blur leaves less detail along itself than across.
-    slopes = np.array(np.gradient(cv2.GaussianBlur(unit, (0, 0), 1.5)))
-    along, across = (np.tensordot(unit_vector(binned.angle + turn), slopes, 1).std() for turn in (0, 90))
-    is_sure = binned.score > 1.5 * _CLEAR and along < across
-    return Match(int(long[binned.index]), binned.angle, binned.score) if is_sure else match
+    if binned.score > _MIN_BINNED_SCORE and _is_smoother_along(unit, binned.angle):
+        return Match(int(long_enough[binned.index]), binned.angle, binned.score)
+    return match
 
 
 class Cepstrum:
-    """The transform of an image's log spectrum, by direction and distance."""
+    """The transform of an image's log spectrum, by angle and distance from its origin."""
 
-    def __init__(self, unit: Floats, longest: float, shallowest: float = _SHALLOWEST) -> None:
-        """Analyse a plane, for blurs up to `longest`."""
-        self._shallowest = shallowest
-        shape = tuple(min(side, max(_WINDOW, fft.next_fast_len(int(3 * longest)))) for side in unit.shape)
-        power, radius = _mean_power(unit, shape), np.hypot(*frequencies(shape))
-        noise = np.quantile(power[radius > 0.4], 0.3) + 1e-9 * power.mean() + 1e-30
-        around = np.exp(ndimage.uniform_filter(np.log(power + noise), 15, mode=("wrap", "mirror")))
-        weights = np.maximum(1 - 2 * noise / around, 0) * np.clip(10 * (0.5 - radius), 0, 1) + 1e-6
-        rings, ripples = np.rint(radius * min(shape)).astype(int), np.log(power + noise)
-        ripples -= (np.bincount(rings.ravel(), ripples.ravel()) / np.maximum(np.bincount(rings.ravel()), 1))[rings]
-        wide = np.zeros((_FINE * shape[0], shape[1] // 2 + 1), np.float32)
-        wide[np.rint(fft.fftfreq(shape[0]) * shape[0]).astype(int)] = weights * ripples / weights.mean()
-        cepstrum = _FINE**2 * fft.irfft2(wide, np.multiply(_FINE, shape))
-
-        self._distances = np.arange(3 * _FINE, int(min(1.1 * longest + 2, max(shape) / 2) * _FINE)) / _FINE
+    def __init__(self, unit: Floats, longest: float, shallowest: float = _MIN_DEPTH) -> None:
+        """Analyse a plane from about 0 to 1, for blurs up to `longest` pixels. `shallowest` is as in `best_line`."""
+        window_side = max(_MIN_WINDOW_SIDE, fft.next_fast_len(int(3 * longest)))
+        window = tuple(min(side, window_side) for side in unit.shape)
+        max_distance = min(1.1 * longest + 2, max(window) / 2)
+        distances = np.arange(3 * _OVERSAMPLING, int(max_distance * _OVERSAMPLING)) / _OVERSAMPLING
         self._angles = np.linspace(0, 180, max(360, int(8 * longest)), endpoint=False)
-        turn = np.radians(self._angles)[:, np.newaxis]
-        places = _FINE * self._distances * np.array([-np.sin(turn), np.cos(turn)])
-        lines = ndimage.map_coordinates(cepstrum, places, order=1, mode="grid-wrap")
-        # In a strip, a long blur can be seen only along it.
-        lines[(np.abs(places) > _FINE * np.reshape(shape, (2, 1, 1)) / 2).any(0)] = np.nan
-        lines -= np.nanmedian(lines, 0)
-        far = 1.48 * np.nanmedian(np.abs(lines[:, -len(self._distances) // 2 :]))
-        self._scatter = np.hypot(far, _SCENE / self._distances + _LEAST_SCATTER)
-        self._lines = np.nan_to_num(lines) / self._scatter
-        self.frequencies = np.arange(2 * max(shape)) / (4 * max(shape))
-        taper = np.cos(np.pi * self.frequencies[:, np.newaxis]) ** 2 / max(shape)
-        self._cosines = (taper * np.cos(2 * np.pi * np.outer(self.frequencies, self._distances))).astype(np.float32)
+        self._min_depth = shallowest
+
+        cepstrum = _oversampled_cepstrum(_welch_spectrum(unit, window), window)
+        profiles = _radial_profiles(cepstrum, self._angles, distances)
+        profiles -= np.nanmedian(profiles, axis=0)
+        outer_half = profiles[:, -len(distances) // 2 :]
+        noise_scatter = _MAD_TO_SIGMA * np.nanmedian(np.abs(outer_half))
+        self._scatter = np.hypot(noise_scatter, _SCENE_SCATTER / distances + _MIN_SCATTER)
+        self._profiles = np.nan_to_num(profiles) / self._scatter
+
+        self.frequencies = np.arange(2 * max(window)) / (4 * max(window))
+        """In cycles per pixel. A candidate blur is described by its power at these."""
+        taper = np.cos(np.pi * self.frequencies[:, np.newaxis]) ** 2 / max(window)
+        cosines = np.cos(2 * np.pi * np.outer(self.frequencies, distances))
+        self._cosine_transform = (taper * cosines).astype(np.float32)
 
     def scores(self, powers: Array, near: float | None = None) -> Array:
-        """Score blurs, whose squared gains at `frequencies` are `powers`, by angle. Only those `near` one may win."""
+        """Score (blur, frequency) power spectra, as (blur, angle). If `near` is given, only angles near it may win.
+
+        A score is how much the blur's own cepstrum lowers the squared error of the profile at that angle.
+        """
         checkpoint()
         powers = powers.astype(np.float32)
-        logs = np.log(powers + _DIP * cv2.blur(powers, (len(self.frequencies) // 8, 1)))
-        models = (logs - logs.mean(1, keepdims=True)) @ self._cosines / self._scatter
-        size, shared = np.square(models).sum(1, keepdims=True) + 1e-9, models @ self._lines.T
+        local_power = cv2.blur(powers, (len(self.frequencies) // 8, 1))
+        log_powers = np.log(powers + _ZERO_FLOOR * local_power)
+        ripples = log_powers - log_powers.mean(axis=1, keepdims=True)
+        templates = ripples @ self._cosine_transform / self._scatter
+
+        energy = np.square(templates).sum(axis=1, keepdims=True) + 1e-9
+        correlation = templates @ self._profiles.T
         # Lines and patterns in the scene leave ripples too, but far shallower ones than a blur's.
-        depth = np.clip(shared / size, self._shallowest, 1)
+        depth = np.clip(correlation / energy, self._min_depth, 1)
         # Neighbouring samples of the cepstrum are not independent.
-        scores = (2 * depth * shared - depth**2 * size) / (1.5 * _FINE)
+        scores: Array = (2 * depth * correlation - depth**2 * energy) / (1.5 * _OVERSAMPLING)
         if near is not None:
-            scores[:, np.abs((self._angles - near + 90) % 180 - 90) > 3] = -np.inf
-        return scores  # type: ignore[no-any-return]
+            deviation = np.abs((self._angles - near + 90) % 180 - 90)
+            scores[:, deviation > _ANGLE_TOLERANCE] = -np.inf
+        return scores
 
     def best(self, powers: Array, near: float | None = None) -> Match:
-        """Choose among them."""
-        index, angle = np.unravel_index((scores := self.scores(powers, near)).argmax(), scores.shape)
-        return Match(int(index), float(self._angles[angle]), float(np.sqrt(max(scores[index, angle], 0))))
+        """Choose the blur and the angle with the highest of the `scores`."""
+        scores = self.scores(powers, near)
+        blur_index, angle_index = np.unravel_index(scores.argmax(), scores.shape)
+        z_score = np.sqrt(max(scores[blur_index, angle_index], 0))
+        return Match(int(blur_index), float(self._angles[angle_index]), float(z_score))
 
 
-def _mean_power(unit: Floats, shape: tuple[int, ...]) -> Array:
-    most = int(_MOST_WINDOWS**0.5)
-    rows, cols = (
-        np.linspace(0, n - side, min(most, -(-3 * (n - side) // side) + 1)).astype(int)
-        for n, side in zip(unit.shape, shape, strict=True)
-    )
-    return mean_power([unit[y : y + shape[0], x : x + shape[1]] for y in rows for x in cols])
+def _welch_spectrum(image: Floats, window: tuple[int, ...]) -> Array:
+    """Average the power spectra of windows that are spread over the image, and overlap by two thirds if they can."""
+    starts = []
+    for image_side, side in zip(image.shape, window, strict=True):
+        count = min(_MAX_WINDOWS_PER_AXIS, ceil_div(3 * (image_side - side), side) + 1)
+        starts.append(np.linspace(0, image_side - side, count).astype(int))
+    tops, lefts = starts
+    rows, cols = window
+    return mean_power([image[top : top + rows, left : left + cols] for top in tops for left in lefts])
+
+
+def _oversampled_cepstrum(power: Array, window: tuple[int, ...]) -> Array:
+    """Transform the ripples of the log spectrum, at the frequencies where it stands above the noise."""
+    radius = np.hypot(*frequencies(window))
+    noise = np.quantile(power[radius > 0.4], 0.3) + 1e-9 * power.mean() + 1e-30
+    log_power = np.log(power + noise)
+    local_power = np.exp(ndimage.uniform_filter(log_power, 15, mode=("wrap", "mirror")))
+    nyquist_taper = np.clip(10 * (0.5 - radius), 0, 1)
+    weights = np.maximum(1 - 2 * noise / local_power, 0) * nyquist_taper + 1e-6
+
+    # What is the same in all directions belongs to the scene or the lens.
+    rings = np.rint(radius * min(window)).astype(int)
+    ring_sums = np.bincount(rings.ravel(), log_power.ravel())
+    ring_sizes = np.maximum(np.bincount(rings.ravel()), 1)
+    ripples = log_power
+    ripples -= (ring_sums / ring_sizes)[rings]
+
+    # Padding the spectrum with zeros interpolates the cepstrum.
+    rows, cols = window
+    padded = np.zeros((_OVERSAMPLING * rows, cols // 2 + 1), np.float32)
+    signed_rows = np.rint(fft.fftfreq(rows) * rows).astype(int)
+    padded[signed_rows] = weights * ripples / weights.mean()
+    cepstrum: Array = _OVERSAMPLING**2 * fft.irfft2(padded, (_OVERSAMPLING * rows, _OVERSAMPLING * cols))
+    return cepstrum
+
+
+def _radial_profiles(cepstrum: Array, angles: Array, distances: Array) -> Array:
+    """Sample the cepstrum as (angle, distance), with NaN beyond half of its window."""
+    theta = np.radians(angles)[:, np.newaxis]
+    coordinates = _OVERSAMPLING * distances * np.array([-np.sin(theta), np.cos(theta)])
+    profiles: Array = ndimage.map_coordinates(cepstrum, coordinates, order=1, mode="grid-wrap")
+    # In a strip, a long blur can be seen only along it.
+    half_shape = np.reshape(cepstrum.shape, (2, 1, 1)) / 2
+    profiles[(np.abs(coordinates) > half_shape).any(axis=0)] = np.nan
+    return profiles
+
+
+def _is_smoother_along(image: Floats, angle: float) -> bool:
+    """Say whether the image's derivative varies less along an angle than across it."""
+    gradients = np.array(np.gradient(cv2.GaussianBlur(image, (0, 0), 1.5)))
+    along = np.tensordot(unit_vector(angle), gradients, 1).std()
+    across = np.tensordot(unit_vector(angle + 90), gradients, 1).std()
+    return bool(along < across)

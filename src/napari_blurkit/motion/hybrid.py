@@ -1,14 +1,16 @@
-"""A slow, fine image whose motion a fast, coarse camera has recorded (the book's chapter 3)."""
+"""Hybrid imaging: deblurring a slow, fine image by the motion that a fast, coarse camera has recorded.
 
-from dataclasses import dataclass
+The fast frames are registered to the middle one, and a spline through their motions is the path. See Rajagopalan and
+Chellappa (2014), section 3.4 for one PSF and its refinement, and section 3.5 for a path at each pixel.
+"""
+
 from functools import partial
 from typing import Literal
 
 import cv2
 import numpy as np
-from scipy import interpolate, ndimage
+from scipy import ndimage
 
-from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
@@ -16,9 +18,8 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._image import kernels
-from napari_blurkit._image.homographies import shutter_times, translation_matrices
-from napari_blurkit._register.dust import standardised
+from napari_blurkit._image.homographies import translation_matrices
+from napari_blurkit._image.kernels import unit_sum
 from napari_blurkit._register.flow import invert_flow
 from napari_blurkit._register.rigid import bandpass, refine_motion, search_shift, warp_affine
 from napari_blurkit._register.spline import SplineFlow
@@ -27,14 +28,21 @@ from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.estimate import refine_kernel
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
-from napari_blurkit.motion.arguments import Image, required
-from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Place
-from napari_blurkit.motion.path import POSES, Path, Poses, Sampled
+from napari_blurkit.motion.arguments import Image, has_same_aspect, required
+from napari_blurkit.motion.blur import MEASURED_PATH_ERROR, Blur, Deblurred, Place
+from napari_blurkit.motion.fast_video import FastVideo, interpolate_in_time
+from napari_blurkit.motion.path import FlowPath, Path, Poses, relative_to_mean
 
-_LEAST_FAST, _LEAST_SIDE = 3, 32
-_ALIKE = 0.06
-_FLOW_POSES, _FLOW_NODES = 128, 64
-_WINDOW = 384
+_MIN_SIDE = 32
+_FLOW_POSES = 128
+_MAX_FLOW_NODES = 64
+"""Along each axis. More poses or nodes follow a flow more closely, and take more time and memory."""
+_MIN_REFINEMENT_WINDOW = 384
+"""In pixels. A larger window gives a less noisy kernel, and takes longer."""
+_FAST_PSF_SIGMA = 0.45
+"""The blur that a fast frame is taken to have, in its own pixels."""
+_SUPPORT_THRESHOLD = 0.02
+"""Of the measured kernel's peak. The refined kernel stays within two pixels of what is above this."""
 
 
 @capability
@@ -51,9 +59,9 @@ def deblur_hybrid(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. In a series, each plane takes an equal share of the fast frames.
-    fast
+    fast : (T, M, N) or (T, M, N, S) array
         The fast frames, from the shutter's opening to its closing.
     motion
         "shift" gives one PSF, "rigid" lets the image turn too, and "flow" gives each place its own path.
@@ -67,134 +75,132 @@ def deblur_hybrid(
 
     Returns
     -------
-    Deblurred
-        The image shows the scene where it was on average.
+    result : Deblurred
+        Its ``image`` is float32, with the shape and the units of the input, and shows the scene where it was on
+        average.
+
+    See Also
+    --------
+    deblur_objects : Follows single objects in a fast video.
 
     References
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, sections 3.4 and 3.5.
+
+    Examples
+    --------
+    The scene moves by a pixel in each of nine fast frames, which have half the resolution of the image.
+
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> from skimage import data, transform
+    >>> scene = data.camera().astype(float)
+    >>> views = np.array([scene[100:228, left : left + 128] for left in range(176, 185)])
+    >>> blurred = views.mean(axis=0)
+    >>> result = bk.motion.deblur_hybrid(blurred, transform.downscale_local_mean(views, (1, 2, 2)))
+    >>> print(result)
+    The blur is about 9 px long.
+    >>> print((result.image - views[4]).std() < (blurred - views[4]).std())
+    True
     """
-    planes = as_planes(image, axes, _LEAST_SIDE)
-    stream = Stream.of(required(fast, "the fast video", "Choose its layer."), planes)
-    if abs(np.log(stream.zoom[0] / stream.zoom[1])) > _ALIKE:
+    planes = as_planes(image, axes, _MIN_SIDE)
+    video = FastVideo.of(required(fast, "the fast video", "Choose its layer."), planes)
+    if not has_same_aspect(video.zoom):
         raise InputError(
-            f"The fast frames, of {stream.shape} pixels, have other proportions than the image. Crop them to its view."
+            f"The fast frames, of {video.shape} pixels, have other proportions than the image. Crop them to its view."
         )
-    blur = Blur(planes.source, partial(_path, planes, stream, motion, refine))
-    return Deblurred(blur, blur.undone(Method(strength=strength), MEASURED))
+    blur = Blur(planes.source, partial(_estimate_path, planes, video, motion, refine))
+    return Deblurred(blur, blur.undone(Method(strength=strength), MEASURED_PATH_ERROR))
 
 
-@dataclass(frozen=True)
-class Stream:
-    """A fast video, and which of its frames belong to each plane of an image."""
-
-    planes: Stack
-    t: str
-    slow: str
-    """The image's axis of time, if it has one."""
-    count: int
-    zoom: Array
-    """The image's pixels to one of its own."""
-
-    @classmethod
-    def of(cls, fast: object, image: Stack) -> "Stream":
-        """Check a fast video against its image."""
-        planes, sizes = as_planes(fast, None, 16, leading="T"), image.source.array.sizes
-        t = stack_axis(planes.source.axes, planes.source.array.shape, "T")
-        slow = next((a for a in "TI" if a in sizes), "")
-        count, rest = divmod(total := planes.source.array.sizes[t], exposures := sizes.get(slow, 1))
-        if rest or count < _LEAST_FAST:
-            raise InputError(
-                f"There are {total} fast frames for {exposures} slow. Each needs equally many, {_LEAST_FAST} or more."
-            )
-        return cls(planes, t, slow, count, np.divide(image.data.shape[-3:-1], planes.data.shape[-3:-1]))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """A fast frame's height and width."""
-        return self.planes.data.shape[-3:-1]  # type: ignore[no-any-return]
-
-    def during(self, place: Place) -> list[Floats]:
-        """Read the frames of one exposure, grey, and with one scale for all."""
-        start, before = self.count * place.get(self.slow, 0), (slice(None),) * self.planes.mapped.index(self.t)
-        part = self.planes.with_data(self.planes.data[*before, start : start + self.count])
-        greys = standardised(read_brightness(part, Box.of(self.shape), self.t, place))
-        if not greys.any():
-            raise InputError("The fast frames are blank.")
-        return list(greys)
-
-    @property
-    def to_image(self) -> Array:
-        """The matrix from its pixels to the image's."""
-        return translation_matrices((self.zoom - 1) / 2) @ np.diag([*self.zoom, 1])  # type: ignore[no-any-return]
+def _estimate_path(planes: Stack, video: FastVideo, model: str, refine: bool, place: Place) -> Path:
+    frames = video.read_exposure(place)
+    if model == "flow":
+        return _flow_path(frames, video)
+    motions = _register_to_middle(frames, rotates=model == "rigid")
+    homographies = video.to_image @ interpolate_in_time(motions) @ np.linalg.inv(video.to_image)
+    path = Poses.of(relative_to_mean(homographies))
+    if model == "shift" and refine:
+        return _refine_path(path, planes, place, _aligned_mean(frames, motions), video)
+    return path
 
 
-def through(samples: Array, count: int = POSES) -> Array:
-    """Interpolate what each fast frame shows, evenly in time over the whole exposure."""
-    return interpolate.CubicSpline(shutter_times(len(samples)), samples, bc_type="natural")(shutter_times(count))  # type: ignore[no-any-return]
-
-
-def _path(planes: Stack, stream: Stream, motion: str, refine: bool, place: Place) -> Path:
-    frames = stream.during(place)
-    if motion == "flow":
-        return _flowing(frames, stream)
-    fixed, motions = bandpass(frames[len(frames) // 2]), []
-    for band in map(bandpass, frames):
-        checkpoint()
-        motions.append(refine_motion(fixed, band, search_shift(fixed, band), turns=motion == "rigid"))
-    poses = stream.to_image @ through(np.array(motions)) @ np.linalg.inv(stream.to_image)
-    path = Poses.of(poses @ np.linalg.inv(poses.mean(0)))
-    if motion != "shift" or not refine:
-        return path
-    return _polished(path, planes, place, _steady(frames, motions), stream)
-
-
-def _steady(frames: list[Floats], motions: list[Array]) -> Floats:
-    """Average the fast frames where the scene was on average."""
-    views = np.array(
-        [
-            warp_affine(one, motion @ np.linalg.inv(np.mean(motions, 0)))
-            for one, motion in zip(frames, motions, strict=True)
-        ]
-    )
-    return np.nansum(views, 0) / np.maximum(np.isfinite(views).sum(0), 1).astype(np.float32)  # type: ignore[no-any-return]
-
-
-def _polished(path: Poses, planes: Stack, place: Place, steady: Floats, stream: Stream) -> Path:
-    """Fit the kernel anew, near the measured one, to a scene that both cameras agree on."""
-    box = estimation_box(planes, None, 0)
-    unit, reach = to_unit_range(read_brightness(planes, box, place=place)[0]), path.reach(box)
-    side = max(*reach, int(4 * stream.zoom.max()) | 1) + 4
-    if 2 * side > min(unit.shape):
-        return path
-    back = to_opencv_matrix(np.linalg.inv(stream.to_image) @ translation_matrices(box.corner))
-    coarse = cv2.warpAffine(
-        steady, back, box.shape[::-1], None, cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, cv2.BORDER_REFLECT
-    )
-    window = most_textured_window(unit, max(_WINDOW, 6 * side))
-    own, wanted = (ndimage.gaussian_filter(one[window], side / 3).ravel() for one in (coarse, unit))
-    gain = np.polyfit(own, wanted, 1)
-    measured = kernels.unit_sum(path.kernels(np.zeros(2), (side, side)).clip(0))
-    lens = kernels.unit_sum(ndimage.gaussian_filter(np.pad([[1.0]], side // 2), 0.45 * stream.zoom, mode="constant"))
-    frames = [unit[window], np.polyval(gain, coarse[window]).astype(np.float32)]
-    kernel = refine_kernel(
-        frames, np.array([measured, lens]), ndimage.maximum_filter(measured > 0.02 * measured.max(), 5)
-    )
-    return Poses.of(translation_matrices(np.argwhere(kernel) - side // 2), kernel[kernel > 0], timed=False)
-
-
-def _flowing(frames: list[Floats], stream: Stream) -> Sampled:
-    """Find where each place of each frame is in the middle one, and then in the mean position."""
-    size = [min(side, _FLOW_NODES) for side in stream.shape]
-    flow, fields = SplineFlow(frames[len(frames) // 2]), []
+def _register_to_middle(frames: list[Floats], rotates: bool) -> Array:
+    """Return the (frame, 3, 3) motions from the middle frame to each."""
+    reference = bandpass(frames[len(frames) // 2])
+    motions = []
     for frame in frames:
         checkpoint()
-        fields.append(flow(frame))
-    mean, step = np.mean(fields, 0), stream.zoom * stream.shape / size
-    offsets = [
-        cv2.resize(-invert_flow(field - mean), size[::-1], interpolation=cv2.INTER_AREA)[..., ::-1] * stream.zoom
-        for field in fields
-    ]
-    return Sampled(
-        np.full(_FLOW_POSES, 1 / _FLOW_POSES), True, through(np.array(offsets), _FLOW_POSES), (step - 1) / 2, step
+        moving = bandpass(frame)
+        motions.append(refine_motion(reference, moving, search_shift(reference, moving), turns=rotates))
+    return np.array(motions)
+
+
+def _aligned_mean(frames: list[Floats], motions: Array) -> Floats:
+    """Average the fast frames, each moved to where the scene was on average."""
+    motions = relative_to_mean(motions)
+    aligned = np.array([warp_affine(frame, motion) for frame, motion in zip(frames, motions, strict=True)])
+    counts = np.maximum(np.isfinite(aligned).sum(axis=0), 1).astype(np.float32)
+    mean: Floats = np.nansum(aligned, axis=0) / counts
+    return mean
+
+
+def _refine_path(path: Poses, planes: Stack, place: Place, fast_mean: Floats, video: FastVideo) -> Poses:
+    """Fit the kernel anew, near the measured one, to a scene that both cameras agree on."""
+    box = estimation_box(planes, None, 0)
+    blurred = to_unit_range(read_brightness(planes, box, place=place)[0])
+    side = max(*path.reach(box), int(4 * video.zoom.max()) | 1) + 4
+    if 2 * side > min(blurred.shape):
+        return path
+
+    window = most_textured_window(blurred, max(_MIN_REFINEMENT_WINDOW, 6 * side))
+    blurred = blurred[window]
+    coarse = _upsample_onto(box, fast_mean, video)[window]
+    coarse = _regress_brightness(coarse, blurred, sigma=side / 3)
+
+    measured_psf = unit_sum(path.kernels(np.zeros(2), (side, side)).clip(0))
+    impulse = np.pad([[1.0]], side // 2)
+    fast_psf = unit_sum(ndimage.gaussian_filter(impulse, _FAST_PSF_SIGMA * video.zoom, mode="constant"))
+    support = ndimage.maximum_filter(measured_psf > _SUPPORT_THRESHOLD * measured_psf.max(), 5)
+    kernel = refine_kernel([blurred, coarse], np.array([measured_psf, fast_psf]), support)
+    shifts = np.argwhere(kernel) - side // 2
+    return Poses.of(translation_matrices(shifts), kernel[kernel > 0], timed=False)
+
+
+def _upsample_onto(box: Box, frame: Floats, video: FastVideo) -> Array:
+    """Resample a fast frame onto a box of the slow image."""
+    box_to_frame = to_opencv_matrix(np.linalg.inv(video.to_image) @ translation_matrices(box.corner))
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    return cv2.warpAffine(frame, box_to_frame, box.shape[::-1], flags=flags, borderMode=cv2.BORDER_REFLECT)
+
+
+def _regress_brightness(image: Array, reference: Floats, sigma: float) -> Floats:
+    """Bring an image to the brightness of another, by a line that is fitted to both once they are smoothed."""
+    smooth_image = ndimage.gaussian_filter(image, sigma)
+    smooth_reference = ndimage.gaussian_filter(reference, sigma)
+    line = np.polyfit(smooth_image.ravel(), smooth_reference.ravel(), 1)
+    return np.polyval(line, image).astype(np.float32)
+
+
+def _flow_path(frames: list[Floats], video: FastVideo) -> FlowPath:
+    """Find the optical flow from the middle frame to each, and from that how far each is from the mean position."""
+    estimate_flow = SplineFlow(frames[len(frames) // 2])
+    flows = []
+    for frame in frames:
+        checkpoint()
+        flows.append(estimate_flow(frame))
+    mean_flow = np.mean(flows, axis=0)
+
+    grid_rows, grid_cols = (min(side, _MAX_FLOW_NODES) for side in video.shape)
+    fields = []
+    for flow in flows:
+        xy_offsets = cv2.resize(-invert_flow(flow - mean_flow), (grid_cols, grid_rows), interpolation=cv2.INTER_AREA)
+        fields.append(xy_offsets[..., ::-1] * video.zoom)
+    spacing = video.zoom * video.shape / (grid_rows, grid_cols)
+    return FlowPath(
+        weights=np.full(_FLOW_POSES, 1 / _FLOW_POSES),
+        timed=True,
+        fields=interpolate_in_time(np.array(fields), _FLOW_POSES),
+        origin=(spacing - 1) / 2,
+        spacing=spacing,
     )

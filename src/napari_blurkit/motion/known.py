@@ -1,25 +1,23 @@
-"""Paths that the user knows: as homographies, as a turn or a zoom, or from points or tracks."""
+"""Non-blind deblurring along a path that the user gives, as homographies or as a steady turn and zoom."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
-from scipy import interpolate, linalg
-from skimage import transform
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit._image.homographies import centre_of, rotation_matrices, shutter_times, translation_matrices
+from napari_blurkit._image.homographies import centre_of, rotation_matrices, shutter_times
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.io.shapes import COLUMN, ROW, TIME, TRACK
-from napari_blurkit.motion.arguments import Table, by_name, matrices_in, numbers_in, required
-from napari_blurkit.motion.blur import MEASURED, Blur, Deblurred, Solver
+from napari_blurkit.motion.arguments import Table, as_finite_array, as_matrices, as_points, required
+from napari_blurkit.motion.blur import Blur, Deblurred, Solver
 from napari_blurkit.motion.path import POSES, Poses
 
-_WORST_CONDITION = 1e6
+_MAX_CONDITION_NUMBER = 1e6
+"""A homography with a larger one counts as singular."""
 
 
 @capability
@@ -39,13 +37,13 @@ def deblur_path(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. All planes have the same path.
-    homographies
+    homographies : (N, 3, 3) array or path
         The poses during the exposure, at most a pixel apart, as 3 x 3 matrices from the sharp image's (row, column,
         1) to the blurred one's. A CSV file has nine numbers on each line.
     weights
-        How long the shutter was open in each pose. By default, equally.
+        How long the shutter was open in each pose, in any unit. By default, equally.
     method
         "richardson_lucy" assumes shot noise. "sparse" and "wiener" assume Gaussian noise, and favour sharp edges or a
         natural spectrum.
@@ -62,15 +60,34 @@ def deblur_path(
 
     Returns
     -------
-    array
-        float32, and lazy if the image is.
+    restored : array of float32
+        With the shape and the units of the image, and lazy if that is.
+
+    See Also
+    --------
+    deblur_spin : For a steady turn or zoom.
+    deblur_tracks : For a path that is known from tracked marks.
 
     References
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, chapter 8 and section 4.5.
+
+    Examples
+    --------
+    Nine poses, a pixel apart, make a horizontal streak. Undoing it removes over half of the error.
+
+    >>> import napari_blurkit as bk
+    >>> from scipy import ndimage
+    >>> from skimage import data
+    >>> sharp = data.camera()[100:228, 180:308].astype(float)
+    >>> blurred = ndimage.uniform_filter1d(sharp, 9, axis=1)
+    >>> poses = [[[1, 0, 0], [0, 1, shift], [0, 0, 1]] for shift in range(-4, 5)]
+    >>> restored = bk.motion.deblur_path(blurred, poses)
+    >>> print((restored - sharp).std() < 0.5 * (blurred - sharp).std())
+    True
     """
     blur = along_path(as_input(image, axes, "I"), homographies, weights)
-    return blur.undone(Method(method, strength, iterations, prior), exact=exact)  # type: ignore[no-any-return]
+    return cast("A", blur.undone(Method(method, strength, iterations, prior), exact=exact))
 
 
 @capability
@@ -88,14 +105,14 @@ def deblur_spin(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. All planes have the same path.
     angle
         How far the image turned during the exposure, in degrees counter-clockwise.
     zoom
         How many times larger it became.
-    centre
-        The (row, column) that stood still. Of several points, the last counts. By default, the middle.
+    centre : (2,) or (N, 2) array
+        The (row, column) that stood still, in pixels. Of several points, the last counts. By default, the middle.
     strength
         Above 1 is sharper and noisier, and below it smoother.
     method
@@ -105,138 +122,58 @@ def deblur_spin(
 
     Returns
     -------
-    Deblurred
-        The image shows the middle of the exposure.
+    result : Deblurred
+        Its ``image`` is float32, with the shape and the units of the input, and shows the middle of the exposure.
+
+    See Also
+    --------
+    deblur_points : Finds the turn, the zoom and their centre from the ends of a few streaks.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> import numpy as np
+    >>> from scipy import ndimage
+    >>> from skimage import data
+    >>> sharp = data.camera()[120:184, 220:284].astype(float)
+    >>> views = [ndimage.rotate(sharp, angle, reshape=False, mode="reflect") for angle in np.linspace(-4.5, 4.5, 10)]
+    >>> blurred = np.mean(views, axis=0)
+    >>> result = bk.motion.deblur_spin(blurred, angle=10)
+    >>> print((result.image - sharp).std() < (blurred - sharp).std())
+    True
     """
-    source, times = as_input(image, axes, "I"), shutter_times(POSES)
+    source = as_input(image, axes, "I")
     if angle == 0 and zoom == 1:
         raise InputError("With angle=0 and zoom=1 nothing has moved. Give the turn or the zoom during the exposure.")
-    centre = centre_of([source.array.sizes[axis] for axis in "YX"]) if centre is None else _points(centre, "centre")[-1]
-    blur = Blur.fixed(source, Poses.of(rotation_matrices(angle * times, centre, zoom**times)))
+    if centre is None:
+        fixed_point = centre_of([source.array.sizes[axis] for axis in "YX"])
+    else:
+        fixed_point = as_points(centre, "centre")[-1]
+    times = shutter_times(POSES)
+    homographies = rotation_matrices(angle * times, fixed_point, zoom**times)
+    blur = Blur.fixed(source, Poses.of(homographies))
     return Deblurred(blur, blur.undone(Method(method, strength)))
 
 
-@capability
-def deblur_points(
-    image: A,
-    points: Annotated[Any, Given.POINTS],
-    *,
-    strength: Strength = 1.0,
-    method: Solver = "sparse",
-    axes: str | None = None,
-) -> Deblurred[A]:
-    """Undo a steady motion, given where a few streaks start and end.
-
-    Parameters
-    ----------
-    image
-        Grey or RGB. All planes have the same path.
-    points
-        The (row, column) of one streak's start, then of its end, then the next one's, all in the same sense. One
-        streak gives a shift, two or three a turn and a zoom too, and more any homography.
-    strength
-        Above 1 is sharper and noisier, and below it smoother.
-    method
-        "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
-    axes
-        One letter for each axis, where there are no labels and more than one axis before the plane.
-
-    Returns
-    -------
-    Deblurred
-        The image shows the middle of the exposure.
-    """
-    points = _points(required(points, "points", "Click the start and the end of a few streaks."), "points")
-    if len(points) % 2:
-        raise InputError(f"There are {len(points)} points, but each streak needs two: its start, then its end.")
-    whole = _fitted(points[::2], points[1::2], "projective" if len(points) >= 8 else "similarity")
-    whole /= np.cbrt(np.linalg.det(whole))
-    if ((roots := np.linalg.eigvals(whole)).real <= 0).any() or np.abs(np.log(roots)).max() > 1.5:
-        raise InputError("No steady motion leads from these starts to these ends. Click each start, and then its end.")
-    poses = linalg.expm(np.real(linalg.logm(whole)) * shutter_times(POSES).reshape(-1, 1, 1))
-    blur = Blur.fixed(as_input(image, axes, "I"), Poses.of(poses))
-    return Deblurred(blur, blur.undone(Method(method, strength), MEASURED))
+def along_path(source: InputArray, homographies: object, weights: object) -> Blur:
+    """Check a user's poses and their weights, and give them to all planes of an image."""
+    matrices = as_matrices(required(homographies, "homographies", "Choose their file."), "homographies", 3)
+    count = len(matrices)
+    durations = np.ones(count) if weights is None else as_finite_array(weights, "weights")
+    if durations.shape != (count,) or durations.min() < 0 or not durations.any():
+        raise InputError(f"weights= must be {count} numbers, one for each pose, none below 0 and not all 0.")
+    _check_invertible(matrices, source.array.sizes["Y"], source.array.sizes["X"])
+    return Blur.fixed(source, Poses.of(matrices, durations))
 
 
-@capability
-def deblur_tracks(
-    image: A,
-    tracks: Annotated[Any, Given.TRACKS],
-    *,
-    strength: Strength = 1.0,
-    method: Solver = "sparse",
-    axes: str | None = None,
-) -> Deblurred[A]:
-    """Undo the motion that some tracked marks, such as beads, went through during the exposure.
-
-    Parameters
-    ----------
-    image
-        Grey or RGB. All planes have the same path.
-    tracks
-        Rows of (track, time, row, column), from the shutter's opening to its closing. One track gives a shift, and
-        more a turn and a zoom too.
-    strength
-        Above 1 is sharper and noisier, and below it smoother.
-    method
-        "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
-    axes
-        One letter for each axis, where there are no labels and more than one axis before the plane.
-
-    Returns
-    -------
-    Deblurred
-        The image shows each mark where it was on average.
-    """
-    tracks = numbers_in(
-        by_name(required(tracks, "tracks", "Choose a Tracks layer."), TRACK, TIME, ROW, COLUMN), "tracks"
-    )
-    if tracks.ndim != 2 or tracks.shape[1] < 4:
-        raise InputError(f"tracks must be rows of (track, time, row, column), but have the shape {tracks.shape}.")
-    each = [
-        one[np.unique(one[:, 1], return_index=True)[1]]
-        for one in (tracks[tracks[:, 0] == n] for n in np.unique(tracks[:, 0]))
-    ]
-    start, stop = tracks[:, 1].min(), tracks[:, 1].max()
-    if not (whole := [one for one in each if one[0, 1] == start < stop == one[-1, 1]]):
-        raise InputError(f"No track runs through the whole exposure, from time {start:g} to {stop:g}.")
-    times = start + (shutter_times(POSES) + 0.5) * (stop - start)
-    places = np.stack([interpolate.CubicSpline(one[:, 1], one[:, -2:])(times) for one in whole], 1)
-    blur = Blur.fixed(
-        as_input(image, axes, "I"), Poses.of(np.array([_fitted(places.mean(0), now, "similarity") for now in places]))
-    )
-    return Deblurred(blur, blur.undone(Method(method, strength), MEASURED))
-
-
-def along_path(source: InputArray, homographies: Any, weights: Any) -> Blur:
-    """Check a user's poses."""
-    poses = matrices_in(required(homographies, "homographies", "Choose their file."), "homographies", 3)
-    shares = np.ones(len(poses)) if weights is None else numbers_in(weights, "weights")
-    if shares.shape != (len(poses),) or shares.min() < 0 or not shares.any():
-        raise InputError(f"weights must be {len(poses)} numbers, one for each pose, none below 0 and not all 0.")
+def _check_invertible(homographies: Array, rows: int, cols: int) -> None:
     # In units of the image's size, a shift does not pass for a poor condition.
-    unit = np.diag([*(source.array.sizes[axis] for axis in "YX"), 1.0])
-    scaled = np.linalg.inv(unit) @ poses @ unit
-    sizes = np.linalg.svd(scaled, compute_uv=False)
-    if (bad := np.flatnonzero(sizes[:, 0] >= _WORST_CONDITION * sizes[:, -1])).size:
+    to_pixels = np.diag([rows, cols, 1.0])
+    normalized = np.linalg.inv(to_pixels) @ homographies @ to_pixels
+    singular_values = np.linalg.svd(normalized, compute_uv=False)
+    is_singular = singular_values[:, 0] >= _MAX_CONDITION_NUMBER * singular_values[:, -1]
+    if is_singular.any():
+        first = is_singular.argmax()
         raise InputError(
-            f"Homography {bad[0]} is singular: it flattens the image onto a line. It is {poses[bad[0]].tolist()}."
+            f"Homography {first} is singular: it flattens the image onto a line. It is {homographies[first].tolist()}."
         )
-    return Blur.fixed(source, Poses.of(poses, shares))
-
-
-def _points(points: Any, name: str) -> Array:
-    found = np.atleast_2d(numbers_in(by_name(points, ROW, COLUMN), name))
-    if found.ndim != 2 or found.shape[1] < 2:
-        raise InputError(f"{name} must be (row, column) points, but have the shape {found.shape}.")
-    return found[:, -2:]
-
-
-def _fitted(starts: Array, ends: Array, kind: str) -> Array:
-    if np.ptp(starts, axis=0).max() < 1:
-        return translation_matrices((ends - starts).mean(0))
-    # Points in a row leave a homography open.
-    is_spread = np.linalg.svd(starts - starts.mean(0), compute_uv=False)[-1] > 0.05 * np.ptp(starts, axis=0).max()
-    if not (found := transform.estimate_transform(kind if is_spread else "similarity", starts, ends)):
-        raise InputError("No motion fits these points. Spread them over the image.")
-    return found.params  # type: ignore[no-any-return]

@@ -1,4 +1,8 @@
-"""How well some kernels explain blurred patches, whatever the scene is, by Whittle's likelihood."""
+"""Whittle's likelihood: how well some kernels explain blurred patches, whatever the scene is.
+
+Each Fourier coefficient of the scene is taken to be an independent Gaussian. Its variance may fall with frequency in
+any way, but is the same in all directions. The scene is integrated out, so no deconvolution is needed.
+"""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -9,31 +13,51 @@ from napari_blurkit._inverse.operator import frequencies, windowed_spectra
 
 _LEAKAGE = 0.015
 """This share of the power nearby counts as noise, since a window fills in a blur's zeros."""
+_MIN_CYCLES = 3
+"""Across a patch. Lower frequencies are not used."""
+_MAX_FREQUENCY = 0.35
+_NOISE_FREQUENCY = 0.4
+"""In cycles per pixel. Kernels are judged below the first of these, and noise is measured above the second."""
+_RINGS_PER_E_FOLD = 6
+"""More rings follow the scene's spectrum more closely, each with fewer coefficients to measure it by."""
 
 
-class Evidence:
-    """The scene's spectrum may fall in any way, but is taken to be the same in all directions."""
+class WhittleLikelihood:
+    """The spectra of some patches, ready to judge many sets of kernels."""
 
     def __init__(self, patches: Array) -> None:
         """Take (place, frame, Y, X). The frames at one place show the same scene."""
         self._shape = patches.shape[2:]
+        radius = np.hypot(*frequencies(self._shape))
+        band = (radius * min(self._shape) > _MIN_CYCLES) & (radius < _MAX_FREQUENCY)
+        self._band = band
+
         spectra = windowed_spectra(patches)
-        power, radius = np.square(np.abs(spectra)).mean(1), np.hypot(*frequencies(self._shape))
-        noise = np.quantile(power[:, radius > 0.4], 0.3, axis=1, keepdims=True) + 1e-15
-        around = np.exp(ndimage.uniform_filter(np.log(power + 1e-15), (1, 9, 9), mode=("nearest", "wrap", "mirror")))
-        self._used = (radius * min(self._shape) > 3) & (radius < 0.35)
-        rings = np.unique(np.rint(6 * np.log(radius[self._used])), return_inverse=True)[1]
-        self._rings = np.eye(rings.max() + 1, dtype=np.float32)[rings]
-        self._spectra, self._noise = spectra[..., self._used], noise + _LEAKAGE * around[:, self._used]
-        # Within a ring, the spectrum falls as usual.
-        self._fall = radius[self._used] ** -2
-        self._signal = np.maximum((power[:, self._used] - noise) / self._fall @ self._rings, 0)
+        power = np.square(np.abs(spectra)).mean(axis=1)
+        noise = np.quantile(power[:, radius > _NOISE_FREQUENCY], 0.3, axis=1, keepdims=True) + 1e-15
+        log_power = np.log(power + 1e-15)
+        local_power = np.exp(ndimage.uniform_filter(log_power, (1, 9, 9), mode=("nearest", "wrap", "mirror")))
+        self._spectra = spectra[..., band]
+        self._noise = noise + _LEAKAGE * local_power[:, band]
+
+        # A product with this (coefficient, ring) matrix sums over each ring.
+        _, ring_numbers = np.unique(np.rint(_RINGS_PER_E_FOLD * np.log(radius[band])), return_inverse=True)
+        self._rings = np.eye(ring_numbers.max() + 1, dtype=np.float32)[ring_numbers]
+        # Within a ring, the spectrum falls as that of a natural image does.
+        self._power_law = radius[band] ** -2
+        whitened_signal = (power[:, band] - noise) / self._power_law
+        self._ring_signal = np.maximum(whitened_signal @ self._rings, 0)
 
     def cost(self, kernels: Array) -> float:
         """Return the negative log likelihood of (place, frame, Y, X) kernels, but for a constant."""
         checkpoint()
-        transfers = fft.rfft2(kernels, self._shape)[..., self._used]
-        passed = np.square(np.abs(transfers))
-        scene = self._signal / (passed.mean(1) @ self._rings + 1e-9) @ self._rings.T * self._fall
-        total, explained = passed.sum(1) * scene + self._noise, np.abs((transfers.conj() * self._spectra).sum(1)) ** 2
-        return float((np.log(total) - scene * explained / (self._noise * total)).sum(dtype=float))
+        otfs = fft.rfft2(kernels, self._shape)[..., self._band]
+        otf_power = np.square(np.abs(otfs))
+        # The sharp scene's power in each ring is what these kernels would have reduced to the power that is seen.
+        ring_power = self._ring_signal / (otf_power.mean(axis=1) @ self._rings + 1e-9)
+        scene_power = ring_power @ self._rings.T * self._power_law
+
+        variance = otf_power.sum(axis=1) * scene_power + self._noise
+        matched_power = np.abs((otfs.conj() * self._spectra).sum(axis=1)) ** 2
+        costs = np.log(variance) - scene_power * matched_power / (self._noise * variance)
+        return float(costs.sum(dtype=float))

@@ -1,11 +1,12 @@
-"""A straight streak: measuring it from the image alone, and undoing it."""
+"""Linear motion blur: measuring a straight, even streak from the image's cepstrum, and undoing it."""
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.tables import table_of
@@ -15,7 +16,7 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Range, Unset
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array
+from napari_blurkit._core.typing import A, Array, Numbers
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
@@ -28,7 +29,10 @@ Length = Annotated[float | None, Range(0, 390)]
 Angle = Annotated[float | None, Range(-360, 360)]
 
 LEAST_SIDE = 32
-_LONGEST = 170
+"""Of a plane in which a streak can be measured, in pixels."""
+_MAX_LENGTH = 170
+_LENGTH_STEP = 0.2
+"""In pixels: the longest streak that is tried, and the step between lengths. A finer step is slower."""
 
 
 @dataclass(frozen=True)
@@ -47,27 +51,27 @@ class Streak:
         A row for each plane, with these and the ``score``, which is over 8 for a streak.
     """
 
-    length: Any
-    angle: Any
-    speed: Any
+    length: Numbers
+    angle: Numbers
+    speed: Numbers | None
     table: pd.DataFrame
 
     def __str__(self) -> str:
-        if (found := self.table[self.table["length (px)"] > 0]).empty:
+        streaks = self.table[self.table["length (px)"] > 0]
+        if streaks.empty:
             return "There is no streak: the image is sharp, or its blur is short, curved or round."
-        typical = found.median(numeric_only=True)
-        speed = f", which is {typical['speed (µm/s)']:.3g} µm/s" if "speed (µm/s)" in typical else ""
-        subject = (
-            "The streak is"
-            if len(self.table) == 1
-            else f"{len(found)} of {len(self.table)} planes have a streak, typically"
-        )
-        return f"{subject} {typical['length (px)']:.1f} px long at {typical['angle (°)']:.1f}°{speed}."
+        if len(self.table) == 1:
+            subject = "The streak is"
+        else:
+            subject = f"{len(streaks)} of {len(self.table)} planes have a streak, typically"
+        median = streaks.median(numeric_only=True)
+        speed = f", which is {median['speed (µm/s)']:.3g} µm/s" if "speed (µm/s)" in median else ""
+        return f"{subject} {median['length (px)']:.1f} px long at {median['angle (°)']:.1f}°{speed}."
 
 
 @capability
 def estimate_linear(
-    image: Any,
+    image: ArrayLike,
     *,
     shapes: Annotated[Any, Given.SHAPES] = None,
     exposure: Annotated[float | None, Range(1e-6, 1e5), Unset("unknown")] = None,
@@ -77,10 +81,10 @@ def estimate_linear(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane is measured, on the mean of its channels.
-    shapes
-        A box to measure in. Of several, the last counts.
+    shapes : list of (N, 2) arrays
+        A box to measure in, in pixels. Of several, the last counts.
     exposure
         In seconds, for the speed.
     axes
@@ -88,31 +92,48 @@ def estimate_linear(
 
     Returns
     -------
-    Streak
+    streak : Streak
+        Its ``length`` in pixels, ``angle`` in degrees and ``speed`` in µm/s are floats for one plane, and otherwise
+        arrays with a value for each.
+
+    See Also
+    --------
+    deblur_linear : Measures the streak and removes it.
 
     References
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, section 11.2.2.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> from scipy import ndimage
+    >>> from skimage import data
+    >>> blurred = ndimage.uniform_filter1d(data.camera()[60:316, 120:376], 15, axis=0)
+    >>> streak = bk.motion.estimate_linear(blurred)
+    >>> round(streak.length), round(streak.angle)
+    (15, 90)
     """
     planes = as_planes(image, axes, LEAST_SIDE)
-    source, box, mapped = planes.source, estimation_box(planes, shapes, LEAST_SIDE), planes.mapped.replace("C", "")
-    found = np.empty((*(source.array.sizes[axis] for axis in mapped), 3))
-    for n, index in enumerate(places := list(np.ndindex(found.shape[:-1]))):
-        with stage(n / len(places), (n + 1) / len(places)):
-            found[index] = streak_in(read_brightness(planes, box, place=dict(zip(mapped, index, strict=True)))[0])
-    length, angle, score = np.moveaxis(found, -1, 0)
-    columns, steps = {"length (px)": length, "angle (°)": angle, "score": score}, voxel_size_of(source)
-    if {"Y", "X"} <= set(steps):
-        turn = np.radians(np.nan_to_num(angle))
-        columns["length (µm)"] = length * np.hypot(steps["Y"] * np.sin(turn), steps["X"] * np.cos(turn))
+    source = planes.source
+    mapped = planes.mapped.replace("C", "")
+    lengths, angles, scores = _measure_planes(planes, estimation_box(planes, shapes, LEAST_SIDE), mapped)
+
+    columns = {"length (px)": lengths, "angle (°)": angles, "score": scores}
+    speed = None
+    pixel_size = voxel_size_of(source)
+    if "Y" in pixel_size and "X" in pixel_size:
+        theta = np.radians(np.nan_to_num(angles))
+        microns_per_pixel = np.hypot(pixel_size["Y"] * np.sin(theta), pixel_size["X"] * np.cos(theta))
+        columns["length (µm)"] = lengths * microns_per_pixel
         if exposure:
             columns["speed (µm/s)"] = columns["length (µm)"] / exposure
-    speed = source.wrap_numbers(columns["speed (µm/s)"], mapped) if "speed (µm/s)" in columns else None
+            speed = source.wrap_numbers(columns["speed (µm/s)"], mapped)
     return Streak(
-        source.wrap_numbers(length, mapped),
-        source.wrap_numbers(angle, mapped),
-        speed,
-        table_of(source.array, mapped, columns),
+        length=source.wrap_numbers(lengths, mapped),
+        angle=source.wrap_numbers(angles, mapped),
+        speed=speed,
+        table=table_of(source.array, mapped, columns),
     )
 
 
@@ -131,14 +152,14 @@ def deblur_linear(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. A plane in which no streak is found is left as it is.
     length
         In pixels. By default it is measured in each plane.
     angle
         In degrees counter-clockwise from +X. By default it is measured in each plane.
-    shapes
-        A box to measure the streak in. Of several, the last counts.
+    shapes : list of (N, 2) arrays
+        A box to measure the streak in, in pixels. Of several, the last counts.
     strength
         Above 1 is sharper and noisier, and below it smoother.
     method
@@ -148,34 +169,79 @@ def deblur_linear(
 
     Returns
     -------
-    Deblurred
+    result : Deblurred
+        Its ``image`` is float32, with the shape and the units of the input, and shows the middle of the exposure.
+
+    See Also
+    --------
+    estimate_linear : Only measures the streak.
+    deblur_objects : For things that moved over a still background.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> from scipy import ndimage
+    >>> from skimage import data
+    >>> sharp = data.camera()[60:316, 120:376].astype(float)
+    >>> blurred = ndimage.uniform_filter1d(sharp, 15, axis=0)
+    >>> result = bk.motion.deblur_linear(blurred)
+    >>> print(result)
+    The blur is about 15 px long.
+    >>> print((result.image - sharp).std() < 0.5 * (blurred - sharp).std())
+    True
     """
     planes = as_planes(image, axes, LEAST_SIDE)
     if length is not None and angle is not None:
         blur = Blur.fixed(planes.source, Poses.straight(length, angle))
     else:
-        blur = Blur(
-            planes.source, partial(_measured, planes, estimation_box(planes, shapes, LEAST_SIDE), length, angle)
-        )
+        box = estimation_box(planes, shapes, LEAST_SIDE)
+        blur = Blur(planes.source, partial(_estimate_path, planes, box, length, angle))
     return Deblurred(blur, blur.undone(Method(method, strength)))
 
 
-def streak_in(
-    grey: Array, length: float | None = None, angle: float | None = None, share: float = 0.25
-) -> tuple[float, float, float]:
-    """Return the length, which is at most this `share` of the plane, the angle and the score. What is given is kept."""
-    if length is not None and not SHORTEST <= length <= max(grey.shape) / 2:
+class StreakFit(NamedTuple):
+    """The streak in one plane, in pixels and degrees. With none, its length is 0 and its angle is NaN."""
+
+    length: float
+    angle: float
+    score: float
+
+
+def fit_streak(
+    grey: Array, length: float | None = None, angle: float | None = None, max_share: float = 0.25
+) -> StreakFit:
+    """Measure a streak of up to `max_share` of the plane's longer side. A length or an angle that is given is kept."""
+    if length is None:
+        lengths = np.arange(SHORTEST, min(max_share * max(grey.shape), _MAX_LENGTH), _LENGTH_STEP)
+    elif SHORTEST <= length <= max(grey.shape) / 2:
+        lengths = np.array([length])
+    else:
         raise InputError(
-            f"The angle of a streak of {length:g} px cannot be measured in {grey.shape} pixels. Give it too."
+            f"The angle of a streak of {length:g} px cannot be measured in {grey.shape} pixels. Give angle= too."
         )
-    unit, lengths = to_unit_range(grey), np.arange(SHORTEST, min(share * max(grey.shape), _LONGEST), 0.2)
-    lengths = lengths if length is None else np.array([length])
-    match = best_line(unit, lengths, lambda one, f: np.sinc(one * f) ** 2, angle)
-    if not match.is_clear:
-        return 0.0, np.nan, match.score
-    return round(lengths[match.index], 2), match.angle if angle is None else angle, match.score
+    match = best_line(to_unit_range(grey), lengths, _streak_power, angle)
+    if not match.is_significant:
+        return StreakFit(0.0, np.nan, match.score)
+    return StreakFit(round(lengths[match.index], 2), match.angle if angle is None else angle, match.score)
 
 
-def _measured(planes: Stack, box: Box, length: float | None, angle: float | None, place: Place) -> Poses:
-    length, angle, _ = streak_in(read_brightness(planes, box, place=place)[0], length, angle)
-    return Poses.straight(length, angle if length else 0)
+def _streak_power(length: float, frequencies: Array) -> Array:
+    """Return the power spectrum of an even streak, along it."""
+    return np.sinc(length * frequencies) ** 2
+
+
+def _measure_planes(planes: Stack, box: Box, mapped: str) -> Array:
+    """Return the lengths, the angles and the scores, as (3, ...) with a value for each place on the `mapped` axes."""
+    mapped_shape = tuple(planes.size_of(axis) for axis in mapped)
+    indices = list(np.ndindex(mapped_shape))
+    fits = np.empty((*mapped_shape, 3))
+    for n, index in enumerate(indices):
+        with stage(n / len(indices), (n + 1) / len(indices)):
+            place = dict(zip(mapped, index, strict=True))
+            fits[index] = fit_streak(read_brightness(planes, box, place=place)[0])
+    return np.moveaxis(fits, -1, 0)
+
+
+def _estimate_path(planes: Stack, box: Box, length: float | None, angle: float | None, place: Place) -> Poses:
+    streak = fit_streak(read_brightness(planes, box, place=place)[0], length, angle)
+    return Poses.straight(streak.length, streak.angle if streak.length else 0)

@@ -1,4 +1,4 @@
-"""One scene from several recordings of it, each along its own path."""
+"""Multi-frame deconvolution: one scene from several observations of it, each blurred along its own path."""
 
 from collections.abc import Sequence
 
@@ -12,36 +12,51 @@ from napari_blurkit._inverse.convolution import StackedOperator
 from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
+from napari_blurkit.motion.blur import SOLVER_MARGIN
 from napari_blurkit.motion.path import Path
 
-_TILE_SIDE, _ROUNDS, _STEP_SCALE = 1024, 30, 2
+_TILE_SIDE = 1024
+"""In pixels. Larger tiles spend less time on their halos, and take more memory."""
+_ITERATIONS = 30
+"""More converge further, and take longer."""
+_STEP_SCALE = 2
+"""Bolder steps than usual, which suit an operator whose spectral bound is loose."""
 
 
-def solved_together(
-    paths: Sequence[Path],
-    recordings: Sequence[Observation],
-    survey: ImageStatistics,
-    strength: float,
-    start: Floats | None = None,
+def deconvolve_jointly(
+    paths: Sequence[Path], observations: Sequence[Observation], statistics: ImageStatistics, strength: float
 ) -> Floats:
-    """Return the scene in grey levels. The solver starts from the first recording, unless `start` is given."""
-    plane = Box.of(recordings[0].values.shape)
-    reach, scene = tuple(np.max([path.reach(plane) for path in paths], 0)), np.empty(plane.shape, np.float32)
-    usual = np.array([np.median(one.weights[one.weights > 0]) if one.weights.any() else 1e-12 for one in recordings])
-    # Scaled to be equally noisy, a poor recording does not slow the solver down.
-    gains = np.sqrt(usual / usual.max()).astype(np.float32).reshape(-1, 1, 1)
+    """Return the scene in grey levels. The solver starts from the first observation."""
+    plane = Box.of(observations[0].values.shape)
+    kernel_shape = tuple(np.max([path.reach(plane) for path in paths], axis=0))
+    # Scaled to be equally noisy, a poor observation does not slow the solver down.
+    precisions = np.array([_typical_weight(observation) for observation in observations])
+    gains = np.sqrt(precisions / precisions.max()).astype(np.float32).reshape(-1, 1, 1)
+    method = Method(strength=strength, iterations=_ITERATIONS, step_scale=_STEP_SCALE)
+
+    scene = np.empty(plane.shape, np.float32)
     tiles = Tiling(plane.shape, _TILE_SIDE).touching().values()
     for n, tile in enumerate(tiles):
-        box = tile.grown(max(reach) + 24) & plane
-        values, weights, saturated = (
-            np.stack([np.zeros(box.shape, bool) if part is None else part[box.slices] for part in parts])
-            for parts in zip(*((one.values, one.weights, one.saturated) for one in recordings), strict=True)
-        )
-        operator = StackedOperator(
-            [path.operator(box, reach) for path in paths], gains, (values[0] if start is None else start[box.slices])
-        )
-        method = Method(strength=strength, iterations=_ROUNDS, step_scale=_STEP_SCALE)
+        box = tile.grown(max(kernel_shape) + SOLVER_MARGIN) & plane
+        operators = [path.operator(box, kernel_shape) for path in paths]
+        operator = StackedOperator(operators, gains, observations[0].values[box.slices])
         with stage(n / len(tiles), (n + 1) / len(tiles)):
-            solved = method.solve(operator, Observation(values * gains, weights / gains**2, saturated), survey)
-        scene[tile.slices] = operator.visible(solved)[tile.within(box)]
+            solution = method.solve(operator, _stack_observations(observations, box, gains), statistics)
+        scene[tile.slices] = operator.visible(solution)[tile.within(box)]
     return scene
+
+
+def _typical_weight(observation: Observation) -> float | np.floating:
+    weights = observation.weights
+    return np.median(weights[weights > 0]) if weights.any() else 1e-12
+
+
+def _stack_observations(observations: Sequence[Observation], box: Box, gains: Floats) -> Observation:
+    """Cut a box out of each observation, scale it by its gain, and stack them as (frame, Y, X)."""
+    values = np.stack([observation.values[box.slices] for observation in observations])
+    weights = np.stack([observation.weights[box.slices] for observation in observations])
+    saturated = np.zeros(values.shape, bool)
+    for n, observation in enumerate(observations):
+        if observation.saturated is not None:
+            saturated[n] = observation.saturated[box.slices]
+    return Observation(values * gains, weights / gains**2, saturated)

@@ -1,4 +1,8 @@
-"""The one model: a path gives weighted poses, and poses give kernels and an operator."""
+"""The projective motion blur model: a blurred image is the weighted mean of the sharp one in many poses.
+
+A `Path` holds the poses and their weights. It gives the kernel at any point, and an operator that blurs an image.
+See Rajagopalan and Chellappa (2014), section 8.3 for the model, and section 4.5 for its approximation in patches.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,15 +20,21 @@ from napari_blurkit._inverse.operator import Operator, Shape
 from napari_blurkit._inverse.patchwise import PatchwiseConvolution, patch_centres
 from napari_blurkit._inverse.warps import ProjectiveMotionBlur, Steps, rasterize_kernels
 
-LONGEST = 200
+MAX_OFFSET = 200
 """In pixels, either way. The light of a pixel may come from no further off."""
 POSES = 512
 """Enough for the longest path to have no gaps."""
-_AT_ONCE = 1 << 18
+
+_BATCH_SIZE = 1 << 18
+"""How many offsets are computed at once. More takes fewer calls, and more memory."""
 _PROBES = 17
-_DIFFERENCE = 0.85
-"""In pixels. The ends of neighbouring patches' kernels lie at most about this far apart."""
-_SPACINGS = 16, 96
+"""Points along each side of a box, at which the size of the blur and its variation are measured."""
+_UNIFORM_TOLERANCE = 0.1
+"""In pixels. A blur that changes by less across a box is one convolution."""
+_PATCH_TOLERANCE = 0.85
+"""In pixels. The ends of neighbouring patches' kernels lie at most about this far apart. Less is truer, and slower."""
+_PATCH_SPACING_RANGE = (16, 96)
+"""In pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,97 +50,126 @@ class Path(ABC):
     def offsets(self, points: Array, poses: slice = slice(None)) -> Array:
         """Say how far some poses have carried the light that lands on (point, 2), as (pose, point, 2)."""
 
-    def steps(self, points: Array, corner: tuple[int, int] = (0, 0)) -> Steps:
-        """Yield the offsets and weights of a few poses at a time, for points that count from `corner`."""
-        count, points = max(1, _AT_ONCE // len(points)), points + corner
-        for poses in (slice(start, start + count) for start in range(0, len(self.weights), count)):
-            yield np.ascontiguousarray(self.offsets(points, poses)), self.weights[poses]
-
     def reach(self, box: Box) -> Shape:
-        """Return the odd sides that hold every kernel in `box`."""
-        most = np.max([np.abs(offsets).max((0, 1)) for offsets, _ in self.steps(_probes(box).reshape(-1, 2))], 0)
-        if not most.max() <= LONGEST:
+        """Return the shape, with odd sides, that holds every kernel in `box`."""
+        probes = _probe_grid(box).reshape(-1, 2)
+        batch_maxima = [np.abs(offsets).max(axis=(0, 1)) for offsets, _ in self._batches(probes)]
+        max_offsets = np.max(batch_maxima, axis=0)
+        if not max_offsets.max() <= MAX_OFFSET:  # NaN is refused too.
             raise InputError(
-                f"The path moves part of the image by {most.max():.0f} px, and at most {LONGEST} can be undone. "
-                "Check its units, or bin the image."
+                f"The path moves part of the image by {max_offsets.max():.0f} px, and at most {MAX_OFFSET} can be "
+                "undone. Check its units, or bin the image."
             )
-        return tuple(2 * int(side) + 1 for side in np.ceil(most.round(6)) + 1)
+        radii = np.ceil(max_offsets.round(6)) + 1
+        return tuple(2 * int(radius) + 1 for radius in radii)
 
     def kernels(self, points: Array, reach: Shape) -> Floats:
-        """Return the kernel at each of (..., 2) points."""
-        flat = np.reshape(points, (-1, 2)).astype(float)
-        return rasterize_kernels(self.steps(flat), len(flat), reach, self.timed).reshape(*np.shape(points)[:-1], *reach)
+        """Return the kernel, of the shape `reach`, at each of (..., 2) points."""
+        flat_points = np.reshape(points, (-1, 2)).astype(float)
+        kernels = rasterize_kernels(self._batches(flat_points), len(flat_points), reach, self.timed)
+        return kernels.reshape(*np.shape(points)[:-1], *reach)
 
     def operator(self, box: Box, reach: Shape | None = None, exact: bool = False) -> Operator:
         """Make the quickest operator that blurs `box` faithfully, or else the `exact` one."""
-        reach, corner = reach or self.reach(box), box.corner
+        reach = reach or self.reach(box)
         if exact:
-            return ProjectiveMotionBlur(partial(self.steps, corner=corner), reach, box.shape, self.timed)
-        if (rate := self._rate(box)) * max(box.shape) < 0.1:
-            return Convolution(self.kernels(np.add(corner, np.divide(box.shape, 2)), reach), box.shape)
-        # Patches far smaller than their kernels would cost many times the image, in time and in memory.
-        spacing = max(int(np.clip(_DIFFERENCE / rate, *_SPACINGS)), max(reach) // 3)
-        return PatchwiseConvolution(self.kernels(patch_centres(box.shape, spacing) + corner, reach), spacing, box.shape)
+            return ProjectiveMotionBlur(partial(self._batches, corner=box.corner), reach, box.shape, self.timed)
 
-    def _rate(self, box: Box) -> float:
-        """Return how fast the poses' offsets change from pixel to pixel, at most."""
-        probes, rate = _probes(box), 0.0
-        for offsets, _ in self.steps(probes.reshape(-1, 2)):
-            for axis, side in enumerate(box.shape):
-                change = np.linalg.norm(np.diff(offsets.reshape(-1, *probes.shape), axis=axis + 1), axis=-1)
-                rate = max(rate, float(change.max()) * (_PROBES - 1) / side)
-        return rate
+        gradient = self._max_offset_gradient(box)
+        if gradient * max(box.shape) < _UNIFORM_TOLERANCE:
+            centre = np.add(box.corner, np.divide(box.shape, 2))
+            return Convolution(self.kernels(centre, reach), box.shape)
+
+        spacing = int(np.clip(_PATCH_TOLERANCE / gradient, *_PATCH_SPACING_RANGE))
+        # Patches far smaller than their kernels would cost many times the image, in time and in memory.
+        spacing = max(spacing, max(reach) // 3)
+        centres = patch_centres(box.shape, spacing) + box.corner
+        return PatchwiseConvolution(self.kernels(centres, reach), spacing, box.shape)
+
+    def _batches(self, points: Array, corner: tuple[int, int] = (0, 0)) -> Steps:
+        """Yield the offsets and weights of a few poses at a time, for points that count from `corner`."""
+        poses_per_batch = max(1, _BATCH_SIZE // len(points))
+        points = points + corner
+        for start in range(0, len(self.weights), poses_per_batch):
+            batch = slice(start, start + poses_per_batch)
+            yield np.ascontiguousarray(self.offsets(points, batch)), self.weights[batch]
+
+    def _max_offset_gradient(self, box: Box) -> float:
+        """Return how much a pose's offset changes from one pixel to the next, at most."""
+        probes = _probe_grid(box)
+        gradient = 0.0
+        for offsets, _ in self._batches(probes.reshape(-1, 2)):
+            fields = offsets.reshape(-1, *probes.shape)
+            for axis, side in enumerate(box.shape, start=1):
+                changes = np.linalg.norm(np.diff(fields, axis=axis), axis=-1)
+                gradient = max(gradient, float(changes.max()) * (_PROBES - 1) / side)
+        return gradient
 
 
 @dataclass(frozen=True, eq=False)
 class Poses(Path):
-    """Homographies, which map the sharp image's (row, column, 1) to the blurred one's."""
+    """A path of homographies, which map the sharp image's (row, column, 1) to the blurred one's."""
 
-    backward: Array
-    """Their inverses."""
+    inverses: Array
+    """(pose, 3, 3), from the blurred image to the sharp one."""
 
     @classmethod
     def of(cls, homographies: Array, weights: Array | None = None, timed: bool = True) -> "Poses":
-        """Weigh the poses, by default equally."""
+        """Weigh the poses, by default equally. Those with no weight are dropped."""
         weights = np.ones(len(homographies)) if weights is None else np.asarray(weights, float)
-        return cls(weights[weights > 0] / weights.sum(), timed, np.linalg.inv(homographies[weights > 0]))
+        used = weights > 0
+        return cls(weights[used] / weights.sum(), timed, np.linalg.inv(homographies[used]))
 
     @classmethod
     def straight(cls, length: float, angle: float) -> "Poses":
         """Move steadily by `length` pixels, at `angle` degrees counter-clockwise from +X."""
-        return cls.of(translation_matrices(np.outer(length * shutter_times(POSES), unit_vector(angle))))
+        shifts = np.outer(length * shutter_times(POSES), unit_vector(angle))
+        return cls.of(translation_matrices(shifts))
 
     def offsets(self, points: Array, poses: slice = slice(None)) -> Array:
-        """Map the points back."""
-        return points - projected(self.backward[poses], points)
+        """Map the points back into the sharp image, and return how far they have come."""
+        return points - transform_points(self.inverses[poses], points)
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled(Path):
-    """Offsets that are known on a coarse grid, such as from optical flow or under a rolling shutter."""
+class FlowPath(Path):
+    """A path whose offsets are known on a coarse grid, such as from optical flow or under a rolling shutter."""
 
     fields: Array
-    """(pose, down, across, 2)."""
+    """The offsets, as (pose, grid row, grid column, 2)."""
     origin: Array
-    step: Array
-    """Where the grid starts, and how far apart its nodes are, in the image's pixels."""
+    """The grid's first node, in the image's pixels."""
+    spacing: Array
+    """Between its nodes, in the image's pixels."""
 
     def offsets(self, points: Array, poses: slice = slice(None)) -> Array:
-        """Interpolate."""
-        places = ((points - self.origin) / self.step).T
-        planes = np.moveaxis(self.fields[poses], -1, 1)
-        sampled = [
-            [ndimage.map_coordinates(one, places, float, order=1, mode="nearest") for one in pair] for pair in planes
-        ]
-        return np.swapaxes(sampled, 1, 2)
+        """Interpolate the fields bilinearly."""
+        coordinates = ((points - self.origin) / self.spacing).T
+
+        def interpolate(component: Array) -> Array:
+            values: Array = ndimage.map_coordinates(component, coordinates, float, order=1, mode="nearest")
+            return values
+
+        offsets = [(interpolate(field[..., 0]), interpolate(field[..., 1])) for field in self.fields[poses]]
+        return np.swapaxes(offsets, 1, 2)
 
 
-def projected(homographies: Array, points: Array) -> Array:
-    """Map (point, 2) through each of (..., 3, 3)."""
-    mapped = points @ np.swapaxes(homographies[..., :2], -1, -2) + homographies[..., np.newaxis, :, 2]
-    return mapped[..., :2] / mapped[..., 2:]  # type: ignore[no-any-return]
+def transform_points(homographies: Array, points: Array) -> Array:
+    """Map (point, 2) through each of (..., 3, 3) homographies, which gives (..., point, 2)."""
+    linear_part = np.swapaxes(homographies[..., :2], -1, -2)
+    homogeneous = points @ linear_part + homographies[..., np.newaxis, :, 2]
+    transformed: Array = homogeneous[..., :2] / homogeneous[..., 2:]
+    return transformed
 
 
-def _probes(box: Box) -> Array:
-    lines = (np.linspace(side.start, side.stop, _PROBES) for side in (box.rows, box.cols))
-    return np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+def relative_to_mean(homographies: Array) -> Array:
+    """Start each of (pose, 3, 3) from the mean pose, so that the sharp image shows the scene where it is on average."""
+    relative: Array = homographies @ np.linalg.inv(homographies.mean(axis=0))
+    return relative
+
+
+def _probe_grid(box: Box) -> Array:
+    """Return (grid row, grid column, 2) points that span a box."""
+    rows = np.linspace(box.rows.start, box.rows.stop, _PROBES)
+    cols = np.linspace(box.cols.start, box.cols.stop, _PROBES)
+    return np.stack(np.meshgrid(rows, cols, indexing="ij"), axis=-1)

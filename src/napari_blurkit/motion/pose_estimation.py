@@ -1,193 +1,207 @@
-"""Fitting the weights of a grid of poses to patches all over an image (the book's sections 2.3, 4.4 and 9.5).
+"""Estimating the weights of a grid of poses from patches all over an image, with or without the sharp scene.
 
-Each patch is a uniform problem, as in `deblur.blind`. Their kernels are tied together, since each is linear in
-the weights.
+Each patch is a uniform problem, as in `deblur.blind`. Their kernels are tied together, since each is linear in the
+weights, which are fitted by non-negative least squares. See Rajagopalan and Chellappa (2014), sections 2.3 and 4.4 for
+the blind case, and section 9.5 for the other.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage, sparse
-from scipy.spatial.transform import Rotation
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.homographies import camera_homographies, centre_of, rotation_matrices, translation_matrices
 from napari_blurkit._inverse.fista import fista
 from napari_blurkit.deblur.estimate import noise_sigmas, pyramid_scales
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 from napari_blurkit.deblur.priors import L0Prior, MarginalPrior
 from napari_blurkit.motion.path import Poses
-from napari_blurkit.motion.pose_refinement import best_mixture
+from napari_blurkit.motion.pose_grid import PoseGrid
+from napari_blurkit.motion.pose_refinement import refine_weights
 
-_PATCHES, _PATCH_IN_KERNELS, _LEAST_PATCH = 7, 2.6, 64
-_TURNING = 0.7
-"""A turn may move the outermost patch by this share of the kernel's reach."""
-_STEPS, _ROUNDS, _LAST_ROUNDS, _KNOWN_ROUNDS = 50, 4, 5, 7
-_EXACT_ROUNDS, _MOST_MIXED = 4, 1200
-_FAINT, _LAST_FAINT = 0.03, 0.06
-"""This share of the weight is taken for noise."""
+Prior = Callable[[Array, float], tuple[Floats, float]]
+"""Given a patch's kernel and the progress from 0 to 1, it returns the sharp gradients and a ridge for the next fit."""
 
+# For each of these counts, more converges further, and takes longer.
+_ITERATIONS_PER_SCALE = 4
+_MARGINAL_ITERATIONS = 5
+_NON_BLIND_ITERATIONS = 7
+_REFINEMENTS = 4
+_FISTA_ITERATIONS = 50
+_POWER_ITERATIONS = 10
 
-@dataclass(frozen=True)
-class Family:
-    """Poses on a grid of (turn, down, across), each step of which moves no patch by more than a pixel."""
-
-    shape: tuple[int, int]
-    size: int
-    turns: bool = True
-    focal_length: float | None = None
-    """With one, the camera's yaw and pitch take the place of shifts."""
-
-    @property
-    def boxes(self) -> list[Box]:
-        """The patches. Without a turn there is nothing to tell apart, and they are larger."""
-        wanted = max(int(_PATCH_IN_KERNELS * self.size), _LEAST_PATCH) * (1 if self.turns else 3)
-        sides = [min(wanted, side) for side in self.shape]
-        counts = [
-            min(_PATCHES if self.turns else 3, -(-5 * (n - side) // (4 * side)) + 1)
-            for n, side in zip(self.shape, sides, strict=True)
-        ]
-        rows, cols = (np.linspace(0, n - s, c).astype(int) for n, s, c in zip(self.shape, sides, counts, strict=True))
-        return [Box.of(sides).moved(y, x) for y in rows for x in cols]
-
-    @property
-    def centres(self) -> Array:
-        """Their middles."""
-        return np.array([centre_of(box.shape) + box.corner for box in self.boxes])
-
-    def grid(self, side: int) -> tuple[int, int, int]:
-        """Return the shape of the weights, for kernels of `side`."""
-        return 2 * round(_TURNING * (side // 2)) * (self.turns and len(self.boxes) > 1) + 1, side, side
-
-    def poses_at(self, chosen: Mask, zoom: float = 1.0) -> Array:
-        """Return the homographies of some places on a grid that is for the image at a scale of `zoom`."""
-        middle, steps = centre_of(self.shape), (np.argwhere(chosen) - np.array(chosen.shape) // 2) / zoom
-        roll = steps[:, 0] / max(np.linalg.norm(self.centres - middle, axis=1).max(), 1)
-        if self.focal_length is None:
-            return translation_matrices(steps[:, 1:]) @ rotation_matrices(np.degrees(roll), middle)
-        angles = np.column_stack([steps[:, 1] / self.focal_length, -steps[:, 2] / self.focal_length, roll])
-        return camera_homographies(Rotation.from_rotvec(angles), self.focal_length, middle)
-
-    def path(self, weights: Array) -> Poses:
-        """Return the poses that have any weight."""
-        return Poses.of(self.poses_at(weights > 0), weights[weights > 0], timed=False)
+_STEP_SAFETY = 0.8
+"""Of the largest safe step, since a few power iterations underestimate the Lipschitz constant."""
+_MAX_REFINED_POSES = 1200
+"""The cost of a refinement grows with the square of this."""
+_PRUNED_SHARE = 0.03
+_FINAL_PRUNED_SHARE = 0.06
+"""This share of the weight is taken for noise. More gives a cleaner path, and may cut off its faint parts."""
 
 
-def blind_path(unit: Floats, family: Family, usable: Mask | None = None) -> Poses:
-    """Guess the sharp edges and fit the poses by turns, from coarse to fine."""
-    weights, zooms = np.ones((1, 1, 1)), pyramid_scales(family.size)
-    for n, zoom in enumerate(zooms):
-        fit = _Fit(unit, family, zoom, usable)
-        weights = _enlarged(weights, family.grid(fit.side), zoom / zooms[max(n - 1, 0)])
-        guesses = [L0Prior(one) for one in fit.levels]
-        for k in range(_ROUNDS):
-            checkpoint(0.25 * zoom**2 * (1 + k / _ROUNDS))
-            weights, slopes = fit.improved(weights, guesses, (n + k / _ROUNDS) / len(zooms), _FAINT)
-        weights = _centred(weights)
-    finer = [MarginalPrior(level, edges) for level, edges in zip(fit.levels, slopes, strict=True)]
-    for k in range(_LAST_ROUNDS):
-        checkpoint(0.5 + 0.5 * k / _LAST_ROUNDS)
-        weights, _ = fit.improved(weights, finer, 1, _LAST_FAINT)
-    return family.path(_centred(weights))
+def estimate_path_blind(blurred: Floats, grid: PoseGrid) -> Poses:
+    """Estimate the sharp edges and the poses by turns, from coarse to fine. The image is from about 0 to 1."""
+    weights: Array = np.ones((1, 1, 1))
+    scales = pyramid_scales(grid.kernel_side)
+    for n, scale in enumerate(scales):
+        problem = _PatchProblem(blurred, grid, scale)
+        previous_scale = scales[max(n - 1, 0)]
+        weights = _upsample_weights(weights, grid.weights_shape(problem.side), scale / previous_scale)
+        l0_priors = [L0Prior(patch) for patch in problem.patches]
+        for iteration in range(_ITERATIONS_PER_SCALE):
+            share_done = iteration / _ITERATIONS_PER_SCALE
+            checkpoint(0.25 * scale**2 * (1 + share_done))
+            weights, gradients = problem.update(weights, l0_priors, (n + share_done) / len(scales), _PRUNED_SHARE)
+        weights = _centre_weights(weights)
+
+    marginal_priors = [MarginalPrior(patch, start) for patch, start in zip(problem.patches, gradients, strict=True)]
+    for iteration in range(_MARGINAL_ITERATIONS):
+        checkpoint(0.5 + 0.5 * iteration / _MARGINAL_ITERATIONS)
+        weights, _ = problem.update(weights, marginal_priors, 1, _FINAL_PRUNED_SHARE)
+    return grid.path(_centre_weights(weights))
 
 
-def known_path(blurred: Floats, sharp: Floats, family: Family, usable: Mask) -> Poses:
-    """Fit the poses that turn `sharp` into `blurred`, both from about 0 to 1."""
-    fit = _Fit(blurred, family, 1, usable)
-    # What lands only on pixels that are not used says nothing, and would slow the fit down.
-    edges = periodic_gradients(np.pad(sharp, margin := 2 * family.size + 32, "reflect"))
-    edges *= np.pad(ndimage.maximum_filter(usable, family.size // 2 | 1), margin, "edge")
-    guesses, half = [], family.size // 2
-    for box, level in zip(family.boxes, fit.levels, strict=True):
-        around = edges[:, *Box.of(level.grid).moved(*np.add(box.corner, margin - half)).slices]
-        guesses.append(partial(_known, np.roll(around, -half, (1, 2))))
-    weights = np.full(family.grid(fit.side), 1e-9)
-    for k in range(_KNOWN_ROUNDS):
-        checkpoint(k / _KNOWN_ROUNDS)
-        weights, _ = fit.improved(weights, guesses, 1, _LAST_FAINT)
-    inside = usable & np.pad(np.ones(np.subtract(usable.shape, 2 * half), bool), half)
-    for _ in range(_EXACT_ROUNDS):
+def estimate_path_from_sharp(blurred: Floats, sharp: Floats, grid: PoseGrid, usable: Mask) -> Poses:
+    """Fit the poses that turn `sharp` into the `usable` pixels of `blurred`. Both are from about 0 to 1."""
+    problem = _PatchProblem(blurred, grid, 1, usable)
+    priors = _known_gradient_priors(sharp, usable, grid, problem.patches)
+    weights = np.full(grid.weights_shape(problem.side), 1e-9)
+    for iteration in range(_NON_BLIND_ITERATIONS):
+        checkpoint(iteration / _NON_BLIND_ITERATIONS)
+        weights, _ = problem.update(weights, priors, 1, _FINAL_PRUNED_SHARE)
+
+    radius = grid.kernel_side // 2
+    interior = np.zeros_like(usable)
+    interior[radius:-radius, radius:-radius] = usable[radius:-radius, radius:-radius]
+    for _ in range(_REFINEMENTS):
         checkpoint()
-        near = ndimage.gaussian_filter(weights, 1, mode="constant")
-        near = near > np.sort(near, None)[-_MOST_MIXED:][0]
-        weights = np.where(near, weights, 0)
-        weights[near] = best_mixture(blurred, sharp, inside, family.poses_at(near), weights[near])
-    return family.path(weights)
+        density = ndimage.gaussian_filter(weights, 1, mode="constant")
+        threshold = np.sort(density, axis=None)[-_MAX_REFINED_POSES:][0]
+        active = density > threshold
+        weights = np.where(active, weights, 0)
+        weights[active] = refine_weights(blurred, sharp, interior, grid.homographies(active), weights[active])
+    return grid.path(weights)
 
 
-class _Fit:
-    """The patches at one scale."""
+class _PatchProblem:
+    """The patches of a blurred image at one scale."""
 
-    def __init__(self, unit: Floats, family: Family, zoom: float, usable: Mask | None) -> None:
-        self.side, self._family, self._zoom = int(np.ceil(family.size * zoom)) | 1, family, zoom
-        sigma = noise_sigmas([unit])
-        self.levels = [
-            PyramidLevel([unit[box.slices]], sigma, zoom, self.side, None if usable is None else usable[box.slices])
-            for box in family.boxes
-        ]
+    def __init__(self, blurred: Floats, grid: PoseGrid, scale: float, usable: Mask | None = None) -> None:
+        self._grid = grid
+        self._scale = scale
+        self.side = int(np.ceil(grid.kernel_side * scale)) | 1
+        sigmas = noise_sigmas([blurred])
+        self.patches: list[PyramidLevel] = []
+        for box in grid.patches:
+            patch_usable = None if usable is None else usable[box.slices]
+            self.patches.append(PyramidLevel([blurred[box.slices]], sigmas, scale, self.side, patch_usable))
 
-    def improved(
-        self, weights: Array, guesses: Sequence[Callable[..., Any]], progress: float, faint: float
+    def update(
+        self, weights: Array, priors: Sequence[Prior], progress: float, pruned_share: float
     ) -> tuple[Array, list[Floats]]:
-        """Take one turn, on the poses beside those that have weight. Also return the edges that were guessed."""
+        """Estimate each patch's sharp gradients, and fit the weights to them. Return both.
+
+        Only the active set is fitted: the poses within two steps of one that has weight.
+        """
         active = ndimage.maximum_filter(weights > 0, 5, mode="constant")
-        spread, fitted = self._spread(active), weights[active].astype(np.float32)
-        gather, kernels = spread.T.tocsr(), (spread @ fitted).reshape(-1, 1, self.side, self.side)
-        edges, ridges = zip(
-            *(guess(kernel, progress) for guess, kernel in zip(guesses, kernels, strict=True)), strict=True
-        )
-        terms = (level.equations(*given) for level, *given in zip(self.levels, edges, kernels, ridges, strict=True))
-        powers, wanted = map(np.stack, zip(*terms, strict=True))
-        grid, goal = (powers.shape[1],) * 2, gather @ wanted.ravel()
+        kernel_matrix = self._grid.kernel_matrix(active, self._scale)
+        start = weights[active].astype(np.float32)
+        kernels = (kernel_matrix @ start).reshape(-1, 1, self.side, self.side)
 
-        def normal(values: Array) -> Array:
-            spectra = fft.rfft2((spread @ values).reshape(-1, self.side, self.side), grid) * powers
-            return gather @ fft.irfft2(spectra, grid)[:, : self.side, : self.side].ravel()  # type: ignore[no-any-return]
+        gradients = []
+        powers = []
+        right_hand_sides = []
+        for patch, prior, kernel in zip(self.patches, priors, kernels, strict=True):
+            sharp_gradients, ridge = prior(kernel, progress)
+            power, right_hand_side = patch.equations(sharp_gradients, kernel, ridge)
+            gradients.append(sharp_gradients)
+            powers.append(power)
+            right_hand_sides.append(right_hand_side)
 
-        probe = np.random.default_rng(0).random(len(fitted), np.float32)
-        for _ in range(10):
-            probe = normal(probe / (np.linalg.norm(probe) or 1))
-        step = 0.8 / (np.linalg.norm(probe) or np.inf)
-        fitted = fista(lambda x: np.maximum(x - step * (normal(x) - goal), 0), fitted, _STEPS)
+        fitted = _fit_non_negative(kernel_matrix, np.stack(powers), np.stack(right_hand_sides), start)
         if not fitted.any():
-            return weights, list(edges)
-        weights = np.zeros(weights.shape)
-        weights[active] = fitted
-        # A pose on the path has heavy neighbours, and one that fits noise has none.
-        around = ndimage.uniform_filter(weights, 3, mode="constant")
-        weights *= around >= np.quantile(around[active], faint, weights=fitted, method="inverted_cdf")
-        return weights / weights.sum(), list(edges)
-
-    def _spread(self, active: Mask) -> sparse.csr_array:
-        """Return the matrix from the weights of some poses to the kernels of all patches."""
-        poses = self._family.poses_at(active, self._zoom)
-        places = self._zoom * Poses.of(poses).offsets(self._family.centres) + self.side // 2
-        pose, patch = np.indices(places.shape[:2])
-        corners = np.floor(places).astype(int) + np.reshape([(0, 0), (0, 1), (1, 0), (1, 1)], (4, 1, 1, 2))
-        shares = (1 - np.abs(corners - places)).prod(-1).astype(np.float32)
-        # A pose that leaves any kernel would hide weight there.
-        kept = (shares > 1e-4) & (np.abs(places - self.side // 2).max((1, 2)) < self.side // 2 + 1e-3)[:, np.newaxis]
-        kept &= ((corners >= 0) & (corners < self.side)).all(-1)
-        pixels = (patch * self.side + corners[..., 0]) * self.side + corners[..., 1]
-        shape = places.shape[1] * self.side**2, len(places)
-        return sparse.csr_array((shares[kept], (pixels[kept], np.broadcast_to(pose, kept.shape)[kept])), shape)
+            return weights, gradients
+        return _prune(fitted, active, pruned_share), gradients
 
 
-def _known(edges: Floats, kernels: Array, progress: float) -> tuple[Floats, float]:
-    return edges, 0.0
+def _fit_non_negative(kernel_matrix: sparse.csr_array, powers: Array, right_hand_sides: Array, start: Array) -> Array:
+    """Solve all patches' normal equations for the weights of the poses, by projected gradient steps."""
+    side = right_hand_sides.shape[-1]
+    fft_shape = (powers.shape[1], powers.shape[1])
+    transpose = kernel_matrix.T.tocsr()
+    right_hand_side = transpose @ right_hand_sides.ravel()
+
+    def normal_operator(weights: Array) -> Array:
+        kernels = (kernel_matrix @ weights).reshape(-1, side, side)
+        correlations = fft.irfft2(fft.rfft2(kernels, fft_shape) * powers, fft_shape)
+        product: Array = transpose @ correlations[:, :side, :side].ravel()
+        return product
+
+    # The power method gives the largest eigenvalue.
+    vector = np.random.default_rng(0).random(len(start), np.float32)
+    for _ in range(_POWER_ITERATIONS):
+        vector = normal_operator(vector / (np.linalg.norm(vector) or 1))
+    lipschitz = np.linalg.norm(vector) or np.inf  # A blank image takes no step.
+    step_size = _STEP_SAFETY / lipschitz
+
+    def projected_gradient_step(weights: Array) -> Array:
+        gradient = normal_operator(weights) - right_hand_side
+        stepped: Array = weights - step_size * gradient
+        return np.maximum(stepped, 0)
+
+    return fista(projected_gradient_step, start, _FISTA_ITERATIONS)
 
 
-def _enlarged(weights: Array, shape: tuple[int, ...], factor: float) -> Array:
-    offset = np.array(weights.shape) // 2 - np.array(shape) // 2 / factor
-    grown = ndimage.affine_transform(weights, [1 / factor] * 3, offset, shape, order=1, mode="grid-constant")
-    return grown / grown.sum()  # type: ignore[no-any-return]
+def _prune(active_weights: Array, active: Mask, share: float) -> Array:
+    """Put weights back on the grid, drop the `share` of their sum that is most isolated, and normalise the rest.
+
+    A pose on the path has heavy neighbours, and one that fits noise has none.
+    """
+    weights = np.zeros(active.shape)
+    weights[active] = active_weights
+    density = ndimage.uniform_filter(weights, 3, mode="constant")
+    threshold = np.quantile(density[active], share, weights=active_weights, method="inverted_cdf")
+    weights[density < threshold] = 0
+    weights /= weights.sum()
+    return weights
 
 
-def _centred(weights: Array) -> Array:
-    moved = ndimage.shift(weights, np.rint(np.array(weights.shape) // 2 - ndimage.center_of_mass(weights)), order=0)
-    return moved / moved.sum() if moved.any() else weights
+def _known_gradient_priors(sharp: Floats, usable: Mask, grid: PoseGrid, patches: Sequence[PyramidLevel]) -> list[Prior]:
+    """Make a prior for each patch that always returns the sharp image's gradients, on the patch's periodic grid."""
+    radius = grid.kernel_side // 2
+    margin = 2 * grid.kernel_side + 32  # Enough for the periodic grid of a patch at the border.
+    gradients = periodic_gradients(np.pad(sharp, margin, "reflect"))
+    # What lands only on pixels that are not used says nothing, and would slow the fit down.
+    gradients *= np.pad(ndimage.maximum_filter(usable, radius | 1), margin, "edge")
+    priors: list[Prior] = []
+    for box, patch in zip(grid.patches, patches, strict=True):
+        top, left = box.corner
+        window = Box.of(patch.grid).moved(top + margin - radius, left + margin - radius)
+        # What lies above and to the left of the patch wraps around to the grid's far end.
+        patch_gradients = np.roll(gradients[:, *window.slices], -radius, axis=(1, 2))
+        priors.append(partial(_known_gradients, patch_gradients))
+    return priors
+
+
+def _known_gradients(gradients: Floats, kernel: Array, progress: float) -> tuple[Floats, float]:
+    return gradients, 0.0
+
+
+def _upsample_weights(weights: Array, shape: tuple[int, ...], factor: float) -> Array:
+    """Enlarge the weights by `factor` about the grid's centre, onto a grid of `shape`."""
+    old_centre = np.array(weights.shape) // 2
+    new_centre = np.array(shape) // 2
+    offset = old_centre - new_centre / factor
+    upsampled: Array = ndimage.affine_transform(weights, [1 / factor] * 3, offset, shape, order=1, mode="grid-constant")
+    upsampled /= upsampled.sum()
+    return upsampled
+
+
+def _centre_weights(weights: Array) -> Array:
+    """Shift the weights by whole steps, so that their centre of mass is the pose that does not move the image."""
+    shift = np.rint(np.array(weights.shape) // 2 - ndimage.center_of_mass(weights))
+    centred = ndimage.shift(weights, shift, order=0)
+    return centred / centred.sum() if centred.any() else weights

@@ -1,11 +1,10 @@
-"""`deblur_shake`: an unknown shake that also turned the camera."""
+"""Blind deblurring of a camera shake that also turned the camera, and so blurs each part of the image differently."""
 
 from functools import partial
 from typing import Annotated
 
 import numpy as np
 
-from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
@@ -20,16 +19,18 @@ from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.motion.blur import Blur, Deblurred, Place
 from napari_blurkit.motion.path import Poses
-from napari_blurkit.motion.pose_estimation import Family, blind_path
+from napari_blurkit.motion.pose_estimation import estimate_path_blind
+from napari_blurkit.motion.pose_grid import PoseGrid
 
 FocalLength = Annotated[float | None, Range(10, 1e6), Unset("unknown")]
+Size = Annotated[int, Range(5, 101)]
 
 
 @capability
 def deblur_shake(
     image: A,
     *,
-    size: Annotated[int, Range(5, 101)] = 31,
+    size: Size = 31,
     focal_length: FocalLength = None,
     strength: Strength = 1.0,
     axes: str | None = None,
@@ -38,7 +39,7 @@ def deblur_shake(
 
     Parameters
     ----------
-    image
+    image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB. Each plane has a shake of its own, and one that looks sharp is left as it is.
     size
         In pixels: a little more than the longest streak anywhere.
@@ -52,21 +53,42 @@ def deblur_shake(
 
     Returns
     -------
-    Deblurred
+    result : Deblurred
+        Its ``image`` is float32, with the shape and the units of the input, and its ``psfs`` show the shake. It has
+        no ``path``, since one image does not tell the order of the poses.
+
+    See Also
+    --------
+    napari_blurkit.deblur.blind : Quicker, for a blur that is the same everywhere.
 
     References
     ----------
     A. Rajagopalan and R. Chellappa (editors), "Motion Deblurring", 2014, section 2.3 and chapter 4.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> from scipy import ndimage
+    >>> from skimage import data
+    >>> sharp = data.camera()[110:190, 210:290].astype(float)
+    >>> blurred = ndimage.uniform_filter1d(sharp, 7, axis=1)
+    >>> result = bk.motion.deblur_shake(blurred, size=11)
+    >>> result.psfs.shape[:2]  # A PSF for each cell of a grid.
+    (5, 5)
+    >>> print((result.image - sharp).std() < (blurred - sharp).std())
+    True
     """
     planes = as_planes(image, axes, max(3 * size, 48))
-    if (plane := planes.plane).area > LARGEST_PLANE:
-        raise InputError(f"An image of {plane.shape} pixels is too large to estimate a shake in. Bin it.")
-    blur = Blur(planes.source, partial(_estimated, planes, Family(plane.shape, size | 1, True, focal_length)))
+    if planes.plane.area > LARGEST_PLANE:
+        raise InputError(f"An image of {planes.plane.shape} pixels is too large to estimate a shake in. Bin it.")
+    grid = PoseGrid(planes.plane.shape, kernel_side=size | 1, rolls=True, focal_length=focal_length)
+    blur = Blur(planes.source, partial(_estimate_path, planes, grid))
     return Deblurred(blur, blur.undone(Method(strength=strength), ESTIMATED_PSF_ERROR))
 
 
-def _estimated(planes: Stack, family: Family, place: Place) -> Poses:
-    unit = to_unit_range(read_brightness(planes, Box.of(family.shape), place=place)[0])
-    if not np.ptp(unit) or blur_probability(unit).mean() < CLEARLY_SHARP:
+def _estimate_path(planes: Stack, grid: PoseGrid, place: Place) -> Poses:
+    blurred = to_unit_range(read_brightness(planes, planes.plane, place=place)[0])
+    is_blank = not np.ptp(blurred)
+    if is_blank or blur_probability(blurred).mean() < CLEARLY_SHARP:
         return Poses.straight(0, 0)
-    return blind_path(unit, family)
+    return estimate_path_blind(blurred, grid)
