@@ -2,6 +2,7 @@
 
 import time
 
+import cv2
 import numpy as np
 import skimage.color
 import skimage.data
@@ -12,7 +13,6 @@ from video_quality import psnr, row
 import napari_blurkit as bk
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices, shutter_times
-from napari_blurkit._register.similarity import pyramid_of, register
 from napari_blurkit.motion.path import Poses
 
 SEEDS = range(3)
@@ -59,17 +59,21 @@ def systems() -> None:
         row(system, f"`{name}`", before.mean(), after.mean(), (after - before).min(), np.median(seconds))
 
 
-def shakes() -> None:
-    def aligned(image, truth):
-        pyramids = (pyramid_of(view.values, np.zeros(truth.shape, bool)) for view in (truth, image))
-        motion = register(*pyramids, "similarity")
-        return psnr(ndimage.affine_transform(image.values.astype(float), motion, mode="reflect"), truth)
+def align(image, truth):
+    """Undo the pose that a blind estimate leaves open, by OpenCV's enhanced correlation coefficient."""
+    image, truth = np.asarray(image, np.float32), np.asarray(truth, np.float32)
+    criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 200, 1e-7)
+    _, xy_matrix = cv2.findTransformECC(truth, image, np.eye(2, 3, dtype=np.float32), cv2.MOTION_AFFINE, criteria)
+    yx_matrix = xy_matrix[np.ix_([1, 0], [1, 0, 2])]
+    return ndimage.affine_transform(image, yx_matrix, mode="reflect")
 
+
+def shakes() -> None:
     row("Seed", "Blurred", "`deblur.blind`", "`deblur_shake`")
     for seed in SEEDS:
         made = bk.simulate.moving(system="shake", seed=seed)
         found = (function(made.blurred, **made.given).image for function in (bk.deblur.blind, bk.motion.deblur_shake))
-        row(str(seed), *(aligned(image, made.image) for image in (made.blurred, *found)))
+        row(str(seed), *(psnr(align(image, made.image), made.image) for image in (made.blurred, *found)))
 
 
 def brackets() -> None:

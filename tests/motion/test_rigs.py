@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 import skimage.data
@@ -5,7 +6,6 @@ from scipy import ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
-from napari_blurkit._register.similarity import pyramid_of, register
 
 TIMES = shutter_times(48)
 CURVE = np.column_stack([5 * np.sin(4 * TIMES), 24 * TIMES**2 + 9 * TIMES - 2])
@@ -65,14 +65,22 @@ def test_refinement_finds_light_that_the_fast_video_does_not_show(exposed, gain)
         bk.motion.deblur_hybrid(np.stack([blurred] * 5), fast)
 
 
+def align(image, truth):
+    """Undo the pose that a blind estimate leaves open, by OpenCV's enhanced correlation coefficient."""
+    image, truth = np.asarray(image, np.float32), np.asarray(truth, np.float32)
+    criteria = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 200, 1e-7)
+    _, xy_matrix = cv2.findTransformECC(truth, image, np.eye(2, 3, dtype=np.float32), cv2.MOTION_AFFINE, criteria)
+    yx_matrix = xy_matrix[np.ix_([1, 0], [1, 0, 2])]
+    return ndimage.affine_transform(image, yx_matrix, mode="reflect")
+
+
 @pytest.mark.parametrize("focal_length", [None, 900])
 def test_a_rolled_shake_beats_one_kernel(exposed, psnr, focal_length):
     truth = skimage.data.camera()[60:316, 120:376].astype(np.float32)
     blurred = exposed(translation_matrices(CURVE / 2) @ rotation_matrices(3.5 * TIMES, (127.5, 127.5)), truth)
 
     def score(image):
-        motion = register(*(pyramid_of(view, np.zeros(truth.shape, bool)) for view in (truth, image)), "similarity")
-        return psnr(ndimage.affine_transform(image, motion, mode="reflect"), truth, border=15)
+        return psnr(align(image, truth), truth, border=15)
 
     found = bk.motion.deblur_shake(blurred, size=19, focal_length=focal_length)
     assert score(found.image) > score(bk.deblur.blind(blurred, size=19).image) + 1
