@@ -91,6 +91,6 @@ def small_tiles(monkeypatch):
     """Let a plane of more than 300 x 300 pixels be a mosaic, in tiles of 256."""
     monkeypatch.setattr("napari_blurkit._chunked.tiling.LARGEST_PLANE", 300**2)
     monkeypatch.setattr("napari_blurkit._chunked.blocks.TILE_SIDE", 256)
+    monkeypatch.setattr("napari_blurkit.plugin.computing.TILE_SIDE", 256)
     for module in ("plugin.computing", "plugin.on_demand"):
         monkeypatch.setattr(f"napari_blurkit.{module}.LARGEST_PLANE", 300**2)
-    monkeypatch.setattr("napari_blurkit.plugin.on_demand.TILE_SIDE", 256)

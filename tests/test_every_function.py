@@ -19,6 +19,8 @@ from napari_blurkit._core.progress import Monitor, monitored
 # The product's own warnings are UserWarnings. NumPy's still fail a test.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+TOLERANCE = 1e-3
+
 PHOTO = skimage.data.camera()[110:190, 200:296] / 2.5 + 8
 STREAKED = ndimage.uniform_filter1d(PHOTO, 9, 1)
 MOVES = [(0, 0), (0.4, 2.6), (1.7, 5.5), (2.2, 7.1), (3.5, 10.3), (3.9, 13.8)]
@@ -106,12 +108,26 @@ def expected(name):
     return numbers(main_result(name, case_of(name).image))
 
 
-def assert_same(name, result, rounded=False):
-    """Allow for the order of sums, which an iterative estimate can magnify a little."""
+def assert_same(name, result):
+    """Allow for the order of sums, which an iterative estimate can magnify a little.
+
+    The tolerance is a share of the result's own size, and in a table of each column's.
+    """
     wanted = expected(name)
+    if not isinstance(result, pd.DataFrame) and np.asarray(result).dtype.kind in "ui":
+        wanted = np.rint(wanted)
     errors = np.abs(numbers(result) - wanted)
     assert np.array_equal(np.isnan(errors), np.isnan(wanted))
-    assert np.nanmean(errors) <= 1e-3 * np.nanmax(np.abs(wanted)) + 0.3 * rounded
+    axis = 0 if isinstance(result, pd.DataFrame) else None
+    np.testing.assert_array_less(np.nansum(errors, axis), TOLERANCE * np.nansum(np.abs(wanted), axis) + 1e-12)
+
+
+@every
+def test_the_comparison_can_fail(name):
+    result = main_result(name, case_of(name).image)
+    wrong = 1.01 * numbers(result)
+    with pytest.raises(AssertionError, match="not strictly ordered"):
+        assert_same(name, pd.DataFrame(wrong) if isinstance(result, pd.DataFrame) else wrong)
 
 
 @every
@@ -120,7 +136,7 @@ def test_any_dtype_and_layout_leaves_the_input_alone(name, dtype):
     image = case_of(name).image
     awkward = np.asfortranarray(np.repeat(image, 2, -1)).astype(dtype, "K")[..., ::2]
     awkward.flags.writeable = dtype == "u1"
-    assert_same(name, main_result(name, awkward), rounded=True)
+    assert_same(name, main_result(name, awkward))
     assert np.array_equal(awkward, image)
 
 

@@ -181,6 +181,7 @@ def test_a_backlit_object_that_shrinks_as_it_blurs_is_not_zoomed():
 
 @pytest.mark.parametrize("align", ["auto", "shift"])
 @pytest.mark.parametrize("gain", [0, 0.02, np.nan])
+@pytest.mark.filterwarnings("ignore:Slice 5")
 def test_a_black_frame_does_not_break_the_chain(align, gain):
     truth, stack = path(jitter=3), flat_stack()
     stack[5] *= gain

@@ -9,7 +9,6 @@ from scipy import ndimage
 import napari_blurkit as bk
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked import tiling
-from napari_blurkit._chunked.chunks import ChunkExtent, ChunkView
 from napari_blurkit._image.homographies import rotation_matrices, translation_matrices
 from napari_blurkit.focus import defects
 from napari_blurkit.focus.retouch import Retoucher
@@ -68,8 +67,7 @@ def test_real_detail_that_stays_put_is_no_defect():
         stack = np.random.default_rng(0).normal(100, 2, (5, 101, 101, 1))
         stack[:, *detail] += 80
         stack[:, 90, 5] += 80
-        window = ChunkView([ChunkExtent(range(5), plane, range(1))], (), stack)
-        found = defects._find_defects(motions, plane, list(range(5)), *[window] * 5)
+        found = defects.find_defects(motions, plane, list(range(5)), [pixels.copy for pixels in stack])
         assert found.places.tolist() == [[0, 90, 5]]
 
 

@@ -121,8 +121,8 @@ def test_the_smallest_stacks(shape):
 
 def test_the_denoiser_knows_how_much_noise_it_leaves():
     noise = NoiseModel(0, 1, 0)
-    splits = [denoising.Split.of(plane) for plane in np.random.default_rng(0).standard_normal((3, 300, 300), "f4")]
-    left = denoising.denoised(*splits, noise).std()
+    splits = [denoising.BandSplit.of(plane) for plane in np.random.default_rng(0).standard_normal((3, 300, 300), "f4")]
+    left = denoising.denoise(*splits, noise).std()
     assert left == pytest.approx(denoising.residual_sigma(noise, np.float32(0)), rel=0.15)
 
 

@@ -17,7 +17,7 @@ _ABSENT = f32(-1e30)
 
 
 class SoftmaxMean:
-    """The mean of some planes over Z, weighted by exp(score).
+    """The mean of some planes over Z, weighted by exp(score): an online softmax.
 
     Weights are kept relative to the best score so far, so they cannot overflow and the order of slices does not
     matter. Slices whose scores are alike get averaged; a clear winner is taken alone.
@@ -40,7 +40,7 @@ class SoftmaxMean:
         """Return the sum of the weights, over the best slice's: how many slices count."""
         return self.state[:, 1]
 
-    def mean(self, zero: Any = 0, scale: Any = 1) -> Floats:
+    def mean(self, zero: float | np.float32 = 0, scale: float | np.float32 = 1) -> Floats:
         """Return ``(means - zero) * scale`` as (count, Y, X). Where no slice was valid, they are plain means."""
         return _means(self.state, f32(zero), f32(scale))
 
@@ -57,9 +57,11 @@ class ArgmaxPixels:
 
     def add(self, score: Floats, tile_slice: TileSlice) -> None:
         """Take a slice's pixels where its score is the best so far."""
-        own = score[self._part] if tile_slice.valid is None else np.where(tile_slice.valid, score, _ABSENT)[self._part]
-        self.take(own > self._best, tile_slice)
-        self._best = np.maximum(self._best, own)
+        if tile_slice.valid is not None:
+            score = np.where(tile_slice.valid, score, _ABSENT)
+        score = score[self._part]
+        self.take(score > self._best, tile_slice)
+        self._best = np.maximum(self._best, score)
 
     def take(self, wanted: Mask, tile_slice: TileSlice) -> None:
         """Take a slice's pixels where they are `wanted` and valid, and wherever there is no valid one yet."""
@@ -71,8 +73,9 @@ class ArgmaxPixels:
             self.planes = planes.copy()
             return
         # OpenCV copies under a mask many times as fast as NumPy, and has a type of each size.
-        alike = f"{'u' if planes.itemsize <= 2 else 'f'}{planes.itemsize}"
-        for new, old in zip(planes.view(alike), self.planes.view(alike), strict=True):
+        kind = "u" if planes.itemsize <= 2 else "f"
+        same_size = f"{kind}{planes.itemsize}"
+        for new, old in zip(planes.view(same_size), self.planes.view(same_size), strict=True):
             cv2.copyTo(new, where.view(np.uint8), old)
 
 
@@ -88,36 +91,46 @@ class Extremes:
         """Take in one slice."""
         planes = tile_slice.planes
         if not self.bounds:
-            limits = (
-                (np.nan, np.nan)
-                if planes.dtype.kind == "f"
-                else (np.iinfo(planes.dtype).max, np.iinfo(planes.dtype).min)
-            )
-            self._ends = np.array(limits, planes.dtype)
+            self._ends = _identities(planes.dtype)
             lowest, highest = (np.full(planes[:, *self._part].shape, end) for end in self._ends)
             self.bounds = lowest, highest
         valid = EVERYWHERE if tile_slice.valid is None else tile_slice.valid
         _widen(*self.bounds, planes, self._ends, valid, self._part[0].start, self._part[1].start)
 
 
+def _identities(dtype: np.dtype[Any]) -> Array:
+    """Return the values that lose to any other in a minimum, and in a maximum."""
+    if dtype.kind == "f":
+        return np.full(2, np.nan, dtype)
+    return np.array([np.iinfo(dtype).max, np.iinfo(dtype).min], dtype)
+
+
 @jit_row
 def accumulate_row(state: Floats, scores: Floats, planes: Array, y: int, left: int, scratch: Floats) -> None:
     """Add `scores` and ``planes[:, y, left:]`` to one row of a `SoftmaxMean`'s state. `scratch` is two scratch rows."""
     cols = state.shape[1]
-    best, total, old, new = state[0], state[1], scratch[0], scratch[1]
+    best = state[0]
+    total = state[1]
+    old_weights = scratch[0]
+    new_weights = scratch[1]
     # A tile's state does not fit the cache. This row is followed by the next one's.
     next_row = state.size * state.itemsize
     prefetch(state[:2], next_row)
     for x in range(cols):
         lead = scores[x] - best[x]
         ratio = fast_exp_neg(abs(lead))
-        kept, added = (ratio, f32(1)) if lead > 0 else (f32(1), ratio)
-        best[x], total[x], old[x], new[x] = fmax(best[x], scores[x]), total[x] * kept + added, kept, added
+        old_weight = ratio if lead > 0 else f32(1)
+        new_weight = f32(1) if lead > 0 else ratio
+        best[x] = fmax(best[x], scores[x])
+        total[x] = total[x] * old_weight + new_weight
+        old_weights[x] = old_weight
+        new_weights[x] = new_weight
     for k in range(len(planes)):
-        values, sums = planes[k, y, left:], state[2 + k]
+        values = planes[k, y, left:]
+        sums = state[2 + k]
         prefetch(sums, next_row)
         for x in range(cols):
-            sums[x] = sums[x] * old[x] + f32(values[x]) * new[x]
+            sums[x] = sums[x] * old_weights[x] + f32(values[x]) * new_weights[x]
 
 
 @jit_row

@@ -1,8 +1,9 @@
 """Where along Z a stack is in focus, judged on whole planes."""
 
-from typing import Annotated, Any
+from typing import Annotated, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._chunked.output import wrap_output
@@ -11,7 +12,7 @@ from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array
+from napari_blurkit._core.typing import A, Array, Numbers
 from napari_blurkit.metrics.gradient import GRADIENT
 from napari_blurkit.metrics.noise import SIGMA
 from napari_blurkit.metrics.score import scores_of
@@ -26,20 +27,24 @@ _SUMMIT = 0.85
 
 
 @capability
-def best_plane(stack: Any, *, axes: str | None = None) -> Any:
+def best_plane(stack: ArrayLike, *, axes: str | None = None) -> Numbers:
     """Find where a stack is sharpest, to a fraction of a slice.
 
     Parameters
     ----------
-    stack
+    stack : (..., Z, Y, X) or (..., Z, Y, X, S) array
         Slices in order of focus, grey or RGB. Further axes, such as time and channel, are mapped over.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
     Returns
     -------
-    float or array
+    index : float, or (...) array of them
         The slice index at the peak of `metrics.gradient_energy`. It is NaN if the slices differ only by noise.
+
+    See Also
+    --------
+    keep_in_focus : The slices around it.
 
     Examples
     --------
@@ -48,8 +53,9 @@ def best_plane(stack: Any, *, axes: str | None = None) -> Any:
     >>> round(bk.focus.best_plane(stack), 1)
     2.5
     """
-    planes, z, curves = _curves(stack, axes)
-    return planes.source.wrap_numbers(np.apply_along_axis(_peak, -1, curves), planes.mapped.replace(z, ""))
+    planes, z, curves = _focus_curves(stack, axes)
+    peaks = np.apply_along_axis(_peak, -1, curves)
+    return planes.source.wrap_numbers(peaks, planes.mapped.replace(z, ""))
 
 
 @capability
@@ -58,7 +64,7 @@ def keep_in_focus(stack: A, *, strictness: Annotated[float, Range(0, 1)] = 0.5, 
 
     Parameters
     ----------
-    stack
+    stack : (..., Z, Y, X) or (..., Z, Y, X, S) array
         Slices in order of focus, grey or RGB. A slice stays if it is in focus in any channel or at any time.
     strictness
         How sharp a slice must be, from 0, like the most blurred, to 1, like the sharpest.
@@ -67,43 +73,66 @@ def keep_in_focus(stack: A, *, strictness: Annotated[float, Range(0, 1)] = 0.5, 
 
     Returns
     -------
-    array
+    slices : (..., Z, Y, X) or (..., Z, Y, X, S) array
         The slices, untouched. They are chosen at once, and are lazy if the stack is. A DataArray has their old
         indices as the coordinate ``slice``.
+
+    See Also
+    --------
+    best_plane : Where the stack is sharpest.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk, scipy.ndimage, skimage.data
+    >>> stack = [scipy.ndimage.gaussian_filter(skimage.data.camera(), abs(z - 2.5)) for z in range(7)]
+    >>> bk.focus.keep_in_focus(stack).shape
+    (2, 512, 512)
     """
-    planes, z, curves = _curves(stack, axes)
+    planes, z, curves = _focus_curves(stack, axes)
     rise = curves - curves.min(-1, keepdims=True)
-    top = rise.max(-1, keepdims=True)
-    sharp = np.flatnonzero(((rise >= strictness * top) & (top > 0)).reshape(-1, curves.shape[-1]).any(0))
+    greatest_rise = rise.max(-1, keepdims=True)
+    is_sharp = (rise >= strictness * greatest_rise) & (greatest_rise > 0)
+    sharp = np.flatnonzero(is_sharp.reshape(-1, curves.shape[-1]).any(0))
     if not len(sharp):
         raise InputError("All slices are equally sharp, or blank, so none can be called in focus.")
-    kept = planes.source.array.isel({z: slice(sharp[0], sharp[-1] + 1)})
-    return wrap_output(planes.source, kept.assign_coords({SLICE: (z, np.arange(sharp[0], sharp[-1] + 1))}))  # type: ignore[no-any-return]
+    first, stop = sharp[0], sharp[-1] + 1
+    kept = planes.source.array.isel({z: slice(first, stop)})
+    numbered = kept.assign_coords({SLICE: (z, np.arange(first, stop))})
+    return cast("A", wrap_output(planes.source, numbered))
 
 
-def _curves(stack: Any, axes: str | None) -> tuple[Stack, str, Array]:
-    """Return each stack's sharpness by slice, along the last axis. One that varies no more than noise does is 0."""
+def _focus_curves(stack: object, axes: str | None) -> tuple[Stack, str, Array]:
+    """Return the planes, their Z axis, and each stack's sharpness by slice, along the last axis.
+
+    A curve that varies no more than noise does is 0.
+    """
     planes = as_planes(stack, axes, GRADIENT.least, leading="Z")
     z = stack_axis(planes.source.axes, planes.source.array.shape, "Z")
-    curves, sigmas = (
-        np.moveaxis(np.nan_to_num(v), planes.mapped.index(z), -1) for v in scores_of(planes, [GRADIENT, SIGMA])
-    )
-    chance = _BY_CHANCE * np.median(sigmas, -1, keepdims=True) ** 2 / np.sqrt(np.prod(planes.data.shape[-3:-1]))
-    return planes, z, curves * (np.ptp(curves, -1, keepdims=True) > chance)
+    scores = np.nan_to_num(scores_of(planes, [GRADIENT, SIGMA]))
+    curves, sigmas = np.moveaxis(scores, 1 + planes.mapped.index(z), -1)
+    noise_variance = np.median(sigmas, -1, keepdims=True) ** 2
+    by_chance = _BY_CHANCE * noise_variance / np.sqrt(planes.plane.area)
+    is_significant = np.ptp(curves, -1, keepdims=True) > by_chance
+    return planes, z, np.where(is_significant, curves, 0)
 
 
 def _peak(curve: Array) -> float:
-    """Fit a parabola to the logarithm around the highest value."""
-    best, span = int(curve.argmax()), np.ptp(curve)
+    """Fit a Gaussian around the highest value, as a parabola through the logarithms."""
+    best = int(curve.argmax())
+    span = np.ptp(curve)
     if len(curve) > 1 and not span:
         return np.nan
     if best in (0, len(curve) - 1):
         return float(best)
-    low = np.flatnonzero(curve < curve.min() + _SUMMIT * span)
-    first, last = low[low < best].max(initial=-1) + 1, low[low > best].min(initial=len(curve)) - 1
-    around = np.arange(min(first, best - 1), max(last, best + 1) + 1)
+    below_summit = np.flatnonzero(curve < curve.min() + _SUMMIT * span)
+    first = below_summit[below_summit < best].max(initial=-1) + 1
+    last = below_summit[below_summit > best].min(initial=len(curve)) - 1
+    fitted = np.arange(min(first, best - 1), max(last, best + 1) + 1)
     if last - first == 1:
         # Of two slices that are nearly as sharp, neither side may have more say.
-        around = np.arange(max(first - 1, 0), min(last + 2, len(curve)))
-    bend, slope, _ = np.polyfit(around - best, np.log(np.maximum(curve[around] / curve[best], 1e-3)), 2)
-    return float(np.clip(best - slope / (2 * bend), around[0], around[-1])) if bend < 0 else float(best)
+        fitted = np.arange(max(first - 1, 0), min(last + 2, len(curve)))
+    logarithms = np.log(np.maximum(curve[fitted] / curve[best], 1e-3))
+    curvature, slope, _ = np.polyfit(fitted - best, logarithms, 2)
+    if curvature >= 0:
+        return float(best)
+    return float(np.clip(best - slope / (2 * curvature), fitted[0], fitted[-1]))

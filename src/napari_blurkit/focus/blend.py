@@ -20,7 +20,7 @@ from napari_blurkit._image.resampling import upsample_2x_row
 from napari_blurkit.focus.accumulators import EVERYWHERE, Extremes, SoftmaxMean, accumulate_row, rule_out
 from napari_blurkit.focus.measures import HALO, FocusScores, normalized_energy
 from napari_blurkit.focus.slices import TileReader, TileSlice
-from napari_blurkit.focus.weights import THRESHOLDS
+from napari_blurkit.focus.weights import THRESHOLDS, weight_table
 
 _PIXEL_MEASURES = ("octave 0", "octave 0 squared", "contrast", "sharp contrast")
 _BATCH = 8
@@ -51,10 +51,7 @@ class Blend:
         """Start with no slices."""
         channels = reader.channels
         weights = reader.statistics.weights
-        table = [
-            [score.get(name, {}).get(1, 0) for name in _PIXEL_MEASURES] for score in (weights.tones, weights.detail)
-        ]
-        self._weights = np.array(table, np.float32)
+        self._weights = weight_table((weights.tones, weights.detail), [(name, 1) for name in _PIXEL_MEASURES])
         self._reader = reader
         # One pixel more than the tile, because the result is smoothed once more.
         self._kept = reader.tile.grown(1) & reader.padded
@@ -129,7 +126,8 @@ def _blend(
     tone_scores = np.empty(cols, np.float32)
     detail_scores = np.empty(cols, np.float32)
     details = np.empty((channels, 1, stop - first), np.float32)
-    for step in range(-(-len(tones) // _STRIP) * count):
+    strip_count = (len(tones) + _STRIP - 1) // _STRIP
+    for step in range(strip_count * count):
         planes, brightness, finest, half_tones, half_detail, half_surround, valid = batch[step % count]
         strip = step // count * _STRIP
         for row in range(strip, min(strip + _STRIP, len(tones))):

@@ -26,20 +26,20 @@ OWN_SHARE = 0.0603
 """The weight of a voxel in the smooth rest at its own place."""
 
 
-class Split(NamedTuple):
+class BandSplit(NamedTuple):
     """One sample of one slice in noise units, with and without its finest lateral detail."""
 
     plane: Floats
     low: Floats
 
     @classmethod
-    def of(cls, plane: Floats) -> "Split":
+    def of(cls, plane: Floats) -> "BandSplit":
         """Smooth by Tukey's twicing, which leaves all that a well-sampled microscope can resolve."""
         once = binomial_blur(plane)
         return cls(plane, once + binomial_blur(plane - once))
 
 
-def denoised(before: Split, own: Split, after: Split, noise: NoiseModel) -> Floats:
+def denoise(before: BandSplit, own: BandSplit, after: BandSplit, noise: NoiseModel) -> Floats:
     """Denoise a slice, given its neighbours.
 
     A band's energy must be ``SECTIONED["shrinkage"]`` times the noise's before any of it is kept. More gives a
@@ -59,7 +59,8 @@ def denoised(before: Split, own: Split, after: Split, noise: NoiseModel) -> Floa
 def residual_sigma(noise: NoiseModel, level: Floats) -> Floats:
     """Return the noise that is left where all bands are dropped. Both it and `level` are in noise units."""
     variance = f32(_REST_GAIN) * (1 + f32(noise.shot_noise_gain) * np.maximum(level, 0))
-    return np.sqrt(variance)  # type: ignore[no-any-return]
+    sigma: Floats = np.sqrt(variance)
+    return sigma
 
 
 @jit

@@ -16,7 +16,9 @@ _OCTAVES = 4
 _RIM = 2
 """In pixels of each octave. The filters repeat the border, which would turn a ramp into detail there."""
 _RICHEST_WINDOWS = 3
-_FAINT, _WEAK = 1, 12
+"""Those that each octave is judged by. Fewer find a smaller specimen, and follow a speck more."""
+_FAINT = 1
+_WEAK = 12
 _STEEP_RISE = 25
 """Detail is soft if the signal-to-noise ratio of octave 1 is faint, or if it is weak and that of octave 2 is this many
 times higher. Sharp detail rises by about 10."""

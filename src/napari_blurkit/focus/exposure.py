@@ -21,6 +21,7 @@ _GREATEST_GAIN = 2.5
 _GREATEST_MISFIT = 0.1
 """How far an evened slice's wide regions may be from its neighbours', as a share of the contrast."""
 _REGIONS = 4
+"""Along each side. More catch a smaller shadow, and change more with defocus."""
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,15 @@ def find_spoilt(overview: Array) -> Mask:
     expected = _running_median(means)
     departures = np.abs(means - expected)
     usual_change = np.median(departures) + np.median(np.abs(np.diff(expected)))
-    least = max(_ABOVE_USUAL_CHANGE * usual_change, _ABOVE_CONTRAST * _contrast(overview))
-    suspects = departures > least
+    threshold = max(_ABOVE_USUAL_CHANGE * usual_change, _ABOVE_CONTRAST * _contrast(overview))
+    suspects: Mask = departures > threshold
     # The mean can also rise to a peak of its own, through a gamma or in a sectioned stack, but it does so in steps.
     sound = np.flatnonzero(~suspects)
     for z in np.flatnonzero(suspects):
         nearest = np.sort(sound[np.abs(sound - z).argsort(kind="stable")[: _WINDOW - 1]])
-        suspects[z] = departures[z] > _ABOVE_NEARBY_STEPS * np.abs(np.diff(means[nearest])).max(initial=0)
-    return suspects  # type: ignore[no-any-return]
+        largest_step = np.abs(np.diff(means[nearest])).max(initial=0)
+        suspects[z] = departures[z] > _ABOVE_NEARBY_STEPS * largest_step
+    return suspects
 
 
 def fit_exposures(overview: Array, present: Mask, spoilt: Mask, deflicker: bool, can_even: bool) -> Exposures:
@@ -73,15 +75,16 @@ def fit_exposures(overview: Array, present: Mask, spoilt: Mask, deflicker: bool,
     if not present.any():
         return exposures
     means = overview.mean(axis=(1, 2))
-    wanted = np.full(len(means), np.median(means)) if deflicker else _running_median(means)
-    is_lit = (means > 0) & (wanted > 0)
-    gains = np.divide(wanted, means, out=np.ones(len(means)), where=is_lit)
+    targets = np.full(len(means), np.median(means)) if deflicker else _running_median(means)
+    is_lit = (means > 0) & (targets > 0)
+    gains = np.divide(targets, means, out=np.ones(len(means)), where=is_lit)
     mendable = is_lit & (gains < _GREATEST_GAIN) & (gains > 1 / _GREATEST_GAIN) & can_even
     if spoilt.any():
         regions = region_means(overview, _REGIONS) * gains[:, np.newaxis, np.newaxis]
         misfits = np.sqrt(np.square(regions - _running_median(regions)).mean(axis=(1, 2)))
         mendable &= misfits <= _GREATEST_MISFIT * _contrast(overview)
-    exposures.gains[present] = np.where(np.where(spoilt, mendable, deflicker), gains, 1)
+    is_evened = np.where(spoilt, mendable, deflicker)
+    exposures.gains[present] = np.where(is_evened, gains, 1)
     exposures.spoilt[present] = spoilt
     exposures.left_out[present] = spoilt & ~mendable
     return exposures

@@ -86,7 +86,7 @@ def fuse(
 
     Parameters
     ----------
-    stack
+    stack : (..., Z, Y, X) or (..., Z, Y, X, S) array
         Slices in order of focus, grey or RGB. Further axes, such as time, are mapped over.
     method
         "blend" mixes the sharpest slices, and averages away noise where none is sharper. "pyramid" fuses each
@@ -109,7 +109,7 @@ def fuse(
     deflicker
         Even out exposure differences between slices. Leave it off for fluorescence, whose brightness really
         changes with depth.
-    dark
+    dark : (Y, X) or (N, Y, X) array, with the stack's channels and colours
         A frame taken with no light, or better several, which are averaged. Its hot pixels are repaired in every
         slice. Its pattern is subtracted too, except by "select", and the camera's offset is kept.
     axes
@@ -118,8 +118,9 @@ def fuse(
 
     Returns
     -------
-    Fusion
-        The image, the height and the confidence. They are lazy if the stack is.
+    fusion : Fusion
+        The image, in the stack's dtype and units, and the (..., Y, X) float32 height and confidence. The height is in
+        the units of Z, or in slices. They are lazy if the stack is.
 
     Warns
     -----

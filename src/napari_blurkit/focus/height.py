@@ -22,7 +22,8 @@ from napari_blurkit.focus.weights import CONFIDENCE
 
 _POWER = f32(10)
 """Slices are weighted by this power of their light. Higher tells two objects apart, and lower is finer than a slice."""
-_ABOVE_NOISE = (3.5, 2.5)
+_NOISE_FLOOR = 3.5
+_NOISE_SCALE = 2.5
 """The peak over the mean of all slices that noise reaches, in its own sigmas, and how much more gives one half."""
 _ONE_OBJECT = 0.6
 """The compactness from which the weights along Z count as one peak. It is 1 for a Gaussian."""
@@ -100,7 +101,9 @@ class VolumeHeight:
         significance = (peak - usual) / residual_sigma(self._reader.noise, usual)
         variance = np.maximum(squared_place - place * place, 0)
         compactness = self._brightest.total() / np.sqrt(1 + f32(2 * np.pi) * variance)
-        confidence = saturate(significance, *_ABOVE_NOISE) * np.minimum(compactness / f32(_ONE_OBJECT), 1) ** 2
+        confidence = (
+            saturate(significance, _NOISE_FLOOR, _NOISE_SCALE) * np.minimum(compactness / f32(_ONE_OBJECT), 1) ** 2
+        )
         planes = [place + f32(self._middle), confidence, significance, _guide(self._reader, image)]
         return np.stack(planes)
 

@@ -12,7 +12,7 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.filters import binomial_blur
 from napari_blurkit._image.jit import f32
 from napari_blurkit.focus.accumulators import ArgmaxPixels, Extremes, SoftmaxMean
-from napari_blurkit.focus.denoising import OWN_SHARE, Split, denoised
+from napari_blurkit.focus.denoising import OWN_SHARE, BandSplit, denoise
 from napari_blurkit.focus.height import VolumeHeight
 from napari_blurkit.focus.samples import Samples, to_pixels
 from napari_blurkit.focus.slices import TileReader, TileSlice
@@ -28,7 +28,7 @@ class _Waiting:
 
     z: int
     tile_slice: TileSlice
-    splits: list[Split]
+    splits: list[BandSplit]
     """One for each sample, in the units of its own noise."""
 
 
@@ -47,7 +47,7 @@ class VolumeFusion:
         """Take in slice `z`."""
         planes = tile_slice.samples.converted()
         shared = self._reader.noise
-        splits = [Split.of(own.units_from(plane, shared)) for plane, own in zip(planes, self._noises, strict=True)]
+        splits = [BandSplit.of(own.units_from(plane, shared)) for plane, own in zip(planes, self._noises, strict=True)]
         self._recent = [*self._recent[-2:], _Waiting(z, tile_slice, splits)]
         if len(self._recent) > 1:
             self._merge(self._recent[0], *self._recent[-2:])
@@ -64,7 +64,7 @@ class VolumeFusion:
         reader = self._reader
         light = np.empty((len(self._noises), *own.tile_slice.lead.shape), np.float32)
         for k, noise in enumerate(self._noises):
-            plane = denoised(before.splits[k], own.splits[k], after.splits[k], noise)
+            plane = denoise(before.splits[k], own.splits[k], after.splits[k], noise)
             light[k] = reader.noise.units_from(plane, noise)
         brightness = reader.brightness(Samples(light, f32(0), f32(1)))[reader.channels.lead]
         self._image.add(own.tile_slice, light, brightness)

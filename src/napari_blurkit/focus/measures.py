@@ -27,7 +27,7 @@ from napari_blurkit._image.filters import binomial_blur, binomial_blur_row, erod
 from napari_blurkit._image.jit import f32, fast_log1p, jit, jit_inline, jit_row, prefetch
 from napari_blurkit._image.noise import OCTAVE_GAINS, NoiseModel
 from napari_blurkit._image.resampling import downsample_2x_row, downsample_and_blur, upsample_2x, upsample_2x_row
-from napari_blurkit.focus.weights import THRESHOLDS, Weights
+from napari_blurkit.focus.weights import THRESHOLDS, Weights, weight_table
 
 HALO = 48
 """How far, in pixels, the widest measure reaches, but for the faint tails of its smoothing."""
@@ -77,8 +77,7 @@ class FocusMeasure:
     def __init__(self, noise: NoiseModel, weights: Weights) -> None:
         """Prepare for planes in the units of `noise`."""
         scores = weights.tones, weights.detail, weights.height, weights.support
-        table = [[score.get(name, {}).get(window, 0) for name, window in _WIDE + _NARROW] for score in scores]
-        self._weights = np.array(table, np.float32)
+        self._weights = weight_table(scores, _WIDE + _NARROW)
         self._shot_noise_gain = f32(noise.shot_noise_gain)
         variances = [noise.in_octave(n) for n in range(len(OCTAVE_GAINS))]
         self._thresholds = _Thresholds(
@@ -170,10 +169,10 @@ def _add_narrow(
             _ridge_row(plane[y], surround[y], gain, ridge_threshold, ridge)
         finest = octave0[y]
         middle = octave1[y]
-        slope = ramp[y]
+        gradient = ramp[y]
         prefetch(finest, octave0.strides[0])
         prefetch(middle, 2 * octave1.strides[0])
-        prefetch(slope, ramp.strides[0])
+        prefetch(gradient, ramp.strides[0])
         prefetch(surround[y], surround.strides[0])
         for n in range(len(sums)):
             line = scores[n, y]
@@ -181,7 +180,7 @@ def _add_narrow(
             upsample_2x_row(sums[n], y, line, scratch, 0)
             w0, w1, w2, w3, w4, w5 = weights[n]
             for x in range(cols):
-                from_planes = w0 * finest[x] + w1 * middle[x] + w2 * slope[x]
+                from_planes = w0 * finest[x] + w1 * middle[x] + w2 * gradient[x]
                 line[x] += from_planes + w3 * texture[x] + w4 * prominence[x] + w5 * ridge[x]
     return scores
 

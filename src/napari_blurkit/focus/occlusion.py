@@ -27,7 +27,8 @@ class Occlusion:
 
     def penalised(self, sharpness: FocusScores) -> FocusScores:
         """Take in the next slice, and lower its scores where it lies behind such a surface."""
-        texture = binomial_blur(cv2.erode(sharpness.middle, np.ones((3, 3), np.uint8)))  # type: ignore[arg-type]
+        eroded = np.asarray(cv2.erode(sharpness.middle, np.ones((3, 3), np.uint8)))
+        texture = binomial_blur(eroded)
         self._peak = np.maximum(self._peak, texture)
         self._deepest_fall = np.maximum(self._deepest_fall, self._peak - texture - _NOISE_MARGIN)
         hidden = _PENALTY * self._deepest_fall

@@ -14,7 +14,9 @@ from napari_blurkit.focus.exposure import find_spoilt, region_means
 
 Optics = Literal["brightfield", "widefield", "confocal"]
 
-_FINE, _MIDDLE, _COARSE = 1 / 64, 1 / 16, 1 / 8
+_FINE = 1 / 64
+_MIDDLE = 1 / 16
+_COARSE = 1 / 8
 """The sigmas of three views, as shares of the field's side."""
 
 _LEAST_SKEW = 0.3
@@ -29,7 +31,8 @@ _LOST_LIGHT = 0.6
 """The share of its light that a wide region loses in its darkest slice, above which it was removed."""
 _FINE_CHANGE = 0.3
 """How much of the fine pattern must change along Z for the others to be compared with it."""
-_MIDDLE_OVER_FINE, _COARSE_OVER_FINE = 0.42, 0.2
+_MIDDLE_OVER_FINE = 0.42
+_COARSE_OVER_FINE = 0.2
 """In a sectioned stack, the wider patterns change at least this much beside it. Defocus hardly changes them."""
 _LEAST_COARSE_ENERGY = 0.015
 """The coarse pattern's change over the fine one's, in variance. Far less is the residue of a flat field."""
@@ -118,7 +121,8 @@ def _smoothed(light: Array, share: float) -> Array:
     sigma = share * np.sqrt(light[0].size)
     distances = (np.subtract.outer(np.arange(side), np.arange(side)) for side in light.shape[1:])
     down, across = (np.exp(-0.5 * (distance / sigma) ** 2) for distance in distances)
-    return (down / down.sum(1, keepdims=True)) @ light @ (across / across.sum(0))  # type: ignore[no-any-return]
+    smoothed: Array = (down / down.sum(1, keepdims=True)) @ light @ (across / across.sum(0))
+    return smoothed
 
 
 def _skewness(detail: Array) -> float:

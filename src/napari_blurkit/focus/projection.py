@@ -25,7 +25,7 @@ def project(stack: A, *, mode: Literal["max", "min", "mean", "sum", "std"] = "ma
 
     Parameters
     ----------
-    stack
+    stack : (..., Z, Y, X) or (..., Z, Y, X, S) array
         Slices, grey or RGB. Each colour and channel is projected on its own, and further axes, such as time, are
         mapped over. NaN is left out, and remains only where every slice has it.
     mode

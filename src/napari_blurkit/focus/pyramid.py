@@ -1,7 +1,10 @@
-"""Fusion in a Laplacian pyramid. Each scale picks its own slice, so structures at two depths can share a pixel."""
+"""Fusion in a Laplacian pyramid (Burt and Adelson, 1983).
+
+Each scale picks its own slice, so structures at two depths can share a pixel.
+"""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import cv2
 import numpy as np
@@ -16,7 +19,8 @@ from napari_blurkit.focus.slices import TileReader, TileSlice
 
 _NOISE_GAINS = (0.89, 0.056, 0.012, 0.003)
 """The share of white noise's variance in each level of the pyramid."""
-_STEEPNESS, _THRESHOLD = 8, 8
+_STEEPNESS = 8
+_THRESHOLD = 8
 """Weights are (threshold + energy / noise) ** steepness: nearly the maximum, but an average where all is noise."""
 
 
@@ -37,13 +41,16 @@ class Pyramid:
         reader = self._reader
         planes = tile_slice.samples.converted()
         lead = reader.channels.colours(reader.channels.lead)
-        bands, scores = list[Array](), list[Array]()
+        bands: list[Array] = []
+        scores: list[Array] = []
         for octave, white_gain in enumerate(_NOISE_GAINS):
             threshold = _THRESHOLD * white_gain * reader.noise.in_octave(octave) / OCTAVE_GAINS[octave]
             threshold *= tile_slice.amplified**2
             smaller = _resized(cv2.pyrDown, planes, 1 / 2)
             band = _resized(cv2.pyrUp, smaller, 2)
-            energy = _take_off(band, planes, (lead.start, lead.stop), f32(threshold), f32(reader.noise.shot_noise_gain))
+            energy = _subtract_lowpass(
+                band, planes, (lead.start, lead.stop), f32(threshold), f32(reader.noise.shot_noise_gain)
+            )
             score = _score(binomial_blur(binomial_blur(energy)))
             if sharpness.hidden is not None:
                 score -= cv2.resize(sharpness.hidden, score.shape[::-1], interpolation=cv2.INTER_AREA)
@@ -71,7 +78,7 @@ class Pyramid:
         return self._reader.pixels(image[:, *core], self._extremes.bounds)
 
 
-def _resized(step: Callable[..., Any], planes: Floats, factor: float) -> Floats:
+def _resized(step: Callable[[Array, Array], object], planes: Floats, factor: float) -> Floats:
     out = np.empty((len(planes), int(planes.shape[1] * factor), int(planes.shape[2] * factor)), np.float32)
     for plane, result in zip(planes, out, strict=True):
         step(plane, result)
@@ -79,10 +86,10 @@ def _resized(step: Callable[..., Any], planes: Floats, factor: float) -> Floats:
 
 
 @jit
-def _take_off(
-    tones: Floats, planes: Floats, lead: tuple[int, int], threshold: np.float32, shot_noise_gain: np.float32
+def _subtract_lowpass(
+    lowpass: Floats, planes: Floats, lead: tuple[int, int], threshold: np.float32, shot_noise_gain: np.float32
 ) -> Floats:
-    """Turn `tones` into what `planes` have more. Return its energy in the samples `lead`, over the threshold's."""
+    """Turn `lowpass` into what `planes` have more. Return its energy in the samples `lead`, over the threshold's."""
     count, rows, cols = planes.shape
     energy = np.empty((rows, cols), np.float32)
     sums = np.empty((2, cols), np.float32)
@@ -91,8 +98,8 @@ def _take_off(
         sums[:] = 0
         for k in range(count):
             for x in range(cols):
-                level = tones[k, y, x]
-                tones[k, y, x] = planes[k, y, x] - level
+                level = lowpass[k, y, x]
+                lowpass[k, y, x] = planes[k, y, x] - level
                 if lead[0] <= k < lead[1]:
                     sums[0, x] += share * (planes[k, y, x] - level)
                     sums[1, x] += share * level

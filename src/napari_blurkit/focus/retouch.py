@@ -66,13 +66,16 @@ class Retoucher:
         if not 0 <= labels.min() <= labels.max() <= slice_count:
             wrong = labels.max() if labels.max() > slice_count else labels.min()
             raise InputError(f"Label {wrong} is no slice. Paint with 1 to {slice_count}, and erase the rest.")
+        # One is added, because `find_objects` passes over 0.
         changed = np.where(labels != self.labels, labels + 1, 0)
         patches = []
         for label, where in enumerate(find_objects(changed)):
-            if where is not None:
-                box = Box(*(range(side.start, side.stop) for side in where))
-                pixels = self._slice(label - 1, box) if label else self._fused[where]
-                patches.append((where, changed[where] == label + 1, pixels))
+            if where is None:
+                continue
+            rows, cols = where
+            box = Box(range(rows.start, rows.stop), range(cols.start, cols.stop))
+            pixels = self._slice(label - 1, box) if label else self._fused[where]
+            patches.append((where, changed[where] == label + 1, pixels))
         return Change(labels, patches)
 
     def apply(self, change: Change) -> None:

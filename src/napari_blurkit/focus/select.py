@@ -24,10 +24,11 @@ _WINDOW_RADIUS = 5
 _MATTING_RADIUS = 8
 """A wider filter follows an outline more closely still, but then takes in the blur that lies just outside it."""
 _CLEAR_MARGIN = f32(1.5)
+"""Margins count up to this. More lets a strong edge outvote the faint texture beside it."""
 _TONES_SHARE = f32(0.25)
 """How much the blend's score counts. It decides where the window holds only noise, and keeps halos out."""
 _WORST = f32(-1e30)
-_GAIN = 0.35
+_NOISE_GRADIENT_ENERGY = 0.35
 """The gradient energy of noise whose variance is 1."""
 _EDGE_VARIANCE = 25
 """As a multiple of the noise's. Weaker edges do not attract the boundary."""
@@ -93,8 +94,11 @@ def _squared_gradient(with_rim: Array, mean: Floats, shot_noise_gain: np.float32
     out = np.empty_like(mean)
     for y in range(len(out)):
         for x in range(out.shape[1]):
-            down, across = with_rim[y + 2, x + 1] - with_rim[y, x + 1], with_rim[y + 1, x + 2] - with_rim[y + 1, x]
-            out[y, x] = normalized_energy((down * down + across * across) / f32(4 * _GAIN), mean[y, x], shot_noise_gain)
+            down = with_rim[y + 2, x + 1] - with_rim[y, x + 1]
+            across = with_rim[y + 1, x + 2] - with_rim[y + 1, x]
+            out[y, x] = normalized_energy(
+                (down * down + across * across) / f32(4 * _NOISE_GRADIENT_ENERGY), mean[y, x], shot_noise_gain
+            )
     return out
 
 
@@ -108,9 +112,12 @@ def _compare(energy: Floats, tones: Floats, lead: Floats, valid: Mask, best: Flo
     margins = np.empty_like(best)
     for y in range(len(best)):
         for x in range(best.shape[1]):
-            own = fast_log1p(max(energy[y, x], f32(0))) + _TONES_SHARE * tones[y, x]
-            sharpness = own if valid[y, x] else _WORST
-            margin, value, old = sharpness - best[y, x], lead[y, x], rough_image[y, x]
-            best[y, x], rough_image[y, x] = fmax(best[y, x], sharpness), value if margin > 0 else old
+            measured = fast_log1p(max(energy[y, x], f32(0))) + _TONES_SHARE * tones[y, x]
+            score = measured if valid[y, x] else _WORST
+            margin = score - best[y, x]
+            # Both are loaded whichever is kept, or the loop would not be vectorised.
+            new, old = lead[y, x], rough_image[y, x]
+            best[y, x] = fmax(best[y, x], score)
+            rough_image[y, x] = new if margin > 0 else old
             margins[y, x] = min(max(margin, -_CLEAR_MARGIN), _CLEAR_MARGIN)
     return margins

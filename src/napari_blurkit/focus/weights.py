@@ -8,7 +8,12 @@ The height of BRIGHTFIELD, CONFIDENCE and FILLING are rounded settings near the 
 about a tenth worse on measured depth and on large plain grounds, which the fit's scenes lack.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_blurkit._core.typing import Floats
 
 Score = dict[str, dict[int, float]]
 
@@ -176,3 +181,12 @@ def weights_for(optics: str, is_soft: bool) -> Weights:
     if optics == "widefield":
         return SOFT_WIDEFIELD if is_soft else WIDEFIELD
     return SOFT_BRIGHTFIELD if is_soft else BRIGHTFIELD
+
+
+def weight_table(scores: Sequence[Score], measures: Sequence[tuple[str, int]]) -> Floats:
+    """Lay weights out for a kernel: a row for each score, and a column for each measure and window."""
+    table = np.zeros((len(scores), len(measures)), np.float32)
+    for row, score in enumerate(scores):
+        for column, (name, window) in enumerate(measures):
+            table[row, column] = score.get(name, {}).get(window, 0)
+    return table
