@@ -42,9 +42,9 @@ def main() -> None:
         _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", title)
         settle(dock)
         viewer.open_sample("napari-blurkit", sample)
-        dock.tasks.choice.native.setCurrentText(task)
+        dock.task.native.setCurrentText(task)
         for button in buttons:
-            getattr(dock, button).click()
+            getattr(dock, button).native.click()
             settle(dock)
         picture = viewer.window.screenshot(canvas_only=False, flash=False)
         Image.fromarray(picture[..., :3]).save(IMAGES / f"{name}.jpg", quality=88)

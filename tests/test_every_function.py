@@ -46,6 +46,7 @@ class Case:
 CASES = {
     **dict.fromkeys(("focus.fuse", "focus.best_plane", "focus.keep_in_focus"), Case(STACK, axes="ZYX")),
     "focus.project": Case(STACK, {"mode": "mean"}, "ZYX"),
+    "maps.in_focus": Case(np.hstack([PHOTO, STACK[0]])),
     **dict.fromkeys(("psf.from_edges", "psf.by_frame"), Case(CHART)),
     "psf.slanted_edge": Case(CHART[55:115, 15:60]),
     "psf.from_corner": Case(CHART[5:85, 5:85]),

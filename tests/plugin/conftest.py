@@ -37,6 +37,6 @@ def finish(qtbot):
 
     def wait(dock):
         qtbot.waitUntil(lambda: not dock.jobs.busy, timeout=120_000)
-        return dock.jobs.message.text()
+        return dock.jobs.message.value
 
     return wait

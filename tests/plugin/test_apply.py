@@ -44,13 +44,13 @@ def test_the_result_lands_exactly_on_its_source(model, small):
     assert json.loads(json.dumps(image.metadata))["blurkit"]["attrs"]["blurkit"]
 
 
-def test_a_rerun_updates_and_keeps_the_users_changes(model, small):
+def test_a_rerun_updates_and_keeps_the_users_contrast(model, small):
     source = model.add_image(small)
     first = fuse(model, source)
-    first[0].name, first[0].contrast_limits, source.scale = "mine", (5, 99), (8, 2, 2)
+    first[0].contrast_limits, source.scale = (5, 99), (8, 2, 2)
     assert fuse(model, source, method="select") == first
     np.testing.assert_array_equal(first[0].data, bk.focus.fuse(small, method="select").image)
-    assert (len(model.layers), first[0].name, first[0].contrast_limits, first[0].scale[0]) == (4, "mine", [5, 99], 2)
+    assert (len(model.layers), first[0].contrast_limits, first[0].scale[0]) == (4, [5, 99], 2)
     assert "select" in first[0].metadata["blurkit"]["script"]
     assert first[1].contrast_limits == [0, 40]
 

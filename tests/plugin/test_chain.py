@@ -30,19 +30,19 @@ def stack_file(tmp_path):
 def test_open_align_fuse_measure_deconvolve_save_and_reopen(viewer, dock, finish, qtbot, stack_file, tmp_path):
     viewer.open(stack_file, plugin="napari-blurkit")
     deblur = opened(viewer, "Deblur")
-    dock.form.controls["align"].value = "shift"
-    dock.run_button.click()
+    dock.options.align.value = "shift"
+    dock.run_button.native.click()
     finish(dock)
     psf = opened(viewer, "PSF")
-    psf.run_button.click()
+    psf.run_button.native.click()
     assert "µm" in finish(psf)
-    deblur.run_button.click()
+    deblur.run_button.native.click()
     assert finish(deblur) == "Done."
     assert (dock.chooser.layer.name, deblur.chooser.layer.name) == ("it's", "it's fused")
     sharp = deblur.results[0].data
     assert bk.psf.from_edges(sharp).sigma < 1.2
 
-    deblur.script_button.click()
+    deblur.script_button.native.click()
     script = QApplication.clipboard().text()
     assert "viewer" not in script
     assert script.count("focus.fuse(") == 1
@@ -56,19 +56,19 @@ def test_open_align_fuse_measure_deconvolve_save_and_reopen(viewer, dock, finish
     image, kernel = viewer.open([tmp_path / "sharp.ome.tif", tmp_path / "psf.ome.tif"], plugin="napari-blurkit")
     np.testing.assert_array_equal(image.data, sharp)
     assert (*image.scale, *kernel.scale) == pytest.approx([0.3] * 4)
-    assert (deblur.chooser.layer, deblur.form.controls["psf"].value) == (image, kernel)
+    assert (deblur.chooser.layer, deblur.options.psf.value) == (image, kernel)
 
-    frames = [one.parentWidget() for one in (dock, deblur, psf)]
+    frames = [one.native.parentWidget() for one in (dock, deblur, psf)]
     assert all(isinstance(frame, QDockWidget) for frame in frames)
     assert set(frames[0].parentWidget().tabifiedDockWidgets(frames[0])) == set(frames[1:])
 
 
 def test_retouching_is_saved_and_ends_the_scripts_chain(viewer, dock, finish, qtbot, stack_file, tmp_path):
     viewer.open(stack_file, plugin="napari-blurkit")
-    dock.run_button.click()
+    dock.run_button.native.click()
     finish(dock)
     before = (fused := dock.results[0]).data.copy()
-    dock.retouch_button.click()
+    dock.retouch_button.native.click()
     viewer.layers[-1].data = np.full(before.shape, 3)
     qtbot.waitUntil(lambda: not np.array_equal(fused.data, before) and not dock.jobs.busy, timeout=30_000)
     dock.save(tmp_path / "a.ome.tif")
@@ -77,7 +77,7 @@ def test_retouching_is_saved_and_ends_the_scripts_chain(viewer, dock, finish, qt
     assert "retouched" in saved.attrs["blurkit"]
     assert "viewer.layers" in bk.plugin.apply(viewer, bk.maps.sharpness, fused)[0].metadata["blurkit"]["script"]
 
-    dock.form.controls["method"].value = "select"
+    dock.options.method.value = "select"
     dock.save(tmp_path / "b.ome.tif")
     assert "retouching is left out" in finish(dock)
     wanted = bk.focus.fuse(bk.io.imread(stack_file), method="select").image

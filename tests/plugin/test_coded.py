@@ -11,17 +11,17 @@ from napari_blurkit._cli.app import run
 def test_decoding_and_then_designing_with_no_image(viewer, finish, tmp_path):
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Coded exposure")[1]
     (source,) = viewer.open_sample("napari-blurkit", "smear")
-    dock.run_button.click()
+    dock.run_button.native.click()
     finish(dock)
     assert dock.results[0].data.shape == (240, 260)
     assert dock.results[0].extent.world.mean(0) == pytest.approx(source.extent.world.mean(0))
-    dock.tasks.choice.native.setCurrentText("Find a code")
-    dock.form.controls["chops"].value = 12
-    dock.run_button.click()
+    dock.task.native.setCurrentText("Find a code")
+    dock.options.chops.value = 12
+    dock.run_button.native.click()
     found = bk.coded.find_code(chops=12)
     assert finish(dock) == str(found)
     assert dock.tasks.forms["coded.decode"].values()["code"] == found.code
-    dock.script_button.click()
+    dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["result"].code == found.code
     dock.save(tmp_path / "pulses.csv")
@@ -33,8 +33,8 @@ def test_decoding_and_then_designing_with_no_image(viewer, finish, tmp_path):
 def test_a_small_masked_video_is_decoded_once_and_kept(viewer, finish):
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Coded exposure")[1]
     viewer.open_sample("napari-blurkit", "masked")
-    dock.tasks.choice.native.setCurrentText("Decode a masked video")
-    dock.run_button.click()
+    dock.task.native.setCurrentText("Decode a masked video")
+    dock.run_button.native.click()
     finish(dock)
     fast = dock.results[0].data
     assert isinstance(fast, np.ndarray)

@@ -16,24 +16,24 @@ def deblur(viewer):
 def test_a_model_a_preview_in_depth_and_a_script(viewer, deblur, finish, qtbot):
     beads = bk.simulate.beads()[10:22, :64, :64]
     viewer.add_image(beads, name="beads")
-    deblur.run_button.click()
+    deblur.run_button.native.click()
     assert "There is no PSF" in finish(deblur)
-    deblur.tasks.choice.native.setCurrentText("Model: widefield")
+    deblur.task.native.setCurrentText("Model: widefield")
     for name, value in {"numerical_aperture": 1.2, "wavelength": 500, "refractive_index": 1.33, "depth": 5}.items():
-        deblur.form.controls[name].value = value
-    deblur.run_button.click()
+        deblur.options[name].value = value
+    deblur.run_button.native.click()
     finish(deblur)
-    assert (deblur.entry.name, deblur.form.values()["psf"]) == ("deblur.deconvolve", viewer.layers[-1])
+    assert (deblur.entry.name, deblur.options.values()["psf"]) == ("deblur.deconvolve", viewer.layers[-1])
     kernel = viewer.layers[-1].data
-    deblur.form.controls["iterations"].value = 3
-    deblur.preview_box.setChecked(True)
+    deblur.options.iterations.value = 3
+    deblur.preview.box.native.setChecked(True)
     qtbot.waitUntil(lambda: "beads preview" in viewer.layers, timeout=120_000)
     assert viewer.layers["beads preview"].data.shape[0] == 12
-    deblur.run_button.click()
+    deblur.run_button.native.click()
     assert finish(deblur) == "Done."
     result = viewer.layers["beads deconvolved"]
     assert np.allclose(result.data, bk.deblur.deconvolve(beads, kernel, iterations=3), atol=0.5)
-    deblur.script_button.click()
+    deblur.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["layers"] == [result]
 
@@ -104,11 +104,11 @@ def test_a_picture_comes_back_as_a_picture(dtype, tmp_path, monkeypatch):
 @pytest.mark.window
 def test_a_psf_opened_last_is_not_taken_for_the_image(viewer, deblur, finish, qtbot):
     image = viewer.add_image(bk.simulate.chart().values[:96, :96], name="image")
-    kernel = deblur.form.controls["psf"].value = viewer.add_image(bk.psf.gaussian(2))
+    kernel = deblur.options.psf.value = viewer.add_image(bk.psf.gaussian(2))
     assert deblur.chooser.layer is image
-    deblur.preview_box.setChecked(True)
+    deblur.preview.box.native.setChecked(True)
     qtbot.waitUntil(lambda: "image preview" in viewer.layers, timeout=120_000)
-    deblur.form.controls["psf"].value = None
+    deblur.options.psf.value = None
     qtbot.waitUntil(lambda: "image preview" not in viewer.layers, timeout=20_000)
     with pytest.raises(ValueError, match="both the image and the PSF"):
         bk.plugin.apply(viewer, bk.deblur.deconvolve, kernel, psf=kernel)

@@ -27,56 +27,56 @@ def stalled(small):
 
 
 def test_open_a_sample_and_press_run(viewer, dock, finish, qapp):
-    assert not dock.script_button.isEnabled()
+    assert not dock.script_button.native.isEnabled()
     viewer.open_sample("napari-blurkit", "fluorescence")
-    assert (dock.chooser.axes_edit.text(), dock.chooser.all_channels.isVisible()) == ("ZYX", True)
-    dock.form.controls["channel"].native.setCurrentText("led by 1: fibres")
-    dock.run_button.click()
+    assert (dock.axes.value, dock.chooser.all_channels.visible) == ("ZYX", True)
+    dock.options.channel.native.setCurrentText("led by 1: fibres")
+    dock.run_button.native.click()
     assert finish(dock).startswith("Fused as widefield")
     assert dock.chooser.layer is viewer.layers[0]
-    dock.script_button.click()
+    dock.script_button.native.click()
     exec(qapp.clipboard().text(), names := {})
     np.testing.assert_array_equal([layer.data for layer in dock.results[:2]], names["result"].image)
     assert names["result"].height.dims == ("Y", "X")
-    assert dock.minimumSizeHint().width() < 380
-    assert all(control.native.toolTip() for control in dock.form.controls.values())
+    assert dock.native.minimumSizeHint().width() < 380
+    assert all(widget.tooltip for widget in dock.options)
 
 
 def test_errors_are_plain_sentences_and_axes_can_be_corrected(viewer, dock, finish, small):
-    dock.run_button.click()
+    dock.run_button.native.click()
     assert "no image layer" in finish(dock)
     layer = viewer.add_image(np.stack([small, small]), name="<b>bold</b>")
-    dock.run_button.click()
+    dock.run_button.native.click()
     assert "ambiguous" in finish(dock)
-    dock.chooser.axes_edit.setText("TCYX")
-    dock.run_button.click()
+    dock.axes.native.setText("TCYX")
+    dock.run_button.native.click()
     assert "needs a stack with a Z axis" in finish(dock)
-    dock.chooser.axes_edit.setText("tzyx")
-    dock.run_button.click()
+    dock.axes.native.setText("tzyx")
+    dock.run_button.native.click()
     finish(dock)
     assert dock.results[0].data.shape == layer.data.shape
     layer.name = "renamed"
-    assert dock.chooser.layer_box.currentText() == "renamed"
+    assert dock.layer.native.currentText() == "renamed"
 
 
 @pytest.mark.parametrize("how", ["cancel", "remove the layer", "close the dock", "close the viewer"])
 def test_stopping_leaves_nothing(viewer, dock, qtbot, stalled, tmp_path, how):
     stack, reads = stalled
     layer = viewer.add_image(stack, contrast_limits=(0, 255))
-    dock.save(tmp_path / "a.ome.tif") if how.startswith("close") else dock.run_button.click()
+    dock.save(tmp_path / "a.ome.tif") if how.startswith("close") else dock.run_button.native.click()
     # The event loop must be turning, or the bar could not move.
-    qtbot.waitUntil(lambda: dock.jobs.bar.value() > 0, timeout=60_000)
+    qtbot.waitUntil(lambda: dock.jobs.bar.value > 0, timeout=60_000)
     {
-        "cancel": dock.jobs.cancel_button.click,
+        "cancel": dock.jobs.cancel_button.native.click,
         "remove the layer": lambda: viewer.layers.remove(layer),
-        "close the dock": lambda: viewer.window.remove_dock_widget(dock),
+        "close the dock": lambda: viewer.window.remove_dock_widget(dock.native),
         "close the viewer": viewer.close,
     }[how]()
     qtbot.waitUntil(lambda: all(thread.name != "blurkit-job" for thread in threading.enumerate()), timeout=30_000)
     assert len(reads) < len(stack) / 2
     assert (set(viewer.layers) - {layer}, list(tmp_path.iterdir())) == (set(), [])
     if how == "remove the layer":
-        assert "was removed" in dock.jobs.message.text()
+        assert "was removed" in dock.jobs.message.value
 
 
 def test_the_preview_covers_what_is_in_view(viewer, dock, qtbot, finish, scene, psnr):
@@ -84,7 +84,7 @@ def test_the_preview_covers_what_is_in_view(viewer, dock, qtbot, finish, scene, 
     source = viewer.add_image(stack, translate=(0, 30, -40))
     viewer.scene.camera.zoom *= 4
     qtbot.waitUntil(lambda: 0 < np.ptp(source.corner_pixels[:, 1]) < 300)
-    dock.preview_box.click()
+    dock.preview.box.native.click()
     qtbot.waitUntil(lambda: len(viewer.layers) == 2, timeout=60_000)
     preview = viewer.layers[1]
     (top, left) = np.rint(source.world_to_data((0, *preview.translate))[1:]).astype(int)
@@ -93,9 +93,9 @@ def test_the_preview_covers_what_is_in_view(viewer, dock, qtbot, finish, scene, 
     assert psnr(preview.data, bk.focus.fuse(stack).image[top : top + rows, left : left + cols], border=20) > 45
 
     before = preview.data
-    dock.form.controls["method"].value = "select"
+    dock.options.method.value = "select"
     qtbot.waitUntil(lambda: preview.data is not before, timeout=60_000)
-    dock.run_button.click()
+    dock.run_button.native.click()
     finish(dock)
     assert preview not in viewer.layers
 
@@ -103,9 +103,9 @@ def test_the_preview_covers_what_is_in_view(viewer, dock, qtbot, finish, scene, 
 def test_the_surface_stands_at_the_height(viewer, dock, finish, scene):
     tissue = scene("tissue")
     source = viewer.add_image(tissue.stack, rgb=True)
-    dock.run_button.click()
+    dock.run_button.native.click()
     finish(dock)
-    dock.surface_button.click()
+    dock.surface_button.native.click()
     finish(dock)
     surface = viewer.layers[-1]
     z, y, x = (surface.vertices * surface.scale).T
@@ -117,16 +117,16 @@ def test_the_surface_stands_at_the_height(viewer, dock, finish, scene):
     assert (
         np.corrcoef(resize(shown, (64, 64)).ravel(), resize(tissue.image.values[..., 0], (64, 64)).ravel())[0, 1] > 0.9
     )
-    dock.surface_button.click()
+    dock.surface_button.native.click()
     assert (viewer.dims.ndisplay, source.visible, surface in viewer.layers) == (2, True, False)
 
 
 def test_the_image_follows_the_brush(viewer, dock, qtbot, finish, small):
     viewer.add_image(small)
-    dock.run_button.click()
+    dock.run_button.native.click()
     finish(dock)
     image, fused = dock.results[0], dock.results[0].data.copy()
-    dock.retouch_button.click()
+    dock.retouch_button.native.click()
     labels = viewer.layers.selection.active
     viewer.dims.set_current_step(0, 5)
     labels.paint((60, 60), labels.selected_label)
@@ -135,20 +135,20 @@ def test_the_image_follows_the_brush(viewer, dock, qtbot, finish, small):
     qtbot.waitUntil(lambda: np.array_equal(image.data, np.where(painted, small[5], fused)))
     assert "retouched" in image.metadata["blurkit"]["attrs"]["blurkit"]
 
-    dock.form.controls["method"].value = "select"
-    dock.run_button.click()
+    dock.options.method.value = "select"
+    dock.run_button.native.click()
     selected = bk.focus.fuse(small, method="select").image.values
     qtbot.waitUntil(lambda: np.array_equal(image.data, np.where(painted, small[5], selected)), timeout=60_000)
     labels.undo()
     qtbot.waitUntil(lambda: np.array_equal(image.data, selected))
     labels.paint((60, 60), 99)
-    qtbot.waitUntil(lambda: "Label 99 is no slice" in dock.jobs.message.text())
+    qtbot.waitUntil(lambda: "Label 99 is no slice" in dock.jobs.message.value)
 
 
 def test_browsing_a_long_series_never_computes_on_the_main_thread(viewer, dock, qtbot, finish, small, monkeypatch):
     monkeypatch.setattr(computing, "_SERIES_BYTES", 0)
     viewer.add_image(np.stack([small // n for n in range(1, 6)]), axis_labels="TZYX")
-    dock.run_button.click()
+    dock.run_button.native.click()
     assert "as you browse" in finish(dock)
     image = dock.results[0]
     assert image.get_value((2, 2, 50, 50)) == bk.focus.fuse(small // 3).image[50, 50]
@@ -172,11 +172,11 @@ def test_the_batch_dock(viewer, finish, small, tmp_path):
     bk.io.imwrite(tmp_path / "in/good.ome.tif", small)
     (tmp_path / "in/bad.nd2").touch()
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Batch")[1]
-    dock.source.setText(str(tmp_path / "in"))
-    dock.target.setText(str(tmp_path / "out"))
-    dock.run_button.click()
+    dock.input.value = tmp_path / "in"
+    dock.output.value = tmp_path / "out"
+    dock.run_button.native.click()
     assert finish(dock).startswith("1 done, 0 skipped, 1 failed")
-    assert [dock.table.topLevelItem(n).text(0) for n in range(2)] == ["failed", "done"]
+    assert dock.table["Status"] == ["failed", "done"]
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "out/good.ome.tif"), bk.focus.fuse(small).image)
 
 
@@ -186,13 +186,13 @@ def test_saving_spares_the_input_and_asks_about_side_files(viewer, dock, finish,
     bk.io.imwrite(raw := tmp_path / "raw.tif", small)
     viewer.open(raw, plugin="napari")
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(raw), ""))
-    dock.save_button.click()
+    dock.save_button.native.click()
     assert "own input" in finish(dock)
 
     (tmp_path / "out_height.tif").write_bytes(b"mine")
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "out.tif"), ""))
     for answer, kept in ((QMessageBox.StandardButton.No, True), (QMessageBox.StandardButton.Yes, False)):
         monkeypatch.setattr(QMessageBox, "question", lambda *_, answer=answer: answer)
-        dock.save_button.click()
+        dock.save_button.native.click()
         finish(dock)
         assert ((tmp_path / "out_height.tif").read_bytes() == b"mine") == kept

@@ -28,8 +28,7 @@ def test_channels_become_layers_and_layers_channels(model, scene, tmp_path, name
         "micrometer",
         tuple("ZYX"),
     )
-    low, high = layers[0].contrast_limits
-    assert 85 < low < 110 < 400 < high <= stack[0].max()
+    assert layers[0].contrast_limits_range == [stack[0].min(), stack[0].max()]
     napari.save_layers(str(tmp_path / f"again-{name}"), layers, plugin="napari-blurkit")
     xr.testing.assert_allclose(bk.io.imread(tmp_path / f"again-{name}"), stack)
     with pytest.raises(OSError, match="own input"):
@@ -37,14 +36,14 @@ def test_channels_become_layers_and_layers_channels(model, scene, tmp_path, name
 
 
 def test_opening_reads_only_the_first_view(model, tmp_path, monkeypatch):
-    tifffile.imwrite(tmp_path / "a.tif", shape=(50, 40, 64, 64), dtype="u2", imagej=True, metadata={"axes": "TZYX"})
+    tifffile.imwrite(tmp_path / "a.tif", shape=(500, 40, 64, 64), dtype="u2", imagej=True, metadata={"axes": "TZYX"})
     planes, read = set(), raw.RawArray.__call__
     monkeypatch.setattr(raw.RawArray, "__call__", lambda self, index: planes.add(repr(index)) or read(self, index))
     bk.io.imread(tmp_path / "a.tif")
     assert not planes
     model.open(tmp_path / "a.tif", plugin="napari-blurkit")
-    # napari itself draws plane 0 before it moves the sliders to the middle.
-    assert len(planes) <= 3
+    # Five slices give the contrast, and napari itself draws plane 0 before it moves the sliders to the middle.
+    assert len(planes) <= 7
 
 
 def test_pyramids_series_and_selections(model, small, tmp_path, monkeypatch):

@@ -63,14 +63,14 @@ def measure(viewer):
 def test_the_map_dock_previews_and_switches(viewer, qtbot, finish):
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Blur map")[1]
     (source,) = viewer.open_sample("napari-blurkit", "uneven")
-    dock.preview_box.setChecked(True)
+    dock.preview.box.native.setChecked(True)
     qtbot.waitUntil(lambda: len(viewer.layers) == 2, timeout=120_000)
-    dock.tasks.choice.native.setCurrentText("In-focus mask")
+    dock.task.native.setCurrentText("In-focus mask")
     qtbot.waitUntil(lambda: isinstance(viewer.layers[-1], Labels) and len(viewer.layers) == 2, timeout=120_000)
-    dock.form.controls["strictness"].value = 0.2
-    dock.run_button.click()
+    dock.options.strictness.value = 0.2
+    dock.run_button.native.click()
     assert finish(dock).startswith("Green is in focus")
-    dock.script_button.click()
+    dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert np.array_equal(names["result"], viewer.layers[-1].data)
     assert np.array_equal(names["result"], bk.maps.in_focus(source.data, strictness=0.2))
@@ -81,7 +81,7 @@ def test_clicking_a_point_goes_to_the_flagged_frame(viewer, measure, finish, noi
     frames = noisy(np.stack([data.coins()[:128, :128]] * 12), 2)
     frames[9] = ndimage.gaussian_filter(frames[9], 2)
     viewer.add_image(frames, axis_labels=("t", "y", "x"), scale=(0.5, 1, 1), name="$x^$")
-    measure.run_button.click()
+    measure.run_button.native.click()
     assert finish(measure) == "Frames that stand out: 1 of 12."
     canvas, line = measure.report.canvas, next(iter(measure.report.rows))
     canvas.draw()
@@ -94,16 +94,16 @@ def test_clicking_a_point_goes_to_the_flagged_frame(viewer, measure, finish, noi
 @pytest.mark.window
 def test_shapes_are_measured_where_they_lie_and_exported(viewer, measure, finish, tmp_path):
     viewer.add_image(data.camera(), scale=(0.5, 0.5), translate=(100, 0))
-    viewer.add_shapes([[[110, 20], [160, 90]]], shape_type="rectangle")
-    measure.run_button.click()
+    measure.options.regions.value = viewer.add_shapes([[[110, 20], [160, 90]]], shape_type="rectangle")
+    measure.run_button.native.click()
     finish(measure)
     expected = bk.metrics.sharpness_index(data.camera()[20:121, 40:181])
     assert list(measure.report.table.sharpness_index) == [expected]
-    measure.form.controls["measures"].value = ["cpbd"]  # What is on screen is saved, not what is set.
+    measure.options.measures.value = ["cpbd"]  # What is on screen is saved, not what is set.
     measure.save(tmp_path / "table.csv")
     assert finish(measure) == "Saved table.csv."
     assert pd.read_csv(tmp_path / "table.csv").sharpness_index[0] == pytest.approx(expected)
-    measure.script_button.click()
+    measure.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["result"].equals(measure.report.table)
 
@@ -112,12 +112,12 @@ def test_shapes_are_measured_where_they_lie_and_exported(viewer, measure, finish
 def test_the_best_plane_is_shown_and_a_denoiser_tuned(viewer, measure, finish, noisy):
     stack = noisy(np.stack([ndimage.gaussian_filter(data.coins(), 0.5 + abs(z - 5)) for z in range(7)]), 8)
     viewer.add_image(stack)
-    measure.tasks.choice.native.setCurrentText("Find the best plane")
-    measure.run_button.click()
+    measure.task.native.setCurrentText("Find the best plane")
+    measure.run_button.native.click()
     assert "slice 5.0" in finish(measure)
     assert viewer.dims.current_step[0] == 5
-    measure.tasks.choice.native.setCurrentText("Tune a denoiser")
-    measure.run_button.click()
+    measure.task.native.setCurrentText("Tune a denoiser")
+    measure.run_button.native.click()
     tuning = bk.metrics.tune_denoiser(stack)
     assert f"weight is {tuning.value:.3g}" in finish(measure)
     assert np.array_equal(np.asarray(viewer.layers[-1].data), tuning.image)
@@ -136,11 +136,11 @@ def test_a_corrected_mask_is_not_overwritten(model):
 def test_regions_where_the_plane_is_not_last(viewer, measure, finish):
     viewer.add_image(np.dstack([data.camera()] * 5), axis_labels=tuple("YXZ"))
     viewer.dims.order = 2, 0, 1
-    shapes = viewer.add_shapes(ndim=3)
-    measure.run_button.click()
+    shapes = measure.options.regions.value = viewer.add_shapes(ndim=3)
+    measure.run_button.native.click()
     assert finish(measure) == "Done."  # An empty layer is as good as none.
     shapes.add_polygons([[(20, 40, 2), (20, 180, 2), (120, 180, 2), (120, 40, 2)]])
-    measure.run_button.click()
+    measure.run_button.native.click()
     finish(measure)
     assert measure.report.table.sharpness_index[0] == bk.metrics.sharpness_index(data.camera()[20:121, 40:181])
 

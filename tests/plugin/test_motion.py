@@ -16,13 +16,13 @@ def streaked():
 def test_points_are_drawn_and_the_path_is_shown(viewer, finish, streaked, tmp_path):
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Motion")[1]
     viewer.add_image(streaked, name="scan")
-    dock.tasks.choice.native.setCurrentText("Where streaks start and end")
-    dock.run_button.click()
+    dock.task.native.setCurrentText("Where streaks start and end")
+    dock.run_button.native.click()
     assert "needs points" in finish(dock)
-    dock.draw_button.click()
+    dock.draw_button.native.click()
     viewer.layers["points"].add([(50, 40), (41, 59)])
     for _ in range(2):
-        dock.run_button.click()
+        dock.run_button.native.click()
         assert "about 21 px" in finish(dock)
     image, dots, lines = dock.results
     assert np.array_equal(image.data, bk.motion.deblur_points(streaked, [(50, 40), (41, 59)]).image)
@@ -30,11 +30,11 @@ def test_points_are_drawn_and_the_path_is_shown(viewer, finish, streaked, tmp_pa
     assert lines.data[:47, 1].sum(0) == pytest.approx((-9, 19), abs=0.1)
 
     (log := tmp_path / "it's.csv").write_text("t (s);x (µm);y (µm)\n0;0;0\n1;9,5;-4,5", encoding="utf-8")
-    dock.tasks.choice.native.setCurrentText("A stage's or gyroscope's log")
-    dock.form.controls["log"].value = log
-    dock.run_button.click()
+    dock.task.native.setCurrentText("A stage's or gyroscope's log")
+    dock.options.log.value = log
+    dock.run_button.native.click()
     assert "about 21 px" in finish(dock)
-    dock.script_button.click()
+    dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["layers"] == dock.results
 

@@ -29,14 +29,14 @@ def test_a_preview_with_a_dark_frame_is_fused_as_the_whole_is(viewer, dock, qtbo
     source = viewer.add_image(stack)
     dark = viewer.add_image(np.full((512, 512), 100, np.uint16))
     viewer.layers.selection = {source}
-    dock.form.controls["dark"].value = dark
+    dock.options.dark.value = dark
     viewer.scene.camera.zoom *= 6
     qtbot.waitUntil(lambda: 0 < np.ptp(source.corner_pixels[:, 2]) < 280)
-    dock.preview_box.click()
+    dock.preview.box.native.click()
     qtbot.waitUntil(lambda: len(viewer.layers) == 3, timeout=60_000)
     preview = viewer.layers[2]
     seen = stack[:, *(slice(int(at), int(at) + n) for at, n in zip(preview.translate, preview.data.shape, strict=True))]
     np.testing.assert_array_equal(preview.data, bk.focus.fuse(seen, optics="confocal", dark=seen[0] * 0 + 100).image)
     assert bk.focus.fuse(seen).optics != ("confocal",)
-    dock.run_button.click()
+    dock.run_button.native.click()
     assert "Fused as confocal" in finish(dock)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
-from napari_blurkit._catalogue import PROJECT
 from napari_blurkit.plugin import computing, on_demand
 
 
@@ -50,19 +49,19 @@ def test_a_mosaics_sum_is_as_bright_at_every_level(model, monkeypatch):
 def test_the_docks_second_task(viewer, dock, finish, qapp, small, tmp_path):
     source = viewer.add_image(small, name="cells")
     assert dock.entry.name == "focus.fuse"
-    dock.run_button.click()
+    dock.run_button.native.click()
     finish(dock)
-    dock.retouch_button.click()
+    dock.retouch_button.native.click()
     finish(dock)
 
-    dock.tasks.choice.value = PROJECT
-    dock.form.controls["mode"].value = "sum"
-    dock.run_button.click()
+    dock.task.value = "focus.project"
+    dock.options.mode.value = "sum"
+    dock.run_button.native.click()
     assert finish(dock) == "Done."
     assert dock.chooser.layer is source
     np.testing.assert_array_equal(dock.results[0].data, small.values.sum(0))
-    assert not any(tool.isEnabled() or tool.isChecked() for tool in (dock.surface_button, dock.retouch_button))
-    dock.script_button.click()
+    assert not any(tool.enabled or tool.native.isChecked() for tool in (dock.surface_button, dock.retouch_button))
+    dock.script_button.native.click()
     assert "bk.focus.project" in qapp.clipboard().text()
 
     dock.save(tmp_path / "sum.png")
@@ -71,20 +70,20 @@ def test_the_docks_second_task(viewer, dock, finish, qapp, small, tmp_path):
     finish(dock)
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "sum.ome.tif"), small.values.sum(0))
 
-    dock.tasks.choice.native.setCurrentIndex(0)
-    dock.run_button.click()
+    dock.task.native.setCurrentIndex(0)
+    dock.run_button.native.click()
     finish(dock)
-    assert dock.surface_button.isEnabled()
-    assert dock.retouch_button.isEnabled()
+    assert dock.surface_button.native.isEnabled()
+    assert dock.retouch_button.native.isEnabled()
 
 
 @pytest.mark.window
 def test_the_preview_follows_the_mode(viewer, dock, qtbot, small):
     viewer.add_image(small, name="cells")
-    dock.tasks.choice.value = PROJECT
-    dock.preview_box.click()
+    dock.task.value = "focus.project"
+    dock.preview.box.native.click()
     qtbot.waitUntil(lambda: viewer.layers[-1].name == "cells max preview", timeout=60_000)
-    dock.form.controls["mode"].value = "sum"
+    dock.options.mode.value = "sum"
     qtbot.waitUntil(lambda: viewer.layers[-1].name == "cells sum preview", timeout=60_000)
     assert len(viewer.layers) == 2
     assert viewer.layers[-1].contrast_limits[1] > 255

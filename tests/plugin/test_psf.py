@@ -41,8 +41,8 @@ def test_the_fit_follows_a_line_on_the_plane_in_view(viewer, psf_dock, qtbot):
     planes = [np.hstack([bk.simulate.chart(sigma=s)[:170, :170] for s in pair]) for pair in ((1, 1), (2, 4))]
     viewer.add_image(np.stack(planes), scale=(1, 2, 2), translate=(0, 30, 0))
     viewer.dims.set_current_step(0, 1)
-    psf_dock.draw_button.click()
-    shapes = viewer.layers["PSF shapes"]
+    psf_dock.draw_button.native.click()
+    shapes = viewer.layers["shapes"]
     shapes.add_lines([[(85, 15), (85, 60)]])
 
     def sigma():
@@ -57,11 +57,11 @@ def test_the_fit_follows_a_line_on_the_plane_in_view(viewer, psf_dock, qtbot):
     assert viewer.layers[-1].edge_contrast_limits[0] > 10
     assert np.allclose(viewer.layers[-1].edge_color, before, atol=0.02)  # A lone edge is in the middle of any scale.
 
-    psf_dock.script_button.click()
+    psf_dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["layers"] == psf_dock.results
     shapes.data = [np.array([(5, 5), (5, 30)])]
-    qtbot.waitUntil(lambda: "crosses no clean" in psf_dock.jobs.message.text(), timeout=20_000)
+    qtbot.waitUntil(lambda: "crosses no clean" in psf_dock.jobs.message.value, timeout=20_000)
     assert psf_dock.report.isHidden()
 
 
@@ -75,13 +75,13 @@ def test_the_model_is_prefilled_from_the_file(viewer, psf_dock, finish, tmp_path
     <Channel ID="Channel:1" EmissionWavelength="610"/><TiffData/></Pixels></Image></OME>"""
     tifffile.imwrite(tmp_path / "a.ome.tif", np.ones((10, 32, 32), "u1"), description=xml, metadata=None)
     viewer.open(tmp_path / "a.ome.tif", plugin="napari-blurkit")
-    psf_dock.chooser.layer_box.setCurrentIndex(1)
-    psf_dock.tasks.choice.native.setCurrentText("Model: widefield")
+    psf_dock.layer.native.setCurrentIndex(1)
+    psf_dock.task.native.setCurrentText("Model: widefield")
     values = {"numerical_aperture": 1.2, "wavelength": 610, "refractive_index": 1.33, "pixel_size": 0.1, "z_step": 0.25}
-    assert psf_dock.form.values() == values | {"depth": None}
-    psf_dock.run_button.click()
+    assert psf_dock.options.values() == values | {"depth": None}
+    psf_dock.run_button.native.click()
     finish(psf_dock)
     assert np.allclose(viewer.layers[-1].data, bk.psf.widefield(**values))
-    psf_dock.script_button.click()
+    psf_dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert np.allclose(names["result"], viewer.layers[-1].data)

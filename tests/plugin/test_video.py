@@ -18,10 +18,10 @@ def frames():
 def test_a_region_stages_arrows_and_a_warning(viewer, finish, frames):
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Video")[1]
     viewer.add_image(frames, name="air", scale=(1, 2, 2))
-    dock.draw_button.click()
-    viewer.layers["region"].add_rectangles([[(10, 20), (89, 99)]])
-    dock.form.controls["first"].value = 2
-    dock.run_button.click()
+    dock.draw_button.native.click()
+    viewer.layers["shapes"].add_rectangles([[(10, 20), (89, 99)]])
+    dock.options.first.value = 2
+    dock.run_button.native.click()
     assert "7 of 8 frames were used. Spoilt: frame 4 (black)" in finish(dock)
     assert [layer.visible for layer in dock.results] == [True, False, False]
     assert dock.results[0].translate.tolist() == [20, 40]
@@ -29,14 +29,14 @@ def test_a_region_stages_arrows_and_a_warning(viewer, finish, frames):
     np.testing.assert_allclose(dock.results[0].data, expected, atol=0.01)
     dock.report.chosen.emit(2)
     assert viewer.dims.point[0] == 4
-    dock.script_button.click()
+    dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["layers"] == dock.results
-    dock.arrows_button.click()
+    dock.arrows_button.native.click()
     assert viewer.layers["air displacement"].data[0, 0].tolist() == [2, 11.5, 21.5]
 
-    dock.tasks.choice.native.setCurrentText("Super-resolve")
-    dock.run_button.click()
+    dock.task.native.setCurrentText("Super-resolve")
+    dock.run_button.native.click()
     assert "Left out as spoilt: frame 4 (black)" in finish(dock)
     assert (dock.results[0].scale.tolist(), dock.results[0].translate.tolist()) == ([1, 1], [19.5, 39.5])
 

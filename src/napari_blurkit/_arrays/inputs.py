@@ -16,6 +16,9 @@ from napari_blurkit._arrays.units import SECOND, standard_unit
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Numbers
 
+CROPPED_FROM = "cropped from"
+"""The key in the `encoding` of a preview's DataArray of the whole plane's shape, and of the preview's corner in it."""
+
 
 @dataclass(frozen=True)
 class InputArray:
@@ -25,6 +28,8 @@ class InputArray:
     in_memory: bool
     own_dims: dict[str, Hashable] | None
     """The caller's name for each letter, if a DataArray came in."""
+    cropped_from: tuple[tuple[int, int], tuple[int, int]] | None = None
+    """What `CROPPED_FROM` says, if the array is a preview."""
 
     @property
     def axes(self) -> str:
@@ -79,7 +84,7 @@ def as_input(array: object, axes: str | None, leading: str) -> InputArray:
     lazy = labelled.copy(deep=False, data=as_dask(data))
     letters = dict(zip(labelled.dims, axes, strict=True))
     own_dims = dict(zip(axes, labelled.dims, strict=True))
-    return InputArray(_renamed(lazy, letters), in_memory, own_dims)
+    return InputArray(_renamed(lazy, letters), in_memory, own_dims, labelled.encoding.get(CROPPED_FROM))
 
 
 def depth_positions(array: xr.DataArray, axis: str) -> Array | None:

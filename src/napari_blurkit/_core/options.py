@@ -1,11 +1,12 @@
 """A function's options, read from its signature and docstring, which are the only place that holds them."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cache
 from numbers import Integral, Real
+from pkgutil import resolve_name
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -19,16 +20,31 @@ LIKE = "like"
 """The parameter through which a function that needs no image, such as a model, is given one for its calibration."""
 
 
-class Advanced:
-    """In ``Annotated[...]``, marks an option that a dock folds away."""
+class _Mark:
+    """What may stand in ``Annotated[...]``. magicgui casts each to a dict, and these add nothing to it."""
 
-
-class Text:
-    """In ``Annotated[...]``, marks an option that is typed."""
+    def __iter__(self) -> Iterator[tuple[str, object]]:
+        return iter(())
 
 
 @dataclass(frozen=True)
-class Range:
+class _Flag(_Mark):
+    name: str
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+Advanced = _Flag("Advanced")
+"""In ``Annotated[...]``, marks an option that a dock folds away."""
+Text = _Flag("Text")
+"""In ``Annotated[...]``, marks an option that is typed."""
+Pixelwise = _Flag("Pixelwise")
+"""In ``Annotated[...]``, marks an image with a value for each of the main one's pixels, which a preview must crop."""
+
+
+@dataclass(frozen=True)
+class Range(_Mark):
     """In ``Annotated[...]``, the least and the greatest value of a number."""
 
     low: float
@@ -36,13 +52,13 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Unset:
+class Unset(_Mark):
     """In ``Annotated[...]``, what a dock calls None, if not "automatic"."""
 
     text: str
 
 
-class Given(Enum):
+class Given(_Mark, Enum):
     """In ``Annotated[...]``, marks data that a dock takes from a layer, and the shell from a file."""
 
     IMAGE = auto()
@@ -66,6 +82,7 @@ class Option:
     range: Range | None = None
     given: Given | None = None
     unset: str = "automatic"
+    pixelwise: bool = False
 
     @property
     def optional(self) -> bool:
@@ -116,9 +133,16 @@ def options_of(function: Callable[..., Any]) -> dict[str, Option]:
         unset = _mark_of(Unset, marks)
         is_option = parameter.kind is parameter.KEYWORD_ONLY or given or limits or Text in marks
         if is_option and name != LIKE:
-            unset_text = unset.text if unset else Option.unset
             options[name] = Option(
-                name, kind, parameter.default, helps[name], Advanced in marks, limits, given, unset_text
+                name=name,
+                type=kind,
+                default=parameter.default,
+                help=helps[name],
+                advanced=Advanced in marks,
+                range=limits,
+                given=given,
+                unset=unset.text if unset else Option.unset,
+                pixelwise=Pixelwise in marks,
             )
     return options
 
@@ -142,3 +166,32 @@ def check_options(function: Callable[..., Any], values: Mapping[str, Any]) -> No
     for name, option in options_of(function).items():
         if name in values:
             option.check(values[name])
+
+
+def signature_for_widgets(function: Callable[..., Any]) -> inspect.Signature:
+    """Mark each parameter with its widget, so that ``magicgui(function)`` builds a form that gives the same result.
+
+    Left to itself, magicgui would turn None into 0, and round small numbers.
+    """
+    signature = inspect.signature(function)
+    parameters = [
+        parameter.replace(annotation=Annotated[parameter.annotation, _Widget(function, name)])
+        for name, parameter in signature.parameters.items()
+    ]
+    return signature.replace(parameters=parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class _Widget:
+    """A parameter's widget options. The plugin, and with it napari, is imported only when magicgui asks for them."""
+
+    function: Callable[..., Any]
+    name: str
+
+    def __iter__(self) -> Iterator[tuple[str, object]]:
+        parameter_options = resolve_name("napari_blurkit.plugin.option_widgets:parameter_options")
+        options: dict[str, object] = parameter_options(self.function, self.name)
+        return iter(options.items())
+
+    def __repr__(self) -> str:
+        return "..."

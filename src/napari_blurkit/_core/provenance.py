@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._core.blas import serial_blas
-from napari_blurkit._core.options import Given, Option, check_options, options_of
+from napari_blurkit._core.options import Given, Option, check_options, options_of, signature_for_widgets
 
 RECORD = "blurkit"
 """The key of the record, as JSON text, in a DataArray's attrs and in files."""
@@ -67,11 +67,30 @@ def capability(function: Callable[P, R]) -> Callable[P, R]:
         }
         for output, part in _parts_of(result).items():
             if isinstance(part, xr.DataArray):
-                step = {"function": public_name(function), "options": options, "output": output}
+                step: dict[str, object] = {"function": public_name(function), "options": options, "output": output}
+                if dropped := _dropped_axes(next(iter(given.values()), None), part):
+                    step["dropped"] = dropped
                 part.attrs[RECORD] = with_step(part.attrs, **step, source=part.attrs.get(SOURCE))
         return result
 
+    call.__signature__ = signature_for_widgets(function)  # type: ignore[attr-defined]
     return call
+
+
+def _dropped_axes(image: object, result: xr.DataArray) -> list[dict[str, object]]:
+    """Describe the axes that lay among those that `result` still has, so that a viewer can put it back in place."""
+    if not isinstance(image, xr.DataArray):
+        return []
+    dropped = []
+    for n, axis in enumerate(image.dims):
+        following = [other for other in image.dims[n:] if other in result.dims]
+        if axis in result.dims or not following:
+            continue
+        is_calibrated = image[axis].dtype.kind in "uif"
+        places = image[axis].values if is_calibrated else np.arange(image.sizes[axis])
+        extent = {"size": len(places), "first": places[0], "last": places[-1], "units": image[axis].attrs.get("units")}
+        dropped.append({"axis": axis, "before": following[0], **extent})
+    return dropped
 
 
 def _parts_of(result: object) -> dict[str | None, object]:
@@ -85,4 +104,9 @@ def _recordable(option: Option, value: Any) -> object:
     """Stand in for an image or a table, which a record cannot hold, with its file or else its shape."""
     if option.given in (None, Given.SHAPES, Given.POINTS) or value is None or isinstance(value, str | PathLike):
         return value
-    return getattr(value, "attrs", {}).get(SOURCE) or f"an array of shape {np.shape(value)}"
+    if source := getattr(value, "attrs", {}).get(SOURCE):
+        return source
+    try:
+        return f"an array of shape {np.shape(value)}"
+    except ValueError:
+        return f"{len(value)} arrays of different shapes"

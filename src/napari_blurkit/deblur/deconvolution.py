@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -33,6 +33,14 @@ _VOLUME_HALO_MARGIN = 4
 _TRIAL_SIDE = 256
 _TRIAL_SLICES = 32
 """The part that Richardson-Lucy's iterations are chosen on. A larger one gives a steadier count, and takes longer."""
+
+
+class _Field(NamedTuple):
+    """The field of view that a grid of PSFs covers. A preview is only a part of it."""
+
+    shape: tuple[int, int]
+    corner: tuple[int, int]
+    """Where the image starts in it."""
 
 
 @capability
@@ -111,12 +119,13 @@ def deconvolve_blocks(
     if psf.z_axis and "Z" in voxel_size and "X" in voxel_size:
         z_step = max(voxel_size["Z"] / voxel_size["X"], 1)
         method = replace(method, steps=(z_step, 1, 1))
-    plane_shape = (source.array.sizes["Y"], source.array.sizes["X"])
+    stack = Stack.of(source, psf.z_axis)
+    field = _Field(*source.cropped_from) if source.cropped_from else _Field(stack.plane.shape, (0, 0))
     return map_overlap(
-        partial(_restore_block, psf, plane_shape),
-        Stack.of(source, psf.z_axis),
+        partial(_restore_block, psf, field),
+        stack,
         depth=_halo_for(psf),
-        statistics=partial(_measure, psf, plane_shape, method, saturation, misfit),
+        statistics=partial(_measure, psf, field, method, saturation, misfit),
     )
 
 
@@ -130,7 +139,7 @@ def _halo_for(psf: Psf) -> list[int]:
 
 def _measure(
     psf: Psf,
-    plane_shape: tuple[int, int],
+    field: _Field,
     method: Method,
     saturation: float | None,
     misfit: float | None,
@@ -145,7 +154,7 @@ def _measure(
     statistics = ImageStatistics.of([block.pixels for block in blocks], middle_kernel, saturation, check_psf)
     if misfit is not None:
         statistics = statistics.doubting(misfit)
-    blur = partial(_operator_for, psf, plane_shape, method)
+    blur = partial(_operator_for, psf, field, method)
     return statistics, with_iteration_count(method, blur, blocks, statistics)
 
 
@@ -189,15 +198,13 @@ def _even_starts(length: int, side: int) -> Array:
     return np.unique(starts.astype(int))
 
 
-def _restore_block(
-    psf: Psf, plane_shape: tuple[int, int], block: Block, shared: tuple[ImageStatistics, Method]
-) -> Array:
+def _restore_block(psf: Psf, field: _Field, block: Block, shared: tuple[ImageStatistics, Method]) -> Array:
     statistics, method = shared
-    operator = _operator_for(psf, plane_shape, method, block)
+    operator = _operator_for(psf, field, method, block)
     return method.restore(operator, block.pixels, statistics)
 
 
-def _operator_for(psf: Psf, plane_shape: tuple[int, int], method: Method, block: Block) -> Operator:
+def _operator_for(psf: Psf, field: _Field, method: Method, block: Block) -> Operator:
     grid = psf.for_channel(block.place)
     down, across = grid.shape[:2]
     if down == across == 1:
@@ -205,5 +212,5 @@ def _operator_for(psf: Psf, plane_shape: tuple[int, int], method: Method, block:
         seam_width = 0 if method.name == "richardson_lucy" else SEAM_WIDTH
         return fastest_convolution(grid[0, 0], block.pixels.shape, seam_width)
     kernels = grid.reshape(-1, *grid.shape[2:])
-    weights = weights_from_grid((down, across), plane_shape, block.box.corner)
+    weights = weights_from_grid((down, across), field.shape, block.box.moved(*field.corner).corner)
     return SpatiallyVaryingConvolution(kernels, weights, block.pixels.shape)

@@ -16,7 +16,7 @@ from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Given, Range
+from napari_blurkit._core.options import Given, Pixelwise, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image import kernels
@@ -43,7 +43,7 @@ _ITERATIONS = 30
 def defocus(
     image: A,
     *,
-    radius: Annotated[Any, Given.IMAGE] = None,
+    radius: Annotated[Any, Given.IMAGE, Pixelwise] = None,
     model: Literal["disc", "gaussian"] = "disc",
     largest: Annotated[float, Range(1, 32)] = 8,
     strength: Strength = 1.0,

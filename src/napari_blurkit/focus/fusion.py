@@ -17,7 +17,7 @@ from napari_blurkit._chunked.reduction import reduce_along_z
 from napari_blurkit._chunked.scan import is_bulky, only_representatives
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._chunked.stack import Stack
-from napari_blurkit._core.options import Advanced, Given, Unset
+from napari_blurkit._core.options import Advanced, Given, Pixelwise, Unset
 from napari_blurkit._core.provenance import capability, origin_of
 from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
@@ -79,7 +79,7 @@ def fuse(
     prefer: Annotated[Literal["sharpest", "first", "last"], Advanced] = "sharpest",
     channel: Annotated[int | str | None, Unset("each on its own")] = None,
     deflicker: Annotated[bool, Advanced] = False,
-    dark: Annotated[Any, Given.IMAGE, Advanced, Unset("none")] = None,
+    dark: Annotated[Any, Given.IMAGE, Pixelwise, Advanced, Unset("none")] = None,
     axes: str | None = None,
 ) -> Fusion[A]:
     """Fuse a z-stack into one all-in-focus image and a height map.

@@ -27,7 +27,7 @@ class Occlusion:
 
     def penalised(self, sharpness: FocusScores) -> FocusScores:
         """Take in the next slice, and lower its scores where it lies behind such a surface."""
-        eroded = np.asarray(cv2.erode(sharpness.middle, np.ones((3, 3), np.uint8)))
+        eroded = np.asarray(cv2.erode(sharpness.middle, np.ones((3, 3), np.uint8)), np.float32)
         texture = binomial_blur(eroded)
         self._peak = np.maximum(self._peak, texture)
         self._deepest_fall = np.maximum(self._deepest_fall, self._peak - texture - _NOISE_MARGIN)

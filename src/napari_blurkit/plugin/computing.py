@@ -1,9 +1,9 @@
 """Running a catalogue function on a source. Nothing here touches a layer, so it can run in any thread."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,7 +23,9 @@ from napari_blurkit.plugin.source import Source
 _SERIES_BYTES = 128 << 20
 """A series of stacks that is larger than this is computed as it is browsed."""
 _OVERVIEW_SIDE = 2048
+"""Of a mosaic's smallest level. A smaller one appears sooner, and is coarser."""
 _LARGEST_VOLUME = 1 << 29
+"""In voxels. The viewer must hold a restored volume whole, and this is 2 GB."""
 _BROWSED = (Kind.IMAGE, Kind.MAP, Kind.LABELS)
 _SETTLED_FOR_PREVIEW: dict[str, dict[str, Any]] = {}
 
@@ -53,8 +55,8 @@ class Outcome:
     @property
     def positions(self) -> Array:
         """What the height is at each slice."""
-        known = depth_positions(self.source.array, self.consumed)
-        return np.arange(self.source.array.sizes[self.consumed]) if known is None else known
+        positions = depth_positions(self.source.array, self.consumed)
+        return np.arange(self.source.array.sizes[self.consumed]) if positions is None else positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,73 +76,108 @@ class Calculation:
 def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
     """Compute everything or, for a series or a mosaic, only what will be seen first."""
     defaults = {name: option.default for name, option in options_of(entry.function).items() if name != "axes"}
-    array, options = source.array, defaults | options
-    consumed = entry.consumes and stack_axis("".join(map(str, array.dims)), array.shape, entry.consumes)
-    spanned = "".join(axis for axis in entry.spans(options) if axis in array.dims)[:1]
-    sliders = "".join(str(axis) for axis in array.dims if axis not in (consumed, spanned, *"CYXS"))
-    if spanned and not source.region and array.sizes[spanned] * array.sizes["Y"] * array.sizes["X"] > _LARGEST_VOLUME:
-        raise InputError("This volume is too large to restore in the viewer. Use the preview, and then Save to file.")
-    main, is_series = entry.outputs[0], any(array.sizes[axis] > 1 for axis in sliders)
-    is_large = is_series and (array.nbytes > _SERIES_BYTES or not consumed)
-    on_demand = main.kind in _BROWSED and (is_large or _is_mosaic(array))
+    options = defaults | options
+    axes = _AxisRoles.of(entry, source.array, options)
+    _check_volume_size(source, axes.spanned)
+    main = entry.outputs[0]
+    is_series = any(source.array.sizes[axis] > 1 for axis in axes.sliders)
+    is_long = is_series and (source.array.nbytes > _SERIES_BYTES or not axes.consumed)
+    on_demand = main.kind in _BROWSED and (is_long or _is_mosaic(source.array))
     if source.region or is_series or on_demand:
-        source = _settled(entry, source, options)
-        array = source.array
+        source = _settle(entry, source, options)
 
     # The graph of a long series takes seconds to build, so one place stands in for all.
-    part = dict.fromkeys(sliders, 0) if on_demand and not entry.at_once else {}
-    results = entry.results(array.isel(part, drop=True), **options)
+    first_place = dict.fromkeys(axes.sliders, 0) if on_demand and not entry.at_once else {}
+    results = entry.results(source.array.isel(first_place, drop=True), **options)
     images = _images(entry, results)
-    if on_demand and entry.at_once and _is_better_whole(images[main.field], sliders):
+    if on_demand and entry.at_once and _is_better_whole(images[main.field], axes.sliders):
         on_demand = False
-    if not on_demand:
+    glimpse: Array | None
+    if on_demand:
+        levels = _on_demand_levels(entry, source, options, axes, images)
+        glimpse = _first_view(levels[-1][main.field], source.place, axes.sliders, whole=bool(axes.consumed))
+    else:
         pixels = compute(*(as_dask(image.data) for image in images.values()), local=source.in_memory)
         levels = [{name: images[name].copy(data=data) for name, data in zip(images, pixels, strict=True)}]
         glimpse = pixels[0] if pixels else None
-    else:
-        if entry.at_once:
-            lazy = images.pop(main.field)
-            sliders = "".join(axis for axis in sliders if axis in lazy.dims)
-            levels = _thinned_levels(partial(_named, main.field), lazy, sliders, source.in_memory)
-            levels[0] |= images
-        elif consumed:
-            # A sum over a level with fewer slices would be darker than the one at full size.
-            shrinkable = "" if main.has_own_scale(options) else consumed
-            pyramid = _pyramid(source.levels, shrinkable) if _is_mosaic(array) else [array]
-            coarser = _without_images(options)
-            levels = [
-                OnDemand(
-                    partial(_call, entry, coarser if n else options), one, sliders, source.in_memory, TILE_SIDE
-                ).results()
-                for n, one in enumerate(pyramid)
-            ]
-        else:
-            levels = _thinned_levels(partial(_call, entry, options), array, sliders, source.in_memory)
-        glimpse = _first_view(levels[-1][main.field], source.place, sliders, whole=bool(consumed))
-    reports = {name: result for name, result in results.items() if name not in levels[0] and result is not None}
     return Outcome(
-        entry, source, options, consumed, levels, on_demand, glimpse, reports, results.verdict, dict(results.grid)
+        entry=entry,
+        source=source,
+        options=options,
+        consumed=axes.consumed,
+        levels=levels,
+        on_demand=on_demand,
+        glimpse=glimpse,
+        reports={name: result for name, result in results.items() if name not in levels[0] and result is not None},
+        verdict=results.verdict,
+        grid=dict(results.grid),
     )
 
 
-def _settled(entry: Entry, source: Source, options: dict[str, Any]) -> Source:
+class _AxisRoles(NamedTuple):
+    """What a function does with the axes other than C, Y, X and S."""
+
+    consumed: str
+    """The results no longer have it."""
+    spanned: str
+    """The function needs all of it at once, and the results still have it."""
+    sliders: str
+    """Each place on these can be computed on its own."""
+
+    @classmethod
+    def of(cls, entry: Entry, array: xr.DataArray, options: dict[str, Any]) -> "_AxisRoles":
+        letters = "".join(map(str, array.dims))
+        consumed = stack_axis(letters, array.shape, entry.consumes) if entry.consumes else ""
+        spanned = next((axis for axis in entry.spans(options) if axis in letters), "")
+        sliders = "".join(axis for axis in letters if axis not in f"{consumed}{spanned}CYXS")
+        return cls(consumed, spanned, sliders)
+
+
+def _check_volume_size(source: Source, spanned: str) -> None:
+    if not spanned or source.region:
+        return
+    sizes = source.array.sizes
+    if sizes[spanned] * sizes["Y"] * sizes["X"] > _LARGEST_VOLUME:
+        raise InputError("This volume is too large to restore in the viewer. Use the preview, and then Save to file.")
+
+
+def _on_demand_levels(
+    entry: Entry, source: Source, options: dict[str, Any], axes: _AxisRoles, images: Images
+) -> list[Images]:
+    """Make stand-ins for the results, from full size down, that compute each part when it is first looked at."""
+    main = entry.outputs[0]
+    if entry.at_once:
+        lazy = images[main.field]
+        sliders = "".join(axis for axis in axes.sliders if axis in lazy.dims)
+        levels = _subsampled_levels(partial(_named, main.field), lazy, sliders, source.in_memory)
+        levels[0] |= {name: image for name, image in images.items() if name != main.field}
+        return levels
+    if not axes.consumed:
+        return _subsampled_levels(partial(_call, entry, options), source.array, axes.sliders, source.in_memory)
+    # A sum over a level with fewer slices would be darker than the one at full size.
+    shrinkable = "" if main.has_own_scale(options) else axes.consumed
+    pyramid = _pyramid(source.levels, shrinkable) if _is_mosaic(source.array) else [source.array]
+    levels = []
+    for n, level in enumerate(pyramid):
+        call = partial(_call, entry, _without_images(options) if n else options)
+        levels.append(OnDemand(call, level, axes.sliders, source.in_memory, TILE_SIDE).results())
+    return levels
+
+
+def _settle(entry: Entry, source: Source, options: dict[str, Any]) -> Source:
     """Decide on the whole image what all its parts must agree on. Previews keep that while the view moves."""
     if entry.settles is None:
         return source
     if source.uncut is None:
-        encoding = entry.settles(source.array, options)
-    else:
-        plain_options = _without_images(options)
-        key = repr((entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options))
-        encoding = _SETTLED_FOR_PREVIEW.get(key, {})
-        if not encoding:
-            encoding = entry.settles(source.uncut, plain_options)
-            _SETTLED_FOR_PREVIEW.clear()
-            _SETTLED_FOR_PREVIEW[key] = encoding
-    levels = [level.copy(deep=False) for level in source.levels]
-    for level in levels:
-        level.encoding = level.encoding | encoding
-    return replace(source, levels=levels)
+        return source.with_encoding(entry.settles(source.array, options))
+    plain_options = _without_images(options)
+    key = repr((entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options))
+    encoding = _SETTLED_FOR_PREVIEW.get(key)
+    if not encoding:
+        encoding = entry.settles(source.uncut, plain_options)
+        _SETTLED_FOR_PREVIEW.clear()
+        _SETTLED_FOR_PREVIEW[key] = encoding
+    return source.with_encoding(encoding)
 
 
 def _without_images(options: dict[str, Any]) -> dict[str, Any]:
@@ -175,11 +212,14 @@ def _named(name: str, image: xr.DataArray) -> Images:
 
 def _first_view(overview: xr.DataArray, place: dict[str, int], sliders: str, whole: bool) -> Array:
     """Compute the plane in view or, unless `whole`, only its middle tile."""
-    plane = overview.isel({axis: min(place[axis], overview.sizes[axis] - 1) for axis in sliders}).data
-    return compute(plane if whole else plane.blocks[*(count // 2 for count in plane.numblocks)], local=True)[0]
+    index = {axis: min(place[axis], overview.sizes[axis] - 1) for axis in sliders if axis in overview.dims}
+    plane = overview.isel(index).data
+    if not whole:
+        plane = plane.blocks[*(count // 2 for count in plane.numblocks)]
+    return compute(plane, local=True)[0]
 
 
-def _thinned_levels(
+def _subsampled_levels(
     call: Callable[[xr.DataArray], Images], array: xr.DataArray, sliders: str, local: bool
 ) -> list[Images]:
     """Make a mosaic's overviews from the full-size result, because a smaller picture would look less blurred."""
@@ -187,11 +227,11 @@ def _thinned_levels(
     while _is_mosaic(array) and max(array.sizes["Y"], array.sizes["X"]) > _OVERVIEW_SIDE * steps[-1]:
         steps.append(2 * steps[-1])
     return [
-        OnDemand(partial(_thinned, call, step), array, sliders, local, TILE_SIDE // step).results() for step in steps
+        OnDemand(partial(_subsampled, call, step), array, sliders, local, TILE_SIDE // step).results() for step in steps
     ]
 
 
-def _thinned(call: Callable[[xr.DataArray], Images], step: int, array: xr.DataArray) -> Images:
+def _subsampled(call: Callable[[xr.DataArray], Images], step: int, array: xr.DataArray) -> Images:
     every = slice(None, None, step)
     return {name: image.isel(Y=every, X=every) for name, image in call(array).items()}
 
@@ -201,10 +241,8 @@ def _pyramid(levels: list[xr.DataArray], shrinkable: str) -> list[xr.DataArray]:
     fixed = [axis for axis in levels[0].dims if axis not in (shrinkable, "Y", "X")]
     pyramid = levels[:1]
     for level in levels[1:]:
-        if (
-            all(level.sizes[axis] == levels[0].sizes[axis] for axis in fixed)
-            and level.sizes["X"] < pyramid[-1].sizes["X"]
-        ):
+        keeps_other_axes = all(level.sizes[axis] == levels[0].sizes[axis] for axis in fixed)
+        if keeps_other_axes and level.sizes["X"] < pyramid[-1].sizes["X"]:
             pyramid.append(level)
     while max(pyramid[-1].sizes["Y"], pyramid[-1].sizes["X"]) > _OVERVIEW_SIDE:
         pyramid.append(pyramid[-1].isel(Y=slice(None, None, 2), X=slice(None, None, 2)))

@@ -24,16 +24,24 @@ def reader_for(path: str | list[str]) -> Callable[[str | list[str]], list[LayerD
 
 def read(path: str | list[str]) -> list[LayerData]:
     """Open every series as layers. Only the first is shown, so the others cost one plane each, for their contrast."""
-    found, layers = open_series(path), []
-    paths = [str(one) for one in absolute(path)]
-    for n, series in enumerate(found):
-        name = stem_of(series.path) + (f" {series.name or n}" if len(found) > 1 else "")
-        code = f"bk.io.imread({paths if len(paths) > 1 else paths[0]!r}{f', series={n}' if n else ''})"
+    all_series = open_series(path)
+    layers = []
+    for n, series in enumerate(all_series):
+        name = stem_of(series.path)
+        if len(all_series) > 1:
+            name += f" {series.name or n}"
         full = with_source(series, path)
-        levels = [full, *(xr.DataArray(level.data, dims=full.dims) for level in series.pyramid(full.ndim))]
-        for data, options, kind in image_layers(levels, name, code):
-            layers.append((data, options | ({"visible": False} if n else {}), kind))
+        smaller = [xr.DataArray(level.data, dims=full.dims) for level in series.pyramid(full.ndim)]
+        layers += image_layers([full, *smaller], name, _opening_code(path, n), visible=n == 0)
     return layers
+
+
+def _opening_code(path: str | list[str], series: int) -> str:
+    paths = [str(one) for one in absolute(path)]
+    arguments = [repr(paths if len(paths) > 1 else paths[0])]
+    if series:
+        arguments.append(f"series={series}")
+    return f"bk.io.imread({', '.join(arguments)})"
 
 
 def write_one(path: str, data: Any, state: State) -> list[str]:

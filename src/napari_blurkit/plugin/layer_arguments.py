@@ -1,50 +1,81 @@
 """Options that name a layer, such as a reference image or drawn shapes."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 
 from napari_blurkit._arrays.regions import outline
+from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.options import options_of
+from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.from_layers import array_of, axes_of, state_of
 from napari_blurkit.plugin.layer_metadata import code_of, fingerprint_of
 from napari_blurkit.plugin.source import Source, unwrapped
 
+_DECIMALS = 3
+"""Of a drawn point, in pixels. More would only lengthen a script."""
 
-def with_layers_read(options: dict[str, Any], source: Source) -> dict[str, Any]:
+
+def read_layers(entry: Entry, options: dict[str, Any], source: Source) -> dict[str, Any]:
     """Replace each layer among `options` with a snapshot of its data. An image's `encoding` says what it was."""
-    for name, value in options.items():
-        if isinstance(layer := unwrapped(value), Image) and layer in source.layers and name != "reference":
-            role = "the PSF" if name == "psf" else repr(name)
-            raise InputError(f"The layer {layer.name!r} is both the image and {role}. Choose another for one of them.")
-    read = {name: _read(unwrapped(value), source) for name, value in options.items()}
-    if read.get("dark") is not None and source.region:
-        read["dark"] = read["dark"].isel(Y=source.region["Y"], X=source.region["X"])
-    return read
+    known_options = options_of(entry.function)
+    values = {}
+    for name, given in options.items():
+        value = unwrapped(given)
+        if isinstance(value, Image) and value in source.layers and name != "reference":
+            role = "the PSF" if name == "psf" else f"the {name}"
+            raise InputError(f"The layer {value.name!r} is both the image and {role}. Choose another for one of them.")
+        if isinstance(value, Layer):
+            value = read_layer(value, source)
+        if isinstance(value, xr.DataArray) and name in known_options and known_options[name].pixelwise:
+            value = value.isel({axis: part for axis, part in source.region.items() if _fits(value, source, axis)})
+        values[name] = value
+    return values
 
 
-def _read(value: Any, source: Source) -> Any:
-    if isinstance(value, Image | Labels):
-        state = state_of(value)
-        alike = value.data.shape == source.layers[0].data.shape
-        array = array_of(value.data, state, axes := source.axes if alike else axes_of(value.data, state, "I"))
-        if isinstance(value, Image):
-            array.encoding = {"code": code_of([value], axes), "fingerprint": fingerprint_of(value)}
-        return array
-    if isinstance(value, Shapes):
-        shapes = zip(value.shape_type, value.data, strict=True)
-        return [
-            outline(kind, [_in_pixels(p, value, source) for p in points]).round(3).tolist() for kind, points in shapes
-        ] or None
-    if isinstance(value, Points):
-        return np.round([_in_pixels(point, value, source) for point in value.data], 3).tolist() or None
-    if isinstance(value, Tracks):
-        return np.round([[*row[:2], *_in_pixels(row[1:], value, source)] for row in value.data], 3).tolist() or None
-    return value
+def _fits(array: xr.DataArray, source: Source, axis: str) -> bool:
+    """Say whether `array` has the whole source's size along an axis that a preview has cut."""
+    return source.uncut is not None and array.sizes.get(axis) == source.uncut.sizes[axis]
 
 
-def _in_pixels(point: Any, layer: Layer, source: Source) -> list[float]:
-    image, world = source.layers[0], np.asarray(layer.data_to_world(point))
-    index = image.world_to_data(np.concatenate([np.zeros(image.ndim), world])[-image.ndim :])
+def read_layer(layer: Layer, source: Source | None, leading: str = "I") -> object:
+    """Return a layer's content as functions take it. Drawings are in the pixels of `source`, or else in their own."""
+    if isinstance(layer, Image | Labels):
+        return _read_image(layer, source, leading)
+    in_pixels: Callable[[Array], list[float]] = partial(_in_pixels, layer, source)
+    if isinstance(layer, Shapes):
+        shapes = zip(layer.shape_type, layer.data, strict=True)
+        outlines = [outline(kind, [in_pixels(point) for point in points]) for kind, points in shapes]
+        return [vertices.round(_DECIMALS).tolist() for vertices in outlines] or None
+    if isinstance(layer, Points):
+        return np.round([in_pixels(point) for point in layer.data], _DECIMALS).tolist() or None
+    if isinstance(layer, Tracks):
+        # Each row is a track's number, and then a point whose first coordinate is the time.
+        return np.round([[*row[:2], *in_pixels(row[1:])] for row in layer.data], _DECIMALS).tolist() or None
+    return layer
+
+
+def _read_image(layer: Image | Labels, source: Source | None, leading: str) -> xr.DataArray:
+    state = state_of(layer)
+    if source is not None and layer.data.shape == source.layers[0].data.shape:
+        axes = source.axes
+    else:
+        axes = axes_of(layer.data, state, leading)
+    array = array_of(layer.data, state, axes)
+    if isinstance(layer, Image):
+        array.encoding = {"code": code_of([layer], axes), "fingerprint": fingerprint_of(layer)}
+    return array
+
+
+def _in_pixels(layer: Layer, source: Source | None, point: Array) -> list[float]:
+    if source is None:
+        return list(point[-2:])
+    image = source.layers[0]
+    world = np.concatenate([np.zeros(image.ndim), layer.data_to_world(point)])[-image.ndim :]
+    index = image.world_to_data(world)
     return [index[source.axes.index(axis)] for axis in "YX"]

@@ -1,7 +1,9 @@
 """What the plugin keeps in a layer's metadata. It is plain JSON, so that other plugins can copy and save it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
+
+from napari.layers import Layer, Surface
 
 from napari_blurkit._arrays.units import standard_unit
 
@@ -22,6 +24,13 @@ class Notes(TypedDict, total=False):
     """The array's attrs, with the record of the calls that made it."""
     positions: dict[str, list[float]]
     """The coordinates of axes that a positive scale and a translation cannot describe."""
+    calibration: dict[str, list[Any]]
+    """For a layer that napari shows in pixels, its file's start, step and unit along each calibrated axis."""
+    contrast: list[float]
+    """The contrast limits that the plugin chose. While they stand, the next run may choose others."""
+    slider: list[float]
+    opened_with: list[float]
+    """The range that the contrast slider is to get once the layer is added, and the limits that it starts with."""
     channel: str
     group: str
     """Shared by the layers that are channels of one image."""
@@ -34,6 +43,9 @@ class Notes(TypedDict, total=False):
     """Which function, source and output a result is, so that a re-run finds it."""
     owner: str
     """The layer that `made_from` was written for. napari copies metadata into duplicates and projections."""
+    name: str
+    checksum: str
+    """The name, and the data and place, that the plugin left it with. If either has changed, it is the user's."""
     script: str
     picture: bool
     """Whether it is a result that other docks should go on with."""
@@ -46,18 +58,15 @@ class Notes(TypedDict, total=False):
 def notes_in(metadata: Mapping[str, Any]) -> Notes:
     """Return the notes in a layer's metadata, or empty ones."""
     notes = metadata.get(KEY)
-    return notes if isinstance(notes, dict) else {}  # type: ignore[return-value]
+    return cast("Notes", notes) if isinstance(notes, dict) else {}
 
 
-def claim(layer: Any, role: str) -> None:
-    """Mark `layer` as the one that the plugin may update for `role`."""
-    layer.metadata.setdefault(KEY, {}).update(made_from=role, owner=str(layer.unique_id))
+def full_size_data(layer: Layer) -> Any:
+    """Return a layer's data. Converting multiscale data to an array would silently give the smallest level.
 
-
-def role_of(layer: Any) -> str | None:
-    """Return what `claim` marked `layer` as. A copy of such a layer is the user's own, and has no role."""
-    notes = notes_in(layer.metadata)
-    return notes.get("made_from") if notes.get("owner") == str(layer.unique_id) else None
+    Of a surface, it is the vertices.
+    """
+    return layer.data[0] if layer.multiscale or isinstance(layer, Surface) else layer.data
 
 
 def fingerprint(data: Any, scale: Any, translate: Any, units: Any) -> str:
@@ -65,17 +74,21 @@ def fingerprint(data: Any, scale: Any, translate: Any, units: Any) -> str:
     return repr((id(data), [*map(float, scale)], [*map(float, translate)], [*map(standard_unit, units)]))
 
 
-def fingerprint_of(layer: Any) -> str:
+def fingerprint_of(layer: Layer) -> str:
     """Sum up a layer as it is now."""
-    return fingerprint(layer.data[0] if layer.multiscale else layer.data, layer.scale, layer.translate, layer.units)
+    return fingerprint(full_size_data(layer), layer.scale, layer.translate, layer.units)
 
 
-def code_of(layers: Sequence[Any], axes: str) -> Code:
+def code_of(layers: Sequence[Layer], axes: str) -> Code:
     """Return what makes the channels in `layers`, or nothing if they have been changed or come from elsewhere."""
-    notes = [notes_in(layer.metadata) for layer in layers]
-    code, noted = notes[0].get("code"), [(own.get("code"), own.get("axes"), own.get("fingerprint")) for own in notes]
-    if not code or noted != [(code, axes, fingerprint_of(layer)) for layer in layers]:
+    all_notes = [notes_in(layer.metadata) for layer in layers]
+    code = all_notes[0].get("code")
+    if not code:
         return []
-    indices = [own["channel_index"] for own in notes if "channel_index" in own]
-    is_whole = not indices or indices == list(range(notes[0]["channel_count"]))
-    return [*code, "" if is_whole else f".isel(C={indices if len(indices) > 1 else indices[0]})"]
+    for layer, notes in zip(layers, all_notes, strict=True):
+        if notes.get("code") != code or notes.get("axes") != axes or notes.get("fingerprint") != fingerprint_of(layer):
+            return []
+    indices = [notes["channel_index"] for notes in all_notes if "channel_index" in notes]
+    if not indices or indices == list(range(all_notes[0]["channel_count"])):
+        return list(code)
+    return [*code, f".isel(C={indices if len(indices) > 1 else indices[0]})"]

@@ -1,7 +1,7 @@
 """Images too large to wait for: each part is computed when it is first looked at, and never on the main thread."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 from napari.components import ViewerModel
 from napari.layers import Layer
+from napari.utils.events import Event
 from napari.utils.notifications import show_error
 
 from napari_blurkit._chunked.scheduler import compute
@@ -24,6 +25,9 @@ from napari_blurkit._core.progress import Monitor, monitored
 from napari_blurkit._core.typing import Array
 
 _KEPT_BYTES = 512 << 20
+"""Of parts that have been looked at. More makes going back quicker."""
+_LEAST_KEPT = 16
+"""Enough parts to fill the screen, however large they are. With fewer, a redraw would never end."""
 
 Images = dict[str, xr.DataArray]
 Part = tuple[str, tuple[tuple[str, int], ...], tuple[tuple[str, int, int], ...]]
@@ -45,7 +49,10 @@ class OnDemand:
         side: int,
     ) -> None:
         """Prepare to `run` on `source`, one index of the `sliders` axes at a time, and a mosaic in tiles of `side`."""
-        self._run, self._source, self._sliders, self._local = run, source, sliders, local
+        self._run = run
+        self._source = source
+        self._sliders = sliders
+        self._local = local
         self._side = max(side, 1)
         self._tiled = source.sizes["Y"] * source.sizes["X"] > LARGEST_PLANE
         self._kept: OrderedDict[Part, Array] = OrderedDict()
@@ -59,9 +66,14 @@ class OnDemand:
         """Return lazy stand-ins for the function's results, with the slider axes first."""
         sizes = {axis: self._source.sizes[axis] for axis in self._sliders}
         results = {}
-        for field, one in self._lazy(tuple((axis, 0) for axis in self._sliders)).items():
-            dims, shape = (*sizes, *one.dims), (*sizes.values(), *one.shape)
-            chunks = [1 if axis in sizes else self._side if axis in ("Y", "X") and self._tiled else -1 for axis in dims]
+        first_place = tuple((axis, 0) for axis in self._sliders)
+        chunk_sizes: dict[Hashable, int] = dict.fromkeys(self._sliders, 1)
+        if self._tiled:
+            chunk_sizes.update(Y=self._side, X=self._side)
+        for field, one in self._lazy(first_place).items():
+            dims = (*sizes, *one.dims)
+            shape = (*sizes.values(), *one.shape)
+            chunks = [chunk_sizes.get(axis, -1) for axis in dims]
             view = _View(self, field, "".join(map(str, dims)), len(sizes), shape, one.dtype)
             meta = np.empty((0,) * len(shape), one.dtype)
             data = da.from_array(view, chunks, f"on-demand-{uuid4().hex}", getitem=_View.chunk, meta=meta)
@@ -78,7 +90,8 @@ class OnDemand:
     def get(self, part: Part) -> Array:
         """Return a part. On an untiled plane the other outputs cost little more, and are kept too."""
         with self._lock:
-            if (ready := self.peek(part)) is not None:
+            ready = self.peek(part)
+            if ready is not None:
                 return ready
             wanted, place, ranges = part
             lazy = self._lazy(place)
@@ -86,7 +99,7 @@ class OnDemand:
             index = {axis: slice(start, stop) for axis, start, stop in ranges}
             done = compute(*(lazy[field].isel(index).data for field in fields), local=self._local)
             kept_bytes = sum(pixels.nbytes for pixels in [*done, *self._kept.copy().values()])
-            while kept_bytes > _KEPT_BYTES and len(self._kept) > 16:
+            while kept_bytes > _KEPT_BYTES and len(self._kept) > _LEAST_KEPT:
                 kept_bytes -= self._kept.popitem(last=False)[1].nbytes
             self._kept.update({(field, place, ranges): pixels for field, pixels in zip(fields, done, strict=True)})
             return done[fields.index(wanted)]
@@ -101,17 +114,24 @@ class _View:
     """Stands for one output in a dask graph."""
 
     def __init__(
-        self, owner: OnDemand, field: str, axes: str, sliders: int, shape: tuple[int, ...], dtype: Any
+        self, owner: OnDemand, field: str, axes: str, sliders: int, shape: tuple[int, ...], dtype: np.dtype[Any]
     ) -> None:
-        self._owner, self._field, self._axes, self._sliders = owner, field, axes, sliders
-        self.shape, self.ndim, self.dtype = shape, len(shape), dtype
+        self._owner = owner
+        self._field = field
+        self._axes = axes
+        self._sliders = sliders
+        self.shape = shape
+        self.ndim = len(shape)
+        self.dtype = dtype
 
     def chunk(self, index: tuple[slice, ...]) -> Array:
         sides = list(zip(self._axes, index, strict=True))
         place = tuple((axis, side.start) for axis, side in sides[: self._sliders])
-        part = self._field, place, tuple((axis, side.start, side.stop) for axis, side in sides if axis in "YX")
+        ranges = tuple((axis, side.start, side.stop) for axis, side in sides if axis in "YX")
+        part = (self._field, place, ranges)
         shape = [side.stop - side.start for side in index]
-        if (on_miss := _on_miss.get()) and self._owner.peek(part) is None:
+        on_miss = _on_miss.get()
+        if on_miss and self._owner.peek(part) is None:
             on_miss(partial(self._owner.get, part))
             return np.zeros(shape, self.dtype)
         return self._owner.get(part).reshape(shape)
@@ -122,8 +142,11 @@ class Browser:
 
     def __init__(self, viewer: ViewerModel, layer: Layer, refresh: Callable[[], object]) -> None:
         """Take over `layer`'s drawing. `refresh` redraws it, and must be safe to call from any thread."""
-        self._viewer, self._layer, self._refresh = viewer, layer, refresh
-        self._monitor, self._worker = Monitor(), ThreadPoolExecutor(1, "blurkit-browser")
+        self._viewer = viewer
+        self._layer = layer
+        self._refresh = refresh
+        self._monitor = Monitor()
+        self._worker = ThreadPoolExecutor(1, "blurkit-browser")
         self._draws = 0
         viewer.layers.events.removed.connect(self._on_removed)
 
@@ -146,7 +169,7 @@ class Browser:
         self._worker.shutdown(wait=False, cancel_futures=True)
         self._viewer.layers.events.removed.disconnect(self._on_removed)
 
-    def _on_removed(self, event: Any) -> None:
+    def _on_removed(self, event: Event) -> None:
         if event.value is self._layer:
             self.stop()
 

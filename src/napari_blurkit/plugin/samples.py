@@ -56,25 +56,31 @@ def turbulent() -> list[LayerData]:
 
 def _recorded(simulator: str, system: str) -> list[LayerData]:
     """Make a blurred picture, on top of the images that were recorded with it."""
-    made, code = getattr(simulate, simulator)(system=system), f"bk.simulate.{simulator}(system={system!r})"
+    recording = getattr(simulate, simulator)(system=system)
+    code = f"bk.simulate.{simulator}(system={system!r})"
     layers = []
-    for name, other in made.given.items():
+    for name, other in recording.given.items():
         if isinstance(other, xr.DataArray):
             layers += image_layers([other], f"{system} {name}", f"{code}.given[{name!r}]")
-    layers += image_layers([made.blurred], system, f"{code}.blurred")
-    if "mask" in made.given:
+    layers += image_layers([recording.blurred], system, f"{code}.blurred")
+    if "mask" in recording.given:
         placing = {key: layers[-1][1][key] for key in ("scale", "units")}
-        layers.append((made.given["mask"], placing | {"name": f"{system} mask", "opacity": 0.2}, "labels"))
+        layers.append((recording.given["mask"], placing | {"name": f"{system} mask", "opacity": 0.2}, "labels"))
     return layers
 
 
-streak, spin, rolled, pan, hybrid, objects, bracket, pair = (
-    partial(_recorded, "moving", system)
-    for system in ("streak", "spin", "shake", "video", "hybrid", "objects", "bracket", "pair")
-)
-smear, swept, masked, crops = (
-    partial(_recorded, "strobed", system) for system in ("object", "sweep", "compressive", "crops")
-)
+streak = partial(_recorded, "moving", "streak")
+spin = partial(_recorded, "moving", "spin")
+rolled = partial(_recorded, "moving", "shake")
+pan = partial(_recorded, "moving", "video")
+hybrid = partial(_recorded, "moving", "hybrid")
+objects = partial(_recorded, "moving", "objects")
+bracket = partial(_recorded, "moving", "bracket")
+pair = partial(_recorded, "moving", "pair")
+smear = partial(_recorded, "strobed", "object")
+swept = partial(_recorded, "strobed", "sweep")
+masked = partial(_recorded, "strobed", "compressive")
+crops = partial(_recorded, "strobed", "crops")
 
 
 def _sample(specimen: Any) -> list[LayerData]:

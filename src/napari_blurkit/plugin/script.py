@@ -10,37 +10,65 @@ from napari_blurkit._catalogue.entry import Output, whole_result
 from napari_blurkit.plugin.computing import Calculation, Outcome
 from napari_blurkit.plugin.layer_metadata import Code
 
-_IN_THE_CONSOLE = "viewer = napari.current_viewer()  # This needs the layers, so run it in napari's console.\n"
+_IN_THE_CONSOLE = """import napari
+import napari_blurkit as bk
+
+viewer = napari.current_viewer()  # This needs the layers, so run it in napari's console.
+"""
 _MOST_NUMBERS = 10_000
 """An array that is larger, and is no layer, is left for the user to fill in."""
 
 
 def script_for(outcome: Outcome) -> str:
     """Write a script that repeats every step from the files on. If some layer has no such past, it uses the viewer."""
-    entry, source, layers = outcome.entry, outcome.source, outcome.source.layers
     if call := _call(outcome, ["stack"]):
-        steps: dict[str, str] = {}
-        stack, result = _written(_stack(outcome), steps), _written(call, steps)
-        lines = [*(f"{name} = {code}" for code, name in steps.items()), f"stack = {stack}", f"result = {result}"]
-        parts = ", ".join(f"result.{output.field}" for output in entry.outputs if output.pick is None)
-        return "\n".join(["import napari_blurkit as bk", "", *lines, parts and f"# {parts}\n"])
+        return _script_from_files(outcome, call)
+    if any(output.kind.is_layer for output in outcome.entry.outputs):
+        return _script_on_layers(outcome)
+    return _script_on_data(outcome)
 
-    makes_layers = any(output.kind.is_layer for output in entry.outputs)
-    arguments = "".join(f", {name}={_code(value, makes_layers)}" for name, value in outcome.options.items())
-    start = "import napari\nimport napari_blurkit as bk\n\n" + _IN_THE_CONSOLE
-    if makes_layers:
-        named = ", ".join(f"viewer.layers[{layer.name!r}]" for layer in layers)
-        return (
-            f"{start}source = {f'[{named}]' if len(layers) > 1 else named}\n"
-            f"layers = bk.plugin.apply(viewer, bk.{entry.name}, source{arguments}, axes={source.axes!r})\n"
-        )
-    data = [f"viewer.layers[{layer.name!r}].data{'[0]' * layer.multiscale}" for layer in layers]
-    stack, axes = (data[0], source.axes) if len(data) == 1 else (f"da.stack([{', '.join(data)}])", f"C{source.axes}")
+
+def _script_from_files(outcome: Outcome, call: Code) -> str:
+    steps: dict[str, str] = {}
+    stack = _spell_out(_stack(outcome), steps)
+    result = _spell_out(call, steps)
+    lines = ["import napari_blurkit as bk", ""]
+    lines += [f"{name} = {code}" for code, name in steps.items()]
+    lines += [f"stack = {stack}", f"result = {result}"]
+    if parts := [f"result.{output.field}" for output in outcome.entry.outputs if output.pick is None]:
+        lines.append(f"# {', '.join(parts)}")
+    return "\n".join(lines) + "\n"
+
+
+def _script_on_layers(outcome: Outcome) -> str:
+    source = outcome.source
+    layers = ", ".join(f"viewer.layers[{layer.name!r}]" for layer in source.layers)
+    if len(source.layers) > 1:
+        layers = f"[{layers}]"
+    arguments = _arguments(outcome, as_layers=True)
+    call = f"bk.plugin.apply(viewer, bk.{outcome.entry.name}, source{arguments}, axes={source.axes!r})"
+    return f"{_IN_THE_CONSOLE}source = {layers}\nlayers = {call}\n"
+
+
+def _script_on_data(outcome: Outcome) -> str:
+    source = outcome.source
+    arrays = [f"viewer.layers[{layer.name!r}].data{'[0]' if layer.multiscale else ''}" for layer in source.layers]
+    imports = ""
+    stack = arrays[0]
+    axes = source.axes
+    if len(arrays) > 1:
+        imports = "import dask.array as da\n"
+        stack = f"da.stack([{', '.join(arrays)}])"
+        axes = f"C{axes}"
     if source.picked:
         stack += f"[{', '.join(str(source.picked.get(axis, ':')) for axis in axes)}]"
         axes = "".join(axis for axis in axes if axis not in source.picked)
-    imports = "import dask.array as da\n" * (len(data) > 1)
-    return f"{imports}{start}stack = {stack}\nresult = bk.{entry.name}(stack{arguments}, axes={axes!r})\n"
+    call = f"bk.{outcome.entry.name}(stack{_arguments(outcome, as_layers=False)}, axes={axes!r})"
+    return f"{imports}{_IN_THE_CONSOLE}stack = {stack}\nresult = {call}\n"
+
+
+def _arguments(outcome: Outcome, as_layers: bool) -> str:
+    return "".join(f", {name}={_code(value, as_layers)}" for name, value in outcome.options.items())
 
 
 def script_without_image(done: Calculation) -> str:
@@ -51,29 +79,39 @@ def script_without_image(done: Calculation) -> str:
 
 def code_for(outcome: Outcome, output: Output) -> Code:
     """Return what makes one output without a viewer, if anything does."""
-    call = output.pick in (None, whole_result) and _call(outcome, _stack(outcome))
-    return [call, "" if output.pick else f".{output.field}"] if call else []
+    if output.pick not in (None, whole_result):
+        return []
+    call = _call(outcome, _stack(outcome))
+    if not call:
+        return []
+    return [call] if output.pick else [call, f".{output.field}"]
 
 
 def _stack(outcome: Outcome) -> Code:
-    picked = ", ".join(f"{axis}={index}" for axis, index in outcome.source.picked.items())
-    return [*outcome.source.code, picked and f".isel({picked})"]
+    source = outcome.source
+    picked = ", ".join(f"{axis}={index}" for axis, index in source.picked.items())
+    return [*source.code, f".isel({picked})"] if picked else source.code
 
 
 def _call(outcome: Outcome, stack: Code) -> Code:
-    call = [f"bk.{outcome.entry.name}({'like=' * outcome.entry.is_model}", *stack]
+    """Return the call on `stack`, or nothing if the source or an option cannot be made without the viewer."""
+    if not outcome.source.code or outcome.source.region:
+        return []
+    keyword = "like=" if outcome.entry.is_model else ""
+    call = [f"bk.{outcome.entry.name}({keyword}", *stack]
     for name, value in outcome.options.items():
-        if not (code := value.encoding.get("code") if isinstance(value, xr.DataArray) else [_code(value, False)]):
+        code = value.encoding.get("code") if isinstance(value, xr.DataArray) else [_code(value, False)]
+        if not code:
             return []
         call += [f", {name}=", *code]
-    return [*call, ")"] if outcome.source.code and not outcome.source.region else []
+    return [*call, ")"]
 
 
-def _written(code: Code, steps: dict[str, str]) -> str:
+def _spell_out(code: Code, steps: dict[str, str]) -> str:
     """Spell an expression out. The earlier steps in it are named, once each, in `steps`."""
 
     def named(step: Code) -> str:
-        return steps.setdefault(_written(step, steps), f"step{len(steps) + 1}")
+        return steps.setdefault(_spell_out(step, steps), f"step{len(steps) + 1}")
 
     return "".join(piece if isinstance(piece, str) else named(piece) for piece in code)
 

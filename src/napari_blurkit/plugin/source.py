@@ -1,5 +1,6 @@
 """What a function is run on: one layer or its sibling channels, whole or only the part in view."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,12 +11,16 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from scipy import linalg
 
+from napari_blurkit._arrays.inputs import CROPPED_FROM
+from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import SOURCE
+from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.from_layers import array_of, as_channels, axes_of, levels_of, state_of
-from napari_blurkit.plugin.layer_metadata import Code, code_of, fingerprint_of
+from napari_blurkit.plugin.layer_metadata import Code, Notes, code_of, fingerprint_of, full_size_data, notes_in
 
 _PREVIEW_SIDE = 1024
+"""A larger preview shows more, and follows the controls more slowly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,8 @@ class Source:
     code: Code
     """What makes the layers without a viewer, if anything does."""
     fingerprints: list[str]
+    notes: Notes
+    """Those of the first layer."""
     region: dict[str, slice] = field(default_factory=dict)
     """The part of the layers that the arrays hold, if not all."""
     picked: dict[str, int] = field(default_factory=dict)
@@ -49,19 +56,27 @@ class Source:
         if not layers:
             raise InputError("There is no image layer to work on. Open an image, or a sample from File > Open Sample.")
         require_present(viewer, layers)
-        first, states = layers[0], [state_of(layer) for layer in layers]
-        pyramids = [levels_of(layer.data, state) for layer, state in zip(layers, states, strict=True)]
+        first = layers[0]
+        states = [state_of(layer) for layer in layers]
         axes = (axes or axes_of(first.data, states[0], leading)).upper()
-        levels = [
-            as_channels([array_of(one.data, state, axes, n) for one, state in zip(layers, states, strict=True)], states)
-            for n in range(min(map(len, pyramids)))
-        ]
+        level_count = min(len(levels_of(layer.data, state)) for layer, state in zip(layers, states, strict=True))
+        levels = []
+        for n in range(level_count):
+            channels = [array_of(layer.data, state, axes, n) for layer, state in zip(layers, states, strict=True)]
+            levels.append(as_channels(channels, states))
         if paths := [str(layer.source.path) for layer in layers if layer.source.path]:
             # Whichever reader opened these, a result must not be saved over them.
             levels = [level.assign_attrs({SOURCE: level.attrs.get(SOURCE, paths)}) for level in levels]
-        in_memory = getattr(pyramids[0][0], "chunks", None) is None
-        place, code = slider_place(viewer, first, axes), code_of(layers, axes)
-        return cls(list(layers), axes, levels, in_memory, place, code, [*map(fingerprint_of, layers)])
+        return cls(
+            layers=list(layers),
+            axes=axes,
+            levels=levels,
+            in_memory=getattr(full_size_data(first), "chunks", None) is None,
+            place=slider_place(viewer, first, axes),
+            code=code_of(layers, axes),
+            fingerprints=[fingerprint_of(layer) for layer in layers],
+            notes=notes_in(states[0]["metadata"]),
+        )
 
     @property
     def array(self) -> xr.DataArray:
@@ -75,20 +90,43 @@ class Source:
         picked = {str(axis): self.place.get(str(axis), 0) for axis in self.array.dims if str(axis) not in f"{kept}YXS"}
         return replace(self, levels=[self.array.isel(picked)], picked=picked)
 
+    def with_encoding(self, encoding: dict[str, Any]) -> "Source":
+        """Tell the function what it cannot learn from a part of the image."""
+        levels = [level.copy(deep=False) for level in self.levels]
+        for level in levels:
+            level.encoding = level.encoding | encoding
+        return replace(self, levels=levels)
+
     def in_view(self, spanned: str) -> "Source":
         """Cut out what is on screen, at full resolution, through all of the `spanned` axes and the channels."""
         layer = self.layers[0]
-        corners = layer.corner_pixels * (layer.downsample_factors[layer.data_level] if layer.multiscale else 1)
+        corners = layer.corner_pixels
+        if layer.multiscale:
+            corners = corners * layer.downsample_factors[layer.data_level]
+        if spanned and spanned[0] not in self.axes:
+            spanned += "I"
         region = {}
-        spanned += "I" * bool(spanned and spanned[0] not in self.axes)
-        for axis, (first, last) in zip(self.axes, corners.T.astype(int), strict=False):
+        for axis, (first, last) in zip(self.axes, corners.T.astype(int).tolist(), strict=False):
             if axis in "YX":
-                first, stop = (first, last + 1) if last > first else (0, self.array.sizes[axis])
-                first = max(first, (first + stop - _PREVIEW_SIDE) // 2)
-                region[axis] = slice(int(first), int(min(stop, first + _PREVIEW_SIDE)))
+                region[axis] = _previewed_span(first, last, self.array.sizes[axis])
             elif axis not in f"{spanned}CS" and axis in self.array.dims:
                 region[axis] = slice(self.place[axis], self.place[axis] + 1)
-        return replace(self, levels=[self.array.isel(region)], region=region, uncut=self.array)
+        cropped = replace(self, levels=[self.array.isel(region)], region=region, uncut=self.array)
+        plane = (self.array.sizes["Y"], self.array.sizes["X"])
+        return cropped.with_encoding({CROPPED_FROM: (plane, (region["Y"].start, region["X"].start))})
+
+
+def _previewed_span(first: int, last: int, size: int) -> slice:
+    """Take the middle of what is in view along one axis. A layer that has not been drawn yet is all in view."""
+    start, stop = (first, last + 1) if last > first else (0, size)
+    start = max(start, (start + stop - _PREVIEW_SIDE) // 2)
+    return slice(start, min(stop, start + _PREVIEW_SIDE))
+
+
+def leading_axis(entry: Entry) -> str:
+    """Say what a function takes one unlabelled axis before the plane to be."""
+    image_parameter = next(iter(inspect.signature(entry.function).parameters))
+    return {"stack": "Z", "frames": "T"}.get(image_parameter, entry.leading)
 
 
 def transform_of(layer: Layer, dropped: int = 0) -> dict[str, Any]:
@@ -107,15 +145,20 @@ def transform_of(layer: Layer, dropped: int = 0) -> dict[str, Any]:
 
 def with_first_axis(transform: dict[str, Any], label: str) -> dict[str, Any]:
     """Put an uncalibrated axis before those of a layer's options."""
-    starts: dict[str, Any] = {"scale": [1], "translate": [0], "units": ["pixel"], "axis_labels": [label]}
-    starts["shear"] = [0] * len(transform["scale"])
-    lines = {key: [*start, *transform[key]] for key, start in starts.items()}
-    return lines | {key: linalg.block_diag(1, transform[key]) for key in ("rotate", "affine")}
+    return {
+        "scale": [1, *transform["scale"]],
+        "translate": [0, *transform["translate"]],
+        "rotate": linalg.block_diag(1, transform["rotate"]),
+        "shear": [*np.zeros(len(transform["scale"])), *transform["shear"]],
+        "affine": linalg.block_diag(1, transform["affine"]),
+        "units": ["pixel", *transform["units"]],
+        "axis_labels": [label, *transform["axis_labels"]],
+    }
 
 
 def slider_place(viewer: ViewerModel, layer: Image, axes: str) -> dict[str, int]:
     """Return the index in `layer` that each slider points at."""
-    point: Any = np.rint(layer.world_to_data(viewer.dims.point))
+    point: Array = np.rint(layer.world_to_data(viewer.dims.point))
     return {axis: int(np.clip(at, 0, size - 1)) for axis, at, size in zip(axes, point, layer.data.shape, strict=False)}
 
 

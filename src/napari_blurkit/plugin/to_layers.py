@@ -7,108 +7,122 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
+from napari_blurkit._arrays.axes import letter_of
 from napari_blurkit._arrays.calibration import positions
-from napari_blurkit._arrays.optics import first_optics_of
 from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._catalogue import ENTRIES
-from napari_blurkit._core.provenance import RECORD, SOURCE, steps_of
-from napari_blurkit._image.kernels import TILES
+from napari_blurkit._core.provenance import RECORD, steps_of
 from napari_blurkit.io.stored import channel_colors
+from napari_blurkit.plugin.contrast import Contrast, hull, sample_for_contrast, set_contrast_when_added, slider_range
+from napari_blurkit.plugin.file_notes import plain_attrs
 from napari_blurkit.plugin.layer_metadata import KEY, Notes, fingerprint
 
 LayerData = tuple[Any, dict[str, Any], str]
 
 _COLORMAPS = ("magenta", "green", "cyan", "yellow", "red", "blue")
-_SAMPLED_SIDE = 2048
-_SATURATED_PERCENT = 0.01
 
 
-def image_layers(levels: Sequence[xr.DataArray], name: str, code: str) -> list[LayerData]:
+def image_layers(levels: Sequence[xr.DataArray], name: str, code: str, visible: bool = True) -> list[LayerData]:
     """Describe the layers of an image, given from full size down. `code` is the Python that opens it."""
-    count, group = levels[0].sizes.get("C", 0), uuid4().hex
-    if not count:
-        return [_layer(levels, name, Notes(code=[code]))]
-    colors, layers = channel_colors(levels[0]), []
+    set_contrast_when_added()
+    full = levels[0]
+    if "C" not in full.dims:
+        return [_layer(levels, name, Notes(code=[code]), visible)]
+    count = full.sizes["C"]
+    group = uuid4().hex
+    colors = channel_colors(full)
+    layers = []
     for n in range(count):
-        channel = str(levels[0]["C"].values[n]) if "C" in levels[0].coords else f"channel {n}"
+        channel = str(full["C"].values[n]) if "C" in full.coords else f"channel {n}"
         notes = Notes(code=[code], group=group, channel=channel, channel_index=n, channel_count=count)
-        data, options, kind = _layer([level.isel(C=n) for level in levels], f"{name} {channel}", notes)
+        data, options, kind = _layer([level.isel(C=n) for level in levels], f"{name} {channel}", notes, visible)
         if options["rgb"]:
-            options["visible"] = n == 0
+            options["visible"] = visible and n == 0
         else:
-            options["colormap"] = (
-                f"#{colors[n]}" if colors and colors[n].strip("0") else _COLORMAPS[n % len(_COLORMAPS)]
-            )
+            has_colour = colors and colors[n].strip("0")
+            options["colormap"] = f"#{colors[n]}" if colors and has_colour else _COLORMAPS[n % len(_COLORMAPS)]
             options["blending"] = "additive" if n else "translucent_no_depth"
         layers.append((data, options, kind))
     return layers
 
 
-def plain_attrs(array: xr.DataArray) -> dict[str, Any]:
-    """Return the attrs that a layer carries on."""
-    kept = {key: array.attrs[key] for key in (RECORD, SOURCE, TILES, "units") if key in array.attrs}
-    return kept | first_optics_of(array)
+def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes, visible: bool) -> LayerData:
+    rgb = levels[0].sizes.get("S") in (3, 4)
+    notes |= _contrast_notes(levels, rgb, thorough=visible)
+    if _is_saved_psf(levels[0]):
+        notes |= Notes(kernel=True, is_psf=True)
+    elif dropped := _dropped_axis(levels[0]):
+        axis, coords, position = dropped
+        levels = [level.expand_dims({axis: coords.size}, position).assign_coords({axis: coords}) for level in levels]
+        notes["repeated"] = axis
 
-
-def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes) -> LayerData:
     full = levels[0]
-    rgb = full.sizes.get("S") in (3, 4)
     axes = "".join(map(str, full.dims))
     notes |= Notes(axes=axes, attrs=plain_attrs(full), positions={})
-    if _is_saved_psf(full):
-        notes |= Notes(kernel=True, is_psf=True)
-    scale, translate, units = [], [], []
-    for axis in axes[:-1] if rgb else axes:
-        values, unit = positions(full, axis) or (np.arange(full.sizes[axis]), None)
+    placing = _placing(full, axes[:-1] if rgb else axes, notes)
+    notes["fingerprint"] = fingerprint(full.data, placing["scale"], placing["translate"], placing["units"])
+    options = {
+        "name": name,
+        "rgb": rgb,
+        "visible": visible,
+        "multiscale": len(levels) > 1,
+        "contrast_limits": tuple(notes["opened_with"]),
+        "metadata": {KEY: notes},
+    }
+    data = [level.data for level in levels] if len(levels) > 1 else full.data
+    return data, options | placing, "image"
+
+
+def _placing(array: xr.DataArray, axes: str, notes: Notes) -> dict[str, Any]:
+    """Turn coords into a scale and a translation. Those that these cannot describe go into `notes` as well."""
+    scale = []
+    translate = []
+    units = []
+    for axis in axes:
+        values, unit = positions(array, axis) or (np.arange(array.sizes[axis]), None)
         step = np.ptp(values) / max(len(values) - 1, 1) or 1.0
         scale.append(float(step))
         translate.append(float(values.min()))
         units.append(unit if standard_unit(unit) else "pixel")
         if not np.allclose(np.diff(values), step, rtol=1e-6, atol=0):
-            notes["positions"][axis] = [*map(float, values)]
-    notes["fingerprint"] = fingerprint(full.data, scale, translate, units)
+            notes["positions"][axis] = [float(value) for value in values]
+    return {"scale": scale, "translate": translate, "units": units, "axis_labels": tuple(axes)}
+
+
+def _contrast_notes(levels: Sequence[xr.DataArray], rgb: bool, thorough: bool) -> Notes:
+    full = levels[0]
     # A map has units of its own, and a height may well be below 0.
     is_restored = full.dtype.kind == "f" and RECORD in full.attrs and "units" not in full.attrs
-    options = {
-        "name": name,
-        "rgb": rgb,
-        "multiscale": len(levels) > 1,
-        "axis_labels": tuple(axes[: len(scale)]),
-        "scale": scale,
-        "translate": translate,
-        "units": units,
-        "contrast_limits": _contrast_limits(levels[-1], rgb, is_restored),
-        "metadata": {KEY: notes},
-    }
-    return [level.data for level in levels] if len(levels) > 1 else full.data, options, "image"
+    is_photograph = rgb and full.dtype == np.uint8  # Its limits are known without reading it.
+    pixels = np.zeros((1, 1, 3), np.uint8) if is_photograph else sample_for_contrast(levels[-1], thorough)
+    contrast = Contrast.of(pixels, rgb, is_restored)
+    slider = slider_range(contrast, full.dtype, is_complete=pixels.size == full.size)
+    opened_with = contrast.limits if rgb else hull(contrast.limits, contrast.extremes)
+    return Notes(contrast=list(contrast.limits), slider=list(slider), opened_with=list(opened_with))
+
+
+def _dropped_axis(array: xr.DataArray) -> tuple[str, xr.Variable, int] | None:
+    """Find the axis that a recorded step took out from among the others, such as the Z of a fused time series.
+
+    napari lines axes up from the right. Without that axis, those before it would land on the wrong sliders.
+    """
+    for step in reversed(steps_of(array.attrs)):
+        for dropped in step.get("dropped", ()):
+            try:
+                axis = letter_of(dropped["axis"]) or "I"
+                position = array.dims.index(letter_of(dropped["before"]))
+                values = np.linspace(dropped["first"], dropped["last"], dropped["size"])
+            except (KeyError, TypeError, ValueError):
+                continue
+            if position and axis != "C" and axis not in array.dims:
+                attrs = {"units": dropped["units"]} if dropped.get("units") else {}
+                return axis, xr.Variable(axis, values, attrs), position
+    return None
 
 
 def _is_saved_psf(array: xr.DataArray) -> bool:
-    step = (steps_of(array.attrs) or [{}])[-1]
-    outputs = [output for entry in ENTRIES if entry.name == step.get("function") for output in entry.outputs]
-    return any(output.is_psf and output.field == (step.get("output") or outputs[0].field) for output in outputs)
-
-
-def _contrast_limits(array: xr.DataArray, rgb: bool, is_restored: bool) -> tuple[float, float]:
-    """Judge by the plane that napari shows first, which is the middle one. Left alone, it would judge by plane 0."""
-    if rgb and array.dtype == np.uint8:
-        return 0, 255
-    plane = [axis for axis in array.dims if axis != "S"][-2:]
-    index: dict[Any, Any] = {axis: (size - 1) // 2 for axis, size in array.sizes.items() if axis not in (*plane, "S")}
-    for axis in plane:
-        first = max(0, (array.sizes[axis] - _SAMPLED_SIDE) // 2)
-        index[axis] = slice(first, first + _SAMPLED_SIDE)
-    pixels = np.asarray(array.isel(index))
-    values = np.abs(pixels) if pixels.dtype.kind == "c" else pixels.astype(float)
-    if (values := values[np.isfinite(values)]).size:
-        # A restoration is floats, which overshoot the range of its source at edges.
-        if is_restored and values.min() < 0 < np.median(values):
-            values = values.clip(0)
-        if is_restored and rgb and 2 < np.percentile(values, 80) < 300:
-            return 0, 255
-        for percent in (_SATURATED_PERCENT, 0):
-            low, high = np.percentile(values, [percent, 100 - percent])
-            if low < high:
-                return float(low), float(high)
-    level = float(values[0]) if values.size else 0.0
-    return min(level, 0), max(level, 255 if array.dtype.kind in "ui" else 1)
+    steps = steps_of(array.attrs)
+    if not steps:
+        return False
+    outputs = [output for entry in ENTRIES if entry.name == steps[-1].get("function") for output in entry.outputs]
+    return any(output.is_psf and output.field == (steps[-1].get("output") or outputs[0].field) for output in outputs)

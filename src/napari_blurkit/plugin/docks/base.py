@@ -1,41 +1,148 @@
-"""Keeping the plugin's docks in tabs. Above one another, three would not fit a laptop's screen."""
+"""What every dock is: a column of magicgui widgets that scrolls, joins the others' tabs and runs one job at a time."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
+from magicgui.widgets import Container, PushButton, Widget
+from napari.layers import Layer
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QComboBox, QDockWidget, QLabel, QMainWindow, QScrollArea, QWidget
+
+from napari_blurkit.plugin.docks.jobs import JobPanel
+from napari_blurkit.plugin.option_widgets import wrap_tooltip
+
+W = TypeVar("W", bound=QWidget)
+
+_DOCK_WIDTH = 320
+_SHORTEST_CHOICE = 12
+"""In characters. A longer name does not widen the dock."""
+_PLACED = "blurkit_placed"
 
 
-class Tabbed(QWidget):
-    """A dock's content. When it is first shown it joins another's tabs, and after that its place is the user's."""
+class Dock(Container[Widget]):
+    """The widgets go into `column`. When it is first shown it joins another dock's tabs, and then it is left alone."""
 
     def __init__(self) -> None:
-        """Start unplaced."""
-        super().__init__()
-        self._is_placed, self._placing = False, QTimer(self)
-        self._placing.setSingleShot(True)
-        self._placing.timeout.connect(self._join_tabs)
+        """Start with an empty column."""
+        self.column: Container[Widget] = Container(labels=False)
+        super().__init__(widgets=[self.column], labels=False)
+        self.jobs = JobPanel()
+        self.results: list[Layer] = []
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().addWidget(_scroll_area(self.column.native))
+        self._watcher = _Watcher(self.native, self.jobs)
 
-    def showEvent(self, event: Any) -> None:  # noqa: N802
-        """Wait until napari has put it somewhere."""
-        if not self._is_placed:
-            self._placing.start(0)
-        super().showEvent(event)
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}>"
+
+    @property
+    def is_in_view(self) -> bool:
+        """Whether any of it is on screen. A dock behind another's tab is not."""
+        return bool(self.native.isVisible() and not self.native.visibleRegion().isEmpty())
+
+    def wait(self) -> list[Layer]:
+        """Keep the window alive until the work is done. Return its layers, main result first, or raise its error."""
+        self.jobs.wait()
+        return list(self.results)
+
+
+class _Watcher(QObject):
+    """Tabs a dock when it is first shown, and stops its work when it or the viewer closes."""
+
+    def __init__(self, content: Any, jobs: JobPanel) -> None:
+        super().__init__(content)
+        self._jobs = jobs
+        # Both wait until napari has finished moving the dock.
+        self._shown = settling_timer(self, 0, self._join_tabs)
+        self._hidden = settling_timer(self, 0, self._cancel_if_closed)
+        content.installEventFilter(self)
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:  # noqa: N802
+        if watched is None or event is None:
+            return False
+        if event.type() == QEvent.Type.Show and not watched.property(_PLACED):
+            self._shown.start()
+        elif event.type() == QEvent.Type.Hide and not event.spontaneous():
+            self._hidden.start()
+        return False
+
+    def _cancel_if_closed(self) -> None:
+        outermost: Any = self.parent()
+        while outermost.parentWidget() is not None:
+            outermost = outermost.parentWidget()
+        if not outermost.isVisible():
+            self._jobs.cancel()
 
     def _join_tabs(self) -> None:
-        self._is_placed = True
-        if (dock := _ancestor(self, QDockWidget)) is None or (window := _ancestor(dock, QMainWindow)) is None:
+        """Above one another, three docks would not fit a laptop's screen."""
+        content: Any = self.parent()
+        content.setProperty(_PLACED, True)
+        frame = _ancestor(content, QDockWidget)
+        window = _ancestor(frame, QMainWindow)
+        if frame is None or window is None or frame.isFloating():
             return
         for other in window.findChildren(QDockWidget):
-            is_ours = other is not dock and any(content._is_placed for content in other.findChildren(Tabbed))
-            is_beside = window.dockWidgetArea(other) == window.dockWidgetArea(dock)
-            if is_ours and is_beside and not (other.isHidden() or other.isFloating() or dock.isFloating()):
-                window.tabifyDockWidget(other, dock)
-                dock.raise_()
+            other_content = other.widget()
+            is_ours = other is not frame and other_content is not None and other_content.property(_PLACED)
+            is_beside = window.dockWidgetArea(other) == window.dockWidgetArea(frame)
+            if is_ours and is_beside and not (other.isHidden() or other.isFloating()):
+                window.tabifyDockWidget(other, frame)
+                frame.raise_()
                 return
 
 
-def _ancestor(widget: Any, kind: type) -> Any:
+def _ancestor(widget: QWidget | None, kind: type[W]) -> W | None:
     while widget is not None and not isinstance(widget, kind):
         widget = widget.parentWidget()
     return widget
+
+
+def _scroll_area(content: QWidget) -> QScrollArea:
+    """Let a dock scroll, so that it never forces the window off a small screen."""
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setFrameShape(QScrollArea.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    area.setMinimumWidth(_DOCK_WIDTH)
+    area.setWidget(content)
+    return area
+
+
+def group(widgets: Sequence[Widget] = (), *, layout: str = "vertical", labels: bool = True) -> Container[Widget]:
+    """Put widgets together, with no margin of their own."""
+    container: Container[Widget] = Container(widgets=widgets, layout=layout, labels=labels)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
+def button(text: str, tooltip: str, action: Callable[[], object], *, checkable: bool = False) -> PushButton:
+    """Make a button."""
+    made = PushButton(text=text, tooltip=wrap_tooltip(tooltip))
+    made.native.setCheckable(checkable)
+    made.native.clicked.connect(lambda *_: action())
+    return made
+
+
+def line_up(forms: Iterable[Container[Widget]]) -> None:
+    """Give the labels of several forms one width, and keep long names from widening them."""
+    labels = []
+    for form in forms:
+        for widget in form:
+            row = widget.native.parentWidget()
+            if row is not form.native:
+                labels.append(row.findChild(QLabel, options=Qt.FindChildOption.FindDirectChildrenOnly))
+        for box in form.native.findChildren(QComboBox):
+            box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+            box.setMinimumContentsLength(_SHORTEST_CHOICE)
+    width = max((label.fontMetrics().horizontalAdvance(label.text()) for label in labels), default=0)
+    for label in labels:
+        label.setFixedWidth(width + 6)
+
+
+def settling_timer(parent: QObject, milliseconds: int, action: Callable[[], object]) -> QTimer:
+    """Make a timer that runs `action` once, when it has not been restarted for `milliseconds`."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(action)
+    return timer

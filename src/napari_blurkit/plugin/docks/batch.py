@@ -4,77 +4,94 @@ from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
 
+from magicgui.types import FileDialogMode
+from magicgui.widgets import CheckBox, ComboBox, FileEdit, Table
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QTreeWidget, QTreeWidgetItem, QWidget
 
 from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
 from napari_blurkit._catalogue import ON_IMAGES
 from napari_blurkit._core.errors import InputError
-from napari_blurkit.plugin.docks.controls import FileChoice
-from napari_blurkit.plugin.docks.form import Tasks, add_row, button, column_in, form_in
-from napari_blurkit.plugin.docks.jobs import JobPanel
-from napari_blurkit.plugin.docks.tabbing import Tabbed
+from napari_blurkit.plugin.docks.base import Dock, button, group, line_up
+from napari_blurkit.plugin.docks.form import OptionsForm, Tasks
+from napari_blurkit.plugin.option_widgets import ValueEdit
 
 _POLL_MILLISECONDS = 200
 _MOST_CHANNELS = 8
+"""Offered as leads, since no file is open to say how many there are."""
+_COLUMNS = ("Status", "File", "Message")
 
 
-class BatchDock(Tabbed):
+class BatchDock(Dock):
     """Runs a function on many files, none of which is opened in the viewer."""
 
     def __init__(self) -> None:
         """Build the dock."""
         super().__init__()
-        self._folders = source, target = FileChoice(folder=True), FileChoice(folder=True)
-        self.source, self.target, self.suffix = source.edit, target.edit, QComboBox()
-        self.axes, self.overwrite = QLineEdit(), QCheckBox("Redo finished results")
-        self.all_outputs = QCheckBox("Write every output")
-        self.source.setPlaceholderText("a folder, or folder/**/*.nd2")
-        self.source.setToolTip("A folder of images or of folders of slices, or a pattern with * and **.")
-        self.target.setToolTip(f"The folder for the results and {SUMMARY}.")
-        self.suffix.addItems([".ome.tif", ".ome.zarr"])
-        self.suffix.setToolTip("The format of the images written.")
-        self.axes.setPlaceholderText("as each file says")
-        self.axes.setToolTip("One letter for each axis, such as ZYX, for files whose own labels are wrong.")
-        self.all_outputs.setToolTip("Besides the main result, write the others, such as the height.")
-        self.all_outputs.setChecked(True)
-        self.overwrite.setToolTip("Replace results that exist, instead of skipping their inputs.")
+        self.input = _folder_edit("Input", "A folder of images or of folders of slices, or a pattern with * and **.")
+        self.input.line_edit.native.setPlaceholderText("a folder, or folder/**/*.nd2")
+        self.output = _folder_edit("Output", f"The folder for the results and {SUMMARY}.")
+        self.suffix = ComboBox(choices=[".ome.tif", ".ome.zarr"], label="Format", tooltip="Of the images written.")
+        self.axes = ValueEdit(
+            value=None,
+            kind=str,
+            placeholder="as each file says",
+            label="Axes",
+            tooltip="One letter for each axis, such as ZYX, for files whose own labels are wrong.",
+        )
         self.tasks = Tasks(ON_IMAGES, viewer=None)
+        self.tasks.offer_channels(["" for _ in range(_MOST_CHANNELS)])
+        self.all_outputs = CheckBox(
+            value=True, text="Write every output", tooltip="Besides the main result, write others, such as the height."
+        )
+        self.overwrite = CheckBox(
+            text="Redo finished results", tooltip="Replace results that exist, instead of skipping their inputs."
+        )
         self.run_button = button("Run", "Work through the files. A bad one does not stop the rest.", self.run)
-        self.jobs, self.table = JobPanel(), QTreeWidget()
-        self.table.setHeaderLabels(["Status", "File", "Message"])
-        self.table.setRootIsDecorated(False)
+        self.table = Table(columns=_COLUMNS)
+        self.table.read_only = True
+        self.table.native.verticalHeader().hide()
 
-        files = QWidget()
-        form = form_in(files)
-        rows = {"Input": source.native, "Output": target.native, "Format": self.suffix, "Axes": self.axes}
-        for label, control in rows.items():
-            add_row(form, label, control)
-        layout = column_in(self)
-        for widget in (files, self.tasks, self.all_outputs, self.overwrite, self.run_button, self.jobs):
-            layout.addWidget(widget)
-        layout.addWidget(self.table, 1)
-        self.tasks.offer_channels([""] * _MOST_CHANNELS)
+        self._files = group([self.input, self.output, self.suffix, self.axes])
+        self.column.extend([self._files, self.tasks, self.all_outputs, self.overwrite, self.run_button])
+        self.column.extend([self.jobs, self.table])
+        self.jobs.reword = lambda text: self.options.reword(text)
+        self.task.changed.connect(self._line_up)
+        self._line_up()
 
         self._reports: SimpleQueue[Row] = SimpleQueue()
-        self._timer = QTimer(self)
-        self._timer.timeout.connect(self._list_reports)
+        self._timer = QTimer(self.native)
+        self._timer.timeout.connect(lambda: self._list_reports())
+
+    @property
+    def task(self) -> ComboBox:
+        """The chooser of the function, whose values are names such as "focus.fuse"."""
+        return self.tasks.choice
+
+    @property
+    def options(self) -> OptionsForm:  # type: ignore[override]
+        """The chosen function's options, each a magicgui widget under its own name."""
+        return self.tasks.form
 
     def run(self) -> None:
         """Start the batch."""
         self.jobs.attempt(self._start)
 
+    def _line_up(self) -> None:
+        line_up([self._files, self.tasks.header, self.options])
+
     def _start(self) -> None:
-        if not (self.source.text().strip() and self.target.text().strip()):
+        source = self.input.line_edit.value.strip()
+        target = self.output.line_edit.value.strip()
+        if not (source and target):
             raise InputError("Choose an input and an output folder first.")
-        entry, options = self.tasks.entry, self.tasks.form.values()
-        fields = [output.field for output in entry.outputs[: None if self.all_outputs.isChecked() else 1]]
-        options["axes"] = self.axes.text().strip() or None
-        target, suffix = Path(self.target.text()), self.suffix.currentText()
-        batch = Batch(entry, self.source.text(), target, options, fields, suffix, self.overwrite.isChecked())
-        self.table.clear()
+        entry = self.tasks.entry
+        outputs = entry.outputs if self.all_outputs.value else entry.outputs[:1]
+        fields = [output.field for output in outputs]
+        options = self.options.values() | {"axes": self.axes.value}
+        batch = Batch(entry, source, Path(target), options, fields, self.suffix.value, self.overwrite.value)
+        self.table.native.setRowCount(0)
         self._reports = SimpleQueue()
-        self.jobs.start("Working…", partial(batch.run, self._reports.put), self._finish)
+        self.jobs.start("Working…", partial(batch.run, self._reports.put), self._finish, writes_files=True)
         self._timer.start(_POLL_MILLISECONDS)
 
     def _finish(self, rows: list[Row]) -> str:
@@ -82,10 +99,19 @@ class BatchDock(Tabbed):
         return f"{tally(rows)} The table is saved as {SUMMARY}."
 
     def _list_reports(self) -> None:
+        table = self.table.native
+        has_news = not self._reports.empty()
         while not self._reports.empty():
             row = self._reports.get()
-            self.table.addTopLevelItem(QTreeWidgetItem([row.status, Path(row.input).name, row.message]))
-            for column in range(self.table.columnCount()):
-                self.table.resizeColumnToContents(column)
+            table.setRowCount(table.rowCount() + 1)
+            self.table.data[table.rowCount() - 1] = [row.status, Path(row.input).name, self.options.reword(row.message)]
+        if has_news:
+            table.resizeColumnsToContents()
         if not self.jobs.busy:
             self._timer.stop()
+
+
+def _folder_edit(label: str, tooltip: str) -> FileEdit:
+    edit = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, nullable=True, label=label, tooltip=tooltip)
+    edit.choose_btn.text = "…"
+    return edit

@@ -1,5 +1,7 @@
 """The Coded exposure dock."""
 
+from typing import Any
+
 from napari.components import ViewerModel
 
 from napari_blurkit._catalogue.coded import CODED, FIND_CODE
@@ -12,10 +14,9 @@ class CodedDock(FunctionDock):
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
         super().__init__(viewer, *CODED)
-        self.add_drawing("region")
-        self._codes = [form.controls["code"] for form in self.tasks.forms.values() if "code" in form.controls]
-        for control in self._codes:
-            control.changed.connect(lambda control=control: self._share(control.value))
+        self._codes: list[Any] = [form["code"] for form in self.tasks.forms.values() if "code" in form.values()]
+        for widget in self._codes:
+            widget.changed.connect(self._share)
 
     def on_result(self) -> None:
         """Go on with a code that has just been found."""
@@ -24,5 +25,6 @@ class CodedDock(FunctionDock):
             self._share(self.calculation.results.whole.code)
 
     def _share(self, code: str) -> None:
-        for control in self._codes:
-            control.value = code
+        for widget in self._codes:
+            if widget.value != code:  # The one being typed in keeps its cursor.
+                widget.value = code

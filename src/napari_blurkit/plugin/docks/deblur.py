@@ -14,14 +14,12 @@ class DeblurDock(FunctionDock):
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
         super().__init__(viewer, *DEBLURS, *MODELS)
-        self.add_drawing("region")
         self._prefiller = Prefiller(self)
-        psf = self.form.controls["psf"]
-        psf.changed.connect(lambda: self.chooser.avoid(psf.value))
+        self.options.psf.changed.connect(self.chooser.avoid)
 
     def on_result(self) -> None:
         """Go on to deconvolve with a model that has just been made."""
         super().on_result()
         if self.outcome is not None and self.outcome.entry in MODELS:
-            self.tasks.choice.value = DEBLURS[0]
-            self.form.controls["psf"].value = self.results[0]
+            self.task.value = DEBLURS[0].name
+            self.options.psf.value = self.results[0]

@@ -16,7 +16,10 @@ class MeasureDock(FunctionDock):
     def on_result(self) -> None:
         """Go to the best plane, if that was asked for."""
         super().on_result()
-        if self.outcome is not None and (table := self.outcome.reports.get("planes")) is not None:
-            here = {axis: at for axis, at in self.outcome.source.place.items() if axis != self.outcome.consumed}
-            is_here = table[[axis for axis in here if axis in table]].apply(lambda column: column == here[column.name])
-            self.go_to_row(int(is_here.sum(axis=1).to_numpy().argmax()))
+        if self.outcome is None or "planes" not in self.outcome.reports:
+            return
+        table = self.outcome.reports["planes"]
+        place = self.outcome.source.place
+        sliders = [axis for axis in place if axis in table and axis != self.outcome.consumed]
+        matches = (table[sliders] == [place[axis] for axis in sliders]).sum(axis=1)
+        self.go_to_row(int(matches.to_numpy().argmax()))

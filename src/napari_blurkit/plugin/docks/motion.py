@@ -12,4 +12,3 @@ class MotionDock(FunctionDock):
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
         super().__init__(viewer, *MOTIONS, question="What do you know about the motion?")
-        self.add_drawing("region")

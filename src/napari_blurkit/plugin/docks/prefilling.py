@@ -19,15 +19,17 @@ class Prefiller:
         self._fill()
 
     def _fill(self) -> None:
-        if (layer := self._dock.chooser.layer) is None or layer is self._filled_for:
+        layer = self._dock.chooser.layer
+        if layer is None or layer is self._filled_for:
             return
         try:
             array = self._dock.source_for(WIDEFIELD).array
         except InputError:
             return
         self._filled_for = layer
-        known = first_optics_of(array) | {
-            name: abs(physical_step(array, axis, MICRON) or 0) for name, axis in (("pixel_size", "X"), ("z_step", "Z"))
-        }
-        for name, control in self._dock.tasks.forms[WIDEFIELD.name].controls.items():
-            control.value = known.get(name) or None
+        known = first_optics_of(array)
+        known["pixel_size"] = abs(physical_step(array, "X", MICRON) or 0)
+        known["z_step"] = abs(physical_step(array, "Z", MICRON) or 0)
+        for widget in self._dock.tasks.forms[WIDEFIELD.name]:
+            if not widget.gui_only:
+                widget.value = known.get(widget.name) or None

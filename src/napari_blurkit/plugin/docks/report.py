@@ -16,8 +16,10 @@ from qtpy.QtWidgets import QAbstractItemView, QTableView, QTabWidget
 from napari_blurkit._plots.plot import Plot, Rows
 from napari_blurkit._plots.tables import MARKED
 
-_PANEL_HEIGHT, _LEAST_HEIGHT = 85, 210
+_PANEL_HEIGHT = 85
+_LEAST_HEIGHT = 210
 _NEAR_PIXELS = 30
+"""How far from a point a click may be."""
 
 
 class Report(QTabWidget):
@@ -29,7 +31,8 @@ class Report(QTabWidget):
         """Start empty."""
         super().__init__()
         self._viewer = viewer
-        self.canvas, self.view = FigureCanvasQTAgg(Figure(layout="constrained")), QTableView()
+        self.canvas = FigureCanvasQTAgg(Figure(layout="constrained"))
+        self.view = QTableView()
         self.table: pd.DataFrame | None = None
         self.rows: Rows = {}
         self.canvas.setToolTip("Where a point stands for a plane, click it to go there.")
@@ -43,14 +46,15 @@ class Report(QTabWidget):
 
     def present(self, reports: dict[str, Any]) -> None:
         """Show the first table and the first plot among `reports`."""
-        self.table, plot = (
-            next((r for r in reports.values() if isinstance(r, of)), None) for of in (pd.DataFrame, Plot)
-        )
+        self.table = next((report for report in reports.values() if isinstance(report, pd.DataFrame)), None)
+        plot = next((report for report in reports.values() if isinstance(report, Plot)), None)
         self.view.setModel(None if self.table is None else _Model(self.table, self.view))
         self.view.resizeColumnsToContents()
         self.canvas.figure.clear()
         self.rows = {} if plot is None else self._draw(plot)
-        rows = max((grid.nrows for panel in self.canvas.figure.axes[:1] if (grid := panel.get_gridspec())), default=0)
+        panels = self.canvas.figure.axes
+        grid = panels[0].get_gridspec() if panels else None
+        rows = grid.nrows if grid else 0
         self.setMinimumHeight(max(_LEAST_HEIGHT, 50 + _PANEL_HEIGHT * rows))
         had_plot = self.isTabVisible(0)
         self.setTabVisible(0, plot is not None)
@@ -61,7 +65,8 @@ class Report(QTabWidget):
 
     def _draw(self, plot: Plot) -> Rows:
         theme = get_theme(self._viewer.theme)
-        ink, paper = theme.text.as_hex(), theme.background.as_hex()
+        ink = theme.text.as_hex()
+        paper = theme.background.as_hex()
         inked = ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color")
         self.canvas.figure.set_facecolor(paper)
         with rc_context(dict.fromkeys(inked, ink) | {"axes.facecolor": paper, "font.size": 8}):
@@ -76,11 +81,13 @@ class Report(QTabWidget):
         near = []
         for line, rows in self.rows.items():
             if line.axes is event.inaxes:
-                distance = np.hypot(*(line.axes.transData.transform(line.get_xydata()) - (event.x, event.y)).T)
+                on_screen = line.axes.transData.transform(line.get_xydata())
+                distance = np.linalg.norm(on_screen - (event.x, event.y), axis=1)
                 near += [(distance[n], int(rows[n])) for n in np.flatnonzero(distance < _NEAR_PIXELS)]
         if near:
-            self.view.selectRow(min(near)[1])
-            self.chosen.emit(min(near)[1])
+            _, row = min(near)
+            self.view.selectRow(row)
+            self.chosen.emit(row)
 
 
 class _Model(QAbstractTableModel):

@@ -4,7 +4,7 @@ from napari.components import ViewerModel
 from napari.layers import Vectors
 
 from napari_blurkit._catalogue.video import TURBULENCE, VIDEOS
-from napari_blurkit.plugin.docks.form import button
+from napari_blurkit.plugin.docks.base import button
 from napari_blurkit.plugin.docks.function import FunctionDock
 from napari_blurkit.plugin.layer_updates import add_or_update
 from napari_blurkit.plugin.overlays import arrows_layer
@@ -16,7 +16,6 @@ class VideoDock(FunctionDock):
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
         super().__init__(viewer, *VIDEOS)
-        self.add_drawing("region")
         self.arrows_button = button(
             "Show displacement",
             "Draw arrows from each place to where a frame shows it, after Remove turbulence.",
@@ -27,15 +26,16 @@ class VideoDock(FunctionDock):
     def on_result(self) -> None:
         """Offer arrows only where there are any."""
         super().on_result()
-        self.arrows_button.setEnabled(self.outcome is not None and self.outcome.entry is TURBULENCE)
+        self.arrows_button.enabled = self.outcome is not None and self.outcome.entry is TURBULENCE
 
     def _show_arrows(self) -> str | None:
-        if (outcome := self.outcome) is None:
+        outcome = self.outcome
+        if outcome is None:
             return None
-        parent, corner = outcome.source.layers[0], [outcome.grid[axis][0] for axis in "YX"]
+        parent = outcome.source.layers[0]
+        corner = [outcome.grid[axis][0] for axis in "YX"]
         data, options = arrows_layer(outcome.reports["displacement"], outcome.source, corner)
         options["name"] = f"{parent.name} displacement"
-        add_or_update(
-            self.viewer, f"displacement {parent.unique_id}", Vectors, data, options, renewed=("visible", "length")
-        )
+        role = f"displacement {parent.unique_id}"
+        add_or_update(self.viewer, role, Vectors, data, options, renewed=("visible", "length"))
         return f"The arrows follow the slider, and are drawn {options['length']} times as long as they are."
