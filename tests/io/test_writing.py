@@ -17,7 +17,7 @@ import zarr
 from PIL import Image
 
 import napari_blurkit as bk
-from napari_blurkit.io import atomic, ome_zarr, raw
+from napari_blurkit.io import atomic, ome_zarr_writing, raw
 from napari_blurkit.io.raw import RawArray
 
 FORMAT_1 = Path(__file__).parent / "format-1"
@@ -72,8 +72,8 @@ def test_tifffile_reads_our_ome_tiff(folder, image):
 
 @pytest.mark.parametrize("axes", ["TZCYX", "YXS"])
 def test_ngff_zarr_validates_our_pyramid(folder, image, monkeypatch, axes):
-    monkeypatch.setattr(ome_zarr, "_SMALLEST_LEVEL", 10)
-    monkeypatch.setattr(ome_zarr, "_CHUNK_SIDE", 8)
+    monkeypatch.setattr(ome_zarr_writing, "_SMALLEST_LEVEL", 10)
+    monkeypatch.setattr(ome_zarr_writing, "_CHUNK_SIDE", 8)
     bk.io.imwrite(folder / "a.ome.zarr", array := image(axes, "f4"))
     ngff_zarr.validate(json.loads((folder / "a.ome.zarr/zarr.json").read_text())["attributes"], version="0.5")
     full, half, quarter = ngff_zarr.from_ngff_zarr(str(folder / "a.ome.zarr")).images

@@ -7,7 +7,7 @@ import xarray as xr
 from PIL import Image
 
 import napari_blurkit as bk
-from napari_blurkit.io import ome_zarr, raw
+from napari_blurkit.io import ome_zarr_writing, raw
 from napari_blurkit.io.formats import SUFFIXES
 
 
@@ -47,7 +47,7 @@ def test_opening_reads_only_the_first_view(model, tmp_path, monkeypatch):
 
 
 def test_pyramids_series_and_selections(model, small, tmp_path, monkeypatch):
-    monkeypatch.setattr(ome_zarr, "_SMALLEST_LEVEL", 100)
+    monkeypatch.setattr(ome_zarr_writing, "_SMALLEST_LEVEL", 100)
     bk.io.imwrite(tmp_path / "a.ome.zarr", small)
     assert [level.shape for level in model.open(tmp_path / "a.ome.zarr", plugin="napari-blurkit")[0].data] == [
         (6, 120, 150),

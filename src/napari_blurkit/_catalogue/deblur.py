@@ -7,7 +7,7 @@ from napari_blurkit._plots.psf import plot_filter_gain
 
 def _axes_spanned_by_psf(options: Options) -> str:
     """Return the axes that a 3-D PSF blurs along, besides Y and X."""
-    from napari_blurkit.deblur.kernel import is_3d_psf  # The catalogue itself imports no method.
+    from napari_blurkit.deblur.psf_preparation import is_3d_psf  # The catalogue itself imports no method.
 
     return "ZI" if is_3d_psf(options["psf"]) else ""
 

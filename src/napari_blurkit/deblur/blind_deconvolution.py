@@ -18,10 +18,10 @@ from napari_blurkit._core.options import Advanced, Given, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Kernel
 from napari_blurkit.deblur.deconvolution import Strength, deconvolve_blocks
-from napari_blurkit.deblur.estimate import SHARP_SPREAD, estimate_kernels, kernel_spread
-from napari_blurkit.deblur.kernel import Psf
+from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.multiframe import deconvolve_frames, match_frames
+from napari_blurkit.deblur.psf_preparation import Psf
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.psf.results import as_kernel

@@ -20,8 +20,8 @@ from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator
 from napari_blurkit._inverse.separable import fastest_convolution
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_grid
-from napari_blurkit.deblur.kernel import Psf, is_3d_psf
 from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.psf_preparation import Psf, is_3d_psf
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.psf.results import voxel_size_of
 

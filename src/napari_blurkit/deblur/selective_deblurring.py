@@ -22,7 +22,7 @@ from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution
 from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.colours import colour_count
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.deblur.estimate import SHARP_SPREAD, estimate_kernels, kernel_spread
+from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import window_means
 from napari_blurkit.deblur.statistics import ImageStatistics

@@ -16,9 +16,9 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index
+from napari_blurkit.io.note import encode_note
 from napari_blurkit.io.orientation import UPRIGHT
 from napari_blurkit.io.series import Series
-from napari_blurkit.io.stored import encode_note
 
 # Not `Image.open`, whose guard against huge images would refuse real mosaics. `Series` has its own limits.
 _OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {

@@ -69,7 +69,7 @@ FORMATS = (
         suffixes=(".zarr",),
         signature=None,
         reader="ome_zarr_reading:open_zarr",
-        writer="ome_zarr:ome_zarr_writer",
+        writer="ome_zarr_writing:ome_zarr_writer",
     ),
     Format("ND2", suffixes=(".nd2",), signature=rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP", reader="nikon_nd2:open_nd2"),
     Format("CZI", suffixes=(".czi",), signature=rb"ZISRAWFILE", reader="zeiss_czi:open_czi"),

@@ -18,8 +18,8 @@ from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.note import channel_colors, encode_note
 from napari_blurkit.io.raw import RawArray
-from napari_blurkit.io.stored import channel_colors, encode_note
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _XML_DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'

@@ -19,8 +19,8 @@ from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.errors import explain_read_errors
 from napari_blurkit.io.indexing import ChunkReader, Index, chunk_shape
+from napari_blurkit.io.note import apply_note
 from napari_blurkit.io.orientation import CORRECTIONS, read_upright
-from napari_blurkit.io.stored import apply_note
 
 Chunks: TypeAlias = dict[str, int | tuple[int, ...]]
 """By axis: the size of its chunks, or the size of each one."""

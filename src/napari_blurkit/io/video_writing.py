@@ -15,8 +15,8 @@ from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import RECORD
+from napari_blurkit.io.note import encode_note
 from napari_blurkit.io.raw import RawArray
-from napari_blurkit.io.stored import encode_note
 
 
 class _Codec(NamedTuple):

@@ -25,7 +25,7 @@ from napari_blurkit._register.rigid import bandpass, refine_motion, search_shift
 from napari_blurkit._register.spline import SplineFlow
 from napari_blurkit._register.warp import to_opencv_matrix
 from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.deblur.estimate import refine_kernel
+from napari_blurkit.deblur.kernel_estimation import refine_kernel
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.motion.arguments import Image, has_same_aspect, required

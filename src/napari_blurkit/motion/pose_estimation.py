@@ -15,7 +15,7 @@ from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._inverse.fista import fista
-from napari_blurkit.deblur.estimate import noise_sigmas, pyramid_scales
+from napari_blurkit.deblur.kernel_estimation import noise_sigmas, pyramid_scales
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 from napari_blurkit.deblur.priors import L0Prior, MarginalPrior
 from napari_blurkit.motion.path import Poses

@@ -24,7 +24,7 @@ from napari_blurkit.motion.blur import MEASURED_PATH_ERROR, measure_statistics
 from napari_blurkit.motion.likelihood import WhittleLikelihood
 from napari_blurkit.motion.multiframe import deconvolve_jointly
 from napari_blurkit.motion.path import Poses, relative_to_mean
-from napari_blurkit.video.overview import Overview
+from napari_blurkit.video.frame_tracks import Overview
 
 MIN_FRAMES = 3
 

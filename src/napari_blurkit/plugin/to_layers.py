@@ -12,7 +12,7 @@ from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._catalogue import ENTRIES
 from napari_blurkit._core.provenance import RECORD, steps_of
-from napari_blurkit.io.stored import channel_colors
+from napari_blurkit.io.note import channel_colors
 from napari_blurkit.plugin.contrast import Contrast, hull, sample_for_contrast, set_contrast_when_added, slider_range
 from napari_blurkit.plugin.file_notes import plain_attrs
 from napari_blurkit.plugin.layer_metadata import KEY, Notes, fingerprint

@@ -14,9 +14,9 @@ from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import remap
+from napari_blurkit.video.frame_tracks import Overview
 from napari_blurkit.video.mean import RunningMean
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes
-from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import build_registration
 from napari_blurkit.video.results import Still
 

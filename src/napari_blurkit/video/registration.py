@@ -18,8 +18,8 @@ from napari_blurkit._register.rigid import bandpass, refine_motion
 from napari_blurkit._register.spline import SplineFlow
 from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
+from napari_blurkit.video.frame_tracks import Overview
 from napari_blurkit.video.mean import RunningMean
-from napari_blurkit.video.overview import Overview
 
 _NONRIGID_MODELS: dict[str, Callable[[Floats], DenseFlow | SplineFlow]] = {"flow": DenseFlow, "spline": SplineFlow}
 

@@ -23,10 +23,10 @@ from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._register.flow import invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.faults import NO_FAULT
+from napari_blurkit.video.frame_tracks import Overview
 from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
 from napari_blurkit.video.mean import RunningMean, mean_and_noise
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
-from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.patches import patch_distance, patch_means, patches_to_pixels
 from napari_blurkit.video.registration import Registration
 from napari_blurkit.video.results import Footage

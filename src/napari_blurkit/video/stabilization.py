@@ -19,8 +19,8 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import translation_matrices
 from napari_blurkit._register.flow import flow_from_affine, is_inside_frame, remap
+from napari_blurkit.video.frame_tracks import Overview
 from napari_blurkit.video.options import Channel, First, Last, Shapes
-from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.registration import Registration, build_registration
 from napari_blurkit.video.results import Footage
 

@@ -23,9 +23,9 @@ from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
 from napari_blurkit._register.flow import flow_from_affine, invert_flow
 from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.video.frame_tracks import Overview
 from napari_blurkit.video.gaussian_deconvolution import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
-from napari_blurkit.video.overview import Overview
 from napari_blurkit.video.reconstruction import Reconstruction
 from napari_blurkit.video.registration import build_registration
 from napari_blurkit.video.shift_and_add import FineGrid

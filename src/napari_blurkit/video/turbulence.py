@@ -19,11 +19,11 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import flow_from_affine, invert_flow, remap
 from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit.video.frame_tracks import QUALITY_EXPONENT, Overview
 from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
 from napari_blurkit.video.kernel_regression import TemporalKernel
 from napari_blurkit.video.mean import RunningMean, mean_and_noise
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
-from napari_blurkit.video.overview import QUALITY_EXPONENT, Overview
 from napari_blurkit.video.patches import fine_detail
 from napari_blurkit.video.registration import Registration, build_registration, sample_frames
 from napari_blurkit.video.results import Stages

@@ -18,7 +18,7 @@ from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.stored import channel_colors, encode_note
+from napari_blurkit.io.note import channel_colors, encode_note
 
 _Json: TypeAlias = dict[str, Any]
 _Level: TypeAlias = "zarr.Array[Any]"
