@@ -3,6 +3,7 @@ hooks: [scripts/reference.py]
 nav:
   - index.md
   - which.md
+  - docks.md
   - focus.md
   - maps.md
   - measures.md

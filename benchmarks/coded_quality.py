@@ -9,7 +9,7 @@ from timing import compare, seconds
 from video_quality import psnr, row
 
 import napari_blurkit as bk
-from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, chops_of
+from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, parse_code
 
 TO_GREY = 255 / 30_000
 
@@ -57,7 +57,7 @@ def images() -> None:
 
 def scale() -> None:
     smears = [np.random.default_rng(0).random((256, side)) for side in (2000, 8000, 32_000)]
-    dense = linalg.convolution_matrix(chops_of(FLUTTER) / 26, 1949)
+    dense = linalg.convolution_matrix(parse_code(FLUTTER) / 26, 1949)
     compare(
         {
             "dense least squares": lambda: linalg.solve(dense.T @ dense, dense.T @ smears[0].T, assume_a="pos"),

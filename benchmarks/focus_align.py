@@ -13,7 +13,7 @@ from focus_scenes import family
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._image.homographies import centre_of, rotation_matrices, translation_matrices
-from napari_blurkit._register.lanczos import resampled
+from napari_blurkit._register.lanczos import warp_lanczos
 from napari_blurkit.focus.channels import as_z_stack
 from napari_blurkit.focus.first_pass import first_pass
 from napari_blurkit.focus.statistics import FusionOptions
@@ -46,7 +46,9 @@ def moved(stack, rng, jitter=0.0, drift=0.0, zoom=0.0):
         0 * away, centre_of(stack.shape[1:]), (1 + zoom) ** away
     )
     inverses = np.linalg.inv(motions)
-    planes = [resampled(plane[np.newaxis], back, plane.shape)[0] for plane, back in zip(stack, inverses, strict=True)]
+    planes = [
+        warp_lanczos(plane[np.newaxis], back, plane.shape)[0] for plane, back in zip(stack, inverses, strict=True)
+    ]
     return np.stack(planes), motions
 
 

@@ -112,7 +112,7 @@ def rotation() -> None:
         ratio = 10 ** ((psnr(blurred, truth, 40) - psnr(image, truth, 40)) / 20)
         row(method, f"{ratio:.2f}", time.perf_counter() - start)
     exact, quick = (Poses.of(poses).operator(Box.of(truth.shape), exact=exact) for exact in (True, False))
-    scene = exact.guess(truth)
+    scene = exact.initial_scene(truth)
     print(
         f"They differ by {np.linalg.norm(quick.forward(scene) - exact.forward(scene)) / np.linalg.norm(blurred):.2%}."
     )

@@ -12,6 +12,7 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 SCENES = {
     "focus-dock": ("Focus stack", "tissue", "", ["run_button"]),
     "focus-surface": ("Focus stack", "tissue", "", ["run_button", "surface_button"]),
+    "focus-beside": ("Focus stack", "confocal", "", ["run_button", "result beside maximum projection"]),
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
     "psf-dock": ("PSF", "chart", "", ["run_button"]),
@@ -36,15 +37,18 @@ def main() -> None:
     """Take the pictures."""
     IMAGES.mkdir(exist_ok=True)
     for name in sys.argv[1:] or SCENES:
-        title, sample, task, buttons = SCENES[name]
+        title, sample, task, actions = SCENES[name]
         viewer = napari.Viewer()
         viewer.window.resize(1280, 760)
         _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", title)
         settle(dock)
         viewer.open_sample("napari-blurkit", sample)
         dock.task.native.setCurrentText(task)
-        for button in buttons:
-            getattr(dock, button).native.click()
+        for action in actions:
+            if action.endswith("_button"):
+                getattr(dock, action).native.click()
+            else:
+                dock.comparer.choice.value = action
             settle(dock)
         picture = viewer.window.screenshot(canvas_only=False, flash=False)
         Image.fromarray(picture[..., :3]).save(IMAGES / f"{name}.jpg", quality=88)

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import docstring_parser
+import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_blurkit as bk
 
@@ -138,7 +140,7 @@ PUBLIC = {
 }
 FUNCTIONS = [name for name, member in PUBLIC.items() if not inspect.isclass(member)]
 EXAMPLES = [
-    pytest.param(code, id=page.name)
+    pytest.param(code, id=page.name, marks=[pytest.mark.window] if "napari.Viewer()" in code else [])
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 ]
@@ -153,10 +155,17 @@ def test_the_public_surface():
 
 
 @pytest.mark.parametrize("code", EXAMPLES)
-def test_the_manuals_examples_run(code, tmp_path, monkeypatch):
+def test_the_manuals_examples_run(code, tmp_path, monkeypatch, request):
+    if request.node.get_closest_marker("window"):
+        request.getfixturevalue("qtbot")
     monkeypatch.chdir(tmp_path)
     exec(code, names := {})
-    assert names["bk"] is bk
+    if "local_contrast" in names:
+        chart = bk.simulate.chart().values
+        deviation = ndimage.generic_filter(chart[40:80, :40].astype(float), np.std, 7, mode="nearest")
+        assert np.corrcoef(names["local_contrast"](chart[40:80, :40]).ravel(), deviation.ravel())[0, 1] > 0.9999
+    else:
+        assert names["bk"] is bk
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -183,7 +192,7 @@ def test_importing_is_light_and_computing_needs_no_viewer():
 import sys, napari_blurkit as bk
 assert not {"numba", "cv2", "dask", "xarray"} & set(sys.modules)
 bk.focus.fuse, bk.io.imread
-assert not {"napari", "qtpy", "scipy.stats"} & set(sys.modules)
+assert not {"magicgui", "napari", "qtpy", "scipy.stats"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

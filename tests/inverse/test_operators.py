@@ -5,13 +5,14 @@ from scipy import ndimage
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices
 from napari_blurkit._inverse.admm import solve_admm
-from napari_blurkit._inverse.conjugate_gradient import conjugate_gradient, solve_wiener
+from napari_blurkit._inverse.conjugate_gradient import conjugate_gradient
 from napari_blurkit._inverse.convolution import Convolution, StackedOperator
 from napari_blurkit._inverse.operator import Observation, from_spectrum, laplacian_spectrum, to_spectrum
 from napari_blurkit._inverse.patchwise import PatchwiseConvolution
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
 from napari_blurkit._inverse.separable import SeparableConvolution, fastest_convolution
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_grid, weights_from_index
+from napari_blurkit._inverse.wiener import solve_wiener
 from napari_blurkit.motion.path import Poses
 
 RNG = np.random.default_rng(0)
@@ -55,17 +56,17 @@ def rng():
 
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 def test_the_adjoint_is_exact_and_the_bound_holds(operator, rng):
-    scene, image = (rng.standard_normal(shape, np.float32) for shape in (operator.scene, operator.image))
+    scene, image = (rng.standard_normal(shape, np.float32) for shape in (operator.scene_shape, operator.image_shape))
     recorded = operator.forward(scene)
     assert np.vdot(recorded, image) == pytest.approx(
         np.vdot(scene, operator.adjoint(image)), abs=1e-5 * image.size**0.5
     )
     assert np.allclose(operator.forward_spectrum(to_spectrum(scene), scene), recorded, atol=1e-5)
     assert np.allclose(
-        from_spectrum(operator.adjoint_spectrum(image), operator.scene), operator.adjoint(image), atol=1e-5
+        from_spectrum(operator.adjoint_spectrum(image), operator.scene_shape), operator.adjoint(image), atol=1e-5
     )
     assert np.vdot(recorded, recorded) <= np.vdot(
-        scene, from_spectrum(operator.spectral_bound() * to_spectrum(scene), operator.scene)
+        scene, from_spectrum(operator.spectral_bound() * to_spectrum(scene), operator.scene_shape)
     )
 
 
@@ -73,14 +74,14 @@ def test_the_adjoint_is_exact_and_the_bound_holds(operator, rng):
 def test_it_is_convolution(made, rng):
     operator = fastest_convolution(made, (6, 20, 21)[-made.ndim :])
     assert isinstance(operator, SeparableConvolution) == (np.linalg.matrix_rank(made.reshape(len(made), -1), 1e-9) == 1)
-    scene = rng.random(operator.scene, np.float32)
-    assert np.allclose(operator.forward(scene), operator.visible(ndimage.convolve(scene, made, mode="wrap")), atol=1e-5)
+    scene = rng.random(operator.scene_shape, np.float32)
+    assert np.allclose(operator.forward(scene), operator.crop(ndimage.convolve(scene, made, mode="wrap")), atol=1e-5)
 
 
 def test_a_varying_blur_mixes_whole_convolutions(rng):
     operator = OPERATORS["map"]
-    scene = rng.random(operator.scene, np.float32)
-    blurs = [operator.visible(ndimage.convolve(scene, one, mode="wrap")) for one in BANK]
+    scene = rng.random(operator.scene_shape, np.float32)
+    blurs = [operator.crop(ndimage.convolve(scene, one, mode="wrap")) for one in BANK]
     expected = sum(blur * np.maximum(1 - abs(POSITION - n), 0) for n, blur in enumerate(blurs))
     assert np.allclose(operator.forward(scene), expected, atol=1e-5)
 
@@ -97,12 +98,12 @@ def test_conjugate_gradients_need_a_step_for_each_unknown_and_stop_at_the_soluti
 
 def test_the_linear_solver_against_a_dense_solve(rng):
     operator = Convolution(BANK[0, :3, :5], (9, 10), seam_width=0)
-    units = np.eye(np.prod(operator.scene), dtype=np.float32).reshape(-1, *operator.scene)
+    units = np.eye(np.prod(operator.scene_shape), dtype=np.float32).reshape(-1, *operator.scene_shape)
     matrix, precision = (
         np.stack([operator.forward(u).ravel() for u in units], 1),
-        0.05 * laplacian_spectrum(operator.scene),
+        0.05 * laplacian_spectrum(operator.scene_shape),
     )
-    prior = np.stack([from_spectrum(precision * to_spectrum(u), operator.scene).ravel() for u in units])
+    prior = np.stack([from_spectrum(precision * to_spectrum(u), operator.scene_shape).ravel() for u in units])
     values, weights = rng.random((2, 9, 10), np.float32)
     exact = np.linalg.solve(matrix.T * weights.ravel() @ matrix + prior, matrix.T @ (weights * values).ravel())
     assert np.allclose(
@@ -115,15 +116,18 @@ def test_the_linear_solver_against_a_dense_solve(rng):
 @pytest.mark.parametrize("name", ["volume", "frames", "map"])
 def test_every_solver_takes_any_operator(name, rng):
     operator = OPERATORS[name]
-    scene = (1 + 9 * (ndimage.gaussian_filter(rng.standard_normal(operator.scene), 3) > 0)).astype(np.float32)
+    scene = (1 + 9 * (ndimage.gaussian_filter(rng.standard_normal(operator.scene_shape), 3) > 0)).astype(np.float32)
     image = operator.forward(scene)
     observation = Observation(image, np.full(image.shape, 1e3, np.float32))
 
     def error(restored):
-        return np.square(operator.visible(restored - scene)).mean()
+        return np.square(operator.crop(restored - scene)).mean()
 
     iterates = richardson_lucy(operator, observation, pedestal=0.1)
-    blurred = error(operator.guess(image))
+    blurred = error(operator.initial_scene(image))
     assert error(solve_admm(operator, observation, penalty=1, scale=3, iterations=60)) < blurred / 10
-    assert error(solve_wiener(operator, observation, precision=0.3 * laplacian_spectrum(operator.scene))) < blurred / 2
+    assert (
+        error(solve_wiener(operator, observation, precision=0.3 * laplacian_spectrum(operator.scene_shape)))
+        < blurred / 2
+    )
     assert error([next(iterates)[0] for _ in range(40)][-1]) < blurred / 2

@@ -70,3 +70,9 @@ def test_a_bad_family_is_refused(psfs):
 def test_a_sharp_picture_has_no_wild_patches_in_any_dtype():
     for image in (data.camera(), data.camera() / 255, np.rint(data.camera() / 255 * 4095)):
         assert bk.maps.defocus_radius(image).max() < 2
+
+
+def test_given_psfs_may_differ_in_size():
+    image = bk.simulate.defocused().blurred[:96, :96]
+    psfs = [bk.psf.disc(radius) for radius in (1, 2, 4)]
+    assert "3 arrays of different shapes" in bk.maps.defocus_radius(image, psfs=psfs).attrs["blurkit"]

@@ -32,7 +32,7 @@ def test_a_turn_is_counter_clockwise(sharp):
 
 def test_both_operators_blur_as_the_poses_do(sharp, spun):
     exact, quick = (Poses.of(spin(40)).operator(Box.of(sharp.shape), exact=exact) for exact in (True, False))
-    images = [one.forward(one.guess(sharp))[15:-15, 15:-15] for one in (exact, quick)]
+    images = [one.forward(one.initial_scene(sharp))[15:-15, 15:-15] for one in (exact, quick)]
     assert (images[0] - spun[15:-15, 15:-15]).std() < 0.7
     assert np.linalg.norm(images[1] - images[0]) < 0.01 * np.linalg.norm(images[0])
 

@@ -1,5 +1,7 @@
 """What is on screen is right: contrast, axes, placing, and the comparison with the source."""
 
+import json
+
 import numpy as np
 import pytest
 import tifffile
@@ -94,13 +96,17 @@ def test_a_plain_stack_is_what_the_function_needs_whatever_its_file_calls_it(mod
     np.testing.assert_array_equal(image.data, bk.focus.fuse(small.values).image)
 
 
-@pytest.mark.parametrize("saved_by", ["function", "layer", "chain"])
+@pytest.mark.parametrize("saved_by", ["function", "layer", "chain", "an earlier release"])
 def test_a_fused_series_reopens_on_the_time_slider(model, small, tmp_path, saved_by):
     times = xr.DataArray([0.0, 60, 120], dims="T", attrs={"units": "s"})
     bk.io.imwrite(raw := tmp_path / "raw.ome.tif", xr.concat([small // n for n in (1, 2, 3)], times))
     (source,) = model.open(raw, plugin="napari-blurkit")
     steps = model.dims.nsteps
     fused = bk.focus.fuse(bk.io.imread(raw)).image
+    if saved_by == "an earlier release":
+        record = json.loads(fused.attrs["blurkit"])
+        del record["steps"][0]["dropped"]
+        fused.attrs["blurkit"] = json.dumps(record)
     if saved_by == "layer":
         bk.plugin.apply(model, bk.focus.fuse, source)[0].save(str(tmp_path / "a.ome.tif"), plugin="napari-blurkit")
     else:

@@ -25,13 +25,13 @@ from napari_blurkit.io.series import Series
 from napari_blurkit.io.table import read_table
 from napari_blurkit.io.writing import imwrite, write_all
 
-SUMMARY = "summary.csv"
+SUMMARY_FILE = "summary.csv"
 
 _FIXED_ENDINGS = {Kind.TABLE: ".csv", Kind.PLOT: ".png"}
 
 
 @dataclass(frozen=True)
-class Row:
+class SummaryRow:
     """What happened to one image. The fields are the columns of the summary."""
 
     input: str
@@ -62,7 +62,7 @@ class Batch:
     _input_by_output: dict[str, Path] = field(default_factory=dict)
     """Which input each output so far belongs to, by its path in lower case."""
 
-    def run(self, report: Callable[[Row], object]) -> list[Row]:
+    def run(self, report: Callable[[SummaryRow], object]) -> list[SummaryRow]:
         """Work through the files, telling `report` about each. The summary is written even after Cancel."""
         # A wrong ending or option should fail once, not for every file.
         find_image_writer(Path(f"result{self._image_ending}"))
@@ -79,7 +79,7 @@ class Batch:
             if rows:
                 # Under a monitor of its own, which has not been cancelled.
                 with monitored(Monitor()):
-                    imwrite(self.target / SUMMARY, pd.DataFrame(rows), overwrite=True)
+                    imwrite(self.target / SUMMARY_FILE, pd.DataFrame(rows), overwrite=True)
                     self._join_tables(rows)
         return rows
 
@@ -91,13 +91,13 @@ class Batch:
     def _loaded_options(self) -> dict[str, Any]:
         return read_option_files(self.entry.function, self.options)
 
-    def _run_file(self, name: str, path: Path) -> Iterator[Row]:
+    def _run_file(self, name: str, path: Path) -> Iterator[SummaryRow]:
         """Run the function on each series of one input, whose results are called `name`."""
         checkpoint(0)
         try:
             all_series = open_series(path)
         except (ValueError, OSError) as error:
-            yield Row(str(path), 0, "failed", message=explain(error))
+            yield SummaryRow(str(path), 0, "failed", message=explain(error))
             return
         count = len(all_series)
         for number, series in enumerate(all_series):
@@ -106,8 +106,8 @@ class Batch:
                 row = self._run_series(series_name, path, number, series)
             yield row
 
-    def _run_series(self, name: str, path: Path, number: int, series: Series) -> Row:
-        make_row = partial(Row, str(path), number)
+    def _run_series(self, name: str, path: Path, number: int, series: Series) -> SummaryRow:
+        make_row = partial(SummaryRow, str(path), number)
         files = {output_field: self._output_path(name, output_field) for output_field in self.fields}
         main_file = files[self.fields[0]]
         problem = self._claim_outputs(files, path) or self._find_mistake(main_file, path, series)
@@ -171,7 +171,7 @@ class Batch:
                     return f"{main_file.name} was made by {function}. Choose another output folder."
         return None
 
-    def _join_tables(self, rows: list[Row]) -> None:
+    def _join_tables(self, rows: list[SummaryRow]) -> None:
         """Where the result is a table, put those of all inputs into one, to compare them in."""
         tables = {(row.input, row.series): read_table(Path(row.output)) for row in rows if row.output.endswith(".csv")}
         if not tables:
@@ -181,7 +181,7 @@ class Batch:
         write_all([(path, joined)], overwrite=True, also_read=option_files(self.options))
 
 
-def tally(rows: Sequence[Row]) -> str:
+def summarize(rows: Sequence[SummaryRow]) -> str:
     """Sum a batch up in one sentence."""
     counts = Counter(row.status for row in rows)
     return f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed."

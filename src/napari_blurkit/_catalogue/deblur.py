@@ -29,7 +29,7 @@ DEBLURS = (
             Output("kernel", "estimated PSF", Kind.KERNEL),
             KERNEL_PLOT,
         ),
-        at_once=True,
+        eager=True,
         verdict=result_as_text,
     ),
     Entry(
@@ -42,7 +42,7 @@ DEBLURS = (
             Output("profile", "filter's profile", Kind.TABLE),
             plot_output(plot_filter_gain),
         ),
-        at_once=True,
+        eager=True,
         verdict=result_as_text,
     ),
     Entry(

@@ -144,7 +144,7 @@ class Entry:
     """The main one first."""
     consumes: str = ""
     """The axis that the results no longer have."""
-    at_once: bool = False
+    eager: bool = False
     """Whether it looks at all of its input when it is called, so that it cannot be run on a part at a time."""
     keeps: str | None = None
     """If it takes only one place on the axes other than Y, X and these, the viewer gives it the one in view."""
@@ -152,7 +152,7 @@ class Entry:
     """Given the options, the axes that it needs all of, though the results still have them."""
     verdict: Callable[[Call], str] = lambda call: ""
     """What to tell the user about a result."""
-    settles: Callable[[xr.DataArray, Options], dict[str, Any]] | None = None
+    shared_encoding: Callable[[xr.DataArray, Options], dict[str, Any]] | None = None
     """Given a whole image and the options, the `encoding` that makes a call on any part of it decide alike."""
     grid: Callable[[Call], Grid] = lambda call: {}
     """Where the images lie, if not on the source's grid."""
@@ -201,10 +201,10 @@ class Entry:
         results.whole = result
         results.describe = partial(self.verdict, call)
         results.grid = self.grid(call)
-        results.depths = self.depths_for(array, options)
+        results.source_dtypes = self.source_dtypes_for(array, options)
         return results
 
-    def depths_for(self, array: Any, options: Options) -> dict[str, Any]:
+    def source_dtypes_for(self, array: Any, options: Options) -> dict[str, Any]:
         """Give the dtype of `array` to each output that is on its scale."""
         images = [output for output in self.outputs if output.kind is Kind.IMAGE]
         return {output.field: array.dtype for output in images if not output.has_own_scale(options)}
@@ -219,7 +219,7 @@ class Results(dict[str, Any]):
     """Makes the `verdict`, which is empty by default."""
     grid: Mapping[str, tuple[float, float]] = MappingProxyType({})
     """Where the images lie, if not on the source's grid."""
-    depths: Mapping[str, Any] = MappingProxyType({})
+    source_dtypes: Mapping[str, Any] = MappingProxyType({})
     """The source's dtype, for each field that is in its units."""
 
     @cached_property
@@ -239,8 +239,8 @@ class Results(dict[str, Any]):
         """Draw a plot, and round an image to its source's 8 or 16 bits for a format that holds no floats."""
         content = self[field]
         if isinstance(content, Plot):
-            return content.picture()
-        source_dtype = self.depths.get(field)
+            return content.render()
+        source_dtype = self.source_dtypes.get(field)
         if source_dtype is None:
             return content
         became_float = source_dtype.kind == "u" and content.dtype.kind == "f"

@@ -28,7 +28,7 @@ FUSE = Entry(
     ),
     consumes="Z",
     verdict=result_as_text,
-    settles=_settle_optics,
+    shared_encoding=_settle_optics,
 )
 
 PROJECT = Entry(

@@ -77,7 +77,7 @@ MEASURES = (
         command="measure",
         title="Measure planes",
         outputs=(Output("measures", "measures", Kind.TABLE, whole_result), plot_output(plot_measures)),
-        at_once=True,
+        eager=True,
         verdict=_describe_outliers,
     ),
     Entry(
@@ -86,7 +86,7 @@ MEASURES = (
         title="Find the best plane",
         outputs=(Output("planes", "best planes", Kind.TABLE, _tabulate_best_planes),),
         consumes="Z",
-        at_once=True,
+        eager=True,
         verdict=_describe_best_planes,
     ),
     Entry(
@@ -94,7 +94,7 @@ MEASURES = (
         command="keep-in-focus",
         title="Keep the planes in focus",
         outputs=(Output("image", "planes in focus", Kind.IMAGE, whole_result),),
-        at_once=True,
+        eager=True,
         verdict=_describe_kept_slices,
         grid=_grid_of_kept_slices,
     ),
@@ -107,7 +107,7 @@ MEASURES = (
             Output("curve", "tuning curve", Kind.TABLE),
             plot_output(plot_tuning),
         ),
-        at_once=True,
+        eager=True,
         verdict=_describe_tuning,
     ),
 )

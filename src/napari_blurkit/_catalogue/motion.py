@@ -32,16 +32,16 @@ def _deblur_entry(name: str, command: str, title: str) -> Entry:
             Output("image", "deblurred", Kind.IMAGE),
             *_blur_outputs(lambda call: call.result.psfs, lambda call: call.result.path),
         ),
-        at_once=True,
+        eager=True,
         verdict=result_as_text,
     )
 
 
 def _given_blur(call: Call) -> Any:
     """Rebuild the blur from the homographies, since `deblur_path` returns only the image."""
-    from napari_blurkit.motion.known import along_path  # The catalogue itself imports no method.
+    from napari_blurkit.motion.known import blur_from_homographies  # The catalogue itself imports no method.
 
-    return along_path(call.source("I"), call.options["homographies"], call.options.get("weights"))
+    return blur_from_homographies(call.source("I"), call.options["homographies"], call.options.get("weights"))
 
 
 def _grid_of_panorama(call: Call) -> Grid:
@@ -56,7 +56,7 @@ MOTIONS = (
         command="estimate-linear",
         title="It is a streak, to be measured",
         outputs=(Output("table", "streaks", Kind.TABLE),),
-        at_once=True,
+        eager=True,
         verdict=result_as_text,
     ),
     _deblur_entry("motion.deblur_spin", command="deblur-spin", title="It is a turn or a zoom"),
@@ -70,7 +70,7 @@ MOTIONS = (
             Output("image", "deblurred", Kind.IMAGE, whole_result),
             *_blur_outputs(lambda call: _given_blur(call).psfs(), lambda call: _given_blur(call).traces()),
         ),
-        at_once=True,
+        eager=True,
         verdict=lambda call: _given_blur(call).summary(),
     ),
     _deblur_entry("motion.deblur_log", command="deblur-log", title="A stage's or gyroscope's log"),
@@ -82,7 +82,7 @@ MOTIONS = (
         command="deblur-video",
         title="The frames before and after",
         outputs=(Output("video", "deblurred", Kind.IMAGE), *FRAME_REPORTS),
-        at_once=True,
+        eager=True,
         verdict=result_as_text,
         grid=grid_from_first_frame,
     ),
@@ -92,7 +92,7 @@ MOTIONS = (
         title="It is a pan, to be joined",
         outputs=(Output("image", "panorama", Kind.IMAGE, whole_result),),
         consumes="T",
-        at_once=True,
+        eager=True,
         keeps="TIC",
         grid=_grid_of_panorama,
     ),
@@ -101,7 +101,7 @@ MOTIONS = (
         command="deblur-pair",
         title="A short, noisy exposure",
         outputs=(Output("image", "deblurred", Kind.IMAGE, whole_result),),
-        at_once=True,
+        eager=True,
     ),
     Entry(
         "motion.merge_exposures",
@@ -115,7 +115,7 @@ MOTIONS = (
             plot_output(plot_camera_response, lambda call: call.result.response),
         ),
         consumes="T",
-        at_once=True,
+        eager=True,
         verdict=result_as_text,
     ),
     Entry(
@@ -123,6 +123,6 @@ MOTIONS = (
         command="upsample-map",
         title="A coarse depth map, to be enlarged",
         outputs=(Output("map", "upsampled map", Kind.MAP, whole_result),),
-        at_once=True,
+        eager=True,
     ),
 )

@@ -70,6 +70,10 @@ class Given(_Mark, Enum):
     """A file in a dock too. The function reads it."""
 
 
+Strength = Annotated[float, Range(0.01, 100)]
+"""The option that every restoring function has: above 1 is sharper and noisier, and below it smoother."""
+
+
 @dataclass(frozen=True)
 class Option:
     """One parameter, other than the image that comes first."""

@@ -68,7 +68,7 @@ def capability(function: Callable[P, R]) -> Callable[P, R]:
         for output, part in _parts_of(result).items():
             if isinstance(part, xr.DataArray):
                 step: dict[str, object] = {"function": public_name(function), "options": options, "output": output}
-                if dropped := _dropped_axes(next(iter(given.values()), None), part):
+                if dropped := dropped_axes(next(iter(given.values()), None), part):
                     step["dropped"] = dropped
                 part.attrs[RECORD] = with_step(part.attrs, **step, source=part.attrs.get(SOURCE))
         return result
@@ -77,7 +77,7 @@ def capability(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def _dropped_axes(image: object, result: xr.DataArray) -> list[dict[str, object]]:
+def dropped_axes(image: object, result: xr.DataArray) -> list[dict[str, object]]:
     """Describe the axes that lay among those that `result` still has, so that a viewer can put it back in place."""
     if not isinstance(image, xr.DataArray):
         return []

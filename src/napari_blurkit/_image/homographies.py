@@ -43,6 +43,14 @@ def camera_homographies(rotations: "Rotation", focal_length: float, centre: Arra
     return matrices
 
 
+def unbin_motion(motion: Array, factor: float) -> Array:
+    """Express a motion that was found on binned views in the pixels of the unbinned ones."""
+    offset = (factor - 1) / 2
+    unbinning = np.array([[factor, 0, offset], [0, factor, offset], [0, 0, 1]])
+    unbinned: Array = unbinning @ motion @ np.linalg.inv(unbinning)
+    return unbinned
+
+
 def unit_vector(degrees: ArrayLike) -> Array:
     """Return the unit step, down and across, at an angle counter-clockwise from +X."""
     radians = np.radians(degrees)

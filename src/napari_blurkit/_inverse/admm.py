@@ -12,7 +12,7 @@ Floor       The identity  Clipping
 ==========  ============  =====================================================
 
 Only the `state` ``z + u`` of each splitting is stored, since ``z = prox(state)`` and ``u = state - z``.
-Each iteration has two steps:
+Each iteration has two spacing:
 
 1. The z- and u-updates: add the primal residual ``K x - z``, over-relaxed, to each state.
 2. The x-update: a least-squares step on the residuals ``z - u - K x``, each weighted by its rho. It is linearised:
@@ -58,7 +58,7 @@ def solve_admm(
     robust: bool = False,
     iterations: int = 30,
     step_scale: float = 1.0,
-    steps: Sequence[float] | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> Floats:
     """Minimise half the weighted squared error plus ``penalty * |gradient|``, and return the whole scene.
 
@@ -84,24 +84,24 @@ def solve_admm(
         How many to run. There is no test of convergence.
     step_scale
         Divides the data's rho. More suits an operator whose bound is loose.
-    steps
+    spacing
         The voxel's relative sides.
     """
-    shape = operator.scene
+    shape = operator.scene_shape
     threshold = f32(_THRESHOLD * scale)
     rho_data = _data_rho(observation.weights, step_scale)
     # From here on, the cost is divided by the data's rho.
     rho_gradient = f32(penalty / threshold / rho_data)
     floor_share = f32(0) if floor is None else _FLOOR_RHO
-    laplacian = laplacian_spectrum(shape, steps)
+    laplacian = laplacian_spectrum(shape, spacing)
     smoothness = f32(laplacian_weight / rho_data) * np.square(laplacian)
     step_size = 1 / (operator.spectral_bound() + rho_gradient * (laplacian + floor_share) + smoothness)
     damping = 1 - smoothness * step_size
 
-    scene = operator.guess(observation.values)
+    scene = operator.initial_scene(observation.values)
     spectrum = to_spectrum(scene)
     data = _DataSplitting(observation, operator.forward_spectrum(spectrum, scene), rho_data, robust)
-    gradient = _GradientSplitting(shape, steps, (threshold, f32(scale), f32(1 - exponent)))
+    gradient = _GradientSplitting(shape, spacing, (threshold, f32(scale), f32(1 - exponent)))
     bound = None if floor is None else _FloorSplitting(scene, floor)
     for iteration in range(iterations):
         checkpoint(iteration / iterations)
@@ -207,12 +207,12 @@ def _update_floor(residual: Floats, state: Floats, scene: Floats, floor: np.floa
 class _GradientSplitting:
     """The constraint ``z = gradient(x)``, where z is to be sparse. A plane is a volume of one slice."""
 
-    def __init__(self, shape: Sequence[int], steps: Sequence[float] | None, shrinkage: Shrinkage) -> None:
+    def __init__(self, shape: Sequence[int], spacing: Sequence[float] | None, shrinkage: Shrinkage) -> None:
         rows, cols = shape[-2:]
         depth = shape[0] if len(shape) == 3 else 1
         self._state = np.empty((depth, rows, len(shape), cols), np.float32)
         """(Z, Y, axis, X). The axes are X, Y and perhaps Z, in that order."""
-        self._inverse_steps = np.reciprocal(steps or [1] * len(shape), dtype=np.float32)[::-1].copy()
+        self._inverse_steps = np.reciprocal(spacing or [1] * len(shape), dtype=np.float32)[::-1].copy()
         self._shrinkage = shrinkage
 
     def update(self, scene: Floats, is_first: bool) -> Floats:

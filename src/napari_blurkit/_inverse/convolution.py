@@ -21,14 +21,14 @@ class Convolution(Operator):
 
     def __init__(self, kernel: Array, image_shape: Shape, seam_width: int = SEAM_WIDTH) -> None:
         """Blur by `kernel`, and record a part of this shape."""
-        self.image = image_shape
-        self.scene = scene_shape_for(image_shape, kernel.shape, seam_width)
+        self.image_shape = image_shape
+        self.scene_shape = scene_shape_for(image_shape, kernel.shape, seam_width)
         self._kernel = kernel
-        self._workers = workers_for(np.broadcast_to(0, self.scene))
+        self._workers = workers_for(np.broadcast_to(0, self.scene_shape))
 
     @cached_property
     def _otf(self) -> Array:
-        return psf_to_otf(self._kernel, self.scene)
+        return psf_to_otf(self._kernel, self.scene_shape)
 
     @cached_property
     def _conjugate_otf(self) -> Array:
@@ -46,14 +46,16 @@ class Convolution(Operator):
 
     def adjoint(self, image: Floats) -> Floats:
         """Pad an image with zeros, and correlate it with the kernel."""
-        scene: Floats = fft.irfftn(self.adjoint_spectrum(image), self.scene, overwrite_x=True, workers=self._workers)
+        scene: Floats = fft.irfftn(
+            self.adjoint_spectrum(image), self.scene_shape, overwrite_x=True, workers=self._workers
+        )
         return scene
 
     def adjoint_spectrum(self, image: Floats) -> Array:
         """Apply `adjoint` without its last transform."""
-        spectrum: Array = fft.rfft(image, self.scene[-1], workers=self._workers)
+        spectrum: Array = fft.rfft(image, self.scene_shape[-1], workers=self._workers)
         for axis in reversed(range(image.ndim - 1)):
-            spectrum = fft.fft(spectrum, self.scene[axis], axis, overwrite_x=True, workers=self._workers)
+            spectrum = fft.fft(spectrum, self.scene_shape[axis], axis, overwrite_x=True, workers=self._workers)
         spectrum *= self._conjugate_otf
         return spectrum
 
@@ -63,12 +65,12 @@ class Convolution(Operator):
 
     def _invert_and_crop(self, spectrum: Array) -> Floats:
         """Transform back, and crop each axis before the next is transformed. It overwrites `spectrum`."""
-        for axis, side in enumerate(self.image[:-1]):
+        for axis, side in enumerate(self.image_shape[:-1]):
             spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True, workers=self._workers)
             earlier_axes = (slice(None),) * axis
             spectrum = spectrum[*earlier_axes, :side]
-        rows: Floats = fft.irfft(spectrum, self.scene[-1], workers=self._workers)
-        return rows[..., : self.image[-1]]
+        rows: Floats = fft.irfft(spectrum, self.scene_shape[-1], workers=self._workers)
+        return rows[..., : self.image_shape[-1]]
 
 
 class StackedOperator(Operator):
@@ -79,8 +81,8 @@ class StackedOperator(Operator):
 
         Solvers begin at the image `start`, or else at the mean of those recorded.
         """
-        self.scene = parts[0].scene
-        self.image = (len(parts), *parts[0].image)
+        self.scene_shape = parts[0].scene_shape
+        self.image_shape = (len(parts), *parts[0].image_shape)
         self._parts = parts
         self._gains = np.ones((len(parts), 1, 1), np.float32) if gains is None else gains
         self._start = start
@@ -109,10 +111,10 @@ class StackedOperator(Operator):
         gains_and_parts = zip(self._gains.flat, self._parts, strict=True)
         return sum(float(gain) ** 2 * part.spectral_bound() for gain, part in gains_and_parts)
 
-    def guess(self, image: Array) -> Floats:
+    def initial_scene(self, image: Array) -> Floats:
         """Make the scene that a solver starts from."""
         start = image.mean(0) if self._start is None else self._start
-        return self._parts[0].guess(start)
+        return self._parts[0].initial_scene(start)
 
     def _parts_and_frames(self, image: Floats) -> Iterator[tuple[Operator, Floats]]:
         return zip(self._parts, self._gains * image, strict=True)

@@ -66,11 +66,11 @@ def frequencies(shape: Shape) -> list[Array]:
     return list(np.meshgrid(*by_axis, indexing="ij", sparse=True))
 
 
-def laplacian_spectrum(shape: Shape, steps: Sequence[float] | None = None) -> Floats:
-    """Return the power that taking the gradient gives each frequency. `steps` are the voxel's relative sides."""
-    steps = steps or [1] * len(shape)
+def laplacian_spectrum(shape: Shape, spacing: Sequence[float] | None = None) -> Floats:
+    """Return the power that taking the gradient gives each frequency. `spacing` holds the voxel's relative sides."""
+    spacing = spacing or [1] * len(shape)
     powers = []
-    for frequency, step in zip(frequencies(shape), steps, strict=True):
+    for frequency, step in zip(frequencies(shape), spacing, strict=True):
         difference_gain = 2 * np.sin(np.float32(np.pi) * frequency) / np.float32(step)
         powers.append(np.square(difference_gain))
     return np.asarray(sum(powers))
@@ -113,9 +113,9 @@ class Observation:
 class Operator(ABC):
     """A linear map from a scene to what is recorded of it. The image's own pixels are the scene's first ones."""
 
-    scene: Shape
+    scene_shape: Shape
     """The shape of the periodic grid that `forward` takes."""
-    image: Shape
+    image_shape: Shape
     """The shape that it returns."""
 
     @abstractmethod
@@ -138,14 +138,14 @@ class Operator(ABC):
         """Return the spectrum of `adjoint`."""
         return to_spectrum(self.adjoint(image))
 
-    def visible(self, scene: Floats) -> Floats:
+    def crop(self, scene: Floats) -> Floats:
         """Crop a scene to the field of view."""
-        field_of_view = self.image[-len(self.scene) :]
+        field_of_view = self.image_shape[-len(self.scene_shape) :]
         return scene[tuple(slice(side) for side in field_of_view)]
 
-    def guess(self, image: Array) -> Floats:
+    def initial_scene(self, image: Array) -> Floats:
         """Make the scene that a solver starts from."""
-        return pad_periodically(image, self.scene)
+        return pad_periodically(image, self.scene_shape)
 
 
 def pad_periodically(image: Array, shape: Shape) -> Floats:

@@ -34,8 +34,8 @@ class PatchwiseConvolution(Operator):
         """Blend (down, across, Y, X) `kernels`, which lie at `patch_centres`."""
         patch_counts = kernels.shape[:2]
         kernel_shape = kernels.shape[2:]
-        self.image = image_shape
-        self.scene = scene_shape_for(image_shape, kernel_shape, SEAM_WIDTH)
+        self.image_shape = image_shape
+        self.scene_shape = scene_shape_for(image_shape, kernel_shape, SEAM_WIDTH)
         self._spacing = spacing
         self._radii = [side // 2 for side in kernel_shape]
         self._fft_shape = tuple(fft.next_fast_len(2 * (spacing + radius), real=True) for radius in self._radii)
@@ -79,7 +79,7 @@ class PatchwiseConvolution(Operator):
             spectra *= self._otfs[row].conj()
             self._overlap_add(scene_canvas, row, fft.irfft2(spectra, self._fft_shape, overwrite_x=True, workers=-1))
         rows, cols = scene_canvas[*self._scene_on_canvas].shape
-        scene = np.zeros(self.scene, np.float32)
+        scene = np.zeros(self.scene_shape, np.float32)
         scene[:rows, :cols] = scene_canvas[*self._scene_on_canvas]
         return np.roll(scene, [-radius for radius in self._radii], (0, 1))
 
@@ -91,7 +91,7 @@ class PatchwiseConvolution(Operator):
         mirrored = np.roll(power[::-1, 0], 1)
         power[:, 0] = np.maximum(power[:, 0], mirrored)
 
-        row_frequencies, col_frequencies = frequencies(self.scene)
+        row_frequencies, col_frequencies = frequencies(self.scene_shape)
         nearest_rows = np.rint(row_frequencies * self._fft_shape[0]).astype(int)
         nearest_cols = np.rint(col_frequencies * self._fft_shape[1]).astype(int).clip(0, power.shape[1] - 1)
         bound: Array = _BOUND_FACTOR * power[nearest_rows, nearest_cols] + _BOUND_OFFSET

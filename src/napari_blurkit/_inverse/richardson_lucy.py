@@ -31,7 +31,7 @@ def richardson_lucy(
     *,
     pedestal: float,
     tv_weight: float = 0.0,
-    steps: Sequence[float] | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield ever sharper scenes, each with the blurred image that the one before it predicted.
 
@@ -47,7 +47,7 @@ def richardson_lucy(
         Is added to both sides of each ratio, and stands for the read noise.
     tv_weight
         The weight of total variation.
-    steps
+    spacing
         The voxel's relative sides.
     """
     valid = observation.weights > 0
@@ -67,7 +67,7 @@ def richardson_lucy(
         correction = operator.adjoint(error.reshape(predicted.shape))
         del error  # It is as large as the image.
         if tv_weight:
-            correction += f32(tv_weight) * _curvature(extrapolated, faint, steps)
+            correction += f32(tv_weight) * _curvature(extrapolated, faint, spacing)
         _update(
             scene.reshape(-1),
             extrapolated.reshape(-1),
@@ -80,8 +80,8 @@ def richardson_lucy(
 
 def _smooth_start(operator: Operator, values: Floats) -> Floats:
     """Blur the image once more, since noise in the first scene would never be taken out again."""
-    blurred = operator.forward(operator.guess(values))
-    return operator.guess(blurred.reshape(operator.image))
+    blurred = operator.forward(operator.initial_scene(values))
+    return operator.initial_scene(blurred.reshape(operator.image_shape))
 
 
 @jit
@@ -110,9 +110,9 @@ def _update(
         scene[n] = updated
 
 
-def _curvature(scene: Floats, epsilon: np.float32, steps: Sequence[float] | None) -> Floats:
+def _curvature(scene: Floats, epsilon: np.float32, spacing: Sequence[float] | None) -> Floats:
     """Return ``div(gradient / |gradient|)``, the direction in which total variation falls fastest."""
-    sides = [f32(step) for step in steps or [1] * scene.ndim]
+    sides = [f32(step) for step in spacing or [1] * scene.ndim]
     gradients = [(np.roll(scene, -1, axis) - scene) / side for axis, side in enumerate(sides)]
     length = sum(np.square(gradient) for gradient in gradients)
     length = np.sqrt(length + np.square(epsilon + _TV_ROUNDING * scene))

@@ -30,7 +30,7 @@ class SeparableConvolution(Convolution):
             slice(radius, radius + side) for radius, side in zip(self._radii, image_shape[-2:], strict=True)
         )
         if len(profiles) == 3:
-            self._z_matrix = _convolution_matrix(profiles[0], image_shape[0], self.scene[0])
+            self._z_matrix = _convolution_matrix(profiles[0], image_shape[0], self.scene_shape[0])
         else:
             self._z_matrix = np.ones((1, 1), np.float32)
 
@@ -38,27 +38,27 @@ class SeparableConvolution(Convolution):
         """Blur along Z by a matrix, and then filter each plane."""
         image_depth, scene_depth = self._z_matrix.shape
         planes = self._z_matrix @ scene.reshape(scene_depth, -1)
-        planes = planes.reshape(image_depth, *self.scene[-2:])
-        image = np.empty((image_depth, *self.image[-2:]), np.float32)
+        planes = planes.reshape(image_depth, *self.scene_shape[-2:])
+        image = np.empty((image_depth, *self.image_shape[-2:]), np.float32)
         # OpenCV correlates, so the profiles are reversed.
         x_taps = self._x_profile[::-1]
         y_taps = self._y_profile[::-1]
         for z, plane in enumerate(planes):
             unwrapped = np.roll(plane, self._radii, (0, 1))
             image[z] = cv2.sepFilter2D(unwrapped, -1, x_taps, y_taps)[self._valid]
-        return image.reshape(self.image)
+        return image.reshape(self.image_shape)
 
     def adjoint(self, image: Floats) -> Floats:
         """Correlate each plane with the profiles, and then apply the transposed matrix along Z."""
         image_depth = len(self._z_matrix)
-        planes = np.empty((image_depth, *self.scene[-2:]), np.float32)
-        padded = np.zeros(self.scene[-2:], np.float32)
-        for z, plane in enumerate(image.reshape(image_depth, *self.image[-2:])):
+        planes = np.empty((image_depth, *self.scene_shape[-2:]), np.float32)
+        padded = np.zeros(self.scene_shape[-2:], np.float32)
+        for z, plane in enumerate(image.reshape(image_depth, *self.image_shape[-2:])):
             padded[self._valid] = plane
             correlated = cv2.sepFilter2D(padded, -1, self._x_profile, self._y_profile, borderType=cv2.BORDER_CONSTANT)
             planes[z] = np.roll(correlated, [-radius for radius in self._radii], (0, 1))
         scene = self._z_matrix.T @ planes.reshape(image_depth, -1)
-        return scene.reshape(self.scene)
+        return scene.reshape(self.scene_shape)
 
 
 def fastest_convolution(kernel: Array, image_shape: Shape, seam_width: int = SEAM_WIDTH) -> Convolution:

@@ -38,12 +38,12 @@ class SpatiallyVaryingConvolution(Operator):
 
     def __init__(self, kernels: Array, weights: KernelWeights, image_shape: Shape) -> None:
         """Mix (kernel, ..., Y, X) `kernels` over the last two axes of the image."""
-        self.image = image_shape
-        self.scene = scene_shape_for(image_shape, kernels.shape[1:], SEAM_WIDTH)
+        self.image_shape = image_shape
+        self.scene_shape = scene_shape_for(image_shape, kernels.shape[1:], SEAM_WIDTH)
         self._radii = [side // 2 for side in kernels.shape[-2:]]
         kernel_side = max(kernels.shape[-2:])
         fft_side = fft.next_fast_len(max(_LEAST_FFT_SIDE, _FFT_SIDE_IN_KERNELS * kernel_side), real=True)
-        self._fft_shape = (*self.scene[:-2], fft_side, fft_side)
+        self._fft_shape = (*self.scene_shape[:-2], fft_side, fft_side)
         self._complex_axes = range(1, len(image_shape))
         """Of a patch's (kernel, ..., Y, X) spectra: all but the kernels' axis, and X, whose transform is real."""
 
@@ -62,7 +62,7 @@ class SpatiallyVaryingConvolution(Operator):
 
     def forward(self, scene: Floats) -> Floats:
         """Convolve each patch with all of its kernels at once, and mix the results."""
-        image = np.empty(self.image, np.float32)
+        image = np.empty(self.image_shape, np.float32)
         # Bring what lies before the image's first row and column from the grid's far end to its start.
         unwrapped = np.roll(scene, self._radii, (-2, -1))
         for box, indices, weights in self._patches:
@@ -76,10 +76,10 @@ class SpatiallyVaryingConvolution(Operator):
 
     def adjoint(self, image: Floats) -> Floats:
         """Weight each patch for each of its kernels, correlate it with them, and add up the results."""
-        unwrapped = np.zeros(self.scene, np.float32)
+        unwrapped = np.zeros(self.scene_shape, np.float32)
         for box, indices, weights in self._patches:
             *valid_lines, valid_cols = self._valid(box)
-            weighted = np.zeros((len(indices), *self.image[:-2], box.shape[0], self._fft_shape[-1]), np.float32)
+            weighted = np.zeros((len(indices), *self.image_shape[:-2], box.shape[0], self._fft_shape[-1]), np.float32)
             np.multiply(weights, image[..., *box.slices], out=weighted[..., valid_cols])
             spectra = np.zeros((len(indices), *self._otfs.shape[1:]), np.complex64)
             spectra[:, *valid_lines] = fft.rfft(weighted)
@@ -92,7 +92,7 @@ class SpatiallyVaryingConvolution(Operator):
 
     def spectral_bound(self) -> Floats:
         """Return the most power that any kernel passes at each frequency, and a little more."""
-        powers = (power_of(psf_to_otf(kernel, self.scene)) for kernel in self._kernels)
+        powers = (power_of(psf_to_otf(kernel, self.scene_shape)) for kernel in self._kernels)
         return np.asarray(_BOUND_FACTOR * reduce(np.maximum, powers) + _BOUND_OFFSET, np.float32)
 
     def _with_halo(self, box: Box) -> tuple[slice, slice]:
@@ -104,7 +104,7 @@ class SpatiallyVaryingConvolution(Operator):
 
     def _valid(self, box: Box) -> tuple[slice, ...]:
         """Index `box` itself in its convolved patch."""
-        slices = [slice(depth) for depth in self.image[:-2]]
+        slices = [slice(depth) for depth in self.image_shape[:-2]]
         return *slices, *Box.of(box.shape).moved(*self._radii).slices
 
 

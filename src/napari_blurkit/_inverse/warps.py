@@ -13,7 +13,7 @@ from napari_blurkit._image.jit import jit, jit_inline
 from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator, Shape, scene_shape_for
 
-Steps = Iterable[tuple[Array, Array]]
+PoseBatches = Iterable[tuple[Array, Array]]
 """Batches of poses, each as (offsets, weights).
 
 The offsets, (pose, point, 2), say how far each pose has carried the light that lands on each of some points.
@@ -26,10 +26,10 @@ _BOUND_FACTOR = 1.2
 class ProjectiveMotionBlur(Operator):
     """Each pose is worked out when it is needed, so memory does not grow with their number. Time does."""
 
-    def __init__(self, steps: Callable[[Array], Steps], reach: Shape, image_shape: Shape, cubic: bool) -> None:
+    def __init__(self, steps: Callable[[Array], PoseBatches], reach: Shape, image_shape: Shape, cubic: bool) -> None:
         """Blur by the poses that `steps` gives for (point, 2) positions. Every kernel fits within the sides `reach`."""
-        self.image = image_shape
-        self.scene = scene_shape_for(image_shape, reach, SEAM_WIDTH)
+        self.image_shape = image_shape
+        self.scene_shape = scene_shape_for(image_shape, reach, SEAM_WIDTH)
         self._steps = steps
         self._cubic = cubic
         self._points = np.indices(image_shape, float).reshape(2, -1).T.copy()
@@ -38,17 +38,17 @@ class ProjectiveMotionBlur(Operator):
         """Gather each pixel's light from where each pose has it."""
         image = np.zeros(len(self._points), np.float32)
         self._warp_all_poses(np.ascontiguousarray(scene), image, adjoint=False)
-        return image.reshape(self.image)
+        return image.reshape(self.image_shape)
 
     def adjoint(self, image: Floats) -> Floats:
         """Scatter each pixel's value back to where its light came from."""
-        scene = np.zeros(self.scene, np.float32)
+        scene = np.zeros(self.scene_shape, np.float32)
         self._warp_all_poses(scene, image.astype(np.float32).ravel(), adjoint=True)
         return scene
 
     def spectral_bound(self) -> float:
         """Return the most light that any part of the scene gives, and a little more."""
-        sensitivity = self.adjoint(np.ones(self.image, np.float32))
+        sensitivity = self.adjoint(np.ones(self.image_shape, np.float32))
         return _BOUND_FACTOR * float(sensitivity.max())
 
     def _warp_all_poses(self, scene: Floats, image: Floats, adjoint: bool) -> None:
@@ -57,7 +57,7 @@ class ProjectiveMotionBlur(Operator):
             _add_warps(scene, image, self._points - offsets, weights, self._cubic, adjoint)
 
 
-def rasterize_kernels(steps: Steps, count: int, reach: Shape, cubic: bool) -> Floats:
+def rasterize_kernels(steps: PoseBatches, count: int, reach: Shape, cubic: bool) -> Floats:
     """Return the kernel at each of `count` points. A `cubic` one adds no blur of its own, but dips below 0."""
     kernels = np.zeros((count, *reach), np.float32)
     centre = np.array(reach) // 2

@@ -27,7 +27,7 @@ class Plot:
     draw: Callable[["Figure", Any], Rows | None]
     subject: Any
 
-    def onto(self, figure: "Figure") -> Rows:
+    def draw_on(self, figure: "Figure") -> Rows:
         """Draw on an empty figure."""
         import matplotlib
 
@@ -35,14 +35,14 @@ class Plot:
         with matplotlib.rc_context({"text.parse_math": False}):
             return self.draw(figure, self.subject) or {}
 
-    def picture(self) -> xr.DataArray:
+    def render(self) -> xr.DataArray:
         """Render it in RGB, to be saved as any image is."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=_FIGURE_INCHES, dpi=_DOTS_PER_INCH, layout="constrained")
         canvas = FigureCanvasAgg(figure)
-        self.onto(figure)
+        self.draw_on(figure)
         canvas.draw()
         rgba = np.asarray(canvas.buffer_rgba())
         return xr.DataArray(rgba[..., :3], dims=("Y", "X", "S"))

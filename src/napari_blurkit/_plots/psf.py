@@ -8,7 +8,7 @@ import xarray as xr
 
 from napari_blurkit._core.typing import Array
 from napari_blurkit._plots.plot import add_legend, label_panel
-from napari_blurkit._plots.tables import MARKED
+from napari_blurkit._plots.tables import HIGHLIGHT_COLOUR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ def plot_mtf(figure: "Figure", mtf: "MTF") -> None:
     for channel in mtf.curves.columns[1:]:
         colour = _CHANNEL_COLOURS.get(channel)
         panel.plot(mtf.frequency, mtf.curves[channel], color=colour, linewidth=1, label=channel)
-    panel.plot([mtf.mtf50, mtf.mtf10], [0.5, 0.1], "o", color=MARKED, fillstyle="none")
+    panel.plot([mtf.mtf50, mtf.mtf10], [0.5, 0.1], "o", color=HIGHLIGHT_COLOUR, fillstyle="none")
     panel.axvline(_NYQUIST, color="gray", linestyle=":", linewidth=1)
     add_legend(panel)
     label_panel(panel, "MTF", "cycles/px")
@@ -80,13 +80,13 @@ def plot_filter_gain(figure: "Figure", sharpening: "Sharpening[Any]") -> None:
 def _plot_edge_profile(panel: "Axes", fit: "EdgeFit") -> None:
     profile = fit.profile
     panel.plot(profile["distance"], profile["measured"], ".", markersize=3)
-    panel.plot(profile["distance"], profile["fitted"], color=MARKED, linewidth=1)
+    panel.plot(profile["distance"], profile["fitted"], color=HIGHLIGHT_COLOUR, linewidth=1)
     label_panel(panel, f"edge, {fit.family} fit", "px")
 
 
 def _plot_ppcc(panel: "Axes", correlation: pd.DataFrame, best_lambda: float) -> None:
     panel.plot(correlation["lambda"], correlation["correlation"], linewidth=1)
-    panel.axvline(best_lambda, color=MARKED, linewidth=1)
+    panel.axvline(best_lambda, color=HIGHLIGHT_COLOUR, linewidth=1)
     label_panel(panel, "correlation", "Tukey's λ")
 
 
@@ -96,7 +96,7 @@ def _plot_quantiles(panel: "Axes", profile: pd.DataFrame, best_lambda: float) ->
     if len(profile) > 1:
         coefficients = np.polyfit(profile["distance"], profile["quantile"], 1)
         ends = profile["distance"].to_numpy()[[0, -1]]
-        panel.plot(ends, np.polyval(coefficients, ends), color=MARKED, linewidth=1)
+        panel.plot(ends, np.polyval(coefficients, ends), color=HIGHLIGHT_COLOUR, linewidth=1)
     label_panel(panel, f"quantiles, λ = {best_lambda:.2f}", "px")
 
 
@@ -106,7 +106,7 @@ def _plot_sigma_by_direction(panel: "Axes", fit: "EdgeFit", edges: pd.DataFrame)
     directions = np.linspace(0, 180, 61)
     from_major_axis = np.radians(directions - fit.angle)
     fitted = np.hypot(major * np.cos(from_major_axis), minor * np.sin(from_major_axis))
-    panel.plot(directions, fitted, color=MARKED, linewidth=1)
+    panel.plot(directions, fitted, color=HIGHLIGHT_COLOUR, linewidth=1)
     highest = max(major, edges["sigma"].max())
     panel.set(xticks=[0, 90, 180], ylim=(0, 1.3 * highest))
     label_panel(panel, "sigma, px", "direction, °")

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from napari_blurkit.metrics import Tuning
 
-MARKED = "#e8604c"
+HIGHLIGHT_COLOUR = "#e8604c"
 """The colour of fits, choices and outliers."""
 
 _MAX_LEGEND_ENTRIES = 6
@@ -104,4 +104,4 @@ def _line_label(part: pd.DataFrame, keys: list[str]) -> str:
 
 
 def _ring(panel: "Axes", x: "pd.Series | float", y: "pd.Series | float") -> None:
-    panel.plot(x, y, "o", color=MARKED, fillstyle="none", markersize=9)
+    panel.plot(x, y, "o", color=HIGHLIGHT_COLOUR, fillstyle="none", markersize=9)

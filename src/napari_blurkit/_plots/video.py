@@ -6,7 +6,7 @@ import pandas as pd
 
 from napari_blurkit._arrays.tables import axes_in
 from napari_blurkit._plots.plot import Rows, add_legend, set_title
-from napari_blurkit._plots.tables import MARKED, split_by
+from napari_blurkit._plots.tables import HIGHLIGHT_COLOUR, split_by
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +44,7 @@ def _plot_quality(panel: "Axes", table: pd.DataFrame, time_axis: str) -> Rows:
     groups = (
         ("used", table["used"], ".", "C0"),
         ("not used", ~table["used"] & ~is_spoilt, ".", "gray"),
-        ("spoilt", is_spoilt, "x", MARKED),
+        ("spoilt", is_spoilt, "x", HIGHLIGHT_COLOUR),
     )
     rows = {}
     for label, is_member, marker, colour in groups:

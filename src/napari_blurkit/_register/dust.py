@@ -27,7 +27,7 @@ _MOST_DUST = 0.15
 """If more of the frame than this is still, it is the scene that is still."""
 
 
-def standardised(view: Array) -> Floats:
+def standardize(view: Array) -> Floats:
     """Give a view a mean of 0 and a deviation of 1. Missing pixels become 0."""
     known = np.isfinite(view)
     values = view if known.all() else view[known]

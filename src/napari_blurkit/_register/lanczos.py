@@ -35,7 +35,7 @@ def _fit_weight_polynomials() -> Array:
 _WEIGHT_POLYNOMIALS = _fit_weight_polynomials()
 
 
-def resampled(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
+def warp_lanczos(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
     """Interpolate (samples, Y, X) where `motion` maps a grid of `shape` to. The border repeats, and NaN spreads.
 
     Integers are rounded, and stay within their dtype.
@@ -45,7 +45,7 @@ def resampled(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
     d, e, f = motion[1]
     if abs(b) > abs(a):
         # Past 45 degrees, the first pass would lose detail that the second cannot bring back.
-        return resampled(planes.swapaxes(1, 2), motion[[1, 0, 2]], shape)
+        return warp_lanczos(planes.swapaxes(1, 2), motion[[1, 0, 2]], shape)
 
     # The first pass keeps the source's rows, so it needs the source's column in terms of that row and of x.
     column_per_x = e - d * b / a

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import centre_of, translation_matrices
+from napari_blurkit._image.homographies import centre_of, translation_matrices, unbin_motion
 from napari_blurkit._register.blocks import BLOCK, SMOOTHING, block_displacements
 from napari_blurkit._register.regression import (
     CELLS_PER_AXIS,
@@ -24,7 +24,6 @@ from napari_blurkit._register.regression import (
     robust_fit,
     summarise_fit,
 )
-from napari_blurkit._register.similarity import unbin_motion
 from napari_blurkit._register.warp import warp_affine
 
 LEAST_SIDE = BLOCK + 2
@@ -98,7 +97,7 @@ class Pyramid:
         return np.fft.rfft2(band / norm, padded_shape)
 
 
-def matrix_of(parameters: Array, shape: Sequence[int]) -> Array:
+def similarity_matrix(parameters: Array, shape: Sequence[int]) -> Array:
     """Turn the parameters of a motion in a view of `shape` into its 3 x 3 matrix on (row, column)."""
     # With points as complex numbers, this is the exponential of z -> rate * z + velocity.
     velocity = complex(*parameters[:2])
@@ -259,5 +258,5 @@ def _warp_level(pyramid: Pyramid, level: int, parameters: Array) -> Floats:
     view = pyramid.level(level)
     if not parameters.any():
         return view
-    full_size_motion = matrix_of(parameters, pyramid.shape)
+    full_size_motion = similarity_matrix(parameters, pyramid.shape)
     return warp_affine(view, unbin_motion(full_size_motion, 1 / 2**level))

@@ -10,10 +10,9 @@ import numpy as np
 from scipy import fft, signal
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import centre_of, rotation_matrices, translation_matrices
+from napari_blurkit._image.homographies import centre_of, rotation_matrices, translation_matrices, unbin_motion
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit._register.similarity import unbin_motion
-from napari_blurkit._register.warp import warp_affine as warp_affine
+from napari_blurkit._register.warp import warp_affine
 
 _SHADING_WINDOW = (17, 17)
 """A larger one keeps coarser detail, and more of the shading."""

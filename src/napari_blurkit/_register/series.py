@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_blurkit._core.typing import Array
-from napari_blurkit._register.pairs import matrix_of
+from napari_blurkit._register.pairs import similarity_matrix
 from napari_blurkit._register.regression import PairMotion
 
 SHIFT = slice(0, 2)
@@ -260,7 +260,7 @@ def accumulate_steps(steps: Array, reference: int, shape: Sequence[int]) -> Arra
     """Return, for each slice, the 3 x 3 matrix from (row, column) in the reference slice to the same spot in it."""
     motions = np.tile(np.eye(3), (len(steps) + 1, 1, 1))
     for z in range(reference, len(steps)):
-        motions[z + 1] = matrix_of(steps[z], shape) @ motions[z]
+        motions[z + 1] = similarity_matrix(steps[z], shape) @ motions[z]
     for z in reversed(range(reference)):
-        motions[z] = matrix_of(-steps[z], shape) @ motions[z + 1]
+        motions[z] = similarity_matrix(-steps[z], shape) @ motions[z + 1]
     return motions

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.lanczos import RADIUS, resampled
+from napari_blurkit._register.lanczos import RADIUS, warp_lanczos
 
 
 def to_opencv_matrix(motion: Array) -> Array:
@@ -42,7 +42,7 @@ def warp_tile(
     source = _source_box(corners, plane)
     local_motion = motion.copy()
     local_motion[:2, 2] = corners[:, 0] - source.corner
-    resample = resampled if interpolate else _resample_nearest
+    resample = warp_lanczos if interpolate else _resample_nearest
     warped = resample(read(source), local_motion, tile.shape)
     return warped, _is_inside_source(local_motion, tile.shape, source.shape)
 

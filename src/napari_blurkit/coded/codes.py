@@ -23,7 +23,7 @@ ESTIMABLE = "1111111111111000010011101000111"
 Code = Annotated[str, Text]
 
 
-def chops_of(code: ArrayLike) -> Array:
+def parse_code(code: ArrayLike) -> Array:
     """Check a code, given as text or as a list of 0 and 1, and return it as floats."""
     if isinstance(code, str):
         digits = list("".join(code.split()))
@@ -62,7 +62,7 @@ def find_pulses(chops: Array) -> tuple[Array, Array]:
     return starts, stops - starts
 
 
-def power_of(chops: Array, length: float, frequencies: Array) -> Array:
+def squared_mtf(chops: Array, length: float, frequencies: Array) -> Array:
     """Return the squared MTF of a steady motion of `length` pixels, at frequencies in cycles per pixel."""
     cycles_per_chop = frequencies * length / len(chops)
     # The PSF is a train of impulses, one for each open chop, convolved with a box that is one chop wide.

@@ -14,10 +14,10 @@ from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.options import Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit.coded.compressive_solver import recover_video
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.arguments import Image, required
 
 _BLOCK_FRAMES = 8

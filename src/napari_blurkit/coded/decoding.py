@@ -16,14 +16,13 @@ from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Given, Range
+from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import unit_vector
-from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
+from napari_blurkit.coded.codes import FLUTTER, Code, parse_code
 from napari_blurkit.coded.estimation import estimate_motion
 from napari_blurkit.coded.smear import SmearDecoder
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.motion.arguments import Image, as_companion
 
@@ -105,7 +104,7 @@ def decode(
     True
     """
     source = as_input(smear, axes, "I")
-    chops = chops_of(code)
+    chops = parse_code(code)
     plane = Box.of((source.array.sizes["Y"], source.array.sizes["X"]))
     box = last_box(shapes, plane, 1)
     if ground == "moving" and (background is not None or factor > 1):

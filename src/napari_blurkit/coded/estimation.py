@@ -16,14 +16,14 @@ from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Floats, Kernel
 from napari_blurkit.coded.alpha_matte import estimate_from_matte
-from napari_blurkit.coded.codes import FLUTTER, Code, chops_of
+from napari_blurkit.coded.codes import FLUTTER, Code, parse_code
 from napari_blurkit.coded.linear_blur import LinearBlur
 from napari_blurkit.coded.smear import streak_kernel
 from napari_blurkit.coded.spectral_matching import estimate_from_spectrum
 from napari_blurkit.coded.trial_decoding import estimate_from_binary_target, is_reversed
 from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
-from napari_blurkit.motion.linear import LEAST_SIDE, Angle
-from napari_blurkit.psf.results import as_kernel
+from napari_blurkit.motion.linear import MIN_SIDE, Angle
+from napari_blurkit.psf.results import label_kernel
 
 _MIN_SIDE = 8
 """In pixels, of a box, and of an image whose spectrum is not needed."""
@@ -114,8 +114,8 @@ def estimate_motion(
     >>> round(motion.length), round(motion.angle)
     (31, 200)
     """
-    chops = chops_of(code)
-    planes = as_planes(image, axes, LEAST_SIDE if method == "spectrum" else _MIN_SIDE)
+    chops = parse_code(code)
+    planes = as_planes(image, axes, MIN_SIDE if method == "spectrum" else _MIN_SIDE)
     if motion != "constant" and method != "spectrum":
         raise InputError(f'motion={motion!r} needs method="spectrum".')
     box = estimation_box(planes, shapes, _MIN_SIDE)
@@ -128,7 +128,7 @@ def estimate_motion(
     if is_reversed(plane, blur.taps, blur.angle):
         direction += 180
     direction = round(direction, 1) % 360
-    kernel = as_kernel(_make_psf(blur.taps, direction), "YX", planes.source)
+    kernel = label_kernel(_make_psf(blur.taps, direction), "YX", planes.source)
     return CodedMotion(round(blur.length, 2), round(direction, 2), blur.parameters, kernel)
 
 

@@ -12,7 +12,7 @@ from scipy import linalg
 from napari_blurkit._core.options import Range, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, psf_taps
+from napari_blurkit.coded.codes import FLUTTER, Code, parse_code, psf_taps
 
 OBJECT_EXTENT = 300
 """The length of the object that codes are compared on, in pixels. It reproduces the published noise gains."""
@@ -56,7 +56,7 @@ def noise_gain(
     >>> round(bk.coded.noise_gain(), 1)
     18.7
     """
-    chops = chops_of(code)
+    chops = parse_code(code)
     taps = psf_taps(chops, length or len(chops))
     return noise_gain_db(taps, extent)
 

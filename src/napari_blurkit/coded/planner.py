@@ -18,7 +18,7 @@ import pandas as pd
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array
-from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, psf_taps
+from napari_blurkit.coded.codes import FLUTTER, Code, parse_code, psf_taps
 from napari_blurkit.coded.noise import noise_gain_db
 from napari_blurkit.coded.sweep import sweep_positions
 
@@ -102,7 +102,7 @@ def plan_exposure(
     >>> bk.coded.plan_exposure(signal=31_250, read_noise=4, speed=1000).table["bound"].round(3).tolist()
     [1.0, 1.23, 1.23, 1.739]
     """
-    chops = chops_of(code)
+    chops = parse_code(code)
     n_chops = len(chops)
     electrons = signal / speed
     # A sweep's top speed is 4 extents per exposure, and the object's is a pixel per chop.

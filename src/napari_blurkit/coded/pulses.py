@@ -6,7 +6,7 @@ import pandas as pd
 
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
-from napari_blurkit.coded.codes import FLUTTER, Code, chops_of, find_pulses
+from napari_blurkit.coded.codes import FLUTTER, Code, find_pulses, parse_code
 
 Chop = Annotated[float, Range(1e-6, 1e4)]
 
@@ -43,7 +43,7 @@ def pulse_times(code: Code = FLUTTER, *, chop: Chop = 0.001) -> pd.DataFrame:
     1      0.004         0.001
     2      0.009         0.002
     """
-    starts, durations = find_pulses(chops_of(code))
+    starts, durations = find_pulses(parse_code(code))
     return pd.DataFrame(
         {
             "start (s)": (chop * starts).round(_DECIMALS),

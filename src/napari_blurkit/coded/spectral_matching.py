@@ -15,9 +15,9 @@ from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import shutter_times
-from napari_blurkit.coded.codes import power_of
+from napari_blurkit.coded.codes import squared_mtf
 from napari_blurkit.coded.linear_blur import LinearBlur
-from napari_blurkit.motion.cepstrum import SHORTEST, Cepstrum, best_line
+from napari_blurkit.motion.cepstrum import MIN_LENGTH, Cepstrum, match_linear_blur
 
 _MAX_LENGTH_SHARE = 0.35
 """The longest blur that is tried, as a share of the image's longer side."""
@@ -59,8 +59,8 @@ def estimate_from_spectrum(plane: Floats, chops: Array, motion: str, angle: floa
 
 def _estimate_steady(plane: Floats, chops: Array, angle: float | None) -> LinearBlur | None:
     longest = min(_MAX_LENGTH_SHARE * max(plane.shape), _MAX_STEADY_LENGTH)
-    lengths = np.arange(SHORTEST, longest, _LENGTH_STEP)
-    match = best_line(plane, lengths, partial(power_of, chops), angle, _MIN_RIPPLE_DEPTH)
+    lengths = np.arange(MIN_LENGTH, longest, _LENGTH_STEP)
+    match = match_linear_blur(plane, lengths, partial(squared_mtf, chops), angle, _MIN_RIPPLE_DEPTH)
     if match.score > _MIN_SCORE:
         return LinearBlur.steady(chops, float(lengths[match.index]), match.angle if angle is None else angle)
     return None
@@ -84,7 +84,7 @@ def _estimate_unsteady(plane: Floats, chops: Array, motion: str, angle: float | 
 def _search_trajectories(cepstrum: Cepstrum, chops: Array, motion: str, longest: float, angle: float | None) -> Array:
     """Return the best trajectory. The best of a Sobol sample are mutated, by less in each generation."""
     rng = np.random.default_rng(0)
-    bounds = [(2 * SHORTEST, longest), *_BOUNDS[motion].values()]
+    bounds = [(2 * MIN_LENGTH, longest), *_BOUNDS[motion].values()]
     low, high = np.transpose(bounds)
     unit_sample = qmc.Sobol(len(bounds), seed=0).random(_FIRST_POPULATION)
     population: Array = qmc.scale(unit_sample, low, high)

@@ -12,15 +12,14 @@ from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_input
-from napari_blurkit._core.options import Range
+from napari_blurkit._core.options import Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Kernel
 from napari_blurkit._image.homographies import shutter_times, translation_matrices, unit_vector
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.motion.blur import Blur
-from napari_blurkit.motion.path import POSES, Poses
-from napari_blurkit.psf.results import as_kernel
+from napari_blurkit.motion.path import POSE_COUNT, Poses
+from napari_blurkit.psf.results import label_kernel
 
 Extent = Annotated[float, Range(1, 190)]
 Direction = Annotated[float, Range(-360, 360)]
@@ -74,7 +73,7 @@ def sweep_psf(
     kernel_shape = path.reach(Box.of((1, 1)))
     kernel = path.kernels(np.zeros(2), kernel_shape)
     source = None if like is None else as_input(like, None, "I")
-    psf: Kernel = as_kernel(kernel, "YX", source)
+    psf: Kernel = label_kernel(kernel, "YX", source)
     return psf
 
 
@@ -123,12 +122,12 @@ def decode_sweep(
     """
     path = Poses.of(_sweep_matrices(extent, angle, travel=0))
     blur = Blur.fixed(as_input(image, axes, "I"), path)
-    return cast("A", blur.undone(Method(strength=strength), _PSF_ERROR))
+    return cast("A", blur.deconvolve(Method(strength=strength), _PSF_ERROR))
 
 
 def sweep_positions(extent: float, travel: float) -> Array:
     """Return where an object's image is during the exposure, in pixels from the point at which it turns."""
-    times = shutter_times(2 * POSES)
+    times = shutter_times(2 * POSE_COUNT)
     positions = 4 * extent * times**2 + travel * times
     from_turning_point: Array = positions - positions.min()
     return from_turning_point

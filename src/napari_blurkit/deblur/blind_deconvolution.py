@@ -14,17 +14,17 @@ from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Given, Range
+from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Kernel
-from napari_blurkit.deblur.deconvolution import Strength, deconvolve_blocks
+from napari_blurkit.deblur.deconvolution import deconvolve_blocks
 from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.multiframe import deconvolve_frames, match_frames
 from napari_blurkit.deblur.psf_preparation import Psf
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
-from napari_blurkit.psf.results import as_kernel
+from napari_blurkit.psf.results import label_kernel
 
 ESTIMATED_PSF_ERROR = 0.022
 """The `ImageStatistics.misfit` of a kernel that was estimated blind. More rings less, and restores less."""
@@ -174,7 +174,7 @@ def _restore_image(
 
     psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z_axis="")
     restored = deconvolve_blocks(source, psf, Method(strength=strength), misfit=ESTIMATED_PSF_ERROR)
-    return Restoration(restored, as_kernel(kernel, "YX", source), already_sharp=False)
+    return Restoration(restored, label_kernel(kernel, "YX", source), already_sharp=False)
 
 
 def _restore_frames(
@@ -193,7 +193,7 @@ def _restore_frames(
     if already_sharp:
         kernels = np.stack([_identity_kernel(size)] * len(kernels))
     merged = deconvolve_frames(frames, kernels, match, strength, ESTIMATED_PSF_ERROR)
-    return Restoration(merged, as_kernel(kernels, f"{frames.along}YX", frames.source), already_sharp)
+    return Restoration(merged, label_kernel(kernels, f"{frames.along}YX", frames.source), already_sharp)
 
 
 def _is_sharp(sample: Floats, kernel: Array) -> bool:
@@ -202,7 +202,7 @@ def _is_sharp(sample: Floats, kernel: Array) -> bool:
 
 def _leave_unchanged(source: InputArray, size: int, already_sharp: bool) -> Restoration[Any]:
     image = wrap_output(source, source.array.astype(np.float32))
-    return Restoration(image, as_kernel(_identity_kernel(size), "YX", source), already_sharp)
+    return Restoration(image, label_kernel(_identity_kernel(size), "YX", source), already_sharp)
 
 
 def _identity_kernel(size: int) -> Floats:

@@ -13,7 +13,7 @@ from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.stack import Stack
-from napari_blurkit._core.options import Advanced, Given, Range
+from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._inverse.convolution import SEAM_WIDTH
@@ -24,8 +24,6 @@ from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.psf_preparation import Psf, is_3d_psf
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.psf.results import voxel_size_of
-
-Strength = Annotated[float, Range(0.01, 100)]
 
 PLANE_HALO_MARGIN = 24
 _VOLUME_HALO_MARGIN = 4
@@ -118,7 +116,7 @@ def deconvolve_blocks(
     voxel_size = voxel_size_of(source)
     if psf.z_axis and "Z" in voxel_size and "X" in voxel_size:
         z_step = max(voxel_size["Z"] / voxel_size["X"], 1)
-        method = replace(method, steps=(z_step, 1, 1))
+        method = replace(method, spacing=(z_step, 1, 1))
     stack = Stack.of(source, psf.z_axis)
     field = _Field(*source.cropped_from) if source.cropped_from else _Field(stack.plane.shape, (0, 0))
     return map_overlap(
@@ -153,7 +151,7 @@ def _measure(
     check_psf = is_one_2d_kernel and misfit is None and not method.hot_pixels
     statistics = ImageStatistics.of([block.pixels for block in blocks], middle_kernel, saturation, check_psf)
     if misfit is not None:
-        statistics = statistics.doubting(misfit)
+        statistics = statistics.with_psf_error(misfit)
     blur = partial(_operator_for, psf, field, method)
     return statistics, with_iteration_count(method, blur, blocks, statistics)
 

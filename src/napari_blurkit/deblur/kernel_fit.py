@@ -96,7 +96,7 @@ class PyramidLevel:
         spectra: Array = fft.rfft2(self.gradients + (1 - self.observed) * predicted)
         return spectra
 
-    def equations(self, sharp_gradients: Floats, kernels: Array, ridge: float) -> tuple[Array, Array]:
+    def normal_equations(self, sharp_gradients: Floats, kernels: Array, ridge: float) -> tuple[Array, Array]:
         """Return the normal equations for the kernels that blur `sharp_gradients` into each frame's.
 
         The matrix is a convolution, so it is given as a spectrum. The right-hand side is (frame, side, side).
@@ -116,7 +116,7 @@ class PyramidLevel:
 
     def fit_kernels(self, sharp_gradients: Floats, kernels: Array, ridge: float) -> Floats:
         """Improve `kernels`, by least squares without negative values. One that would vanish stays as it was."""
-        power, right_hand_side = self.equations(sharp_gradients, kernels, ridge)
+        power, right_hand_side = self.normal_equations(sharp_gradients, kernels, ridge)
         side = self.side
         grid = (len(power), len(power))
         lipschitz = power.max() or 1  # A blank image has no power.

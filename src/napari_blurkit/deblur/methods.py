@@ -15,9 +15,9 @@ from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.normalization import WHITE
 from napari_blurkit._inverse.admm import solve_admm
-from napari_blurkit._inverse.conjugate_gradient import solve_wiener
 from napari_blurkit._inverse.operator import Observation, Operator, laplacian_spectrum
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
+from napari_blurkit._inverse.wiener import solve_wiener
 from napari_blurkit.deblur.statistics import ImageStatistics
 
 _PRIORS = {
@@ -76,7 +76,7 @@ class Method:
     prior: str = "auto"
     hot_pixels: bool = False
     background: float | None = None
-    steps: tuple[float, ...] | None = None
+    spacing: tuple[float, ...] | None = None
     """The voxel's relative sides."""
     step_scale: float = 1.0
     """As in `solve_admm`."""
@@ -95,8 +95,8 @@ class Method:
         """Deconvolve a block, and return what is in view, in the image's units."""
         if pixels.min() == pixels.max():
             return pixels.astype(np.float32)
-        scene = self.solve(operator, statistics.recording(pixels), statistics)
-        return statistics.in_units(operator.visible(scene), pixels)
+        scene = self.solve(operator, statistics.observe(pixels), statistics)
+        return statistics.to_image_units(operator.crop(scene), pixels)
 
     def solve(self, operator: Operator, observation: Observation, statistics: ImageStatistics) -> Floats:
         """Return the whole scene, in grey levels."""
@@ -108,7 +108,7 @@ class Method:
 
     def cross_validate_iterations(self, operator: Operator, pixels: Array, statistics: ImageStatistics) -> int:
         """Run Richardson-Lucy without a few pixels, and see after how many iterations it predicts those best."""
-        observation = statistics.recording(pixels)
+        observation = statistics.observe(pixels)
         held_out = np.random.default_rng(0).random(pixels.shape) < _HELD_OUT_SHARE
         held_out &= observation.weights > 0
         values = observation.values[held_out] - np.float32(self._background_level(statistics))
@@ -133,7 +133,7 @@ class Method:
         scale = statistics.gradient_scale
         signal_to_noise = scale / statistics.sigma
         penalty = _TV_WEIGHT * signal_to_noise**_TV_WEIGHT_EXPONENT / scale / self.strength
-        if len(operator.scene) == 3:
+        if len(operator.scene_shape) == 3:
             penalty /= _VOLUME_GRADIENT_FACTOR
         excess_softness = max(statistics.softness - _PHOTOGRAPH_SOFTNESS, 0)
         has_floor = statistics.median < _DARK_MEDIAN or self.background is not None
@@ -150,13 +150,13 @@ class Method:
             robust=self.hot_pixels,
             iterations=self.iterations or usual_iterations,
             step_scale=self.step_scale,
-            steps=self.steps,
+            spacing=self.spacing,
         )
         # ADMM meets its constraints only in the limit.
         return scene if floor is None else np.maximum(scene, np.float32(floor))
 
     def _solve_wiener(self, operator: Operator, observation: Observation, statistics: ImageStatistics) -> Floats:
-        laplacian = laplacian_spectrum(operator.scene, self.steps)
+        laplacian = laplacian_spectrum(operator.scene_shape, self.spacing)
         if self.prior == "flat":
             precision = np.float32(_FLAT_PRECISION) * (laplacian > 0)  # The mean is left free.
         else:
@@ -185,7 +185,7 @@ class Method:
         if self.prior == "tv":
             tv_weight = _RL_TV_WEIGHT * statistics.sigma / WHITE / self.strength
         pedestal = 4 * statistics.normalization.noise.sigma + 1
-        return richardson_lucy(operator, light, pedestal=pedestal, tv_weight=tv_weight, steps=self.steps)
+        return richardson_lucy(operator, light, pedestal=pedestal, tv_weight=tv_weight, spacing=self.spacing)
 
     def _background_level(self, statistics: ImageStatistics) -> float:
         """Return the grey level of no light. Unless it is given, leave room for dark detail that blur has filled in."""

@@ -109,7 +109,7 @@ def _measure_frames(
     by_frame = []
     for index, (kernel, intensity_map) in enumerate(zip(kernels, intensity_maps, strict=True)):
         samples = [np.polyval(intensity_map, block.pixels[index]) for block in blocks]
-        by_frame.append(ImageStatistics.of(samples, kernel).doubting(misfit))
+        by_frame.append(ImageStatistics.of(samples, kernel).with_psf_error(misfit))
     return by_frame
 
 
@@ -121,7 +121,7 @@ def _merge_block(
     operator = StackedOperator([Convolution(kernel, block.box.shape) for kernel in kernels])
     scene = method.solve(operator, _stack_observations(frames, by_frame), reference)
     # The result is NaN only where every frame is.
-    return reference.in_units(operator.visible(scene), np.fmax.reduce(frames))
+    return reference.to_image_units(operator.crop(scene), np.fmax.reduce(frames))
 
 
 def _stack_observations(frames: Sequence[Array], by_frame: Sequence[ImageStatistics]) -> Observation:
@@ -131,7 +131,7 @@ def _stack_observations(frames: Sequence[Array], by_frame: Sequence[ImageStatist
     weights = []
     saturated = []
     for frame, statistics in zip(frames, by_frame, strict=True):
-        observation = statistics.recording(frame)
+        observation = statistics.observe(frame)
         scale = np.float32(statistics.normalization.step / reference.step)
         offset = np.float32((statistics.normalization.black - reference.black) / reference.step)
         values.append(observation.values * scale + offset)

@@ -14,11 +14,11 @@ from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.kernels import TILES, moments, unit_sum, without_background
-from napari_blurkit.psf.results import GRID, stack_kernels, voxel_size_of
+from napari_blurkit.psf.results import GRID_AXES, stack_kernels, voxel_size_of
 
-_ALL_AXES = f"C{GRID}ZYXS"
+_ALL_AXES = f"C{GRID_AXES}ZYXS"
 """The axes that a PSF may have, in the order in which they are worked on."""
-_AXES_BY_NDIM = {2: "YX", 3: "ZYX", 4: f"{GRID}YX", 5: f"{GRID}ZYX"}
+_AXES_BY_NDIM = {2: "YX", 3: "ZYX", 4: f"{GRID_AXES}YX", 5: f"{GRID_AXES}ZYX"}
 _MOST_VOXELS = 1 << 26
 _LARGEST_RADIUS = 4096
 """In the image's pixels. A resampled PSF that is larger is taken for a mistake of calibration."""
@@ -128,7 +128,7 @@ def _split_montage(montage: xr.DataArray, down: int, across: int) -> xr.DataArra
         raise InputError(f"The PSF is a grid of {down} x {across} kernels, but has been cropped to {montage.shape}.")
     first = montage[:rows, :cols]
     grid = np.asarray(montage).reshape(down, rows, across, cols).swapaxes(1, 2)
-    return xr.DataArray(grid, first.coords, (*GRID, *first.dims))
+    return xr.DataArray(grid, first.coords, (*GRID_AXES, *first.dims))
 
 
 def _z_axis_for(psf: InputArray, image: InputArray) -> str:

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from napari_blurkit._arrays.box import Box, ceil_div
 from napari_blurkit._chunked.planes import as_planes, filter_planes
-from napari_blurkit._core.options import Advanced, Range
+from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
@@ -21,13 +21,12 @@ from napari_blurkit._image.normalization import WHITE, NormalizedTile
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution
 from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.colours import colour_count
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import window_means
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.maps.defocus import radius_of
-from napari_blurkit.maps.perceptual import BLURRED, HALO, SHARP, labels_of
+from napari_blurkit.maps.defocus import tile_defocus_radius
+from napari_blurkit.maps.perceptual import BLURRED, HALO, SHARP, tile_blur_labels
 from napari_blurkit.psf.results import stack_kernels
 
 _LEAST_SIDE = 32
@@ -103,7 +102,7 @@ def selective(
 
 
 def _restore_tile(method: str, levels: int, size: int, strength: float, tile: NormalizedTile) -> Array:
-    labels = labels_of(tile)
+    labels = tile_blur_labels(tile)
     sharp = labels == SHARP
     blurred = labels == BLURRED
     regions = _split_by_level(tile, blurred, levels) if method == "levels" else _split_by_patch(blurred)
@@ -123,7 +122,7 @@ def _restore_tile(method: str, levels: int, size: int, strength: float, tile: No
     colours = colour_count(tile)
     for colour in range(colours):
         pixels = tile.pixels[..., colour]
-        statistics = ImageStatistics.of([pixels], kernels[-1]).doubting(ESTIMATED_PSF_ERROR)
+        statistics = ImageStatistics.of([pixels], kernels[-1]).with_psf_error(ESTIMATED_PSF_ERROR)
         with stage(0.6 + 0.4 * colour / colours, 0.6 + 0.4 * (colour + 1) / colours):
             result[..., colour] += opacity * (solver.restore(operator, pixels, statistics) - pixels)
     return result
@@ -133,7 +132,7 @@ def _split_by_level(tile: NormalizedTile, blurred: Mask, levels: int) -> list[Ma
     """Sort the blurred pixels by the radius of their defocus. The probability of blur is 1 for all of them alike."""
     if not blurred.any():
         return []
-    log_radius = np.log(np.maximum(radius_of(tile, "gaussian"), 1))
+    log_radius = np.log(np.maximum(tile_defocus_radius(tile, "gaussian"), 1))
     low, high = np.percentile(log_radius[blurred], [5, 95])
     count = int(np.clip((high - low) / np.log(_LEAST_LEVEL_RATIO), 1, levels))
     boundaries = np.linspace(low, high, count + 1)[1:-1]

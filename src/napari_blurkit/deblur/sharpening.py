@@ -29,7 +29,7 @@ from napari_blurkit.deblur.sharpness_filters import (
     radial_frequency,
 )
 from napari_blurkit.maps.perceptual import blur_probability
-from napari_blurkit.psf.results import as_kernel
+from napari_blurkit.psf.results import label_kernel
 
 _LEAST_SIDE = 32
 _WINDOW_SIDE = 512
@@ -149,7 +149,7 @@ def sharpen(
     kernel = _kernel_from_gains(gains, radius)
     return Sharpening(
         image=filter_planes(partial(_filter_tile, kernel), planes, depth=radius),
-        kernel=as_kernel(kernel, "YX", planes.source),
+        kernel=label_kernel(kernel, "YX", planes.source),
         profile=_radial_profile(gains),
         sigma=sigma,
         already_sharp=response is None,

@@ -93,11 +93,11 @@ class ImageStatistics:
     def _misfit_variance(self) -> float:
         return (self.misfit * self.gradient_scale) ** 2
 
-    def doubting(self, misfit: float) -> "ImageStatistics":
+    def with_psf_error(self, misfit: float) -> "ImageStatistics":
         """Allow for a PSF that is only an estimate, and errs however few edges there are."""
         return replace(self, misfit=misfit * max(1, _USUAL_GRADIENT_SCALE / self.gradient_scale))
 
-    def recording(self, pixels: Array) -> Observation:
+    def observe(self, pixels: Array) -> Observation:
         """Put a block into grey levels, and weight it by its noise. Holes are filled, and have no weight."""
         values = self.normalization.levels(pixels)
         known = np.isfinite(values)
@@ -116,7 +116,7 @@ class ImageStatistics:
         saturated = pixels >= self.saturation if np.isfinite(self.saturation) else None
         return Observation(values, weights, saturated)
 
-    def in_units(self, levels: Floats, pixels: Array) -> Array:
+    def to_image_units(self, levels: Floats, pixels: Array) -> Array:
         """Convert a restored block back to the image's units. What was not a number in `pixels` stays so."""
         values = levels * np.float32(self.normalization.step) + np.float32(self.normalization.black)
         if pixels.dtype.kind != "f":

@@ -12,7 +12,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.deblur.colours import add_detail
-from napari_blurkit.maps.perceptual import HALO, probability_of
+from napari_blurkit.maps.perceptual import HALO, tile_blur_probability
 
 _LEAST_SIDE = 32
 _NOISE_MARGIN = 2
@@ -66,7 +66,7 @@ def unsharp(
 def _unsharp_tile(amount: float, sigma: float, tile: NormalizedTile) -> Array:
     gain = amount * _signal_share(tile, sigma)
     # It rises from nothing where blur is as likely as not, to all where it is certain.
-    gain = gain * np.clip(2 * probability_of(tile) - 1, 0, 1)
+    gain = gain * np.clip(2 * tile_blur_probability(tile) - 1, 0, 1)
     return add_detail(tile, lambda plane: gain * _difference_of_gaussians(plane, sigma))
 
 

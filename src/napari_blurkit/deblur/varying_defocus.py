@@ -16,12 +16,12 @@ from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Given, Pixelwise, Range
+from napari_blurkit._core.options import Given, Pixelwise, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image import kernels
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_index
-from napari_blurkit.deblur.deconvolution import PLANE_HALO_MARGIN, Strength
+from napari_blurkit.deblur.deconvolution import PLANE_HALO_MARGIN
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.defocus import defocus_radius
@@ -142,7 +142,7 @@ def _measure(bank_radii: Array, bank: Array, blocks: Sequence[Block]) -> ImageSt
     """Measure the image as if its median kernel had blurred all of it."""
     indices = np.concatenate([_bank_index(bank_radii, block).ravel()[::7] for block in blocks])
     median_kernel = bank[round(np.median(indices))]
-    return ImageStatistics.of([block.pixels for block in blocks], median_kernel).doubting(_MAP_MISFIT)
+    return ImageStatistics.of([block.pixels for block in blocks], median_kernel).with_psf_error(_MAP_MISFIT)
 
 
 def _restore_block(bank_radii: Array, bank: Array, strength: float, block: Block, statistics: ImageStatistics) -> Array:

@@ -17,11 +17,11 @@ from napari_blurkit._chunked.tiling import is_mosaic, sample_boxes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.homographies import unbin_motion
 from napari_blurkit._image.inpainting import shepard_means
-from napari_blurkit._register.dust import find_dust, standardised
+from napari_blurkit._register.dust import find_dust, standardize
 from napari_blurkit._register.pairs import LEAST_SIDE, Pyramid, register_pair, screen_pair
 from napari_blurkit._register.series import Drift, Link, Links, accumulate_steps, fit_steps, reference_slice
-from napari_blurkit._register.similarity import unbin_motion
 from napari_blurkit._register.verdict import Verdict, classify_motion
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.thumbnails import binning_factor
@@ -134,7 +134,7 @@ def _normalised(pixels: Array) -> Floats:
         if 0 < deviation < np.inf:
             return np.asarray(cv2.addWeighted(pixels, 1 / deviation, pixels, 0, -mean / deviation))
     with np.errstate(over="ignore", invalid="ignore"):
-        view = standardised(pixels)
+        view = standardize(pixels)
     view[~np.isfinite(pixels)] = np.nan
     return view
 

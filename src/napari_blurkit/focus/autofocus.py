@@ -13,9 +13,9 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Numbers
-from napari_blurkit.metrics.gradient import GRADIENT
-from napari_blurkit.metrics.noise import SIGMA
-from napari_blurkit.metrics.score import scores_of
+from napari_blurkit.metrics.gradient import GRADIENT_ENERGY
+from napari_blurkit.metrics.noise import NOISE_SIGMA
+from napari_blurkit.metrics.score import compute_scores
 
 SLICE = "slice"
 """The coordinate that says which slices of a stack were kept."""
@@ -106,9 +106,9 @@ def _focus_curves(stack: object, axes: str | None) -> tuple[Stack, str, Array]:
 
     A curve that varies no more than noise does is 0.
     """
-    planes = as_planes(stack, axes, GRADIENT.least, leading="Z")
+    planes = as_planes(stack, axes, GRADIENT_ENERGY.min_side, leading="Z")
     z = stack_axis(planes.source.axes, planes.source.array.shape, "Z")
-    scores = np.nan_to_num(scores_of(planes, [GRADIENT, SIGMA]))
+    scores = np.nan_to_num(compute_scores(planes, [GRADIENT_ENERGY, NOISE_SIGMA]))
     curves, sigmas = np.moveaxis(scores, 1 + planes.mapped.index(z), -1)
     noise_variance = np.median(sigmas, -1, keepdims=True) ** 2
     by_chance = _BY_CHANCE * noise_variance / np.sqrt(planes.plane.area)

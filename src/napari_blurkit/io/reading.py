@@ -94,7 +94,7 @@ def series_names(path: PathOrStr | Sequence[PathOrStr]) -> list[str]:
 
 def open_series(path: PathOrStr | Sequence[PathOrStr]) -> list[Series]:
     """Describe every image at `path`."""
-    paths = absolute(path)
+    paths = absolute_paths(path)
     if not paths:
         raise InputError("The list of files is empty.")
     for file in paths:
@@ -114,12 +114,12 @@ def open_series(path: PathOrStr | Sequence[PathOrStr]) -> list[Series]:
 
 def with_source(series: Series, path: PathOrStr | Sequence[PathOrStr]) -> xr.DataArray:
     """Return a series as an array whose attrs say where it was read from."""
-    paths = [str(file) for file in absolute(path)]
+    paths = [str(file) for file in absolute_paths(path)]
     source = paths[0] if len(paths) == 1 else paths
     return series.to_xarray().assign_attrs({SOURCE: source})
 
 
-def absolute(path: PathOrStr | Sequence[PathOrStr]) -> list[Path]:
+def absolute_paths(path: PathOrStr | Sequence[PathOrStr]) -> list[Path]:
     """Make paths absolute, since the pixels are read later, perhaps from another folder or machine."""
     paths = [path] if isinstance(path, str | PathLike) else path
     return [Path(file).expanduser().absolute() for file in paths]

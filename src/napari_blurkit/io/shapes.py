@@ -11,10 +11,10 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit.io.sheet import Sheet
 
 # What each column may be called, in lower case.
-TRACK = ("track_id", "track id", "track", "id", "particle")
-TIME = ("t", "time", "frame")
-ROW = ("y", "row")
-COLUMN = ("x", "column")
+TRACK_NAMES = ("track_id", "track id", "track", "id", "particle")
+TIME_NAMES = ("t", "time", "frame")
+ROW_NAMES = ("y", "row")
+COLUMN_NAMES = ("x", "column")
 
 
 def read_shapes(path: Path) -> list[Array]:
@@ -43,11 +43,11 @@ def read_points(path: Path) -> Array:
 def read_tracks(path: Path) -> Array:
     """Return each vertex's (track, time, row, column). Without a column of tracks, all are one track."""
     sheet = Sheet.read(path)
-    time_column = _find_column(sheet, TIME)
+    time_column = _find_column(sheet, TIME_NAMES)
     if time_column is None:
         raise FileError(f"{path} holds no tracks. It needs the columns track_id, t, y and x, and has {sheet.header}.")
     times = sheet.numbers(time_column)
-    track_column = _find_column(sheet, TRACK)
+    track_column = _find_column(sheet, TRACK_NAMES)
     track_ids = np.zeros_like(times) if track_column is None else sheet.numbers(track_column)
     return np.column_stack([track_ids, times, _coordinates(sheet)])
 
@@ -68,7 +68,7 @@ def _coordinates(sheet: Sheet) -> Array:
     """Return the (row, column) on each line: napari's last two axes, or else the columns that are named so."""
     names = _column_names(sheet)
     napari_axes = sorted(name for name in names if name.startswith("axis-"))
-    candidates = [tuple(napari_axes[-2:]), *zip(ROW, COLUMN, strict=True)]
+    candidates = [tuple(napari_axes[-2:]), *zip(ROW_NAMES, COLUMN_NAMES, strict=True)]
     for pair in candidates:
         if len(pair) == 2 and set(pair).issubset(names):
             return np.column_stack([sheet.numbers(names.index(name)) for name in pair])

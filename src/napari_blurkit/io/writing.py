@@ -19,7 +19,7 @@ from napari_blurkit.io.atomic import draft_of, move_into_place
 from napari_blurkit.io.errors import explain_write_errors
 from napari_blurkit.io.folder import list_images
 from napari_blurkit.io.formats import find_image_writer, is_plain_folder
-from napari_blurkit.io.reading import PathOrStr, absolute
+from napari_blurkit.io.reading import PathOrStr, absolute_paths
 from napari_blurkit.io.series import files_read_by
 from napari_blurkit.io.table import table_writer
 
@@ -79,13 +79,13 @@ def write_all(
 
     Neither the files that they are made from nor those in `also_read` are ever replaced.
     """
-    paths = [path.resolve() for path in absolute([path for path, _ in outputs])]
+    paths = [path.resolve() for path in absolute_paths([path for path, _ in outputs])]
     if len(set(paths)) < len(paths):
         raise InputError(f"Two results cannot share one file: {', '.join(map(str, paths))}.")
     contents = [_prepare(content, axes) for _, content in outputs]
     writers = [_find_writer(path, content) for path, content in zip(paths, contents, strict=True)]
     inputs = {file.resolve() for content in contents for file in _input_files(content)}
-    inputs |= {path.resolve() for path in absolute(also_read) if not is_plain_folder(path)}
+    inputs |= {path.resolve() for path in absolute_paths(also_read) if not is_plain_folder(path)}
     for path in paths:
         _check_destination(path, inputs, overwrite)
 
@@ -138,7 +138,7 @@ def _find_writer(path: Path, content: _Content) -> _Writer:
 def _input_files(content: _Content) -> list[Path]:
     """List the files that an image or a table was made from: those that its attrs name, and those still to be read."""
     source = content.attrs.get(SOURCE)
-    named_paths = set(absolute(source)) if isinstance(source, str | list) else set()
+    named_paths = set(absolute_paths(source)) if isinstance(source, str | list) else set()
     read_paths = set(files_read_by(content.data)) if isinstance(content, xr.DataArray) else set()
     files = []
     for path in named_paths | read_paths:

@@ -89,10 +89,10 @@ def defocus_radius(
     return cast("A", map_planes(on_tile, planes, depth=depth, units="px"))
 
 
-def radius_of(picture: NormalizedTile, model: str) -> Floats:
+def tile_defocus_radius(tile: NormalizedTile, model: str) -> Floats:
     """Return one tile's `defocus_radius`, with the smallest window."""
     radii, likelihood = _model_family(model, float(_MIN_CELL_SIDE))
-    return estimate_radius(radii, likelihood, picture)
+    return estimate_radius(radii, likelihood, tile)
 
 
 @lru_cache(8)

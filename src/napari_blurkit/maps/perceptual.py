@@ -213,14 +213,14 @@ def blur_labels(
     return _map_image(on_grid, image, binning, display_range, axes, np.uint8)
 
 
-def probability_of(picture: NormalizedTile) -> Floats:
+def tile_blur_probability(tile: NormalizedTile) -> Floats:
     """Return one tile's `blur_probability`, on the defaults."""
-    return _probability_map("combined", CellGrid(picture))
+    return _probability_map("combined", CellGrid(tile))
 
 
-def labels_of(picture: NormalizedTile) -> Array:
+def tile_blur_labels(tile: NormalizedTile) -> Array:
     """Return one tile's `blur_labels`, on the defaults."""
-    return _label_map("combined", 0.5, CellGrid(picture))
+    return _label_map("combined", 0.5, CellGrid(tile))
 
 
 def _map_image(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Mask, Numbers
 from napari_blurkit._image.normalization import NormalizedTile
-from napari_blurkit.metrics.score import Score, blocks_of, divide_or_zero, known_blocks
+from napari_blurkit.metrics.score import Score, divide_or_zero, known_blocks, view_as_blocks
 
 PATCH = 8
 """The side of a patch, in pixels, as in the thesis."""
@@ -70,12 +70,12 @@ def content_q(image: ArrayLike, *, pro: bool = False, axes: str | None = None) -
 
 def content_score(pro: bool) -> Score:
     """Make the score of `content_q`."""
-    return Score(partial(_content_sums, pro), least=PATCH)
+    return Score(partial(_content_sums, pro), min_side=PATCH)
 
 
 def patch_content(grey: Array, pro: bool) -> tuple[Array, Mask]:
     """Return each 8 x 8 patch's Q or Qpro, and whether it has more structure than noise could give it."""
-    s1, s2 = _singular_values(blocks_of(grey, PATCH), pro)
+    s1, s2 = _singular_values(view_as_blocks(grey, PATCH), pro)
     coherence = divide_or_zero(s1 - s2, s1 + s2)
     threshold = _QPRO_THRESHOLD if pro else _Q_THRESHOLD
     return s1 * coherence, coherence >= threshold

@@ -13,7 +13,7 @@ from napari_blurkit._core.typing import Array, Floats, Mask, Numbers
 from napari_blurkit._image.jit import jit
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
 from napari_blurkit.metrics.just_noticeable import FOVEA, just_noticeable_width
-from napari_blurkit.metrics.score import Score, blocks_of
+from napari_blurkit.metrics.score import Score, view_as_blocks
 
 _MIN_EDGE_SHARE = 0.002
 """A block counts if more than this share of its pixels are edges."""
@@ -76,11 +76,11 @@ def _count_sharp_edges(tile: NormalizedTile) -> tuple[float, float]:
         return 0, 0
     grey = np.rint(tile.grey)
     widths = _edge_widths(grey, _sobel_edges(grey) & tile.known)
-    widths = blocks_of(widths, FOVEA)
+    widths = view_as_blocks(widths, FOVEA)
 
-    edge_share = blocks_of(_canny_edges(grey), FOVEA).mean((2, 3), keepdims=True)
+    edge_share = view_as_blocks(_canny_edges(grey), FOVEA).mean((2, 3), keepdims=True)
     is_measured = (edge_share > _MIN_EDGE_SHARE) & (widths > 0)
-    contrast = np.ptp(blocks_of(grey, FOVEA), (2, 3), keepdims=True)
+    contrast = np.ptp(view_as_blocks(grey, FOVEA), (2, 3), keepdims=True)
     is_sharp = widths <= just_noticeable_width(contrast)
     return (is_measured & is_sharp).sum(), is_measured.sum()
 
@@ -141,4 +141,4 @@ def _edge_widths(grey: Floats, edges: Mask) -> Array:
     return widths
 
 
-CPBD = Score(_count_sharp_edges, least=FOVEA)
+CPBD = Score(_count_sharp_edges, min_side=FOVEA)

@@ -49,7 +49,7 @@ def gradient_energy(image: ArrayLike, *, axes: str | None = None) -> Numbers:
     >>> round(bk.metrics.gradient_energy(3 * rows + 4 * cols))
     25
     """
-    return GRADIENT.of(image, axes)
+    return GRADIENT_ENERGY.of(image, axes)
 
 
 def _energy_sums(tile: NormalizedTile) -> tuple[float, float]:
@@ -69,4 +69,4 @@ def _filtered_energy(grey: Floats, kernel_x: Array, kernel_y: Array, mask: Array
     return cv2.norm(filtered[_INTERIOR], cv2.NORM_L2SQR, mask)
 
 
-GRADIENT = Score(_energy_sums)
+GRADIENT_ENERGY = Score(_energy_sums)

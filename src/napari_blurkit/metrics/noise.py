@@ -21,10 +21,10 @@ from napari_blurkit.metrics.just_noticeable import just_noticeable_difference
 from napari_blurkit.metrics.score import (
     Score,
     block_means,
+    compute_scores,
     divide_or_zero,
     known_blocks,
     pair_with_reference,
-    scores_of,
 )
 
 _BLOCK = 8
@@ -75,7 +75,7 @@ def noise_sigma(
     >>> round(bk.metrics.noise_sigma(noisy))
     10
     """
-    score = SIGMA if method == "blocks" else HISTOGRAM_SIGMA
+    score = NOISE_SIGMA if method == "blocks" else HISTOGRAM_SIGMA
     return score.of(image, axes)
 
 
@@ -128,7 +128,7 @@ def noisiness(
     if reference is None:
         return NR_PWN.of(image, axes, display_range)
     planes = as_planes(image, axes, _BLOCK)
-    (values,) = scores_of(pair_with_reference(planes, reference), [FR_PWN], display_range)
+    (values,) = compute_scores(pair_with_reference(planes, reference), [FR_PWN], display_range)
     return planes.wrap_numbers(values)
 
 
@@ -171,6 +171,6 @@ def _power_mean(total: Array, count: Array) -> Array:
     return divide_or_zero(total, count) ** (1 / _ALPHA)
 
 
-SIGMA = Score(_sigma_sums)
+NOISE_SIGMA = Score(_sigma_sums)
 NR_PWN = Score(_no_reference_sums, _power_mean)
 FR_PWN = Score(_full_reference_sums, _power_mean)

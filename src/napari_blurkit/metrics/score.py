@@ -29,28 +29,28 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
 class Score:
     """A measure that gives one number for a plane."""
 
-    tally: TileSums
+    tile_sums: TileSums
     """Computes two sums over a tile, which may be of any size. They are often a total and a count."""
-    finish: Callable[[Array, Array], Array] = divide_or_zero
+    from_sums: Callable[[Array, Array], Array] = divide_or_zero
     """Turns those sums, added over a plane's tiles, into the score."""
-    least: int = 8
+    min_side: int = 8
     """The shortest side of a plane that it makes sense for, in pixels."""
 
     def of(self, image: ArrayLike, axes: str | None, display_range: DisplayRange = None) -> Numbers:
         """Score each plane of a caller's image."""
-        planes = as_planes(image, axes, self.least)
-        (values,) = scores_of(planes, [self], display_range)
+        planes = as_planes(image, axes, self.min_side)
+        (values,) = compute_scores(planes, [self], display_range)
         return planes.wrap_numbers(values)
 
 
-def scores_of(planes: Stack, scores: Sequence[Score], display_range: DisplayRange = None) -> list[Array]:
+def compute_scores(planes: Stack, scores: Sequence[Score], display_range: DisplayRange = None) -> list[Array]:
     """Compute all `scores` in one reading of each plane. A plane that is all NaN scores NaN."""
-    on_tile = partial(_all_tile_sums, [score.tally for score in scores])
+    on_tile = partial(_all_tile_sums, [score.tile_sums for score in scores])
     totals = sum_over_tiles(on_tile, planes, display_range)
     has_pixels = totals[..., 0] > 0
     results = []
     for n, score in enumerate(scores):
-        values = score.finish(totals[..., 2 * n + 1], totals[..., 2 * n + 2])
+        values = score.from_sums(totals[..., 2 * n + 1], totals[..., 2 * n + 2])
         results.append(np.where(has_pixels, values, np.nan))
     return results
 
@@ -101,7 +101,7 @@ def _lazy_brightness(data: da.Array) -> da.Array:
     return grey
 
 
-def blocks_of(plane: Array, side: int) -> Array:
+def view_as_blocks(plane: Array, side: int) -> Array:
     """View a plane as (rows, columns, side, side), leaving out what does not fill a block."""
     rows = plane.shape[0] // side
     cols = plane.shape[1] // side
@@ -110,11 +110,11 @@ def blocks_of(plane: Array, side: int) -> Array:
 
 
 def block_means(plane: Array, side: int) -> Array:
-    """Average each of the `blocks_of` a plane."""
-    means: Array = blocks_of(plane, side).mean((2, 3))
+    """Average each of the `view_as_blocks` a plane."""
+    means: Array = view_as_blocks(plane, side).mean((2, 3))
     return means
 
 
 def known_blocks(tile: NormalizedTile, side: int) -> Mask:
-    """Mark those of the `blocks_of` a tile that have no NaN."""
-    return np.asarray(blocks_of(tile.known, side).all((2, 3)))
+    """Mark those of the `view_as_blocks` a tile that have no NaN."""
+    return np.asarray(view_as_blocks(tile.known, side).all((2, 3)))

@@ -20,11 +20,11 @@ from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit._image.normalization import DisplayRange
 from napari_blurkit.metrics.content import content_score
 from napari_blurkit.metrics.edge_width import CPBD
-from napari_blurkit.metrics.gradient import GRADIENT
+from napari_blurkit.metrics.gradient import GRADIENT_ENERGY
 from napari_blurkit.metrics.gradient_histogram import HISTOGRAM_SIGMA
-from napari_blurkit.metrics.noise import FR_PWN, NR_PWN, SIGMA
+from napari_blurkit.metrics.noise import FR_PWN, NOISE_SIGMA, NR_PWN
 from napari_blurkit.metrics.phase import phase_coherence_score, sharpness_index_score
-from napari_blurkit.metrics.score import Score, pair_with_reference, scores_of
+from napari_blurkit.metrics.score import Score, compute_scores, pair_with_reference
 
 Measure = Literal[
     "sharpness_index",
@@ -43,12 +43,12 @@ _SCORES: dict[str, Score] = {
     "sharpness_index": sharpness_index_score(exact=False),
     "sharpness_index_exact": sharpness_index_score(exact=True),
     "phase_coherence": phase_coherence_score(),
-    "gradient_energy": GRADIENT,
+    "gradient_energy": GRADIENT_ENERGY,
     "content_q": content_score(pro=False),
     "content_qpro": content_score(pro=True),
     "cpbd": CPBD,
     "noisiness": NR_PWN,
-    "noise_sigma": SIGMA,
+    "noise_sigma": NOISE_SIGMA,
     "noise_sigma_histogram": HISTOGRAM_SIGMA,
 }
 
@@ -114,7 +114,7 @@ def measure(
     scores = {name: _SCORES[name] for name in names}
     if not scores and reference is None:
         raise InputError("No measure is chosen. Choose at least one in measures=.")
-    min_side = max(score.least for score in [*scores.values(), FR_PWN])
+    min_side = max(score.min_side for score in [*scores.values(), FR_PWN])
     planes = as_planes(image, axes, min_side)
 
     groups: list[_ScoreGroup] = []
@@ -158,7 +158,7 @@ def _measure_region(groups: list[_ScoreGroup], region: Region, display_range: Di
     for n, (planes, scores) in enumerate(groups):
         inside = planes.with_data(region.cut(planes.data))
         with stage(n / len(groups), (n + 1) / len(groups)):
-            values = scores_of(inside, list(scores.values()), display_range)
+            values = compute_scores(inside, list(scores.values()), display_range)
         columns.update(zip(scores, values, strict=True))
     return columns
 

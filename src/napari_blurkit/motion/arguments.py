@@ -11,7 +11,7 @@ from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.shapes import COLUMN, ROW
+from napari_blurkit.io.shapes import COLUMN_NAMES, ROW_NAMES
 from napari_blurkit.io.sheet import Sheet
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ def select_columns(table: object, *columns: tuple[str, ...]) -> object:
 
 def as_points(value: object, name: str) -> Array:
     """Return (point, 2) rows and columns. Coordinates on other axes, which come first, are dropped."""
-    points = np.atleast_2d(as_finite_array(select_columns(value, ROW, COLUMN), name))
+    points = np.atleast_2d(as_finite_array(select_columns(value, ROW_NAMES, COLUMN_NAMES), name))
     if points.ndim != 2 or points.shape[1] < 2:
         raise InputError(f"{name} must be (row, column) points, but have the shape {points.shape}.")
     return points[:, -2:]

@@ -23,7 +23,7 @@ from napari_blurkit.deblur.deconvolution import with_iteration_count
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.path import MAX_OFFSET, Path
-from napari_blurkit.psf.results import GRID, as_kernel
+from napari_blurkit.psf.results import GRID_AXES, label_kernel
 
 R = TypeVar("R")
 
@@ -94,7 +94,7 @@ class Blur(PerPlane[Path]):
         blur._extent = min(max(path.reach(blur.plane)), MAX_OFFSET)
         return blur
 
-    def undone(self, method: Method, misfit: float | None = None, exact: bool = False) -> Any:
+    def deconvolve(self, method: Method, misfit: float | None = None, exact: bool = False) -> Any:
         """Deconvolve the image, and return the kind of array that came in."""
         self.compute_if_persisted()
         halo = self._extent + SOLVER_MARGIN
@@ -109,7 +109,7 @@ class Blur(PerPlane[Path]):
         """Return the middle plane's kernels at the centres of equal cells."""
         path = self.middle
         kernels = path.kernels(self._cell_centres(), path.reach(self.plane))
-        psfs: Kernel = as_kernel(kernels.clip(0), f"{GRID}YX", self.source)
+        psfs: Kernel = label_kernel(kernels.clip(0), f"{GRID_AXES}YX", self.source)
         return psfs
 
     def traces(self) -> pd.DataFrame | None:
@@ -191,7 +191,7 @@ def measure_statistics(samples: Sequence[Array], path: Path, plane: Box, misfit:
     typical_kernel = sorted(kernels, key=streak_length)[1]
     statistics = ImageStatistics.of(samples, typical_kernel)
     statistics = replace(statistics, softness=min(statistics.softness, _MAX_SOFTNESS))
-    return statistics if misfit is None else statistics.doubting(misfit)
+    return statistics if misfit is None else statistics.with_psf_error(misfit)
 
 
 def streak_length(kernel: Array) -> float:

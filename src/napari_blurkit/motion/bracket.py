@@ -15,11 +15,11 @@ import pandas as pd
 from napari_blurkit._chunked.analysis import LazyAnalysis, analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.options import Strength
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.arguments import as_finite_array
 from napari_blurkit.motion.merging import Exposure, checked_kernel_side, is_blank, merge, read_exposures
 from napari_blurkit.motion.response import SATURATION_SHARE, Response, tone_map

@@ -19,7 +19,7 @@ from napari_blurkit._image.homographies import unit_vector
 from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._inverse.operator import frequencies, mean_power
 
-SHORTEST = 4.0
+MIN_LENGTH = 4.0
 """The shortest blur that is looked for, in pixels."""
 
 _MIN_WINDOW_SIDE = 256
@@ -60,7 +60,7 @@ class Match:
         return self.score > _MIN_SCORE
 
 
-def best_line(
+def match_linear_blur(
     unit: Floats, lengths: Array, gain: Callable[..., Array], near: float | None = None, shallowest: float = _MIN_DEPTH
 ) -> Match:
     """Find the length and the angle of a blur. A smooth scene, whose fine detail is only noise, is tried again binned.
@@ -84,7 +84,7 @@ def best_line(
         return cepstrum.best(powers, near)
 
     match = match_lengths(Cepstrum(unit, lengths[-1], shallowest), lengths)
-    long_enough = np.flatnonzero(lengths >= 3 * SHORTEST)
+    long_enough = np.flatnonzero(lengths >= 3 * MIN_LENGTH)
     if match.is_significant or not long_enough.size or min(unit.shape) < _MIN_SIDE_TO_BIN:
         return match
 
@@ -100,7 +100,10 @@ class Cepstrum:
     """The transform of an image's log spectrum, by angle and distance from its origin."""
 
     def __init__(self, unit: Floats, longest: float, shallowest: float = _MIN_DEPTH) -> None:
-        """Analyse a plane from about 0 to 1, for blurs up to `longest` pixels. `shallowest` is as in `best_line`."""
+        """Analyse a plane from about 0 to 1, for blurs up to `longest` pixels.
+
+        `shallowest` is as in `match_linear_blur`.
+        """
         window_side = max(_MIN_WINDOW_SIDE, fft.next_fast_len(int(3 * longest)))
         window = tuple(min(side, window_side) for side in unit.shape)
         max_distance = min(1.1 * longest + 2, max(window) / 2)

@@ -11,10 +11,10 @@ from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import shutter_times, translation_matrices
-from napari_blurkit._register.dust import standardised
+from napari_blurkit._register.dust import standardize
 from napari_blurkit.deblur.sampling import read_brightness
 from napari_blurkit.motion.blur import Place
-from napari_blurkit.motion.path import POSES
+from napari_blurkit.motion.path import POSE_COUNT
 
 _MIN_FRAMES_PER_EXPOSURE = 3
 
@@ -65,13 +65,13 @@ class FastVideo:
         frames = slice(start, start + self.frames_per_exposure)
         index = tuple(frames if axis == self.time_axis else slice(None) for axis in self.planes.mapped)
         exposure = self.planes.with_data(self.planes.data[index])
-        greys = standardised(read_brightness(exposure, exposure.plane, self.time_axis, place))
+        greys = standardize(read_brightness(exposure, exposure.plane, self.time_axis, place))
         if not greys.any():
             raise InputError("The fast frames are blank.")
         return list(greys)
 
 
-def interpolate_in_time(samples: Array, count: int = POSES) -> Array:
+def interpolate_in_time(samples: Array, count: int = POSE_COUNT) -> Array:
     """Resample a value for each fast frame at `count` even times over the whole exposure, by a cubic spline."""
     spline = interpolate.CubicSpline(shutter_times(len(samples)), samples, bc_type="natural")
     resampled: Array = spline(shutter_times(count))

@@ -15,16 +15,16 @@ from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.options import Strength
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.homographies import translation_matrices
 from napari_blurkit._image.kernels import unit_sum
 from napari_blurkit._register.flow import invert_flow
-from napari_blurkit._register.rigid import bandpass, refine_motion, search_shift, warp_affine
+from napari_blurkit._register.rigid import bandpass, refine_motion, search_shift
 from napari_blurkit._register.spline import SplineFlow
-from napari_blurkit._register.warp import to_opencv_matrix
-from napari_blurkit.deblur.deconvolution import Strength
+from napari_blurkit._register.warp import to_opencv_matrix, warp_affine
 from napari_blurkit.deblur.kernel_estimation import refine_kernel
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
@@ -110,7 +110,7 @@ def deblur_hybrid(
             f"The fast frames, of {video.shape} pixels, have other proportions than the image. Crop them to its view."
         )
     blur = Blur(planes.source, partial(_estimate_path, planes, video, motion, refine))
-    return Deblurred(blur, blur.undone(Method(strength=strength), MEASURED_PATH_ERROR))
+    return Deblurred(blur, blur.deconvolve(Method(strength=strength), MEASURED_PATH_ERROR))
 
 
 def _estimate_path(planes: Stack, video: FastVideo, model: str, refine: bool, place: Place) -> Path:

@@ -6,15 +6,14 @@ import numpy as np
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Given, Range, Unset
+from napari_blurkit._core.options import Advanced, Given, Range, Strength, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import centre_of, rotation_matrices, shutter_times
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.motion.arguments import Table, as_finite_array, as_matrices, as_points, required
 from napari_blurkit.motion.blur import Blur, Deblurred, Solver
-from napari_blurkit.motion.path import POSES, Poses
+from napari_blurkit.motion.path import POSE_COUNT, Poses
 
 _MAX_CONDITION_NUMBER = 1e6
 """A homography with a larger one counts as singular."""
@@ -86,8 +85,8 @@ def deblur_path(
     >>> print((restored - sharp).std() < 0.5 * (blurred - sharp).std())
     True
     """
-    blur = along_path(as_input(image, axes, "I"), homographies, weights)
-    return cast("A", blur.undone(Method(method, strength, iterations, prior), exact=exact))
+    blur = blur_from_homographies(as_input(image, axes, "I"), homographies, weights)
+    return cast("A", blur.deconvolve(Method(method, strength, iterations, prior), exact=exact))
 
 
 @capability
@@ -149,13 +148,13 @@ def deblur_spin(
         fixed_point = centre_of([source.array.sizes[axis] for axis in "YX"])
     else:
         fixed_point = as_points(centre, "centre")[-1]
-    times = shutter_times(POSES)
+    times = shutter_times(POSE_COUNT)
     homographies = rotation_matrices(angle * times, fixed_point, zoom**times)
     blur = Blur.fixed(source, Poses.of(homographies))
-    return Deblurred(blur, blur.undone(Method(method, strength)))
+    return Deblurred(blur, blur.deconvolve(Method(method, strength)))
 
 
-def along_path(source: InputArray, homographies: object, weights: object) -> Blur:
+def blur_from_homographies(source: InputArray, homographies: object, weights: object) -> Blur:
     """Check a user's poses and their weights, and give them to all planes of an image."""
     matrices = as_matrices(required(homographies, "homographies", "Choose their file."), "homographies", 3)
     count = len(matrices)

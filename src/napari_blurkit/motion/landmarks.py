@@ -11,16 +11,15 @@ from skimage import transform
 
 from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Given
+from napari_blurkit._core.options import Given, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import shutter_times, translation_matrices
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.io.shapes import COLUMN, ROW, TIME, TRACK
+from napari_blurkit.io.shapes import COLUMN_NAMES, ROW_NAMES, TIME_NAMES, TRACK_NAMES
 from napari_blurkit.motion.arguments import as_finite_array, as_points, required, select_columns
 from napari_blurkit.motion.blur import MEASURED_PATH_ERROR, Blur, Deblurred, Solver
-from napari_blurkit.motion.path import POSES, Poses
+from napari_blurkit.motion.path import POSE_COUNT, Poses
 
 _MAX_LOG_EIGENVALUE = 1.5
 """A homography that turns by more radians than this, or stretches by more than e to this power, is a mistake."""
@@ -82,7 +81,7 @@ def deblur_points(
     model = "projective" if len(starts) >= 4 else "similarity"
     path = _steady_path(_fit_homography(starts, ends, model))
     blur = Blur.fixed(as_input(image, axes, "I"), path)
-    return Deblurred(blur, blur.undone(Method(method, strength), MEASURED_PATH_ERROR))
+    return Deblurred(blur, blur.deconvolve(Method(method, strength), MEASURED_PATH_ERROR))
 
 
 @capability
@@ -131,7 +130,9 @@ def deblur_tracks(
     >>> print((result.image - sharp).std() < (blurred - sharp).std())
     True
     """
-    table = select_columns(required(tracks, "tracks", "Choose a Tracks layer."), TRACK, TIME, ROW, COLUMN)
+    table = select_columns(
+        required(tracks, "tracks", "Choose a Tracks layer."), TRACK_NAMES, TIME_NAMES, ROW_NAMES, COLUMN_NAMES
+    )
     tracks = as_finite_array(table, "tracks")
     if tracks.ndim != 2 or tracks.shape[1] < 4:
         raise InputError(f"tracks must be rows of (track, time, row, column), but have the shape {tracks.shape}.")
@@ -139,7 +140,7 @@ def deblur_tracks(
     mean_positions = positions.mean(axis=0)
     homographies = np.array([_fit_homography(mean_positions, marks, "similarity") for marks in positions])
     blur = Blur.fixed(as_input(image, axes, "I"), Poses.of(homographies))
-    return Deblurred(blur, blur.undone(Method(method, strength), MEASURED_PATH_ERROR))
+    return Deblurred(blur, blur.deconvolve(Method(method, strength), MEASURED_PATH_ERROR))
 
 
 def _steady_path(homography: Array) -> Poses:
@@ -149,14 +150,14 @@ def _steady_path(homography: Array) -> Poses:
     if (eigenvalues.real <= 0).any() or np.abs(np.log(eigenvalues)).max() > _MAX_LOG_EIGENVALUE:
         raise InputError("No steady motion leads from these starts to these ends. Click each start, and then its end.")
     logarithm = np.real(linalg.logm(homography))
-    times = shutter_times(POSES).reshape(-1, 1, 1)
+    times = shutter_times(POSE_COUNT).reshape(-1, 1, 1)
     return Poses.of(linalg.expm(logarithm * times))
 
 
 def _interpolate_tracks(tracks: Array) -> Array:
     """Return (pose, mark, 2) positions at even times, for the marks that were tracked through the whole exposure."""
     start, stop = tracks[:, 1].min(), tracks[:, 1].max()
-    pose_times = start + (shutter_times(POSES) + 0.5) * (stop - start)
+    pose_times = start + (shutter_times(POSE_COUNT) + 0.5) * (stop - start)
     positions = []
     for track_id in np.unique(tracks[:, 0]):
         track = tracks[tracks[:, 0] == track_id]

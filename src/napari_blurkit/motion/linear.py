@@ -13,22 +13,21 @@ from napari_blurkit._arrays.tables import table_of
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Given, Range, Unset
+from napari_blurkit._core.options import Given, Range, Strength, Unset
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Numbers
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
 from napari_blurkit.motion.blur import Blur, Deblurred, Place, Solver
-from napari_blurkit.motion.cepstrum import SHORTEST, best_line
+from napari_blurkit.motion.cepstrum import MIN_LENGTH, match_linear_blur
 from napari_blurkit.motion.path import Poses
 from napari_blurkit.psf.results import voxel_size_of
 
 Length = Annotated[float | None, Range(0, 390)]
 Angle = Annotated[float | None, Range(-360, 360)]
 
-LEAST_SIDE = 32
+MIN_SIDE = 32
 """Of a plane in which a streak can be measured, in pixels."""
 _MAX_LENGTH = 170
 _LENGTH_STEP = 0.2
@@ -114,10 +113,10 @@ def estimate_linear(
     >>> round(streak.length), round(streak.angle)
     (15, 90)
     """
-    planes = as_planes(image, axes, LEAST_SIDE)
+    planes = as_planes(image, axes, MIN_SIDE)
     source = planes.source
     mapped = planes.mapped.replace("C", "")
-    lengths, angles, scores = _measure_planes(planes, estimation_box(planes, shapes, LEAST_SIDE), mapped)
+    lengths, angles, scores = _measure_planes(planes, estimation_box(planes, shapes, MIN_SIDE), mapped)
 
     columns = {"length (px)": lengths, "angle (°)": angles, "score": scores}
     speed = None
@@ -190,13 +189,13 @@ def deblur_linear(
     >>> print((result.image - sharp).std() < 0.5 * (blurred - sharp).std())
     True
     """
-    planes = as_planes(image, axes, LEAST_SIDE)
+    planes = as_planes(image, axes, MIN_SIDE)
     if length is not None and angle is not None:
         blur = Blur.fixed(planes.source, Poses.straight(length, angle))
     else:
-        box = estimation_box(planes, shapes, LEAST_SIDE)
+        box = estimation_box(planes, shapes, MIN_SIDE)
         blur = Blur(planes.source, partial(_estimate_path, planes, box, length, angle))
-    return Deblurred(blur, blur.undone(Method(method, strength)))
+    return Deblurred(blur, blur.deconvolve(Method(method, strength)))
 
 
 class StreakFit(NamedTuple):
@@ -212,14 +211,14 @@ def fit_streak(
 ) -> StreakFit:
     """Measure a streak of up to `max_share` of the plane's longer side. A length or an angle that is given is kept."""
     if length is None:
-        lengths = np.arange(SHORTEST, min(max_share * max(grey.shape), _MAX_LENGTH), _LENGTH_STEP)
-    elif SHORTEST <= length <= max(grey.shape) / 2:
+        lengths = np.arange(MIN_LENGTH, min(max_share * max(grey.shape), _MAX_LENGTH), _LENGTH_STEP)
+    elif MIN_LENGTH <= length <= max(grey.shape) / 2:
         lengths = np.array([length])
     else:
         raise InputError(
             f"The angle of a streak of {length:g} px cannot be measured in {grey.shape} pixels. Give angle= too."
         )
-    match = best_line(to_unit_range(grey), lengths, _streak_power, angle)
+    match = match_linear_blur(to_unit_range(grey), lengths, _streak_power, angle)
     if not match.is_significant:
         return StreakFit(0.0, np.nan, match.score)
     return StreakFit(round(lengths[match.index], 2), match.angle if angle is None else angle, match.score)

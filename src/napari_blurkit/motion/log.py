@@ -11,10 +11,9 @@ from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Range, Unset
+from napari_blurkit._core.options import Advanced, Range, Strength, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.motion.arguments import Table, required
@@ -118,7 +117,7 @@ def deblur_log(
 
     camera = LoggedCamera(sensor_log, planes.plane, exposure, readout, pixel_size, focal_length or 1, distance)
     blur = Blur(source, partial(_frame_path, planes, camera, starts), varies=is_series)
-    return Deblurred(blur, blur.undone(Method(strength=strength), MEASURED_PATH_ERROR))
+    return Deblurred(blur, blur.deconvolve(Method(strength=strength), MEASURED_PATH_ERROR))
 
 
 def _pixel_size_in_log_units(source: InputArray, log: SensorLog) -> Array:

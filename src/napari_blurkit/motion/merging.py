@@ -204,7 +204,7 @@ def _blur_length(path: Poses, plane: Box) -> float:
 def _reblurring_error(exposure: Exposure, path: Poses, scene: Floats) -> float:
     """Return the root mean square residual, where nothing is saturated, as a share of the exposure's peak."""
     operator = path.operator(Box.of(scene.shape))
-    residuals = (operator.forward(operator.guess(scene)) - exposure.light)[exposure.usable]
+    residuals = (operator.forward(operator.initial_scene(scene)) - exposure.light)[exposure.usable]
     if not residuals.size:
         return np.nan
     return float(np.sqrt(np.square(residuals).mean()) / np.nanmax(exposure.light))

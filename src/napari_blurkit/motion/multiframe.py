@@ -42,7 +42,7 @@ def deconvolve_jointly(
         operator = StackedOperator(operators, gains, observations[0].values[box.slices])
         with stage(n / len(tiles), (n + 1) / len(tiles)):
             solution = method.solve(operator, _stack_observations(observations, box, gains), statistics)
-        scene[tile.slices] = operator.visible(solution)[tile.within(box)]
+        scene[tile.slices] = operator.crop(solution)[tile.within(box)]
     return scene
 
 

@@ -77,7 +77,7 @@ def restore_object(
     pixels: Array, background: Array | None, smear: Mask, body: Mask, kernel: Array, strength: float
 ) -> Array:
     """Return the sharp object on its background. A background that is not given is inpainted."""
-    statistics = ImageStatistics.of([pixels], kernel.clip(0)).doubting(MEASURED_PATH_ERROR)
+    statistics = ImageStatistics.of([pixels], kernel.clip(0)).with_psf_error(MEASURED_PATH_ERROR)
     values = statistics.normalization.levels(pixels)
     if background is None:
         backdrop = inpaint(np.where(smear, np.nan, values))
@@ -97,8 +97,8 @@ def restore_object(
 
     # This is the Wiener estimate of the part of the residual that stood still, which goes back into the result.
     static_detail = (foreground - operator.forward(sharp)) * static_variance * weights
-    composite = np.where(body, operator.visible(sharp), backdrop) + static_detail
-    return statistics.in_units(composite, pixels)
+    composite = np.where(body, operator.crop(sharp), backdrop) + static_detail
+    return statistics.to_image_units(composite, pixels)
 
 
 def _static_variance(backdrop: Array, smear: Mask, alpha: Array, is_inpainted: bool) -> Array:

@@ -20,15 +20,14 @@ from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Given
+from napari_blurkit._core.options import Advanced, Given, Strength
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Mask
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.sampling import read_brightness
 from napari_blurkit.motion.arguments import Image, Table, as_companion, required
 from napari_blurkit.motion.blur import Deblurred, PerPlane, Place, streak_length, trace_table
-from napari_blurkit.motion.linear import LEAST_SIDE, Angle, Length, fit_streak
+from napari_blurkit.motion.linear import MIN_SIDE, Angle, Length, fit_streak
 from napari_blurkit.motion.object_layer import (
     extend_smear,
     has_textured_background,
@@ -228,7 +227,7 @@ class _ObjectFinder:
         """Return the straight path that was given, or else the one that can be measured around a label."""
         if self.length is not None and self.angle is not None:
             return Poses.straight(self.length, self.angle)
-        if min(grey.shape) < LEAST_SIDE:
+        if min(grey.shape) < MIN_SIDE:
             return None
         streak = fit_streak(grey, self.length, self.angle, _MAX_STREAK_SHARE)
         if streak.score < _MIN_STREAK_SCORE:

@@ -17,10 +17,10 @@ from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, check_frame_size
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.options import Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.arguments import Image, as_companion, required
 from napari_blurkit.motion.merging import Exposure, MergeResult, checked_kernel_side, is_blank, merge, read_exposures
 from napari_blurkit.motion.shake import Size
@@ -93,7 +93,8 @@ def _stack_pairs(short: xr.DataArray, source: InputArray) -> Stack:
     new_axis = next(letter for letter in "WQRON" if letter not in source.axes)
     repeated = short.variable.set_dims(dict(long.sizes)).transpose(*source.axes)
     data = da.stack([repeated.data, long.data])
-    pairs = xr.DataArray(data, long.coords, (new_axis, *source.axes), long.name, long.attrs)
+    pairs = xr.DataArray(data, long.coords, (new_axis, *source.axes), attrs=long.attrs)
+    pairs.name = long.name  # Passed as an argument, None would be replaced by dask's key.
     return Stack.of(replace(source, array=pairs), new_axis, together="CS")
 
 

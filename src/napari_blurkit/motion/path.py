@@ -18,11 +18,11 @@ from napari_blurkit._image.homographies import shutter_times, translation_matric
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Operator, Shape
 from napari_blurkit._inverse.patchwise import PatchwiseConvolution, patch_centres
-from napari_blurkit._inverse.warps import ProjectiveMotionBlur, Steps, rasterize_kernels
+from napari_blurkit._inverse.warps import PoseBatches, ProjectiveMotionBlur, rasterize_kernels
 
 MAX_OFFSET = 200
 """In pixels, either way. The light of a pixel may come from no further off."""
-POSES = 512
+POSE_COUNT = 512
 """Enough for the longest path to have no gaps."""
 
 _BATCH_SIZE = 1 << 18
@@ -86,7 +86,7 @@ class Path(ABC):
         centres = patch_centres(box.shape, spacing) + box.corner
         return PatchwiseConvolution(self.kernels(centres, reach), spacing, box.shape)
 
-    def _batches(self, points: Array, corner: tuple[int, int] = (0, 0)) -> Steps:
+    def _batches(self, points: Array, corner: tuple[int, int] = (0, 0)) -> PoseBatches:
         """Yield the offsets and weights of a few poses at a time, for points that count from `corner`."""
         poses_per_batch = max(1, _BATCH_SIZE // len(points))
         points = points + corner
@@ -123,7 +123,7 @@ class Poses(Path):
     @classmethod
     def straight(cls, length: float, angle: float) -> "Poses":
         """Move steadily by `length` pixels, at `angle` degrees counter-clockwise from +X."""
-        shifts = np.outer(length * shutter_times(POSES), unit_vector(angle))
+        shifts = np.outer(length * shutter_times(POSE_COUNT), unit_vector(angle))
         return cls.of(translation_matrices(shifts))
 
     def offsets(self, points: Array, poses: slice = slice(None)) -> Array:

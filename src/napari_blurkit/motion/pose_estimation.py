@@ -116,7 +116,7 @@ class _PatchProblem:
         right_hand_sides = []
         for patch, prior, kernel in zip(self.patches, priors, kernels, strict=True):
             sharp_gradients, ridge = prior(kernel, progress)
-            power, right_hand_side = patch.equations(sharp_gradients, kernel, ridge)
+            power, right_hand_side = patch.normal_equations(sharp_gradients, kernel, ridge)
             gradients.append(sharp_gradients)
             powers.append(power)
             right_hand_sides.append(right_hand_side)

@@ -9,11 +9,10 @@ from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Range, Unset
+from napari_blurkit._core.options import Range, Strength, Unset
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
 from napari_blurkit.deblur.blind_deconvolution import CLEARLY_SHARP, ESTIMATED_PSF_ERROR
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
@@ -83,7 +82,7 @@ def deblur_shake(
         raise InputError(f"An image of {planes.plane.shape} pixels is too large to estimate a shake in. Bin it.")
     grid = PoseGrid(planes.plane.shape, kernel_side=size | 1, rolls=True, focal_length=focal_length)
     blur = Blur(planes.source, partial(_estimate_path, planes, grid))
-    return Deblurred(blur, blur.undone(Method(strength=strength), ESTIMATED_PSF_ERROR))
+    return Deblurred(blur, blur.deconvolve(Method(strength=strength), ESTIMATED_PSF_ERROR))
 
 
 def _estimate_path(planes: Stack, grid: PoseGrid, place: Place) -> Poses:

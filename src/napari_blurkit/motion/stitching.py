@@ -11,11 +11,11 @@ from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.options import Strength
 from napari_blurkit._core.progress import quietly, stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._register.warp import warp_tile
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.path import transform_points
 from napari_blurkit.motion.video import DutyCycle
 from napari_blurkit.motion.video_blur import MIN_FRAMES, VideoBlur, read_frames
@@ -94,7 +94,7 @@ def panorama(
     clip = Clip.of(videos, (0,) * len(videos.mapped))
     with stage(0, 0.2):
         blur = VideoBlur.estimate(clip, duty_cycle=duty_cycle, allows_cuts=False)
-    blur.overview.warn_of_faults(clip.first)
+    blur.tracks.warn_of_faults(clip.first)
     with stage(0.2, 1, "Deblurring and joining"):
         image, canvas = _stitch(clip, blur, strength)
 
@@ -106,16 +106,16 @@ def panorama(
 
 def _stitch(clip: Clip, blur: VideoBlur, strength: float) -> tuple[Array, Box]:
     """Return the (Y, X, samples) panorama, and its box on the first frame's grid."""
-    overview = blur.overview
+    tracks = blur.tracks
     frame_corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * np.subtract(clip.shape, 1)
-    corners = transform_points(np.linalg.inv(overview.motions), frame_corners)  # (frame, corner, 2)
-    canvas = _bounding_box(corners[overview.usable])
+    corners = transform_points(np.linalg.inv(tracks.motions), frame_corners)  # (frame, corner, 2)
+    canvas = _bounding_box(corners[tracks.usable])
     if canvas.area > 2 * LARGEST_PLANE:
         raise InputError(
             f"The panorama would have {canvas.shape} pixels, too many to hold. Use fewer frames, by first= and last=."
         )
 
-    key_frames = _select_key_frames(corners, overview.usable, clip.shape)
+    key_frames = _select_key_frames(corners, tracks.usable, clip.shape)
     feather = _feather_weights(clip.shape)
     # The weighted sum of each sample, and last the sum of the weights.
     sums = np.zeros((*canvas.shape, clip.data.shape[-1] + 1), np.float32)
@@ -125,7 +125,7 @@ def _stitch(clip: Clip, blur: VideoBlur, strength: float) -> tuple[Array, Box]:
                 neighbours = read_frames(clip, blur.neighbourhood(number, 1))
             sharp = blur.restore_frame(neighbours, number, strength)
         footprint = _bounding_box(corners[number])
-        sums[footprint.within(canvas)] += _warp_weighted(sharp, feather, footprint, overview.motions[number])
+        sums[footprint.within(canvas)] += _warp_weighted(sharp, feather, footprint, tracks.motions[number])
     return sums[..., :-1] / np.maximum(sums[..., -1:], 1e-30), canvas
 
 

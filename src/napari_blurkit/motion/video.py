@@ -9,10 +9,9 @@ import numpy as np
 
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
-from napari_blurkit._core.options import Advanced, Range
+from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Numbers
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.motion.video_blur import MIN_FRAMES, VideoBlur
 from napari_blurkit.video.options import Channel, First, Last
 from napari_blurkit.video.results import Footage

@@ -24,7 +24,7 @@ from napari_blurkit.motion.blur import MEASURED_PATH_ERROR, measure_statistics
 from napari_blurkit.motion.likelihood import WhittleLikelihood
 from napari_blurkit.motion.multiframe import deconvolve_jointly
 from napari_blurkit.motion.path import Poses, relative_to_mean
-from napari_blurkit.video.frame_tracks import Overview
+from napari_blurkit.video.frame_tracks import FrameTracks
 
 MIN_FRAMES = 3
 
@@ -46,7 +46,7 @@ _FALLBACK_DUTY_CYCLE = 0.5
 class VideoBlur:
     """How a video moved, and for how long each frame was exposed. Frames are named by their numbers."""
 
-    overview: Overview
+    tracks: FrameTracks
     duty_cycle: float
     statistics: list[ImageStatistics]
     """For each sample, such as a colour or a channel."""
@@ -55,9 +55,9 @@ class VideoBlur:
     def estimate(cls, clip: Clip, *, duty_cycle: float | None, allows_cuts: bool) -> "VideoBlur":
         """Track a video, estimate its duty cycle unless that is given, and measure its middle frame."""
         with stage(0, 0.7, "Tracking"):
-            overview = Overview.of(clip, "rigid", MIN_FRAMES, is_film=allows_cuts)
-        blur = cls(overview, duty_cycle or 1.0, statistics=[])
-        middle = int(overview.usable[len(overview.usable) // 2])
+            tracks = FrameTracks.of(clip, "rigid", MIN_FRAMES, allow_cuts=allows_cuts)
+        blur = cls(tracks, duty_cycle or 1.0, statistics=[])
+        middle = int(tracks.usable[len(tracks.usable) // 2])
         with stage(0.7, 1, "Measuring the blur"):
             if duty_cycle is None:
                 blur = replace(blur, duty_cycle=_estimate_duty_cycle(blur, clip))
@@ -71,10 +71,10 @@ class VideoBlur:
 
     def same_scene(self, number: int, candidates: Iterable[int]) -> list[int]:
         """Choose the candidates that show the same scene as a frame and are not spoilt. The frame itself is kept."""
-        scenes = self.overview.scenes
+        scenes = self.tracks.scenes
 
         def is_usable(other: int) -> bool:
-            return 0 <= other < len(scenes) and scenes[other] == scenes[number] and not self.overview.faults[other]
+            return 0 <= other < len(scenes) and scenes[other] == scenes[number] and not self.tracks.faults[other]
 
         return [other for other in candidates if other == number or is_usable(other)]
 
@@ -84,7 +84,7 @@ class VideoBlur:
 
     def motion(self, start: int, end: int) -> Array:
         """Return the homography from one frame to another."""
-        motions = self.overview.motions
+        motions = self.tracks.motions
         homography: Array = motions[end] @ np.linalg.inv(motions[start])
         return homography
 
@@ -103,7 +103,7 @@ class VideoBlur:
         """Bring a frame onto the grid of the frame `reference`, with NaN where it has nothing."""
         if number == reference:
             return pixels
-        flow = flow_from_affine(self.motion(reference, number), self.overview.shape)
+        flow = flow_from_affine(self.motion(reference, number), self.tracks.shape)
         aligned, is_covered = remap(pixels, flow, cv2.INTER_LANCZOS4)
         aligned[~is_covered] = np.nan
         return aligned
@@ -111,7 +111,7 @@ class VideoBlur:
     def restore_frame(self, frames: Mapping[int, Array], number: int, strength: float) -> Floats:
         """Solve for one frame's (Y, X, samples) scene, from it and the other `frames`."""
         pixels = frames[number]
-        if self.overview.is_lost[number]:
+        if self.tracks.is_lost[number]:
             return pixels.astype(np.float32)
         # The solver starts from the first, which is the frame itself.
         neighbours = sorted(self.same_scene(number, frames), key=lambda other: abs(other - number))
@@ -119,9 +119,9 @@ class VideoBlur:
         aligned = [self.align(frames[other], other, reference=number) for other in neighbours]
         planes = []
         for k, statistics in enumerate(self.statistics):
-            observations = [statistics.recording(frame[..., k]) for frame in aligned]
+            observations = [statistics.observe(frame[..., k]) for frame in aligned]
             scene = deconvolve_jointly(paths, observations, statistics, strength)
-            planes.append(statistics.in_units(scene, pixels[..., k]))
+            planes.append(statistics.to_image_units(scene, pixels[..., k]))
         return np.stack(planes, axis=-1).astype(np.float32)
 
 
@@ -132,9 +132,9 @@ def read_frames(clip: Clip, numbers: list[int]) -> dict[int, Array]:
 
 def _estimate_duty_cycle(blur: VideoBlur, clip: Clip) -> float:
     """Find the duty cycle that explains best how neighbouring frames differ, and what each lacks."""
-    speeds = np.linalg.norm(np.gradient(blur.overview.drift, axis=0), axis=1)
+    speeds = np.linalg.norm(np.gradient(blur.tracks.drift, axis=0), axis=1)
     # The fastest frame in each stretch of the video has the most blur to measure.
-    stretches = np.array_split(blur.overview.usable[1:-1], _MAX_PATCHES)
+    stretches = np.array_split(blur.tracks.usable[1:-1], _MAX_PATCHES)
     references = [stretch[speeds[stretch].argmax()] for stretch in stretches if len(stretch)]
     if not references or speeds[references].max() < _MIN_SPEED:
         warn(

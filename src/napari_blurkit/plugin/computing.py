@@ -87,10 +87,10 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
         source = _settle(entry, source, options)
 
     # The graph of a long series takes seconds to build, so one place stands in for all.
-    first_place = dict.fromkeys(axes.sliders, 0) if on_demand and not entry.at_once else {}
+    first_place = dict.fromkeys(axes.sliders, 0) if on_demand and not entry.eager else {}
     results = entry.results(source.array.isel(first_place, drop=True), **options)
     images = _images(entry, results)
-    if on_demand and entry.at_once and _is_better_whole(images[main.field], axes.sliders):
+    if on_demand and entry.eager and _is_better_whole(images[main.field], axes.sliders):
         on_demand = False
     glimpse: Array | None
     if on_demand:
@@ -146,7 +146,7 @@ def _on_demand_levels(
 ) -> list[Images]:
     """Make stand-ins for the results, from full size down, that compute each part when it is first looked at."""
     main = entry.outputs[0]
-    if entry.at_once:
+    if entry.eager:
         lazy = images[main.field]
         sliders = "".join(axis for axis in axes.sliders if axis in lazy.dims)
         levels = _subsampled_levels(partial(_named, main.field), lazy, sliders, source.in_memory)
@@ -166,15 +166,15 @@ def _on_demand_levels(
 
 def _settle(entry: Entry, source: Source, options: dict[str, Any]) -> Source:
     """Decide on the whole image what all its parts must agree on. Previews keep that while the view moves."""
-    if entry.settles is None:
+    if entry.shared_encoding is None:
         return source
     if source.uncut is None:
-        return source.with_encoding(entry.settles(source.array, options))
+        return source.with_encoding(entry.shared_encoding(source.array, options))
     plain_options = _without_images(options)
     key = repr((entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options))
     encoding = _SETTLED_FOR_PREVIEW.get(key)
     if not encoding:
-        encoding = entry.settles(source.uncut, plain_options)
+        encoding = entry.shared_encoding(source.uncut, plain_options)
         _SETTLED_FOR_PREVIEW.clear()
         _SETTLED_FOR_PREVIEW[key] = encoding
     return source.with_encoding(encoding)

@@ -10,7 +10,7 @@ import xarray as xr
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit.io.folder import holds_images
 from napari_blurkit.io.formats import stem_of
-from napari_blurkit.io.reading import absolute, open_series, with_source
+from napari_blurkit.io.reading import absolute_paths, open_series, with_source
 from napari_blurkit.io.writing import imwrite
 from napari_blurkit.plugin.from_layers import State, array_of, as_channels, axes_of
 from napari_blurkit.plugin.to_layers import LayerData, image_layers
@@ -18,7 +18,7 @@ from napari_blurkit.plugin.to_layers import LayerData, image_layers
 
 def reader_for(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
     """Claim files of a known format, and folders that hold some."""
-    known = all(map(holds_images, absolute(path)))
+    known = all(map(holds_images, absolute_paths(path)))
     return read if known and "://" not in str(path) else None
 
 
@@ -37,7 +37,7 @@ def read(path: str | list[str]) -> list[LayerData]:
 
 
 def _opening_code(path: str | list[str], series: int) -> str:
-    paths = [str(one) for one in absolute(path)]
+    paths = [str(one) for one in absolute_paths(path)]
     arguments = [repr(paths if len(paths) > 1 else paths[0])]
     if series:
         arguments.append(f"series={series}")

@@ -11,8 +11,9 @@ from napari_blurkit._arrays.axes import letter_of
 from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._catalogue import ENTRIES
-from napari_blurkit._core.provenance import RECORD, steps_of
+from napari_blurkit._core.provenance import RECORD, dropped_axes, steps_of
 from napari_blurkit.io.note import channel_colors
+from napari_blurkit.io.reading import imread
 from napari_blurkit.plugin.contrast import Contrast, hull, sample_for_contrast, set_contrast_when_added, slider_range
 from napari_blurkit.plugin.file_notes import plain_attrs
 from napari_blurkit.plugin.layer_metadata import KEY, Notes, fingerprint
@@ -107,7 +108,7 @@ def _dropped_axis(array: xr.DataArray) -> tuple[str, xr.Variable, int] | None:
     napari lines axes up from the right. Without that axis, those before it would land on the wrong sliders.
     """
     for step in reversed(steps_of(array.attrs)):
-        for dropped in step.get("dropped", ()):
+        for dropped in step.get("dropped") or _dropped_from_source(step, array):
             try:
                 axis = letter_of(dropped["axis"]) or "I"
                 position = array.dims.index(letter_of(dropped["before"]))
@@ -118,6 +119,17 @@ def _dropped_axis(array: xr.DataArray) -> tuple[str, xr.Variable, int] | None:
                 attrs = {"units": dropped["units"]} if dropped.get("units") else {}
                 return axis, xr.Variable(axis, values, attrs), position
     return None
+
+
+def _dropped_from_source(step: dict[str, Any], array: xr.DataArray) -> list[dict[str, Any]]:
+    """Look a dropped axis up in the step's source file, for a record that does not describe it."""
+    reduces = any(entry.consumes for entry in ENTRIES if entry.name == step.get("function"))
+    if not (reduces and step.get("source") and set(array.dims) - set("CYXS")):
+        return []
+    try:
+        return dropped_axes(imread(step["source"]), array)
+    except (OSError, TypeError, ValueError):
+        return []
 
 
 def _is_saved_psf(array: xr.DataArray) -> bool:

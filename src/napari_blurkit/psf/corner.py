@@ -23,7 +23,7 @@ from napari_blurkit._image import kernels
 from napari_blurkit._image.normalization import brightness
 from napari_blurkit.psf.clipping import refuse_clipping
 from napari_blurkit.psf.crop import crop_to_last_shape
-from napari_blurkit.psf.results import as_kernel, pixel_size_of, require_one, width_text
+from napari_blurkit.psf.results import label_kernel, pixel_size_of, require_single_plane, width_text
 from napari_blurkit.psf.wedge import ONE_CORNER, Wedge, fit_wedge
 
 _MIN_SIDE = 24
@@ -112,7 +112,7 @@ def from_corner(
     ((15, 15), 2, True)
     """
     planes = as_planes(image, axes, _MIN_SIDE)
-    require_one(planes)
+    require_single_plane(planes)
     pixels = crop_to_last_shape(planes, shapes, _MIN_SIDE, "one corner")
     pixels = pixels.reshape(pixels.shape[-3:])
     grey = brightness(pixels)
@@ -129,7 +129,7 @@ def from_corner(
     _, covariance = kernels.moments(kernel)
     holds_blur = kernel[1:-1, 1:-1].sum() > _MIN_INSIDE_RIM
     return CornerFit(
-        kernel=as_kernel(kernel, "YX", planes.source),
+        kernel=label_kernel(kernel, "YX", planes.source),
         sigma=float(np.sqrt(np.trace(covariance) / 2)),
         misfit=misfit,
         pixel_size=pixel_size_of(planes.source),

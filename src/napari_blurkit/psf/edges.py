@@ -23,7 +23,7 @@ from napari_blurkit._core.typing import Array, Kernel
 from napari_blurkit.psf.edge_detector import Edge
 from napari_blurkit.psf.edge_estimate import EdgeEstimate, streak_length
 from napari_blurkit.psf.edge_search import search_everywhere, search_shape
-from napari_blurkit.psf.results import GRID, as_kernel, pixel_size_of, require_one, width_text
+from napari_blurkit.psf.results import GRID_AXES, label_kernel, pixel_size_of, require_single_plane, width_text
 
 _MIN_SIDE = 16
 _ROW_WITHOUT_EDGES: dict[str, object] = {
@@ -152,7 +152,7 @@ def from_edges(image: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = None,
     ('gaussian', 'round', 2.5)
     """
     planes = as_planes(image, axes, _MIN_SIDE)
-    require_one(planes, advice=" psf.by_frame, or blurkit psf-by-frame, measures them all.")
+    require_single_plane(planes, advice=" psf.by_frame, or blurkit psf-by-frame, measures them all.")
     edges, problems = _edges_by_plane(planes, shapes)[0]
     if not edges:
         raise InputError(" ".join(problems))
@@ -166,7 +166,7 @@ def from_edges(image: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = None,
     grid = estimate.kernel_grid()
     profile, correlation = estimate.profile_tables()
     return EdgeFit(
-        kernel=as_kernel(estimate.kernel(), "YX", planes.source),
+        kernel=label_kernel(estimate.kernel(), "YX", planes.source),
         family=estimate.family.name,
         form=estimate.form,
         sigma=estimate.sigma,
@@ -176,7 +176,7 @@ def from_edges(image: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = None,
         angle=estimate.angle,
         pixel_size=pixel_size,
         reliable=estimate.reliable,
-        grid=None if grid is None else as_kernel(grid, f"{GRID}YX", planes.source),
+        grid=None if grid is None else label_kernel(grid, f"{GRID_AXES}YX", planes.source),
         edges=table,
         profile=profile,
         correlation=correlation,

@@ -12,7 +12,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Kernel
 from napari_blurkit._image import kernels
 from napari_blurkit.psf.diffraction import airy_pattern, debye_psf
-from napari_blurkit.psf.results import as_kernel, stack_kernels, voxel_size_of
+from napari_blurkit.psf.results import label_kernel, stack_kernels, voxel_size_of
 
 _NM_PER_MICRON = 1000
 
@@ -39,7 +39,7 @@ def gaussian(sigma: Annotated[float, Range(0.1, 100)] = 2.0, *, like: ArrayLike 
     >>> bk.psf.gaussian(1.5).shape
     (13, 13)
     """
-    return as_kernel(kernels.gaussian(sigma), "YX", _labelled_source(like))
+    return label_kernel(kernels.gaussian(sigma), "YX", _labelled_source(like))
 
 
 @capability
@@ -65,7 +65,7 @@ def disc(radius: Annotated[float, Range(0.1, 200)] = 3.0, *, like: ArrayLike | N
     >>> psf.shape, round(1 / float(psf.max()))  # A point is spread over π r² pixels.
     ((7, 7), 28)
     """
-    return as_kernel(kernels.disc(radius), "YX", _labelled_source(like))
+    return label_kernel(kernels.disc(radius), "YX", _labelled_source(like))
 
 
 @capability
@@ -97,7 +97,7 @@ def line(
     >>> bk.psf.line(8).shape, bk.psf.line(8, angle=90).shape
     ((1, 9), (9, 1))
     """
-    return as_kernel(kernels.line(length, angle), "YX", _labelled_source(like))
+    return label_kernel(kernels.line(length, angle), "YX", _labelled_source(like))
 
 
 @capability
@@ -126,7 +126,7 @@ def airy(radius: Annotated[float, Range(0.5, 50)] = 3.0, *, like: ArrayLike | No
     >>> bk.psf.airy(0.61 * 0.52 / (1.4 * 0.065)).shape  # 520 nm, NA 1.4, 65 nm pixels
     (29, 29)
     """
-    return as_kernel(airy_pattern(radius), "YX", _labelled_source(like))
+    return label_kernel(airy_pattern(radius), "YX", _labelled_source(like))
 
 
 @capability
@@ -198,7 +198,7 @@ def widefield(
     if len(channels) == 1:
         psf = psf[0]
         axes = axes.removeprefix("C")
-    return as_kernel(psf, axes, source, voxel_size)
+    return label_kernel(psf, axes, source, voxel_size)
 
 
 def _check_optics(

@@ -21,7 +21,7 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit._image.normalization import brightness
 from napari_blurkit.psf.clipping import refuse_clipping
 from napari_blurkit.psf.crop import crop_to_last_shape
-from napari_blurkit.psf.results import pixel_size_of, require_one
+from napari_blurkit.psf.results import pixel_size_of, require_single_plane
 
 _LEVELS = {"mtf50": 0.5, "mtf10": 0.1}
 _BIN_WIDTH = 0.25
@@ -125,7 +125,7 @@ def slanted_edge(region: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = No
     0.19
     """
     planes = as_planes(region, axes, _MIN_SIDE)
-    require_one(planes, allowed="C")
+    require_single_plane(planes, allowed="C")
     pixels = crop_to_last_shape(planes, shapes, _MIN_SIDE, "one edge")
     channels = _make_edge_vertical(_split_channels(planes, pixels))
     distances, slope = _distances_from_edge(channels["brightness"])

@@ -26,7 +26,7 @@ from napari_blurkit._core.typing import Array, Kernel
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.normalization import brightness
 from napari_blurkit.psf.beads import Bead, average_beads, reject_odd_widths
-from napari_blurkit.psf.results import as_kernel, require_one, voxel_size_of, width_text
+from napari_blurkit.psf.results import label_kernel, require_single_plane, voxel_size_of, width_text
 from napari_blurkit.psf.spots import find_spots
 
 _MIN_SIDE = 8
@@ -113,7 +113,7 @@ def from_points(image: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = None
     """
     planes = as_planes(image, axes, _MIN_SIDE, leading="Z")
     z_axis = _z_axis_of(planes)
-    require_one(planes, "plane or z-stack", allowed=z_axis)
+    require_single_plane(planes, "plane or z-stack", allowed=z_axis)
     beads, radius = _measure_beads(planes, z_axis, shapes)
     reject_odd_widths(beads)
     used = [bead for bead in beads if bead.is_used]
@@ -126,7 +126,7 @@ def from_points(image: ArrayLike, *, shapes: Annotated[Any, Given.SHAPES] = None
     median_fwhm = np.median([bead.fwhm for bead in used], axis=0)
     fitted_count = sum(bead.spot is not None for bead in beads)
     return PointFit(
-        kernel=as_kernel(average_beads(used, median_fwhm, radius), kernel_axes, planes.source),
+        kernel=label_kernel(average_beads(used, median_fwhm, radius), kernel_axes, planes.source),
         fwhm=dict(zip(kernel_axes, median_fwhm.tolist(), strict=True)),
         voxel_size={axis: step for axis, step in voxel_size.items() if axis in kernel_axes},
         reliable=len(used) >= _MIN_RELIABLE_BEADS and len(used) >= fitted_count / 2,

@@ -13,7 +13,7 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array, Kernel
 
-GRID = "VU"
+GRID_AXES = "VU"
 """The axes of a grid of kernels: down the field, and across it."""
 
 _SQUARE_TOLERANCE = 0.01
@@ -41,7 +41,7 @@ def pixel_size_of(source: InputArray) -> float | None:
     return voxel_size["X"] if is_square else None
 
 
-def as_kernel(kernel: Array, axes: str, source: InputArray | None, steps: dict[str, float] | None = None) -> Kernel:
+def label_kernel(kernel: Array, axes: str, source: InputArray | None, steps: dict[str, float] | None = None) -> Kernel:
     """Return a kernel bare or, if the source was a DataArray, with its pixel size and its centre at 0.
 
     `steps` is the voxel's size in µm, if that is not the source's.
@@ -69,7 +69,7 @@ def stack_kernels(kernels: Sequence[Array]) -> Array:
     return np.stack(padded)
 
 
-def require_one(planes: Stack, what: str = "plane", allowed: str = "", advice: str = "") -> None:
+def require_single_plane(planes: Stack, what: str = "plane", allowed: str = "", advice: str = "") -> None:
     """Refuse an image that has more than one place on any axis but those `allowed`."""
     for axis in planes.mapped:
         size = planes.source.array.sizes[axis]

@@ -7,7 +7,7 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.noise import NoiseModel
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit._image.resampling import downsample_mean
-from napari_blurkit.metrics.score import blocks_of
+from napari_blurkit.metrics.score import view_as_blocks
 
 _MAX_BINNING = 16
 _MIN_SIDE = 16
@@ -103,7 +103,7 @@ def _seeds_of_level(level: Floats, noise: NoiseModel, binning: int) -> Array:
 
 def _cell_maxima(energy: Array) -> tuple[Array, Array]:
     """Return the row and the column of the greatest value in each cell."""
-    cells = blocks_of(energy, _CELL_SIDE)
+    cells = view_as_blocks(energy, _CELL_SIDE)
     rows, cols = cells.shape[:2]
     index_in_cell = cells.reshape(rows, cols, _CELL_SIDE**2).argmax(-1)
     dy, dx = np.divmod(index_in_cell, _CELL_SIDE)

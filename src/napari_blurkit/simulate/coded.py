@@ -14,7 +14,7 @@ from numpy.random import Generator
 from napari_blurkit._core.options import Range, check_options
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.homographies import shutter_times, unit_vector
-from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, chops_of
+from napari_blurkit.coded.codes import ESTIMABLE, FLUTTER, parse_code
 from napari_blurkit.simulate.recording import Recording, bin_centres, calibrate
 
 _SAMPLES_PER_CHOP = 4
@@ -106,7 +106,7 @@ def _smear(image: Array, distances: Array, direction: Array | tuple[int, int]) -
 def _open_times(code: str) -> Array:
     """Return the times, in an exposure from -1/2 to 1/2, at which the light is on."""
     times = shutter_times(_SAMPLES_PER_CHOP * len(code))
-    is_open = np.repeat(chops_of(code) > 0, _SAMPLES_PER_CHOP)
+    is_open = np.repeat(parse_code(code) > 0, _SAMPLES_PER_CHOP)
     return times[is_open]
 
 

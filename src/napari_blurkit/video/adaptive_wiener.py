@@ -10,8 +10,8 @@ import numpy as np
 from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._inverse.conjugate_gradient import solve_wiener
 from napari_blurkit._inverse.operator import Observation, Operator, frequencies
+from napari_blurkit._inverse.wiener import solve_wiener
 
 _RHO = 0.75
 """The correlation of neighbouring fine pixels. This is Hardie's value."""
@@ -40,7 +40,7 @@ def stationary_wiener(
     operator: Operator, observation: Observation, variance: float, rho: float = _RHO, iterations: int = 12
 ) -> Floats:
     """Return the whole scene, for one variance everywhere."""
-    frequency_y, frequency_x = frequencies(operator.scene)
+    frequency_y, frequency_x = frequencies(operator.scene_shape)
     squared_frequency = np.square(frequency_y) + np.square(frequency_x)
     # This is the Fourier transform of the autocorrelation.
     decay = -np.log(rho)
@@ -89,7 +89,7 @@ def _blend_solutions(
         checkpoint(n / len(_VARIANCES))
         share = np.maximum(1 - np.abs(variance_index - n), 0) * weights
         if share.any():
-            scene += share * operator.visible(stationary_wiener(operator, observation, variance, rho))
+            scene += share * operator.crop(stationary_wiener(operator, observation, variance, rho))
     return scene
 
 

@@ -9,8 +9,7 @@ from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._image.homographies import centre_of, translation_matrices
-from napari_blurkit._register.similarity import unbin_motion
+from napari_blurkit._image.homographies import centre_of, translation_matrices, unbin_motion
 from napari_blurkit._register.tracking import Tracker
 from napari_blurkit.video.faults import DUPLICATE, INTRUDER, NO_FAULT, classify_faults, describe_faults, scene_cuts
 from napari_blurkit.video.frame_statistics import FrameStatistics, grain_change, measure_frame
@@ -26,7 +25,7 @@ _MOST_CUTS_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Overview:
+class FrameTracks:
     """A few numbers for each frame of a video."""
 
     shape: tuple[int, int]
@@ -43,19 +42,19 @@ class Overview:
     """The numbers of the frames to use."""
 
     @classmethod
-    def of(cls, clip: Clip, model: str, min_frames: int, *, is_film: bool = False) -> "Overview":
+    def of(cls, clip: Clip, model: str, min_frames: int, *, allow_cuts: bool = False) -> "FrameTracks":
         """Track the frames by a "rough" shift, a "shift" or a "rigid" motion, from the first good one.
 
-        At least `min_frames` must be good. `is_film` is for making a video, which may have passers-by and scene cuts.
+        At least `min_frames` must be good. `allow_cuts` is for making a video, which may have passers-by and cuts.
         """
         statistics, scenes, motions = _track_frames(clip, model)
         faults = classify_faults(statistics, scenes, motions, clip.shape)
-        if is_film:
+        if allow_cuts:
             faults[faults == INTRUDER] = NO_FAULT
         _check_enough_frames(faults, min_frames, clip.first)
         is_tracked = np.isin(faults, (NO_FAULT, INTRUDER, DUPLICATE))
         scenes = np.where(is_tracked, scenes, -1)
-        _report_scene_cuts(scenes, clip.first, allowed=is_film)
+        _report_scene_cuts(scenes, clip.first, allowed=allow_cuts)
 
         motions = _interpolate_lost_motions(motions, is_tracked)
         sharpness = np.array([frame.sharpness for frame in statistics])
@@ -88,7 +87,7 @@ class Overview:
         weights /= weights.sum()
         return weights.astype(np.float32)
 
-    def centred(self) -> "Overview":
+    def centred(self) -> "FrameTracks":
         """Put the result's grid where the scene is on average."""
         mean_drift = np.average(self.drift[self.usable], axis=0, weights=self.geometry_weights(self.usable))
         return replace(self, motions=self.motions @ translation_matrices(-mean_drift))

@@ -14,7 +14,7 @@ from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import remap
-from napari_blurkit.video.frame_tracks import Overview
+from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.mean import RunningMean
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes
 from napari_blurkit.video.registration import build_registration
@@ -80,31 +80,31 @@ def lucky_image(
 @dataclass(frozen=True, eq=False)
 class _LuckyImage:
     image: Floats
-    overview: Overview
+    tracks: FrameTracks
 
 
 def _average_sharpest(percent: float, clip: Clip) -> _LuckyImage:
     with stage(0, 0.7, "Ranking the frames"):
-        overview = Overview.of(clip, "rough", LEAST_FRAMES)
-    overview = _keep_sharpest(overview, percent).centred()
+        tracks = FrameTracks.of(clip, "rough", LEAST_FRAMES)
+    tracks = _keep_sharpest(tracks, percent).centred()
     with stage(0.7, 0.8, "Averaging the best"):
-        registration = build_registration(clip, overview, "shift")
+        registration = build_registration(clip, tracks, "shift")
 
     def align(number: int, pixels: Array) -> tuple[Array, Mask]:
         grey, _, _ = clip.grey(pixels)
-        flow = registration.flow(grey, overview.motions[number])
+        flow = registration.flow(grey, tracks.motions[number])
         return remap(pixels, flow, cv2.INTER_LANCZOS4)
 
     mean = RunningMean(clip.data.shape[1:])
     with stage(0.8, 1):
-        for aligned, valid in clip.map_frames(align, overview.usable):
+        for aligned, valid in clip.map_frames(align, tracks.usable):
             mean.add(aligned, valid)
-    return _LuckyImage(mean.image(), overview)
+    return _LuckyImage(mean.image(), tracks)
 
 
-def _keep_sharpest(overview: Overview, percent: float) -> Overview:
+def _keep_sharpest(tracks: FrameTracks, percent: float) -> FrameTracks:
     """Leave only the sharpest of the usable frames usable, and at least one."""
-    order = np.argsort(-overview.quality[overview.usable], kind="stable")
+    order = np.argsort(-tracks.quality[tracks.usable], kind="stable")
     count = max(1, round(len(order) * percent / 100))
-    sharpest = overview.usable[order[:count]]
-    return replace(overview, usable=np.sort(sharpest))
+    sharpest = tracks.usable[order[:count]]
+    return replace(tracks, usable=np.sort(sharpest))

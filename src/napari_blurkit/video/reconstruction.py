@@ -100,7 +100,7 @@ class Reconstruction:
         scale = self.gradient_scale
         penalty = _TV_WEIGHT * np.sqrt(scale / self.noise_sigma) / scale
         scene = solve_admm(blur, observation, penalty=penalty, scale=scale, iterations=_ADMM_ITERATIONS)
-        return blur.visible(scene)
+        return blur.crop(scene)
 
 
 def _central_box(shape: tuple[int, ...]) -> Box:
@@ -139,4 +139,4 @@ def _cross_validate(samples: _Samples) -> tuple[Floats, float]:
     errors = (blur.forward(scene) - values) * np.sqrt(counts)
     errors = errors[is_held_out]
     sigma = 1.48 * np.median(np.abs(errors)) if errors.size else np.inf  # From the median absolute deviation.
-    return blur.visible(scene), sigma
+    return blur.crop(scene), sigma

@@ -18,7 +18,7 @@ from napari_blurkit._register.rigid import bandpass, refine_motion
 from napari_blurkit._register.spline import SplineFlow
 from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
-from napari_blurkit.video.frame_tracks import Overview
+from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.mean import RunningMean
 
 _NONRIGID_MODELS: dict[str, Callable[[Floats], DenseFlow | SplineFlow]] = {"flow": DenseFlow, "spline": SplineFlow}
@@ -85,31 +85,31 @@ def _mean_and_std(image: Floats, mask: Mask) -> tuple[float, float]:
     return mean.item(), std.item()
 
 
-def sample_frames(overview: Overview) -> Array:
+def sample_frames(tracks: FrameTracks) -> Array:
     """Choose the frames to learn from: as many as can be held, and no more than it takes."""
-    affordable = _SAMPLED_PIXELS // np.prod(overview.shape)
+    affordable = _SAMPLED_PIXELS // np.prod(tracks.shape)
     count = int(np.clip(affordable, _LEAST_SAMPLED_FRAMES, _MOST_SAMPLED_FRAMES))
-    return overview.sharpest_per_interval(count)
+    return tracks.sharpest_per_interval(count)
 
 
-def build_registration(clip: Clip, overview: Overview, model: str, iterations: int = 2) -> Registration:
+def build_registration(clip: Clip, tracks: FrameTracks, model: str, iterations: int = 2) -> Registration:
     """Prepare to register frames to the mean of a sample of them.
 
     For a non-rigid `model`, the sample is registered to its mean and averaged again, `iterations` times.
     """
     if model in _NONRIGID_MODELS:
-        sample = sample_frames(overview)
+        sample = sample_frames(tracks)
         passes = 1 + iterations
     else:
-        sample = overview.sharpest_per_interval(_RIGID_SAMPLED_FRAMES)
+        sample = tracks.sharpest_per_interval(_RIGID_SAMPLED_FRAMES)
         passes = 1
 
     with stage(0, 1 / passes):
-        reference, _ = _average_frames(clip, overview, sample, None)
+        reference, _ = _average_frames(clip, tracks, sample, None)
     registration = Registration(reference, model)
     for n in range(1, passes):
         with stage(n / passes, (n + 1) / passes):
-            reference, mean_flow = _average_frames(clip, overview, sample, registration)
+            reference, mean_flow = _average_frames(clip, tracks, sample, registration)
         # What all the frames' flows have in common is the reference's own distortion.
         reference, _ = remap(reference, invert_flow(mean_flow))
         registration = Registration(reference, model)
@@ -117,27 +117,27 @@ def build_registration(clip: Clip, overview: Overview, model: str, iterations: i
 
 
 def _average_frames(
-    clip: Clip, overview: Overview, numbers: Array, registration: Registration | None
+    clip: Clip, tracks: FrameTracks, numbers: Array, registration: Registration | None
 ) -> tuple[Floats, Floats]:
     """Return the weighted mean of some registered grey frames, and that of their flows beyond the drift."""
     mean = RunningMean((*clip.shape, 1))
     mean_flow = np.zeros((*clip.shape, 2), np.float32)
-    frames = clip.map_frames(partial(_register_frame, clip, overview, registration), numbers)
-    for (warped, valid, flow), weight in zip(frames, overview.geometry_weights(numbers), strict=True):
+    frames = clip.map_frames(partial(_register_frame, clip, tracks, registration), numbers)
+    for (warped, valid, flow), weight in zip(frames, tracks.geometry_weights(numbers), strict=True):
         mean.add(warped[..., np.newaxis], weight * valid)
         mean_flow += weight * flow
     return mean.image()[..., 0], mean_flow
 
 
 def _register_frame(
-    clip: Clip, overview: Overview, registration: Registration | None, number: int, pixels: Array
+    clip: Clip, tracks: FrameTracks, registration: Registration | None, number: int, pixels: Array
 ) -> tuple[Array, Mask, Floats]:
     """Return a grey frame on the reference's grid, where it is real, and its flow beyond the drift.
 
     With no `registration`, only the drift is undone.
     """
     grey, _, _ = clip.grey(pixels)
-    drift = overview.motions[number]
+    drift = tracks.motions[number]
     drift_flow = flow_from_affine(drift, clip.shape)
     if registration is None:
         flow = drift_flow

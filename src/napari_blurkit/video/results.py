@@ -17,12 +17,12 @@ class _WithFrameTable:
     """A result that can say what became of each frame."""
 
     _studies: LazyAnalysis[Any] = field(repr=False)
-    """Each function has a class of its own for what it finds in a video. All of them have an `overview`."""
+    """Each function has a class of its own for what it finds in a video. All of them have `tracks`."""
 
     @cached_property
     def frames(self) -> pd.DataFrame:
         """A row for each frame: its ``quality``, whether it was ``used``, its ``fault``, its drift and its turn."""
-        return self._studies.table(lambda result: result.overview.columns())
+        return self._studies.table(lambda result: result.tracks.columns())
 
     def __str__(self) -> str:
         table = self.frames

@@ -15,15 +15,14 @@ import numpy as np
 from napari_blurkit._arrays.box import intersection
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
-from napari_blurkit._core.options import Advanced, Range
+from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._register.flow import invert_flow, remap
-from napari_blurkit.deblur.deconvolution import Strength
 from napari_blurkit.video.faults import NO_FAULT
-from napari_blurkit.video.frame_tracks import Overview
+from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
 from napari_blurkit.video.mean import RunningMean, mean_and_noise
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
@@ -111,35 +110,35 @@ def restore_frames(
 class _Calibration:
     """What all the frames of one video share."""
 
-    overview: Overview
+    tracks: FrameTracks
     deconvolution: GaussianDeconvolution
 
 
 def _calibrate(radius: int, sigma: float | None, clip: Clip) -> _Calibration:
     """Track the frames, and measure the blur and the noise that are left in the fused middle one."""
     with stage(0, 0.8, "Screening the frames"):
-        overview = Overview.of(clip, "rough", LEAST_FRAMES, is_film=True)
+        tracks = FrameTracks.of(clip, "rough", LEAST_FRAMES, allow_cuts=True)
     with stage(0.8, 1, "Finding the blur"):
-        middle = overview.usable[len(overview.usable) // 2]
+        middle = tracks.usable[len(tracks.usable) // 2]
         window = intersection(range(middle - radius, middle + radius + 1), range(len(clip)))
         frames = dict(clip.map_frames(lambda number, pixels: (number, pixels), window))
-        fused, noise = _fuse_window(clip, overview, frames, middle)
+        fused, noise = _fuse_window(clip, tracks, frames, middle)
         deconvolution = GaussianDeconvolution.fit(fused, noise, clip.grey_weights, sigma)
-    return _Calibration(overview, deconvolution)
+    return _Calibration(tracks, deconvolution)
 
 
 def _restore_frame(
     strength: float, clip: Clip, calibration: _Calibration, frames: Mapping[int, Array], number: int
 ) -> Floats:
-    if calibration.overview.is_lost[list(frames)].all():
+    if calibration.tracks.is_lost[list(frames)].all():
         return frames[number].astype(np.float32)
-    fused = _fuse_window(clip, calibration.overview, frames, number)[0]
+    fused = _fuse_window(clip, calibration.tracks, frames, number)[0]
     return calibration.deconvolution.apply(fused, strength)
 
 
-def _fuse_window(clip: Clip, overview: Overview, frames: Mapping[int, Array], number: int) -> tuple[Floats, Floats]:
+def _fuse_window(clip: Clip, tracks: FrameTracks, frames: Mapping[int, Array], number: int) -> tuple[Floats, Floats]:
     """Return frame `number`, averaged with its window and undistorted, and an image of the noise that is left in it."""
-    anchor, neighbours = _choose_frames(overview, frames, number)
+    anchor, neighbours = _choose_frames(tracks, frames, number)
     times = neighbours - number
     # A taper lets each frame fade in and out, so that nothing flickers.
     radius = max(abs(n - number) for n in frames)
@@ -147,19 +146,19 @@ def _fuse_window(clip: Clip, overview: Overview, frames: Mapping[int, Array], nu
     reference = inpaint(clip.grey(frames[anchor])[0])
     reference_energy = _gradient_energy(reference)
     registration = Registration(reference, "flow")
-    from_anchor = np.linalg.inv(overview.motions[anchor])
+    from_anchor = np.linalg.inv(tracks.motions[anchor])
 
     early = RunningMean(frames[anchor].shape)
     late = RunningMean(frames[anchor].shape)
     fitted_flow = np.zeros((*clip.shape, 2), np.float32)
     for n, taper, coefficient in zip(neighbours, tapers, _intercept_coefficients(times, tapers), strict=True):
         grey, _, _ = clip.grey(frames[n])
-        drift = overview.motions[n] @ from_anchor
+        drift = tracks.motions[n] @ from_anchor
         flow = np.zeros_like(fitted_flow) if n == anchor else registration.flow(grey, drift)
         fitted_flow += np.float32(coefficient) * flow
 
         grey, _ = registration.warp(grey, flow)
-        frame_weight = taper * max(overview.quality[n], _LEAST_QUALITY) ** _QUALITY_EXPONENT
+        frame_weight = taper * max(tracks.quality[n], _LEAST_QUALITY) ** _QUALITY_EXPONENT
         weights = frame_weight * _similarity_weights(grey, reference, reference_energy)
         warped, valid = remap(frames[n], flow)
         half = late if n > anchor else early
@@ -173,16 +172,16 @@ def _fuse_window(clip: Clip, overview: Overview, frames: Mapping[int, Array], nu
     return fused, noise
 
 
-def _choose_frames(overview: Overview, window: Iterable[int], number: int) -> tuple[int, Array]:
+def _choose_frames(tracks: FrameTracks, window: Iterable[int], number: int) -> tuple[int, Array]:
     """Return the frame to register to, and those to average: it, and the unspoilt frames of its scene.
 
     It is frame `number` or, if that was lost, the nearest one that was not.
     """
     numbers = np.array(list(window))
-    tracked = numbers[~overview.is_lost[numbers]]
+    tracked = numbers[~tracks.is_lost[numbers]]
     anchor = int(tracked[np.abs(tracked - number).argmin()])
-    is_unspoilt = overview.faults[numbers] == NO_FAULT
-    is_same_scene = overview.scenes[numbers] == overview.scenes[anchor]
+    is_unspoilt = tracks.faults[numbers] == NO_FAULT
+    is_same_scene = tracks.scenes[numbers] == tracks.scenes[anchor]
     is_used = (numbers == anchor) | (is_unspoilt & is_same_scene)
     return anchor, numbers[is_used]
 

@@ -19,7 +19,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image.homographies import translation_matrices
 from napari_blurkit._register.flow import flow_from_affine, is_inside_frame, remap
-from napari_blurkit.video.frame_tracks import Overview
+from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.registration import Registration, build_registration
 from napari_blurkit.video.results import Footage
@@ -103,32 +103,32 @@ def stabilize(
 
 @dataclass(frozen=True, eq=False)
 class _Tracking:
-    overview: Overview
+    tracks: FrameTracks
     registration: Registration | None
-    """For a non-rigid motion. A rigid one is all in the overview."""
+    """For a non-rigid motion. A rigid one is all in the tracks."""
 
 
 def _track_rigid(model: str, box: Box, clip: Clip) -> _Tracking:
     """Track what is in `box`, and express its motions in the whole frame's coordinates."""
     with stage(0, 1, "Tracking"):
-        overview = Overview.of(clip.within(box), model, _LEAST_FRAMES, is_film=True)
+        tracks = FrameTracks.of(clip.within(box), model, _LEAST_FRAMES, allow_cuts=True)
     box_to_frame = translation_matrices(box.corner)
-    motions = box_to_frame @ overview.motions @ np.linalg.inv(box_to_frame)
-    return _Tracking(replace(overview, shape=clip.shape, motions=motions), None)
+    motions = box_to_frame @ tracks.motions @ np.linalg.inv(box_to_frame)
+    return _Tracking(replace(tracks, shape=clip.shape, motions=motions), None)
 
 
 def _track_nonrigid(clip: Clip) -> _Tracking:
     with stage(0, 0.3, "Tracking"):
-        overview = Overview.of(clip, "rough", _LEAST_FRAMES).centred()
+        tracks = FrameTracks.of(clip, "rough", _LEAST_FRAMES).centred()
     with stage(0.3, 1, "Finding the mean geometry"):
-        registration = build_registration(clip, overview, "flow")
-    return _Tracking(overview, registration)
+        registration = build_registration(clip, tracks, "flow")
+    return _Tracking(tracks, registration)
 
 
 def _stabilize_frame(clip: Clip, tracking: _Tracking, frames: Mapping[int, Array], number: int) -> Array:
     pixels = frames[number]
-    drift = tracking.overview.motions[number]
-    if tracking.registration is None or tracking.overview.is_lost[number]:
+    drift = tracking.tracks.motions[number]
+    if tracking.registration is None or tracking.tracks.is_lost[number]:
         flow = flow_from_affine(drift, clip.shape)
     else:
         grey, _, _ = clip.grey(pixels)

@@ -16,14 +16,13 @@ from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._chunked.tiling import Tiling, is_mosaic
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import Advanced, Range
+from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
 from napari_blurkit._register.flow import flow_from_affine, invert_flow
-from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.frame_tracks import Overview
+from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.gaussian_deconvolution import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
 from napari_blurkit.video.reconstruction import Reconstruction
@@ -130,56 +129,55 @@ class _FineImage:
 def _super_resolve(factor: int, motion: str, method: str, sigma: float, strength: float, clip: Clip) -> _FineImage:
     is_nonrigid = motion == "nonrigid"
     with stage(0, 0.2, "Screening the frames"):
-        overview = Overview.of(clip, "rough" if is_nonrigid else motion, _LEAST_FRAMES)
+        tracks = FrameTracks.of(clip, "rough" if is_nonrigid else motion, _LEAST_FRAMES)
     with stage(0.2, 0.6, "Registering"):
         grid = FineGrid(clip.data.shape[1:], factor)
         if is_nonrigid:
-            _add_nonrigid_frames(grid, clip, overview)
+            _add_nonrigid_frames(grid, clip, tracks)
             strength = strength * _NONRIGID_WEIGHT
         else:
-            _add_rigid_frames(grid, clip, overview, motion)
+            _add_rigid_frames(grid, clip, tracks, motion)
     if grid.subpixel_spread < _LEAST_SUBPIXEL_SPREAD:
         warn("The frames have no sub-pixel motion, so super-resolution has nothing to work with. It only interpolates.")
-    else:
-        overview.warn_of_faults(clip.first)
+    tracks.warn_of_faults(clip.first)
     with stage(0.6, 1, "Solving"):
         image = _reconstruct(grid, _pixel_psf(factor, sigma), method, strength)
     return _FineImage(image)
 
 
-def _add_rigid_frames(grid: FineGrid, clip: Clip, overview: Overview, model: str) -> None:
+def _add_rigid_frames(grid: FineGrid, clip: Clip, tracks: FrameTracks, model: str) -> None:
     """Add the usable frames to the grid, which lies on the video's first frame."""
-    registration = build_registration(clip, overview, model)
+    registration = build_registration(clip, tracks, model)
 
     def motion_from_reference(number: int, pixels: Array) -> Array:
         grey, _, _ = clip.grey(pixels)
-        return registration.motion(grey, overview.motions[number])
+        return registration.motion(grey, tracks.motions[number])
 
     # The reference is a mean of several frames, and need not lie exactly on the first.
-    first_usable = overview.usable[0]
+    first_usable = tracks.usable[0]
     (reference_to_first,) = clip.map_frames(motion_from_reference, [first_usable])
-    reference_to_grid = np.linalg.inv(overview.motions[first_usable]) @ reference_to_first
+    reference_to_grid = np.linalg.inv(tracks.motions[first_usable]) @ reference_to_first
 
     def locate(number: int, pixels: Array) -> tuple[Array, Floats]:
         frame_to_grid = reference_to_grid @ np.linalg.inv(motion_from_reference(number, pixels))
         return pixels, flow_from_affine(frame_to_grid, clip.shape)
 
-    for pixels, flow in clip.map_frames(locate, overview.usable):
+    for pixels, flow in clip.map_frames(locate, tracks.usable):
         grid.add(pixels, flow)
 
 
-def _add_nonrigid_frames(grid: FineGrid, clip: Clip, overview: Overview) -> None:
+def _add_nonrigid_frames(grid: FineGrid, clip: Clip, tracks: FrameTracks) -> None:
     """Add the usable frames to the grid, which has their mean geometry."""
-    overview = overview.centred()
+    tracks = tracks.centred()
     # Dense flow follows larger warps, but splines are more exact.
-    registration = build_registration(clip, overview, "spline")
+    registration = build_registration(clip, tracks, "spline")
 
     def locate(number: int, pixels: Array) -> tuple[Array, Floats]:
         grey, _, _ = clip.grey(pixels)
-        reference_to_frame = registration.flow(grey, overview.motions[number])
+        reference_to_frame = registration.flow(grey, tracks.motions[number])
         return pixels, invert_flow(reference_to_frame)
 
-    for pixels, flow in clip.map_frames(locate, overview.usable):
+    for pixels, flow in clip.map_frames(locate, tracks.usable):
         grid.add(pixels, flow)
 
 

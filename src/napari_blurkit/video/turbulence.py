@@ -13,13 +13,12 @@ import numpy as np
 
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
-from napari_blurkit._core.options import Advanced, Range
+from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import flow_from_affine, invert_flow, remap
-from napari_blurkit.deblur.deconvolution import Strength
-from napari_blurkit.video.frame_tracks import QUALITY_EXPONENT, Overview
+from napari_blurkit.video.frame_tracks import QUALITY_EXPONENT, FrameTracks
 from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
 from napari_blurkit.video.kernel_regression import TemporalKernel
 from napari_blurkit.video.mean import RunningMean, mean_and_noise
@@ -116,20 +115,20 @@ class _Restoration:
     registered: Floats
     fused: Floats
     sigma: float
-    overview: Overview
+    tracks: FrameTracks
     coarse_flows: Array
     """(usable frames, rows, columns, 2): each frame's flow beyond its drift, on a coarse grid."""
 
     def displacement_columns(self) -> dict[str, Array]:
         """Give the columns of a table with a row for each point of the grid in each frame."""
-        rows, cols = self.overview.shape
+        rows, cols = self.tracks.shape
         frame_count, grid_rows, grid_cols, _ = self.coarse_flows.shape
         frame, grid_row, grid_col = np.indices((frame_count, grid_rows, grid_cols)).reshape(3, -1)
         row = (grid_row + 0.5) * rows / grid_rows - 0.5
         column = (grid_col + 0.5) * cols / grid_cols - 0.5
         across, down = self.coarse_flows.reshape(-1, 2).T
         return {
-            "frame": self.overview.usable[frame],
+            "frame": self.tracks.usable[frame],
             "row": row.round(2),
             "column": column.round(2),
             "down": down,
@@ -157,13 +156,13 @@ class _Fusion(NamedTuple):
 
 def _restore(model: str, selectivity: float, sigma: float | None, strength: float, clip: Clip) -> _Restoration:
     with stage(0, 0.15, "Screening the frames"):
-        overview = Overview.of(clip, "rough", LEAST_FRAMES).centred()
+        tracks = FrameTracks.of(clip, "rough", LEAST_FRAMES).centred()
     with stage(0.15, 0.3, "Finding the mean geometry"):
-        registration = build_registration(clip, overview, model, iterations=1)
+        registration = build_registration(clip, tracks, model, iterations=1)
     with stage(0.3, 0.45, "Finding the sharpest patches"):
-        registration, kernel = _fit_kernel(clip, overview, registration, model)
+        registration, kernel = _fit_kernel(clip, tracks, registration, model)
     with stage(0.45, 0.85, "Registering and fusing"):
-        fusion = _fuse(clip, overview, registration, kernel, selectivity)
+        fusion = _fuse(clip, tracks, registration, kernel, selectivity)
     with stage(0.85, 1, "Deconvolving"):
         deconvolution = GaussianDeconvolution.fit(fusion.weighted_mean, fusion.noise, clip.grey_weights, sigma)
         image = deconvolution.apply(fusion.weighted_mean, strength)
@@ -172,35 +171,35 @@ def _restore(model: str, selectivity: float, sigma: float | None, strength: floa
         registered=fusion.plain_mean,
         fused=fusion.weighted_mean,
         sigma=deconvolution.sigma,
-        overview=overview,
+        tracks=tracks,
         coarse_flows=fusion.coarse_flows,
     )
 
 
 def _fit_kernel(
-    clip: Clip, overview: Overview, registration: Registration, model: str
+    clip: Clip, tracks: FrameTracks, registration: Registration, model: str
 ) -> tuple[Registration, TemporalKernel]:
     """Register a sample once more, for a better reference and the sharpest patches on the same grid."""
 
     def register(number: int, pixels: Array) -> tuple[Floats, Mask]:
         grey, _, _ = clip.grey(pixels)
-        return registration.warp(grey, registration.flow(grey, overview.motions[number]))
+        return registration.warp(grey, registration.flow(grey, tracks.motions[number]))
 
-    sample = sample_frames(overview)
+    sample = sample_frames(tracks)
     frames = list(clip.map_frames(register, sample))
     reference = np.zeros(clip.shape, np.float32)
-    for (frame, _), weight in zip(frames, overview.geometry_weights(sample), strict=True):
+    for (frame, _), weight in zip(frames, tracks.geometry_weights(sample), strict=True):
         reference += weight * frame
     return Registration(reference, model), TemporalKernel.fit(frames, reference)
 
 
 def _fuse(
-    clip: Clip, overview: Overview, registration: Registration, kernel: TemporalKernel, selectivity: float
+    clip: Clip, tracks: FrameTracks, registration: Registration, kernel: TemporalKernel, selectivity: float
 ) -> _Fusion:
     """Stream through all usable frames, average them, and warp the means to the mean geometry."""
     detail_template = fine_detail(registration.reference)
     detail_template /= np.square(detail_template).sum() or 1
-    register = partial(_register_frame, clip, overview, registration, kernel, selectivity, detail_template)
+    register = partial(_register_frame, clip, tracks, registration, kernel, selectivity, detail_template)
 
     plain = RunningMean(clip.data.shape[1:])
     early = RunningMean(clip.data.shape[1:])
@@ -208,9 +207,9 @@ def _fuse(
     mean_flow = np.zeros((*clip.shape, 2), np.float32)
     total_weight = 0.0
     coarse_flows = []
-    for n, frame in enumerate(clip.map_frames(register, overview.usable)):
+    for n, frame in enumerate(clip.map_frames(register, tracks.usable)):
         plain.add(frame.pixels, frame.valid)
-        half = early if 2 * n < len(overview.usable) else late
+        half = early if 2 * n < len(tracks.usable) else late
         half.add(frame.pixels, frame.valid * frame.kernel_weights)
         total_weight += frame.geometry_weight
         mean_flow += np.float32(frame.geometry_weight / total_weight) * (frame.flow - mean_flow)
@@ -227,7 +226,7 @@ def _fuse(
 
 def _register_frame(
     clip: Clip,
-    overview: Overview,
+    tracks: FrameTracks,
     registration: Registration,
     kernel: TemporalKernel,
     selectivity: float,
@@ -237,7 +236,7 @@ def _register_frame(
 ) -> _RegisteredFrame:
     """Register and weigh one frame. The inner product of the reference's detail with `detail_template` is 1."""
     grey, _, _ = clip.grey(pixels)
-    drift = overview.motions[number]
+    drift = tracks.motions[number]
     flow = registration.flow(grey, drift)
     grey, _ = registration.warp(grey, flow)
     # The quality is measured again, because before registration a frame that the water has shrunk passes for sharp.

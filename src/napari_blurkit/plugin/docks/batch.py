@@ -8,7 +8,7 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, Table
 from qtpy.QtCore import QTimer
 
-from napari_blurkit._batch.run import SUMMARY, Batch, Row, tally
+from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow, summarize
 from napari_blurkit._catalogue import ON_IMAGES
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.base import Dock, button, group, line_up
@@ -29,7 +29,7 @@ class BatchDock(Dock):
         super().__init__()
         self.input = _folder_edit("Input", "A folder of images or of folders of slices, or a pattern with * and **.")
         self.input.line_edit.native.setPlaceholderText("a folder, or folder/**/*.nd2")
-        self.output = _folder_edit("Output", f"The folder for the results and {SUMMARY}.")
+        self.output = _folder_edit("Output", f"The folder for the results and {SUMMARY_FILE}.")
         self.suffix = ComboBox(choices=[".ome.tif", ".ome.zarr"], label="Format", tooltip="Of the images written.")
         self.axes = ValueEdit(
             value=None,
@@ -58,7 +58,7 @@ class BatchDock(Dock):
         self.task.changed.connect(self._line_up)
         self._line_up()
 
-        self._reports: SimpleQueue[Row] = SimpleQueue()
+        self._reports: SimpleQueue[SummaryRow] = SimpleQueue()
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(lambda: self._list_reports())
 
@@ -94,9 +94,9 @@ class BatchDock(Dock):
         self.jobs.start("Working…", partial(batch.run, self._reports.put), self._finish, writes_files=True)
         self._timer.start(_POLL_MILLISECONDS)
 
-    def _finish(self, rows: list[Row]) -> str:
+    def _finish(self, rows: list[SummaryRow]) -> str:
         self._list_reports()
-        return f"{tally(rows)} The table is saved as {SUMMARY}."
+        return f"{summarize(rows)} The table is saved as {SUMMARY_FILE}."
 
     def _list_reports(self) -> None:
         table = self.table.native

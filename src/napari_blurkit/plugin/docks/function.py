@@ -237,9 +237,9 @@ class FunctionDock(Dock):
         entry = self.entry
         self.chooser.enabled = entry.takes_image
         self.chooser.all_channels.enabled = _takes_channels(entry)
-        if entry.at_once:
+        if entry.eager:
             self.preview.box.value = False
-        self.preview.box.visible = not entry.at_once
+        self.preview.box.visible = not entry.eager
         self.draw_button.enabled = bool(_drawable_choices(self.options))
         line_up([self.chooser, self.tasks.header, self.options, self.view_controls])
         self.preview.refresh_soon()

@@ -14,7 +14,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QTableView, QTabWidget
 
 from napari_blurkit._plots.plot import Plot, Rows
-from napari_blurkit._plots.tables import MARKED
+from napari_blurkit._plots.tables import HIGHLIGHT_COLOUR
 
 _PANEL_HEIGHT = 85
 _LEAST_HEIGHT = 210
@@ -70,7 +70,7 @@ class Report(QTabWidget):
         inked = ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color")
         self.canvas.figure.set_facecolor(paper)
         with rc_context(dict.fromkeys(inked, ink) | {"axes.facecolor": paper, "font.size": 8}):
-            rows = plot.onto(self.canvas.figure)
+            rows = plot.draw_on(self.canvas.figure)
         for panel in self.canvas.figure.axes:
             # Ticks are made anew at each drawing, long after the colours above have been given back.
             panel.tick_params(colors=ink, labelsize=7)
@@ -113,5 +113,5 @@ class _Model(QAbstractTableModel):
             return f"{cell:.5g}" if isinstance(cell, float | np.floating) else str(cell)
         if role == Qt.ItemDataRole.ForegroundRole:
             is_odd = any(self._table[name].iat[index.row()] for name in ("outlier", "fault") if name in self._table)
-            return QColor(MARKED) if is_odd else None
+            return QColor(HIGHLIGHT_COLOUR) if is_odd else None
         return None

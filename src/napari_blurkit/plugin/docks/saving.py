@@ -73,7 +73,7 @@ def _is_current(outcome: Outcome, source: Source, options: dict[str, Any]) -> bo
 def _shown_results(outcome: Outcome) -> Results:
     entry = outcome.entry
     results = Results({output.field: None for output in entry.outputs} | outcome.reports | outcome.levels[0])
-    results.depths = entry.depths_for(outcome.source.array, outcome.options)
+    results.source_dtypes = entry.source_dtypes_for(outcome.source.array, outcome.options)
     return results
 
 
