@@ -49,6 +49,18 @@ def test_every_dock_is_a_container_and_all_use_one_word_for_shapes(viewer):
         assert not [widget for form in dock.tasks.forms.values() for widget in form if widget.label == "Regions"]
 
 
+@pytest.mark.parametrize("name", DOCKS)
+def test_no_task_is_wider_than_its_dock(viewer, qtbot, name):
+    viewer.add_image(np.zeros((9, 9)), name="a very long name " * 9)
+    dock = viewer.window.add_plugin_dock_widget("napari-blurkit", name)[1]
+    qtbot.wait(50)
+    for task in dock.task.choices:
+        dock.task.value = task
+        dock.options.advanced_button.native.click()
+        qtbot.wait(1)
+        assert dock.column.native.minimumSizeHint().width() <= dock.native.minimumSizeHint().width(), task
+
+
 def test_a_wrapped_function_runs_on_a_layer(viewer, small):
     form = magicgui(bk.focus.fuse)
     viewer.window.add_dock_widget(form)

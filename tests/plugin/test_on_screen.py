@@ -30,6 +30,7 @@ def shows_well(layer):
 def test_sparse_beads_and_their_deconvolution_are_not_burnt_out(viewer, beads, tmp_path):
     bk.io.imwrite(path := tmp_path / "a.ome.tif", beads, axes="ZYX")
     (source,) = viewer.open(path, plugin="napari-blurkit")
+    assert viewer.dims.current_step[0] == 17
     kernel = ndimage.gaussian_filter(np.pad([[[1.0]]], 5), 1.5)
     for iterations in (3, 30):
         options = {"psf": kernel, "method": "richardson_lucy", "iterations": iterations}
@@ -49,6 +50,13 @@ def test_the_slider_of_a_large_file_holds_what_is_browsed(viewer, beads, tmp_pat
     assert 0.5 * beads.max() < layer.contrast_limits[1] <= beads.max()
     viewer.dims.current_step = (2, 17, 0, 0)
     assert layer.contrast_limits_range[1] >= 9 * beads.max()
+
+
+def test_ringing_does_not_dim_a_photograph(model):
+    source = model.add_image(bk.simulate.shaken().blurred[100:300, 100:300])
+    (result,) = bk.plugin.apply(model, bk.deblur.unsharp, source, amount=10, sigma=4)
+    assert result.contrast_limits_range[1] == result.data.max() > source.contrast_limits[1]
+    assert result.contrast_limits == source.contrast_limits
 
 
 def test_a_dim_result_is_not_left_dark_in_limits_that_nobody_set(model, small):
@@ -118,9 +126,12 @@ def test_a_fused_series_reopens_on_the_time_slider(model, small, tmp_path, saved
     assert bk.io.imread(tmp_path / "again.ome.tif").dims == tuple("TYX")
 
 
-def test_a_kernel_lies_beside_the_image(model):
-    (source,) = model.open_sample("napari-blurkit", "chart")
-    kernel, _ = bk.plugin.apply(model, bk.psf.from_edges, source)
+@pytest.mark.window
+def test_a_kernel_lies_beside_the_image_and_in_view(viewer, qtbot):
+    (source,) = viewer.open_sample("napari-blurkit", "chart")
+    qtbot.wait(100)
+    kernel, _ = bk.plugin.apply(viewer, bk.psf.from_edges, source)
+    assert viewer.scene.camera.center[-1] == pytest.approx(viewer.layers.extent.world[:, -1].mean())
     assert kernel.extent.world[1, 1] < source.extent.world[0, 1]
 
 

@@ -25,6 +25,8 @@ _SATURATED_PERCENT = 0.01
 """More ignores more hot pixels, and burns out more small, bright objects."""
 _MOST_RANKED = 1 << 22
 """The pixels that a percentile is taken from. More take longer to sort."""
+_NEARLY_DARK = 0.1
+"""As a share of the bright pixels in the best slice. More moves the slider for more stacks."""
 _EIGHT_BIT = (0.0, 255.0)
 _THUMBNAIL_SIDE = 32
 
@@ -48,7 +50,7 @@ class Contrast:
         leading_axes = tuple(range(pixels.ndim - (3 if rgb else 2)))
         brightest = _finite(np.fmax.reduce(pixels, leading_axes))
         darkest = _finite(np.fmin.reduce(pixels, leading_axes))
-        values = _finite(pixels.flat[:: pixels.size // _MOST_RANKED | 1])
+        values = finite_sample(pixels)
         if not (values.size and brightest.size and darkest.size):
             return cls((0.0, 1.0), (0.0, 1.0))
         extremes = (float(darkest.min()), float(brightest.max()))
@@ -63,6 +65,11 @@ class Contrast:
         if is_restored and low < 0 < np.median(values):
             low = 0.0
         return cls((low, high) if low < high else extremes, extremes)
+
+
+def finite_sample(pixels: Array) -> Array:
+    """Return the finite pixels, or an even spread of them if there are very many."""
+    return _finite(pixels.flat[:: pixels.size // _MOST_RANKED | 1])
 
 
 def hull(*ranges: Limits | list[float]) -> Limits:
@@ -94,6 +101,13 @@ def slider_range(contrast: Contrast, dtype: np.dtype[Any], is_complete: bool) ->
     return float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
 
 
+def slice_to_open_at(stack: Array, contrast: Contrast) -> int | None:
+    """Find the slice of a (Z, Y, X) stack that shows the most, if the middle one, where napari opens, is dark."""
+    bright_counts = np.count_nonzero(stack > np.mean(contrast.limits), axis=(1, 2))
+    middle = (len(stack) - 1) // 2
+    return int(bright_counts.argmax()) if bright_counts[middle] < _NEARLY_DARK * bright_counts.max() else None
+
+
 def set_contrast_when_added() -> None:
     """Finish the layers that a reader is about to add. It can give them only one range, for the slider and the view."""
     if (viewer := napari.current_viewer()) is not None:
@@ -111,6 +125,11 @@ def on_inserted(event: Event) -> None:
         layer.contrast_limits = notes["contrast"]
     layer.contrast_limits_range = hull(slider, layer.contrast_limits)
     follow_view(layer)
+    opening_slice = notes.pop("opening_slice", None)
+    viewer = napari.current_viewer()
+    # With other layers there, the sliders are where the user wants them.
+    if opening_slice is not None and viewer is not None and list(viewer.layers) == [layer]:
+        viewer.dims.set_current_step(0, opening_slice)
 
 
 def follow_view(layer: Image) -> None:

@@ -20,6 +20,8 @@ from napari_blurkit.plugin.script import code_for, script_for
 from napari_blurkit.plugin.source import Source, require_present, transform_of, with_first_axis
 
 _OVERLAYS = (Kind.MAP, Kind.LABELS)
+_NEARLY_ALL = 0.9
+"""Someone who has this much of an image in view has not zoomed in, and will not mind the view being fitted anew."""
 
 
 def show(viewer: ViewerModel, outcome: Outcome, *, select: bool = True) -> list[Layer]:
@@ -114,19 +116,19 @@ def _show_kernel(viewer: ViewerModel, outcome: Outcome, output: Output, role: st
     data, options = kernel_layer(outcome.levels[0][output.field], outcome.source, above)
     options["name"] = f"{parent.name} {output.title}"
     options["metadata"][KEY]["is_psf"] = output.is_psf
-    had_all_in_view = _is_all_in_view(viewer, parent)
+    was_zoomed_out = _is_zoomed_out(viewer, parent)
     count = len(viewer.layers)
     layer = add_or_update(viewer, f"{role} {parent.unique_id}", Image, data, options, renewed=("contrast_limits",))
     layer.contrast_limits_range = layer.contrast_limits
-    if had_all_in_view and len(viewer.layers) > count:
+    if was_zoomed_out and len(viewer.layers) > count:
         viewer.fit_to_view()
     yield layer
 
 
-def _is_all_in_view(viewer: ViewerModel, layer: Image) -> bool:
-    first, last = layer.corner_pixels[:, -2:]
+def _is_zoomed_out(viewer: ViewerModel, layer: Image) -> bool:
+    seen = np.ptp(layer.corner_pixels[:, -2:], axis=0)
     shape = np.asarray(layer.level_shapes[layer.data_level][: layer.ndim][-2:])
-    return viewer.dims.ndisplay == 2 and not first.any() and bool((last >= shape - 1).all())
+    return viewer.dims.ndisplay == 2 and bool((seen >= _NEARLY_ALL * shape).all())
 
 
 def _show_marks(viewer: ViewerModel, outcome: Outcome, output: Output, role: str) -> Iterator[Layer]:

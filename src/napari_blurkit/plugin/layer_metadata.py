@@ -31,6 +31,8 @@ class Notes(TypedDict, total=False):
     slider: list[float]
     opened_with: list[float]
     """The range that the contrast slider is to get once the layer is added, and the limits that it starts with."""
+    opening_slice: int | None
+    """Where to put the Z slider once the layer is added, if not in the middle."""
     channel: str
     group: str
     """Shared by the layers that are channels of one image."""

@@ -9,7 +9,7 @@ from napari.utils.colormaps import DirectLabelColormap
 from napari_blurkit._catalogue.entry import Kind, Output
 from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.computing import Outcome
-from napari_blurkit.plugin.contrast import Contrast, Limits
+from napari_blurkit.plugin.contrast import Contrast, Limits, finite_sample
 
 _OVERLAY_OPACITY = 0.45
 """More shows the map more clearly, and the image beneath it less."""
@@ -18,6 +18,8 @@ _TOP_PERCENTILE = 99.5
 _BURNT_OUT = 1.5
 _TOO_DIM = 0.1
 """A result keeps its source's contrast, for comparing, unless its top lies beyond these shares of that range."""
+_CLIPPED_LIGHT = 0.1
+"""Nor is it burnt out unless this share of its light is clipped. Less lets the ringing at edges dim a photograph."""
 
 
 def pixels_at_hand(outcome: Outcome, output: Output, channel: int | None) -> Array | None:
@@ -46,7 +48,7 @@ def style_of(
         if output.stretched or output.has_own_scale(outcome.options):
             style["contrast_limits"] = _bulk_of(pixels_at_hand(outcome, output, channel))
         elif contrast is not None and not parent.rgb:
-            style["contrast_limits"] = _limits_beside(parent, contrast)
+            style["contrast_limits"] = _limits_beside(parent, contrast, pixels_at_hand(outcome, output, channel))
         return style
     if output.kind is Kind.HEIGHT:
         limits = _increasing(outcome.positions.min(), outcome.positions.max())
@@ -76,15 +78,22 @@ def style_like(parent: Image, covers: bool) -> dict[str, Any]:
     }
 
 
-def _limits_beside(parent: Image, contrast: Contrast) -> Limits:
+def _limits_beside(parent: Image, contrast: Contrast, pixels: Array | None) -> Limits:
     """Keep the source's limits, unless the result would be burnt out in them, or nobody has set them and it is dark."""
     low, high = parent.contrast_limits
     top = contrast.limits[1]
     share = (top - low) / (high - low)
-    if share > _BURNT_OUT:
+    if share > _BURNT_OUT and pixels is not None and _clipped_share(pixels, high) > _CLIPPED_LIGHT:
         return low, top
     is_unadjusted = parent.contrast_limits == parent.contrast_limits_range
     return contrast.limits if is_unadjusted and share < _TOO_DIM else (low, high)
+
+
+def _clipped_share(pixels: Array, high: float) -> float:
+    """Say how much of the light above the ground lies above `high`."""
+    values = finite_sample(pixels)
+    light = np.maximum(values - np.median(values), 0).sum()
+    return float(np.maximum(values - high, 0).sum() / light) if light else 1.0
 
 
 def _bulk_of(values: Array | None) -> Limits:

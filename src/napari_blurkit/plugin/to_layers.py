@@ -14,7 +14,14 @@ from napari_blurkit._catalogue import ENTRIES
 from napari_blurkit._core.provenance import RECORD, dropped_axes, steps_of
 from napari_blurkit.io.note import channel_colors
 from napari_blurkit.io.reading import imread
-from napari_blurkit.plugin.contrast import Contrast, hull, sample_for_contrast, set_contrast_when_added, slider_range
+from napari_blurkit.plugin.contrast import (
+    Contrast,
+    hull,
+    sample_for_contrast,
+    set_contrast_when_added,
+    slice_to_open_at,
+    slider_range,
+)
 from napari_blurkit.plugin.file_notes import plain_attrs
 from napari_blurkit.plugin.layer_metadata import KEY, Notes, fingerprint
 
@@ -97,9 +104,13 @@ def _contrast_notes(levels: Sequence[xr.DataArray], rgb: bool, thorough: bool) -
     is_photograph = rgb and full.dtype == np.uint8  # Its limits are known without reading it.
     pixels = np.zeros((1, 1, 3), np.uint8) if is_photograph else sample_for_contrast(levels[-1], thorough)
     contrast = Contrast.of(pixels, rgb, is_restored)
-    slider = slider_range(contrast, full.dtype, is_complete=pixels.size == full.size)
+    is_complete = pixels.size == full.size
+    slider = slider_range(contrast, full.dtype, is_complete)
     opened_with = contrast.limits if rgb else hull(contrast.limits, contrast.extremes)
-    return Notes(contrast=list(contrast.limits), slider=list(slider), opened_with=list(opened_with))
+    notes = Notes(contrast=list(contrast.limits), slider=list(slider), opened_with=list(opened_with))
+    if is_complete and full.dims in (("Z", "Y", "X"), ("I", "Y", "X")) and pixels.dtype.kind in "uif":
+        notes["opening_slice"] = slice_to_open_at(pixels, contrast)
+    return notes
 
 
 def _dropped_axis(array: xr.DataArray) -> tuple[str, xr.Variable, int] | None:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-from magicgui.widgets import Container, PushButton, Widget
+from magicgui.widgets import Container, FileEdit, PushButton, Widget
 from napari.layers import Layer
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QComboBox, QDockWidget, QLabel, QMainWindow, QScrollArea, QWidget
+from qtpy.QtWidgets import QComboBox, QDockWidget, QLabel, QMainWindow, QScrollArea, QSizePolicy, QWidget
 
 from napari_blurkit.plugin.docks.jobs import JobPanel
 from napari_blurkit.plugin.option_widgets import wrap_tooltip
@@ -14,8 +14,9 @@ from napari_blurkit.plugin.option_widgets import wrap_tooltip
 W = TypeVar("W", bound=QWidget)
 
 _DOCK_WIDTH = 320
-_SHORTEST_CHOICE = 12
-"""In characters. A longer name does not widen the dock."""
+_NARROWEST_CHOICE = 80
+"""In pixels. Without it, a choice is at least as wide as its longest entry."""
+_BROWSE_WIDTH = 32
 _PLACED = "blurkit_placed"
 
 
@@ -30,7 +31,7 @@ class Dock(Container[Widget]):
         self.results: list[Layer] = []
         self.margins = (0, 0, 0, 0)
         self.native.layout().addWidget(_scroll_area(self.column.native))
-        self._watcher = _Watcher(self.native, self.jobs)
+        self._watcher = _Watcher(self.native, self.jobs, self.line_up)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}>"
@@ -39,6 +40,14 @@ class Dock(Container[Widget]):
     def is_in_view(self) -> bool:
         """Whether any of it is on screen. A dock behind another's tab is not."""
         return bool(self.native.isVisible() and not self.native.visibleRegion().isEmpty())
+
+    def forms(self) -> list[Container[Any]]:
+        """List the forms that are in view, whose labels are lined up."""
+        return []
+
+    def line_up(self) -> None:
+        """Give all labels one width. That depends on the font, which is napari's only once the dock is shown."""
+        _line_up(self.forms())
 
     def wait(self) -> list[Layer]:
         """Keep the window alive until the work is done. Return its layers, main result first, or raise its error."""
@@ -49,11 +58,12 @@ class Dock(Container[Widget]):
 class _Watcher(QObject):
     """Tabs a dock when it is first shown, and stops its work when it or the viewer closes."""
 
-    def __init__(self, content: Any, jobs: JobPanel) -> None:
+    def __init__(self, content: Any, jobs: JobPanel, on_shown: Callable[[], None]) -> None:
         super().__init__(content)
         self._jobs = jobs
         # Both wait until napari has finished moving the dock.
         self._shown = settling_timer(self, 0, self._join_tabs)
+        self._shown.timeout.connect(lambda: on_shown())
         self._hidden = settling_timer(self, 0, self._cancel_if_closed)
         content.installEventFilter(self)
 
@@ -119,11 +129,21 @@ def button(text: str, tooltip: str, action: Callable[[], object], *, checkable: 
     """Make a button."""
     made = PushButton(text=text, tooltip=wrap_tooltip(tooltip))
     made.native.setCheckable(checkable)
+    # Buttons in a row share its width evenly, whatever their texts.
+    made.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
     made.native.clicked.connect(lambda *_: action())
     return made
 
 
-def line_up(forms: Iterable[Container[Widget]]) -> None:
+def narrow(edit: FileEdit) -> FileEdit:
+    """Let a file chooser fit a dock."""
+    edit.choose_btn.text = "…"
+    edit.choose_btn.max_width = _BROWSE_WIDTH
+    edit.line_edit.min_width = _BROWSE_WIDTH
+    return edit
+
+
+def _line_up(forms: Iterable[Container[Widget]]) -> None:
     """Give the labels of several forms one width, and keep long names from widening them."""
     labels = []
     for form in forms:
@@ -132,11 +152,12 @@ def line_up(forms: Iterable[Container[Widget]]) -> None:
             if row is not form.native:
                 labels.append(row.findChild(QLabel, options=Qt.FindChildOption.FindDirectChildrenOnly))
         for box in form.native.findChildren(QComboBox):
-            box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-            box.setMinimumContentsLength(_SHORTEST_CHOICE)
-    width = max((label.fontMetrics().horizontalAdvance(label.text()) for label in labels), default=0)
+            box.setMinimumWidth(_NARROWEST_CHOICE)
     for label in labels:
-        label.setFixedWidth(width + 6)
+        label.setMinimumWidth(0)
+    width = max((label.sizeHint().width() for label in labels), default=0)
+    for label in labels:
+        label.setMinimumWidth(width)
 
 
 def settling_timer(parent: QObject, milliseconds: int, action: Callable[[], object]) -> QTimer:

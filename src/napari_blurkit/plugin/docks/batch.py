@@ -3,15 +3,16 @@
 from functools import partial
 from pathlib import Path
 from queue import SimpleQueue
+from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, ComboBox, FileEdit, Table
+from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, Table
 from qtpy.QtCore import QTimer
 
 from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow, summarize
 from napari_blurkit._catalogue import ON_IMAGES
 from napari_blurkit._core.errors import InputError
-from napari_blurkit.plugin.docks.base import Dock, button, group, line_up
+from napari_blurkit.plugin.docks.base import Dock, button, group, narrow
 from napari_blurkit.plugin.docks.form import OptionsForm, Tasks
 from napari_blurkit.plugin.option_widgets import ValueEdit
 
@@ -55,8 +56,7 @@ class BatchDock(Dock):
         self.column.extend([self._files, self.tasks, self.all_outputs, self.overwrite, self.run_button])
         self.column.extend([self.jobs, self.table])
         self.jobs.reword = lambda text: self.options.reword(text)
-        self.task.changed.connect(self._line_up)
-        self._line_up()
+        self.task.changed.connect(self.line_up)
 
         self._reports: SimpleQueue[SummaryRow] = SimpleQueue()
         self._timer = QTimer(self.native)
@@ -76,8 +76,9 @@ class BatchDock(Dock):
         """Start the batch."""
         self.jobs.attempt(self._start)
 
-    def _line_up(self) -> None:
-        line_up([self._files, self.tasks.header, self.options])
+    def forms(self) -> list[Container[Any]]:
+        """List the forms that are in view."""
+        return [self._files, self.tasks.header, self.options]
 
     def _start(self) -> None:
         source = self.input.line_edit.value.strip()
@@ -112,6 +113,4 @@ class BatchDock(Dock):
 
 
 def _folder_edit(label: str, tooltip: str) -> FileEdit:
-    edit = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, nullable=True, label=label, tooltip=tooltip)
-    edit.choose_btn.text = "…"
-    return edit
+    return narrow(FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY, nullable=True, label=label, tooltip=tooltip))

@@ -52,23 +52,25 @@ class Comparer:
         baseline = self.choice.value.removeprefix(_BESIDE)
         if baseline == RESULT or self._outcome is None:
             return
+        jobs = self._dock.jobs
+        show = partial(self._show, baseline, "" if jobs.busy else jobs.message.value)
         if baseline in self._ready:
-            self._dock.jobs.attempt(partial(self._show, baseline, self._ready[baseline]))
+            jobs.attempt(partial(show, self._ready[baseline]))
         else:
-            work = partial(Comparison.of, self._outcome, baseline)
-            self._dock.jobs.start(f"Making the {baseline}…", work, partial(self._show, baseline))
+            jobs.start("Working…", partial(Comparison.of, self._outcome, baseline), show)
 
-    def _show(self, baseline: Baseline, comparison: Comparison) -> str | None:
+    def _show(self, baseline: Baseline, message: str, comparison: Comparison) -> str:
+        """Add the layers, and put back the `message` that the dock had about its result."""
         self._ready[baseline] = comparison
         if self._outcome is None or self.choice.value.removeprefix(_BESIDE) != baseline:
-            return None
+            return message
         viewer = self._dock.viewer
         is_beside = self.choice.value.startswith(_BESIDE)
         selection = set(viewer.layers.selection)
         self._layers = comparison.show(viewer, self._outcome.source, is_beside)
         viewer.layers.selection = selection
         self._fit_view(is_beside)
-        return None
+        return message
 
     def _fit_view(self, is_beside: bool) -> None:
         if is_beside != self._is_beside and len(self._dock.viewer.layers):

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QAbstractItemView
 
 from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.options import Option, options_of
-from napari_blurkit.plugin.docks.base import button, group
+from napari_blurkit.plugin.docks.base import button, group, narrow
 from napari_blurkit.plugin.layer_metadata import KEY, notes_in
 from napari_blurkit.plugin.option_widgets import Choice, LayerChoice, label_of, widget_options, wrap_tooltip
 
@@ -102,7 +102,7 @@ def _create(option: Option, viewer: ViewerModel | None) -> Widget:
     if isinstance(widget, CheckBox):
         widget.text = options["label"]
     elif isinstance(widget, FileEdit):
-        widget.choose_btn.text = "…"
+        narrow(widget)
     elif isinstance(widget, Select):
         widget.native.setSelectionMode(QAbstractItemView.SelectionMode.MultiSelection)
         widget.max_height = _LIST_HEIGHT

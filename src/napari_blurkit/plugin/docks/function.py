@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from magicgui.widgets import ComboBox, LineEdit, PushButton, Widget
+from magicgui.widgets import ComboBox, Container, LineEdit, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
 from napari.utils.events import Event
@@ -16,7 +16,7 @@ from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.computing import Calculation, Outcome, run
 from napari_blurkit.plugin.display import show
-from napari_blurkit.plugin.docks.base import Dock, button, group, line_up
+from napari_blurkit.plugin.docks.base import Dock, button, group
 from napari_blurkit.plugin.docks.chooser import SourceChooser
 from napari_blurkit.plugin.docks.comparing import RESULT, Comparer
 from napari_blurkit.plugin.docks.drawing import TOOLS, new_layer
@@ -60,20 +60,19 @@ class FunctionDock(Dock):
         """Below the buttons: what changes how a result is shown."""
         self._tool_rows = group(labels=False)
         self._result_tools: list[PushButton] = []
-        self._lay_out(entries)
+        self._lay_out()
         self._connect()
         for layer in self.viewer.layers:
             self._watch(layer)
         self._on_source_changed()
         self._on_task_switched()
 
-    def _lay_out(self, entries: tuple[Entry, ...]) -> None:
+    def _lay_out(self) -> None:
         self.add_tool(self.save_button)
         self.add_result_tool(self.script_button)
         if any(_drawable_choices(form) for form in self.tasks.forms.values()):
             self.add_tool(self.draw_button)
-        if any(entry.outputs[0].kind is Kind.IMAGE for entry in entries):
-            self.view_controls.append(self.comparer.choice)
+        self.view_controls.append(self.comparer.choice)
         rows: list[Widget] = [self.chooser, self.tasks, self.preview.box, self.run_button, self._tool_rows]
         self.column.extend([*rows, self.view_controls, self.jobs])
         self.column.native.layout().addStretch(1)
@@ -126,6 +125,10 @@ class FunctionDock(Dock):
         """Start writing the whole result into `path`, and the other outputs beside it."""
         self.preview.box.value = False
         self.jobs.attempt(partial(self._start_saving, Path(path), overwrite))
+
+    def forms(self) -> list[Container[Any]]:
+        """List the forms that are in view."""
+        return [self.chooser, self.tasks.header, self.options, self.view_controls]
 
     def source_for(self, entry: Entry) -> Source:
         """Take a snapshot of as much of the chosen image as `entry` works on."""
@@ -235,13 +238,15 @@ class FunctionDock(Dock):
 
     def _on_task_switched(self) -> None:
         entry = self.entry
+        self.comparer.choice.value = RESULT
         self.chooser.enabled = entry.takes_image
         self.chooser.all_channels.enabled = _takes_channels(entry)
         if entry.eager:
             self.preview.box.value = False
         self.preview.box.visible = not entry.eager
         self.draw_button.enabled = bool(_drawable_choices(self.options))
-        line_up([self.chooser, self.tasks.header, self.options, self.view_controls])
+        self.comparer.choice.visible = entry.outputs[0].kind is Kind.IMAGE
+        self.line_up()
         self.preview.refresh_soon()
 
     def _on_source_changed(self) -> None:

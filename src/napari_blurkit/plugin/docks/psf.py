@@ -34,7 +34,6 @@ class PsfDock(FunctionDock):
         self.viewer.dims.events.point.connect(self._refit_soon)
         self._follow_shapes()
         self._prefiller = Prefiller(self)
-        self._on_task_switched()
 
     def on_result(self) -> None:
         """Colour the new edges as the old ones were."""
