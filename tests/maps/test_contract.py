@@ -16,7 +16,7 @@ QUICK = [partial(bk.maps.sharpness, measure=measure) for measure in ("gradient",
 
 
 @pytest.fixture(scope="module")
-def render():
+def picture():
     grey = bk.simulate.defocused().blurred.values[..., 1].copy()
     grey.flags.writeable = False
     return grey
