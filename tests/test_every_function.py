@@ -20,6 +20,7 @@ from napari_blurkit._core.progress import Monitor, monitored
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 TOLERANCE = 1e-3
+SEAM_TOLERANCE = 0.03
 
 PHOTO = skimage.data.camera()[110:190, 200:296] / 2.5 + 8
 STREAKED = ndimage.uniform_filter1d(PHOTO, 9, 1)
@@ -133,7 +134,7 @@ def test_the_comparison_can_fail(name):
 
 @every
 @pytest.mark.parametrize("dtype", ["u1", ">i2", "<u2", "i8", "f2", ">f8"])
-def test_any_dtype_and_layout_leaves_the_input_alone(name, dtype):
+def test_any_dtype_and_layout_gives_one_result_and_leaves_the_input_alone(name, dtype):
     image = case_of(name).image
     awkward = np.asfortranarray(np.repeat(image, 2, -1)).astype(dtype, "K")[..., ::2]
     awkward.flags.writeable = dtype == "u1"
@@ -151,6 +152,27 @@ def test_twice_chunked_and_labelled(name):
     assert_same(name, chunked)
     if ENTRIES[name].outputs[0].kind.name in ("IMAGE", "MAP", "LABELS"):
         assert isinstance(chunked.data, da.Array)
+
+
+def lazy_on_planes(*kinds):
+    entries = [ENTRIES[name] for name in NAMES if case_of(name).axes == "YX"]
+    return [entry.name for entry in entries if not entry.eager and entry.outputs[0].kind.name in kinds]
+
+
+@pytest.mark.parametrize("name", lazy_on_planes("IMAGE", "MAP"))
+def test_tiles_leave_no_seams(name, monkeypatch):
+    whole = expected(name)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks.TILE_SIDE", 48)
+    errors = abs(numbers(main_result(name, case_of(name).image)) - whole)
+    assert errors.max() <= SEAM_TOLERANCE * np.ptp(whole), "Is `depth` as far as the function looks?"
+
+
+@pytest.mark.parametrize("name", lazy_on_planes("IMAGE"))
+def test_grey_as_rgba_gives_the_same_colours_and_stays_opaque(name):
+    grey = case_of(name).image
+    result = main_result(name, np.dstack([grey, grey, grey, np.full_like(grey, 127)]), "YXS")
+    assert_same(name, result[..., 1])
+    np.testing.assert_allclose(result[..., 3], 127, rtol=TOLERANCE)
 
 
 @every
@@ -184,7 +206,8 @@ def test_a_poor_image_gives_a_sane_result_or_a_refusal(name, kind):
         return
     if ENTRIES[name].outputs[0].kind.name == "IMAGE" and kind != "all NaN":
         values = numbers(result)
-        assert np.isnan(values).mean() <= 3 * np.isnan(poor).mean()
+        if np.isnan(values).mean() > 3 * np.isnan(poor).mean():
+            pytest.fail("NaNs have spread. Fill them first, as `add_detail` does.")
         assert np.nanmax(np.abs(values)) <= 8 * np.nanmax(poor) + 1e-3
 
 

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 import skimage.data
+import xarray as xr
+from scipy import ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._image.homographies import rotation_matrices, shutter_times, translation_matrices
@@ -94,3 +96,10 @@ def test_a_blank_exposure_is_named_and_only_a_bracket_is_told_to_leave_it_out():
         bk.motion.deblur_pair(light, blank)
     with pytest.raises(ValueError, match="long exposure is blank"):
         bk.motion.deblur_pair(blank, light)
+
+
+@pytest.mark.parametrize("name", [None, "hall"])
+def test_a_pair_keeps_the_name_of_its_long_exposure(name):
+    sharp = np.random.default_rng(0).random((64, 64))
+    blurred = xr.DataArray(ndimage.uniform_filter1d(sharp, 5), dims=("Y", "X"), name=name)
+    assert bk.motion.deblur_pair(blurred, sharp, size=11).name == name

@@ -55,3 +55,10 @@ def test_something_that_moves_leaves_no_pattern():
     for n, frame in enumerate(frames):
         frame[60:70, 10 * n : 10 * n + 10] = 255
     assert np.abs(bk.video.super_resolve(frames) - 128).max() < 170
+
+
+def test_a_spoilt_frame_is_named():
+    frames = recorded(2, np.random.default_rng(1).uniform(-3, 3, (8, 2, 1, 1)))
+    frames[5] = 0
+    with pytest.warns(UserWarning, match="Left out as spoilt.*5"):
+        bk.video.super_resolve(frames)

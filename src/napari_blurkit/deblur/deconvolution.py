@@ -131,7 +131,7 @@ def _halo_for(psf: Psf) -> list[int]:
     """Return the width of the halo along Z, Y and X."""
     margin = _VOLUME_HALO_MARGIN if psf.z_axis else PLANE_HALO_MARGIN
     kernel_shape = psf.kernels.shape[3:]
-    halo = [side + margin if side > 1 else side for side in kernel_shape]
+    halo = [side + margin for side in kernel_shape]  # The prior reaches across a thin kernel too.
     return halo if psf.z_axis else [0, *halo]
 
 
