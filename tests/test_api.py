@@ -101,6 +101,9 @@ SIGNATURES = {
     "psf.PointFit": "(kernel, fwhm, voxel_size, reliable, points)",
     "psf.airy": "(radius=3.0, *, like=None)",
     "psf.by_frame": "(image, *, shapes=None, axes=None)",
+    "psf.confocal": "(*, numerical_aperture=None, wavelength=None, excitation=None, pinhole=None, "
+    "refractive_index=None, pixel_size=None, z_step=None, specimen_index=None, focus_depth=None, depth=None, "
+    "like=None)",
     "psf.disc": "(radius=3.0, *, like=None)",
     "psf.from_corner": "(image, *, shapes=None, size=None, axes=None)",
     "psf.from_edges": "(image, *, shapes=None, axes=None)",
@@ -109,7 +112,7 @@ SIGNATURES = {
     "psf.line": "(length=9.0, angle=0.0, *, like=None)",
     "psf.slanted_edge": "(region, *, shapes=None, axes=None)",
     "psf.widefield": "(*, numerical_aperture=None, wavelength=None, refractive_index=None, pixel_size=None, "
-    "z_step=None, depth=None, like=None)",
+    "z_step=None, specimen_index=None, focus_depth=None, depth=None, like=None)",
     "simulate.DefocusScene": "(blurred, image, radius)",
     "simulate.FocusScene": "(stack, image, height)",
     "simulate.Recording": "(blurred, image, given)",

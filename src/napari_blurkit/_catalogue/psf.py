@@ -49,12 +49,14 @@ def _describe_widths(call: Call) -> str:
 
 
 WIDEFIELD = model_entry("psf.widefield", command="psf-widefield", title="widefield")
+CONFOCAL = model_entry("psf.confocal", command="psf-confocal", title="confocal")
 MODELS = (
     model_entry("psf.gaussian", command="psf-gaussian", title="Gaussian"),
     model_entry("psf.disc", command="psf-disc", title="disc"),
     model_entry("psf.line", command="psf-line", title="line"),
     model_entry("psf.airy", command="psf-airy", title="Airy"),
     WIDEFIELD,
+    CONFOCAL,
 )
 
 PSFS = (

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import ImageColor
 
 from napari_blurkit._arrays.axes import letters_of
+from napari_blurkit._arrays.optics import APERTURE, INDEX
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index
@@ -48,8 +49,8 @@ def _describe(path: Path, image: liffile.LifImageABC, number: int) -> Series:
     series.channel_colors = [_lookup_table_color(channel.get("LUTName", "")) for channel in channels]
     settings = image.xml_element.find(".//*[@NumericalAperture]")
     if settings is not None:
-        series.numerical_aperture = settings.get("NumericalAperture")
-        series.refractive_index = settings.get("RefractionIndex")
+        series.optics[APERTURE] = settings.get("NumericalAperture")
+        series.optics[INDEX] = settings.get("RefractionIndex")
     return series
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nd2
 
+from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
@@ -41,11 +42,11 @@ def _apply_channels(series: Series, file: nd2.ND2File) -> None:
         return
     series.channel_names = [entry.channel.name for entry in channels]
     series.channel_colors = [hex_color(*entry.channel.color[:3]) for entry in channels]
-    series.wavelengths = [entry.channel.emissionLambdaNm for entry in channels]
+    series.optics[WAVELENGTH] = [entry.channel.emissionLambdaNm for entry in channels]
 
     microscope = channels[0].microscope
-    series.numerical_aperture = microscope.objectiveNumericalAperture
-    series.refractive_index = microscope.immersionRefractiveIndex
+    series.optics[APERTURE] = microscope.objectiveNumericalAperture
+    series.optics[INDEX] = microscope.immersionRefractiveIndex
     volume = channels[0].volume
     for axis, size, is_calibrated in zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True):
         if is_calibrated:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._arrays.calibration import physical_step, positions
-from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH, optics_of, with_optics
+from napari_blurkit._arrays.optics import optics_of, with_optics
 from napari_blurkit._core.provenance import FORMAT, RECORD, steps_of
 from napari_blurkit._image.kernels import TILES
 
@@ -75,8 +75,7 @@ def apply_note(array: xr.DataArray, text: str | None) -> xr.DataArray:
             array.attrs["units"] = note["units"]
         if note.get(TILES):
             array.attrs[TILES] = note[TILES]
-        optics = note.get("optics") or {}
-        array = with_optics(array, optics.get(APERTURE), optics.get(INDEX), optics.get(WAVELENGTH, ()))
+        array = with_optics(array, note.get("optics") or {})
         array = _apply_axes(array, note["axes"])
     return array
 

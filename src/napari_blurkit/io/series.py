@@ -61,11 +61,8 @@ class Series:
     """Where an axis starts, in its step's unit."""
     channel_names: Sequence[str | None] = ()
     channel_colors: Sequence[str | None] = ()
-    wavelengths: Sequence[object] = ()
-    """Each channel's emission, in nm."""
-    numerical_aperture: object = None
-    refractive_index: object = None
-    """Of the immersion. All three may be text, missing or nonsense, as instruments write them."""
+    optics: dict[str, object] = field(default_factory=dict)
+    """By the keys of `_arrays/optics.py`. Values may be text, missing or nonsense, as instruments write them."""
     note: str | None = None
     """What `stored.encode_note` put into the file."""
     lower_levels: list["Series"] = field(default_factory=list)
@@ -81,7 +78,7 @@ class Series:
         array = array.assign_coords(self._axis_coords(array.sizes) | self._channel_coords(array.sizes))
         array = array.transpose(..., "S", missing_dims="ignore")
         array.name = self.name or None
-        array = with_optics(array, self.numerical_aperture, self.refractive_index, self.wavelengths)
+        array = with_optics(array, self.optics)
         return apply_note(array, self.note)
 
     def pyramid(self, ndim: int) -> list[xr.DataArray]:

@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH
 from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit.io.orientation import UPRIGHT
@@ -61,7 +62,7 @@ def _apply_ome(series: Series, root: Element, number: int) -> None:
     channels = pixels.findall("{*}Channel")
     series.channel_names = [channel.get("Name") for channel in channels]
     series.channel_colors = [_ome_color(channel) for channel in channels]
-    series.wavelengths = [_ome_wavelength(channel) for channel in channels]
+    series.optics[WAVELENGTH] = [_ome_wavelength(channel) for channel in channels]
 
     settings_element = image.find("{*}ObjectiveSettings")
     settings = {} if settings_element is None else settings_element.attrib
@@ -69,8 +70,8 @@ def _apply_ome(series: Series, root: Element, number: int) -> None:
     if "ID" in settings:
         objectives = [objective for objective in objectives if objective.get("ID") == settings["ID"]]
     if len(objectives) == 1:
-        series.numerical_aperture = objectives[0].get("LensNA")
-    series.refractive_index = settings.get("RefractiveIndex")
+        series.optics[APERTURE] = objectives[0].get("LensNA")
+    series.optics[INDEX] = settings.get("RefractiveIndex")
     series.note = root.findtext(f".//{{*}}M[@K='{RECORD}']")
 
 

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
@@ -89,7 +90,7 @@ def _apply_calibration(series: Series, metadata: Element) -> None:
 def _apply_channels(series: Series, metadata: Element) -> None:
     channels = metadata.findall(".//Image/Dimensions/Channels/Channel")
     series.channel_names = [channel.get("Name") for channel in channels]
-    series.wavelengths = [channel.findtext("EmissionWavelength") for channel in channels]
+    series.optics[WAVELENGTH] = [channel.findtext("EmissionWavelength") for channel in channels]
     # The display's colours come first, if it has one for each channel. They are written as #AARRGGBB.
     displayed = metadata.findall(".//DisplaySetting/Channels/Channel[Color]")
     colored_channels = displayed if len(displayed) == len(channels) else channels
@@ -99,9 +100,9 @@ def _apply_channels(series: Series, metadata: Element) -> None:
 
 def _apply_objective(series: Series, metadata: Element) -> None:
     objective = ".//Instrument/Objectives/Objective"
-    series.numerical_aperture = metadata.findtext(f"{objective}/LensNA")
+    series.optics[APERTURE] = metadata.findtext(f"{objective}/LensNA")
     index_in_use = metadata.findtext(".//Image/ObjectiveSettings/RefractiveIndex")
-    series.refractive_index = index_in_use or metadata.findtext(f"{objective}/ImmersionRefractiveIndex")
+    series.optics[INDEX] = index_in_use or metadata.findtext(f"{objective}/ImmersionRefractiveIndex")
 
 
 def _read_region(

@@ -11,7 +11,7 @@ from napari.utils.colormaps import ensure_colormap
 
 from napari_blurkit._arrays.axes import check_axes, guess_axes, letters_of
 from napari_blurkit._arrays.inputs import as_dask
-from napari_blurkit._arrays.optics import WAVELENGTH, with_optics
+from napari_blurkit._arrays.optics import OF_CHANNEL, with_optics
 from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
@@ -100,10 +100,10 @@ def as_channels(arrays: Sequence[xr.DataArray], states: Sequence[State]) -> xr.D
     names = [notes_in(state["metadata"]).get("channel", state["name"]) for state in states]
     coords = {**first.coords, "C": names, "color": ("C", [_color_of(state) for state in states])}
     data = da.stack([array.data for array in arrays])
-    joined = xr.DataArray(data, dims=("C", *first.dims), coords=coords, attrs=first.attrs)
+    joined = xr.DataArray(data, dims=("C", *first.dims), coords=coords)
     joined.name = None
-    joined.attrs.pop(WAVELENGTH, None)
-    return with_optics(joined, None, None, [array.attrs.get(WAVELENGTH) for array in arrays])
+    joined.attrs = {key: value for key, value in first.attrs.items() if key not in OF_CHANNEL}
+    return with_optics(joined, {key: [array.attrs.get(key) for array in arrays] for key in OF_CHANNEL})
 
 
 def siblings_of(layer: Image, layers: Sequence[Layer]) -> list[Image]:

@@ -2,7 +2,7 @@
 
 from napari_blurkit.psf.corner import CornerFit, from_corner
 from napari_blurkit.psf.edges import EdgeFit, by_frame, from_edges
-from napari_blurkit.psf.models import airy, disc, gaussian, line, widefield
+from napari_blurkit.psf.models import airy, confocal, disc, gaussian, line, widefield
 from napari_blurkit.psf.mtf import MTF, slanted_edge
 from napari_blurkit.psf.points import PointFit, from_points
 
@@ -13,6 +13,7 @@ __all__ = [
     "PointFit",
     "airy",
     "by_frame",
+    "confocal",
     "disc",
     "from_corner",
     "from_edges",

@@ -1,20 +1,28 @@
-"""PSFs from formulas: a Gaussian, a disc, a streak, the Airy pattern, and a widefield microscope's."""
+"""PSFs from formulas: a Gaussian, a disc, a streak, the Airy pattern, and a widefield or confocal microscope's."""
 
 from typing import Annotated
 
 from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
-from napari_blurkit._arrays.optics import APERTURE, INDEX, LIMITS, WAVELENGTH, optics_of
-from napari_blurkit._core.errors import InputError
+from napari_blurkit._arrays.optics import (
+    APERTURE,
+    CONFOCAL,
+    EXCITATION,
+    INDEX,
+    LIMITS,
+    PINHOLE,
+    SPECIMEN_INDEX,
+    WAVELENGTH,
+    WIDEFIELD,
+)
 from napari_blurkit._core.options import Advanced, Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Kernel
 from napari_blurkit._image import kernels
-from napari_blurkit.psf.diffraction import airy_pattern, debye_psf
-from napari_blurkit.psf.results import label_kernel, stack_kernels, voxel_size_of
-
-_NM_PER_MICRON = 1000
+from napari_blurkit.psf.diffraction import airy_pattern
+from napari_blurkit.psf.microscope import named_model_psf
+from napari_blurkit.psf.results import label_kernel
 
 
 @capability
@@ -137,10 +145,12 @@ def widefield(
     refractive_index: Annotated[float | None, Range(*LIMITS[INDEX])] = None,
     pixel_size: Annotated[float | None, Range(0.001, 100)] = None,
     z_step: Annotated[float | None, Range(0.001, 1000)] = None,
+    specimen_index: Annotated[float | None, Range(*LIMITS[SPECIMEN_INDEX]), Advanced] = None,
+    focus_depth: Annotated[float | None, Range(0, 1000), Advanced] = None,
     depth: Annotated[int | None, Range(1, 1001), Advanced] = None,
     like: ArrayLike | None = None,
 ) -> Kernel:
-    """Make the 3-D PSF of a widefield microscope that has no aberrations.
+    """Make the 3-D PSF of a widefield fluorescence microscope, by vectorial diffraction.
 
     Parameters
     ----------
@@ -149,24 +159,33 @@ def widefield(
     wavelength : float, optional
         The wavelength of the emission, in nm.
     refractive_index : float, optional
-        The refractive index of the immersion, and of the specimen: 1 for air, 1.33 for water, 1.518 for oil.
+        The refractive index of the immersion: 1 for air, 1.33 for water, 1.518 for oil.
     pixel_size : float, optional
         The side of a pixel in the specimen, in µm.
     z_step : float, optional
-        The distance between slices, in µm. With none, here or in the image, the kernel is the plane in focus.
+        How far the stage moves between slices, in µm. With none, here or in the image, the kernel is the plane in
+        focus.
+    specimen_index : float, optional
+        The refractive index of the specimen or its mounting medium. By default it is the immersion's, and there is no
+        aberration.
+    focus_depth : float, optional
+        How far beyond the coverslip the objects lie, in µm. It matters only if the two indices differ. By default, the
+        middle of a stack that starts at the coverslip, or 0 without a stack.
     depth : int, optional
-        How many slices the kernel has, rounded up to an odd number. By default, three depths of field to each side.
+        How many slices the kernel has, rounded up to an odd number. By default it is twice as deep as the image's
+        stack, up to 201 slices, or about seven axial widths without a stack.
     like : (..., Y, X) DataArray, optional
         An image from `io.imread`, which supplies whatever it knows of the values that are not given.
 
     Returns
     -------
     psf : (Z, Y, X) or (Y, X) float32 array
-        Centred, with a sum of 1. An axis C comes first if the wavelengths come from several channels, and each
-        then has that sum. It is a DataArray if `like` is.
+        Centred on its peak, with a sum of 1. Later slices are focused further from the coverslip. An axis C comes first
+        if the image's channels differ in their optics, and each then has that sum. It is a DataArray if `like` is.
 
     See Also
     --------
+    confocal : The same, with a scanned laser and a pinhole.
     from_points : The PSF of a real microscope, measured on beads.
 
     Examples
@@ -177,49 +196,100 @@ def widefield(
     >>> len(psf), int(psf.max(axis=(1, 2)).argmax())  # The middle slice is in focus.
     (9, 4)
     """
-    source = _labelled_source(like)
-    known = optics_of(source.array) if source else {}
-    aperture = numerical_aperture or known.get(APERTURE, 0)
-    index = refractive_index or known.get(INDEX, 0)
-    wavelengths = [wavelength] if wavelength else known.get(WAVELENGTH, [None])
-    voxel_size = voxel_size_of(source)
-    if z_step:
-        voxel_size["Z"] = z_step
-    if pixel_size:
-        voxel_size["Y"] = voxel_size["X"] = pixel_size
-    _check_optics(aperture, index, all(wavelengths), voxel_size, depth)
-
-    channels = [debye_psf(aperture, index, emission / _NM_PER_MICRON, voxel_size, depth) for emission in wavelengths]
-    psf = stack_kernels(channels)
-    axes = "CZYX"
-    if "Z" not in voxel_size:
-        psf = psf[:, 0]
-        axes = "CYX"
-    if len(channels) == 1:
-        psf = psf[0]
-        axes = axes.removeprefix("C")
-    return label_kernel(psf, axes, source, voxel_size)
+    return named_model_psf(
+        WIDEFIELD,
+        _labelled_source(like),
+        numerical_aperture=numerical_aperture,
+        wavelength=wavelength,
+        refractive_index=refractive_index,
+        pixel_size=pixel_size,
+        z_step=z_step,
+        specimen_index=specimen_index,
+        focus_depth=focus_depth,
+        depth=depth,
+    )
 
 
-def _check_optics(
-    aperture: float, index: float, has_wavelengths: bool, voxel_size: dict[str, float], depth: int | None
-) -> None:
-    """Refuse optics that are incomplete or impossible. An aperture or an index of 0 is unknown."""
-    is_known = {
-        "numerical_aperture": bool(aperture),
-        "wavelength": has_wavelengths,
-        "refractive_index": bool(index),
-        "pixel_size": "Y" in voxel_size and "X" in voxel_size,
-    }
-    missing = [f"{name}=" for name in is_known if not is_known[name]]
-    if missing:
-        raise InputError(f"Give {' and '.join(missing)}, which the image does not say.")
-    if aperture >= index:
-        raise InputError(
-            f"numerical_aperture={aperture:g} needs a refractive index above that, not refractive_index={index:g}."
-        )
-    if depth is not None and depth > 1 and "Z" not in voxel_size:
-        raise InputError(f"Give z_step=, which a kernel of depth={depth} slices needs.")
+@capability
+def confocal(
+    *,
+    numerical_aperture: Annotated[float | None, Range(*LIMITS[APERTURE])] = None,
+    wavelength: Annotated[float | None, Range(*LIMITS[WAVELENGTH])] = None,
+    excitation: Annotated[float | None, Range(*LIMITS[EXCITATION])] = None,
+    pinhole: Annotated[float | None, Range(*LIMITS[PINHOLE])] = None,
+    refractive_index: Annotated[float | None, Range(*LIMITS[INDEX])] = None,
+    pixel_size: Annotated[float | None, Range(0.001, 100)] = None,
+    z_step: Annotated[float | None, Range(0.001, 1000)] = None,
+    specimen_index: Annotated[float | None, Range(*LIMITS[SPECIMEN_INDEX]), Advanced] = None,
+    focus_depth: Annotated[float | None, Range(0, 1000), Advanced] = None,
+    depth: Annotated[int | None, Range(1, 1001), Advanced] = None,
+    like: ArrayLike | None = None,
+) -> Kernel:
+    """Make the 3-D PSF of a point-scanning or spinning-disc confocal microscope, by vectorial diffraction.
+
+    Parameters
+    ----------
+    numerical_aperture : float, optional
+        The objective's numerical aperture.
+    wavelength : float, optional
+        The wavelength of the emission, in nm.
+    excitation : float, optional
+        The wavelength of the laser, in nm.
+    pinhole : float, optional
+        The pinhole's diameter, in Airy units of the emission. Most images are taken at 1.
+    refractive_index : float, optional
+        The refractive index of the immersion: 1 for air, 1.33 for water, 1.518 for oil.
+    pixel_size : float, optional
+        The side of a pixel in the specimen, in µm.
+    z_step : float, optional
+        How far the stage moves between slices, in µm. With none, here or in the image, the kernel is the plane in
+        focus.
+    specimen_index : float, optional
+        The refractive index of the specimen or its mounting medium. By default it is the immersion's, and there is no
+        aberration.
+    focus_depth : float, optional
+        How far beyond the coverslip the objects lie, in µm. It matters only if the two indices differ. By default, the
+        middle of a stack that starts at the coverslip, or 0 without a stack.
+    depth : int, optional
+        How many slices the kernel has, rounded up to an odd number. By default, about fourteen axial widths, and
+        at most twice the image's stack.
+    like : (..., Y, X) DataArray, optional
+        An image from `io.imread`, which supplies whatever it knows of the values that are not given.
+
+    Returns
+    -------
+    psf : (Z, Y, X) or (Y, X) float32 array
+        Centred on its peak, with a sum of 1. Later slices are focused further from the coverslip. An axis C comes first
+        if the image's channels differ in their optics, and each then has that sum. It is a DataArray if `like` is.
+
+    See Also
+    --------
+    widefield : The same, without a pinhole.
+    from_points : The PSF of a real microscope, measured on beads.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> optics = dict(numerical_aperture=1.4, wavelength=520, refractive_index=1.518, pixel_size=0.05, z_step=0.15)
+    >>> psf = bk.psf.confocal(**optics, excitation=488, pinhole=1, depth=21)
+    >>> light = psf.sum(axis=(1, 2))
+    >>> bool(light[0] < light[10] / 20)  # The pinhole stops the light from out of focus.
+    True
+    """
+    return named_model_psf(
+        CONFOCAL,
+        _labelled_source(like),
+        numerical_aperture=numerical_aperture,
+        wavelength=wavelength,
+        excitation=excitation,
+        pinhole=pinhole,
+        refractive_index=refractive_index,
+        pixel_size=pixel_size,
+        z_step=z_step,
+        specimen_index=specimen_index,
+        focus_depth=focus_depth,
+        depth=depth,
+    )
 
 
 def _labelled_source(like: ArrayLike | None) -> InputArray | None:

@@ -1,9 +1,9 @@
-"""Filling the widefield model's form with what an image knows about its microscope."""
+"""Filling the microscope models' forms with what an image knows about its microscope."""
 
 from napari_blurkit._arrays.calibration import physical_step
 from napari_blurkit._arrays.optics import first_optics_of
 from napari_blurkit._arrays.units import MICRON
-from napari_blurkit._catalogue.psf import WIDEFIELD
+from napari_blurkit._catalogue.psf import CONFOCAL, WIDEFIELD
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.function import FunctionDock
 
@@ -30,6 +30,7 @@ class Prefiller:
         known = first_optics_of(array)
         known["pixel_size"] = abs(physical_step(array, "X", MICRON) or 0)
         known["z_step"] = abs(physical_step(array, "Z", MICRON) or 0)
-        for widget in self._dock.tasks.forms[WIDEFIELD.name]:
-            if not widget.gui_only:
-                widget.value = known.get(widget.name) or None
+        for entry in (WIDEFIELD, CONFOCAL):
+            for widget in self._dock.tasks.forms[entry.name]:
+                if not widget.gui_only:
+                    widget.value = known.get(widget.name) or None

@@ -1,0 +1,187 @@
+"""From what an image carries and what the user gives, to a model of the microscope for each channel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.optics import (
+    APERTURE,
+    CONFOCAL,
+    EXCITATION,
+    INDEX,
+    MODALITY,
+    NM_PER_MICRON,
+    PINHOLE,
+    SPECIMEN_INDEX,
+    WAVELENGTH,
+    WIDEFIELD,
+    optics_by_channel,
+)
+from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.progress import warn
+from napari_blurkit._core.typing import Kernel
+from napari_blurkit.psf.diffraction import Microscope, microscope_psf
+from napari_blurkit.psf.results import label_kernel, stack_kernels, voxel_size_of
+from napari_blurkit.psf.sampling import warn_if_undersampled
+
+_NEEDED = {
+    WIDEFIELD: (APERTURE, WAVELENGTH, INDEX, "pixel_size"),
+    CONFOCAL: (APERTURE, WAVELENGTH, INDEX, "pixel_size", EXCITATION, PINHOLE),
+}
+_ASKING_ORDER = (APERTURE, WAVELENGTH, INDEX, "pixel_size", "z_step", EXCITATION, PINHOLE)
+
+
+def missing_optics(array: xr.DataArray, *, modality: str = "auto") -> list[str]:
+    """Name the options of `model_psf` that an image with lettered dims does not carry.
+
+    A channel whose modality has no model needs none.
+    """
+    return _Settings(as_input(array, None, "Z"), modality, {}).missing(needs_z_step=array.sizes.get("Z", 1) > 1)
+
+
+def model_psf(array: xr.DataArray, *, modality: str = "auto", **given: float | None) -> xr.DataArray:
+    """Model the PSF of each channel of an image with lettered dims, as ([C], [Z], Y, X). No pixel is read.
+
+    `given` are options of `psf.confocal`, and overrule the image's values unless they are None. The modality "auto"
+    follows the file, and is widefield if that says nothing. There is no C if the channels' optics are all the same.
+    """
+    source = as_input(array, None, "Z")
+    if not _stack_shape(source):
+        given = given | {"z_step": None, "depth": None}
+    settings = _Settings(source, modality, given)
+    _refuse_missing(settings.missing(needs_z_step=array.sizes.get("Z", 1) > 1))
+    psf = _kernel(settings)
+    assert isinstance(psf, xr.DataArray)
+    return psf
+
+
+def named_model_psf(modality: str, source: InputArray | None, **given: float | None) -> Kernel:
+    """Model the PSF of a modality that the user has chosen, and warn if the image says that it has another."""
+    settings = _Settings(source, modality, given)
+    _refuse_missing(settings.missing(needs_z_step=False))
+    channels = optics_by_channel(source.array) if source else []
+    others = {channel.get(MODALITY, modality) for channel in channels} - {modality}
+    if others:
+        warn(f"This is a {modality} PSF, but the image's file says {' and '.join(sorted(others))}.")
+    return _kernel(settings)
+
+
+def known_microscope(source: InputArray) -> Microscope | None:
+    """Return the optics of an image's first channel, if it carries all that a model needs and they are possible."""
+    settings = _Settings(source, "auto", {"focus_depth": 0})
+    if settings.missing(needs_z_step=False):
+        return None
+    try:
+        return settings.microscopes()[0]
+    except InputError:
+        return None
+
+
+class _Settings:
+    """The image's values, overruled by those that are given."""
+
+    def __init__(self, source: InputArray | None, modality: str, given: Mapping[str, float | None]) -> None:
+        if modality not in ("auto", *_NEEDED):
+            raise InputError(f"modality={modality!r} is unknown. Choose from 'auto', 'widefield', 'confocal'.")
+        chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        if modality != "auto":
+            chosen[MODALITY] = modality
+        self.source = source
+        self.depth: int | None = chosen.get("depth")
+        self.stack_shape = _stack_shape(source)
+        self.voxel_size = voxel_size_of(source)
+        if "z_step" in chosen:
+            self.voxel_size["Z"] = chosen["z_step"]
+        if "pixel_size" in chosen:
+            self.voxel_size["Y"] = self.voxel_size["X"] = chosen["pixel_size"]
+        carried = optics_by_channel(source.array) if source else [{}]
+        self.channels = [{MODALITY: WIDEFIELD} | channel | chosen for channel in carried]
+
+    def missing(self, needs_z_step: bool) -> list[str]:
+        """Name the values that some channel needs and lacks."""
+        calibrated = set()
+        if "Y" in self.voxel_size and "X" in self.voxel_size:
+            calibrated.add("pixel_size")
+        if "Z" in self.voxel_size or not needs_z_step:
+            calibrated.add("z_step")
+        missing: set[str] = set()
+        for channel in self.channels:
+            if channel[MODALITY] in _NEEDED:
+                missing |= {*_NEEDED[channel[MODALITY]], "z_step"} - channel.keys() - calibrated
+        return [name for name in _ASKING_ORDER if name in missing]
+
+    def microscopes(self) -> list[Microscope | None]:
+        """Return each channel's optics, or None where its modality has no model."""
+        return [self._microscope(channel) if channel[MODALITY] in _NEEDED else None for channel in self.channels]
+
+    def _microscope(self, channel: dict[str, Any]) -> Microscope:
+        aperture, index = channel[APERTURE], channel[INDEX]
+        if aperture >= index:
+            raise InputError(
+                f"numerical_aperture={aperture:g} needs a refractive index above that, not refractive_index={index:g}."
+            )
+        specimen_index = channel.get(SPECIMEN_INDEX, index)
+        # The middle of a stack that starts at the coverslip. The focus moves by the ratio of the indices.
+        travel = (self.stack_shape.get("Z", 1) - 1) / 2 * self.voxel_size.get("Z", 0)
+        focus_depth = channel.get("focus_depth", travel * specimen_index / index)
+        if specimen_index == index:
+            focus_depth = 0
+        emission = channel[WAVELENGTH] / NM_PER_MICRON
+        if channel[MODALITY] == WIDEFIELD:
+            return Microscope(aperture, index, specimen_index, emission, focus_depth)
+        excitation = channel[EXCITATION] / NM_PER_MICRON
+        return Microscope(aperture, index, specimen_index, emission, focus_depth, excitation, channel[PINHOLE])
+
+
+def _kernel(settings: _Settings) -> Kernel:
+    """Compute and label the PSF, with only the axes that it needs."""
+    voxel_size = settings.voxel_size
+    if (settings.depth or 1) > 1 and "Z" not in voxel_size:
+        raise InputError(f"Give z_step=, which a kernel of depth={settings.depth} slices needs.")
+    microscopes = settings.microscopes()
+    _report_unmodelled(settings.channels)
+    modelled = [microscope for microscope in dict.fromkeys(microscopes) if microscope]
+    warn_if_undersampled(modelled, voxel_size)
+
+    kernels = {optics: microscope_psf(optics, voxel_size, settings.depth, settings.stack_shape) for optics in modelled}
+    if len(set(microscopes)) == 1:
+        psf = kernels[modelled[0]]
+        axes = "ZYX"
+    else:
+        no_blur = np.ones((1, 1, 1), np.float32)
+        psf = stack_kernels([kernels[optics] if optics else no_blur for optics in microscopes])
+        axes = "CZYX"
+    if "Z" not in voxel_size:
+        psf = psf[..., 0, :, :]
+        axes = axes.replace("Z", "")
+    return label_kernel(psf, axes, settings.source, voxel_size)
+
+
+def _refuse_missing(names: list[str]) -> None:
+    if names:
+        options = [f"{name}=" for name in names]
+        raise InputError(f"Give {' and '.join(options)}, which the image does not say.")
+
+
+def _report_unmodelled(channels: list[dict[str, Any]]) -> None:
+    """Refuse an image that has no channel with a model, and warn of single channels that have none."""
+    others = {n: channel[MODALITY] for n, channel in enumerate(channels) if channel[MODALITY] not in _NEEDED}
+    if len(others) == len(channels):
+        raise InputError(
+            f"The image's file says {' and '.join(sorted(set(others.values())))}, for which there is no model of the "
+            "PSF. Give a measured PSF, or choose modality='widefield' or modality='confocal' if one is near enough."
+        )
+    for n, modality in others.items():
+        warn(f"Channel {n} is {modality}, for which there is no model of the PSF, so it is taken to have no blur.")
+
+
+def _stack_shape(source: InputArray | None) -> dict[str, int]:
+    """Return the lengths of Z, Y and X, or nothing unless there are several slices. Unlabelled pages count as such."""
+    if source is None:
+        return {}
+    sizes = source.array.sizes
+    slices = sizes.get("Z", sizes.get("I", 1))
+    return {"Z": slices, "Y": sizes["Y"], "X": sizes["X"]} if slices > 1 and {"Y", "X"} <= sizes.keys() else {}
