@@ -89,7 +89,7 @@ def first_optics_of(array: xr.DataArray) -> dict[str, Any]:
 
 def airy_units(diameter: object, magnification: object, aperture: object, wavelength: object) -> float | None:
     """Convert a pinhole's diameter in µm, given the magnification from the specimen to it and the emission in nm."""
-    numbers = np.array([_number(value) for value in (diameter, magnification, aperture, wavelength)])
+    numbers = np.array([as_number(value) for value in (diameter, magnification, aperture, wavelength)])
     if not (numbers > 0).all():
         return None
     diameter_in_specimen = numbers[0] / numbers[1]
@@ -101,12 +101,13 @@ def plausible(key: str, value: object) -> Any:
     """Return a value as a number, or a modality as text. It is None if it is missing or nonsense."""
     if key == MODALITY:
         return value.strip().lower() or None if isinstance(value, str) else None
-    number = _number(value)
+    number = as_number(value)
     lowest, highest = LIMITS[key]
     return number if lowest <= number <= highest else None
 
 
-def _number(value: Any) -> float:
+def as_number(value: Any) -> float:
+    """Read a number as an instrument wrote it. It is NaN if it is missing or nonsense."""
     try:
         return float(value)
     except (TypeError, ValueError):

@@ -9,10 +9,10 @@ import numpy as np
 from PIL import ImageColor
 
 from napari_blurkit._arrays.axes import letters_of
-from napari_blurkit._arrays.optics import APERTURE, INDEX
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index
+from napari_blurkit.io.leica_optics import leica_optics
 from napari_blurkit.io.raw import RawArray, require_length
 from napari_blurkit.io.series import Series, hex_color, tile_chunks
 
@@ -47,10 +47,7 @@ def _describe(path: Path, image: liffile.LifImageABC, number: int) -> Series:
 
     _apply_calibration(series, image)
     series.channel_colors = [_lookup_table_color(channel.get("LUTName", "")) for channel in channels]
-    settings = image.xml_element.find(".//*[@NumericalAperture]")
-    if settings is not None:
-        series.optics[APERTURE] = settings.get("NumericalAperture")
-        series.optics[INDEX] = settings.get("RefractionIndex")
+    series.optics = leica_optics(image.xml_element, image.sizes.get("C", 1))
     return series
 
 

@@ -6,11 +6,21 @@ from pathlib import Path
 
 import nd2
 
-from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH
+from napari_blurkit._arrays.optics import (
+    APERTURE,
+    EXCITATION,
+    INDEX,
+    MODALITY,
+    PINHOLE,
+    WAVELENGTH,
+    airy_units,
+    as_number,
+)
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index, flat_index
+from napari_blurkit.io.modalities import nikon_modality
 from napari_blurkit.io.series import Series, hex_color
 
 _FRAME_AXES = "CYXS"
@@ -43,6 +53,9 @@ def _apply_channels(series: Series, file: nd2.ND2File) -> None:
     series.channel_names = [entry.channel.name for entry in channels]
     series.channel_colors = [hex_color(*entry.channel.color[:3]) for entry in channels]
     series.optics[WAVELENGTH] = [entry.channel.emissionLambdaNm for entry in channels]
+    series.optics[EXCITATION] = [entry.channel.excitationLambdaNm for entry in channels]
+    series.optics[MODALITY] = [nikon_modality(entry.microscope.modalityFlags) for entry in channels]
+    series.optics[PINHOLE] = [_pinhole(entry) for entry in channels]
 
     microscope = channels[0].microscope
     series.optics[APERTURE] = microscope.objectiveNumericalAperture
@@ -51,6 +64,16 @@ def _apply_channels(series: Series, file: nd2.ND2File) -> None:
     for axis, size, is_calibrated in zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True):
         if is_calibrated:
             series.steps[axis] = (size, MICRON)
+
+
+def _pinhole(entry: nd2.structures.Channel) -> float | None:
+    """Convert the pinhole to Airy units. A spinning disc lies behind the tube lens's zoom, and a scanner does not."""
+    microscope = entry.microscope
+    magnification = as_number(microscope.objectiveMagnification)
+    if "spinningDiskConfocal" in microscope.modalityFlags:
+        magnification *= microscope.zoomMagnification or 1
+    aperture = microscope.objectiveNumericalAperture
+    return airy_units(microscope.pinholeDiameterUm, magnification, aperture, entry.channel.emissionLambdaNm)
 
 
 def _apply_time_step(series: Series, file: nd2.ND2File) -> None:

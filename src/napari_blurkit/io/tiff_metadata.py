@@ -1,14 +1,25 @@
 """The calibration and channels of each flavour of TIFF: OME, Zeiss LSM, Micro-Manager, ImageJ and plain."""
 
+import re
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH
-from napari_blurkit._arrays.units import MICRON, SECOND
+from napari_blurkit._arrays.optics import (
+    APERTURE,
+    CONFOCAL,
+    EXCITATION,
+    INDEX,
+    MODALITY,
+    PINHOLE,
+    WAVELENGTH,
+    airy_units,
+)
+from napari_blurkit._arrays.units import MICRON, SECOND, standard_unit
 from napari_blurkit._core.provenance import RECORD
+from napari_blurkit.io.modalities import TRANSMITTED, laser_scanning_optics, ome_modality
 from napari_blurkit.io.orientation import UPRIGHT
 from napari_blurkit.io.series import Series, Step, hex_color
 
@@ -26,6 +37,7 @@ _MICRO_MANAGER_STEPS = {
     "T": ("Interval_ms", "ms"),
 }
 """For each axis, the key in Micro-Manager's summary, and its unit."""
+_LSM_TRANSMISSION_DETECTORS = ("ChD", "T PMT")
 _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: MICRON}
 """By the ResolutionUnit tag. Its value 2 is left out: dots per inch are a printer's setting."""
 
@@ -62,17 +74,26 @@ def _apply_ome(series: Series, root: Element, number: int) -> None:
     channels = pixels.findall("{*}Channel")
     series.channel_names = [channel.get("Name") for channel in channels]
     series.channel_colors = [_ome_color(channel) for channel in channels]
-    series.optics[WAVELENGTH] = [_ome_wavelength(channel) for channel in channels]
+    series.optics = _ome_optics(root, image, channels)
+    series.note = root.findtext(f".//{{*}}M[@K='{RECORD}']")
 
+
+def _ome_optics(root: Element, image: Element, channels: list[Element]) -> dict[str, object]:
     settings_element = image.find("{*}ObjectiveSettings")
     settings = {} if settings_element is None else settings_element.attrib
     objectives = root.findall("{*}Instrument/{*}Objective")
     if "ID" in settings:
         objectives = [objective for objective in objectives if objective.get("ID") == settings["ID"]]
-    if len(objectives) == 1:
-        series.optics[APERTURE] = objectives[0].get("LensNA")
-    series.optics[INDEX] = settings.get("RefractiveIndex")
-    series.note = root.findtext(f".//{{*}}M[@K='{RECORD}']")
+    objective = objectives[0].attrib if len(objectives) == 1 else {}
+    modality_keys = ("AcquisitionMode", "IlluminationType", "ContrastMethod")
+    return {
+        APERTURE: objective.get("LensNA"),
+        INDEX: settings.get("RefractiveIndex"),
+        WAVELENGTH: [_ome_wavelength(channel, "EmissionWavelength") for channel in channels],
+        EXCITATION: [_ome_wavelength(channel, "ExcitationWavelength") for channel in channels],
+        PINHOLE: [_ome_pinhole(channel, objective) for channel in channels],
+        MODALITY: [ome_modality(*map(channel.get, modality_keys)) for channel in channels],
+    }
 
 
 def _ome_steps(pixels: Element) -> dict[str, Step]:
@@ -105,10 +126,20 @@ def _ome_color(channel: Element) -> str | None:
     return hex_color(rgba >> 24, rgba >> 16, rgba >> 8)
 
 
-def _ome_wavelength(channel: Element) -> str | None:
-    if channel.get("EmissionWavelengthUnit", "nm") != "nm":
+def _ome_wavelength(channel: Element, attribute: str) -> str | None:
+    if channel.get(f"{attribute}Unit", "nm") != "nm":
         return None
-    return channel.get("EmissionWavelength")
+    return channel.get(attribute)
+
+
+def _ome_pinhole(channel: Element, objective: dict[str, str]) -> float | None:
+    """Convert a spinning disc's pinhole to Airy units. A point scanner has a magnification that OME does not record."""
+    is_in_microns = standard_unit(channel.get("PinholeSizeUnit", MICRON)) == (MICRON, 1)
+    if channel.get("AcquisitionMode") != "SpinningDiskConfocal" or not is_in_microns:
+        return None
+    magnification = objective.get("CalibratedMagnification") or objective.get("NominalMagnification")
+    emission = _ome_wavelength(channel, "EmissionWavelength")
+    return airy_units(channel.get("PinholeSize"), magnification, objective.get("LensNA"), emission)
 
 
 def _apply_lsm(series: Series, metadata: dict[str, Any]) -> None:
@@ -117,6 +148,30 @@ def _apply_lsm(series: Series, metadata: dict[str, Any]) -> None:
     channels = metadata.get("ChannelColors") or {}
     series.channel_names = channels.get("ColorNames", ())
     series.channel_colors = [hex_color(*rgba[:3]) for rgba in channels.get("Colors", ())]
+    series.optics = _lsm_optics(metadata.get("ScanInformation") or {}, metadata.get("DimensionChannels", 1))
+
+
+def _lsm_optics(scan: dict[str, Any], channel_count: int) -> dict[str, object]:
+    """Read each detector's band and laser, and the aperture from the objective's name, such as "40x/1.30 Oil"."""
+    channels: list[tuple[str, float | None, float | None]] = []
+    for track in scan.get("Tracks", ()):
+        lasers = [laser.get("Wavelength", 0) for laser in track.get("IlluminationChannels", ())]
+        for detector in track.get("DetectionChannels", ()):
+            if not (track.get("Acquire") and detector.get("Acquire")):
+                continue
+            band = (detector.get("SpiWavelengthStart", 0), detector.get("SpiWavelengthStop", 0))
+            if detector.get("ChannelName") in _LSM_TRANSMISSION_DETECTORS:
+                channels.append((TRANSMITTED, None, None))
+            elif all(band):
+                channels.append(laser_scanning_optics(band, lasers))
+            else:
+                channels.append((CONFOCAL, None, None))
+    if len(channels) != channel_count:
+        channels = [(CONFOCAL, None, None)] * channel_count
+    optics: dict[str, object] = dict(zip((MODALITY, WAVELENGTH, EXCITATION), zip(*channels, strict=True), strict=False))
+    if match := re.search(r"x/(\d\.\d+)", scan.get("Objective", "")):
+        optics[APERTURE] = match[1]
+    return optics
 
 
 def _apply_micro_manager(series: Series, summary: dict[str, Any]) -> None:

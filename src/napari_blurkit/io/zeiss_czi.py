@@ -10,11 +10,19 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from napari_blurkit._arrays.optics import APERTURE, INDEX, WAVELENGTH
+from napari_blurkit._arrays.optics import (
+    APERTURE,
+    EXCITATION,
+    INDEX,
+    MODALITY,
+    PINHOLE,
+    WAVELENGTH,
+)
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index, chunk_shape
+from napari_blurkit.io.modalities import TRANSMITTED, ome_modality
 from napari_blurkit.io.series import Series, tile_chunks
 
 _LETTERS = {"V": "V", "B": "B", "H": "H", "R": "R", "I": "L", "T": "T", "C": "C", "Z": "Z"}
@@ -91,11 +99,24 @@ def _apply_channels(series: Series, metadata: Element) -> None:
     channels = metadata.findall(".//Image/Dimensions/Channels/Channel")
     series.channel_names = [channel.get("Name") for channel in channels]
     series.optics[WAVELENGTH] = [channel.findtext("EmissionWavelength") for channel in channels]
+    series.optics[EXCITATION] = [channel.findtext("ExcitationWavelength") for channel in channels]
+    series.optics[PINHOLE] = [channel.findtext("PinholeSizeAiry") for channel in channels]
+    series.optics[MODALITY] = [_modality(channel) for channel in channels]
     # The display's colours come first, if it has one for each channel. They are written as #AARRGGBB.
     displayed = metadata.findall(".//DisplaySetting/Channels/Channel[Color]")
     colored_channels = displayed if len(displayed) == len(channels) else channels
     colors = [channel.findtext("Color") for channel in colored_channels]
     series.channel_colors = [f"#{color[-6:].lower()}" if color else None for color in colors]
+
+
+def _modality(channel: Element) -> str | None:
+    # ZEN lists the detector of transmitted light, and the Airyscan, as confocal.
+    name = channel.get("Name", "").replace("-", " ")
+    if name.startswith(("T PMT", "ESID")):
+        return TRANSMITTED
+    if channel.findtext("AiryscanSettings/Mode", "Off") != "Off":
+        return "airyscan"
+    return ome_modality(*map(channel.findtext, ("AcquisitionMode", "IlluminationType", "ContrastMethod")))
 
 
 def _apply_objective(series: Series, metadata: Element) -> None:

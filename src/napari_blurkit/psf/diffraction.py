@@ -123,7 +123,8 @@ class Microscope:
         i0 = _squared_integral(waves * (t_s + t_p * cos2), j0)
         i1 = _squared_integral(waves * t_p * sin2, j1)
         i2 = _squared_integral(waves * (t_s - t_p * cos2), j2)
-        return i0 + 2 * i1 + i2
+        intensity: Array = i0 + 2 * i1 + i2
+        return intensity
 
 
 def airy_pattern(radius: float) -> Floats:
@@ -143,7 +144,7 @@ def microscope_psf(
     Without a step along Z there is only the plane in focus. `stack_shape` is empty unless the PSF is for a stack.
     """
     peak, axial_fwhm = microscope.axial_peak()
-    z = np.zeros(1)
+    z: Array = np.zeros(1)
     if "Z" in voxel_size:
         half_depth = depth // 2 if depth else _half_depth(microscope, axial_fwhm / voxel_size["Z"], stack_shape)
         z = voxel_size["Z"] * np.arange(-half_depth, half_depth + 1)
