@@ -98,7 +98,8 @@ SIGNATURES = {
     "psf.EdgeFit": "(kernel, family, form, sigma, sigma_error, fwhm, sigmas, angle, pixel_size, reliable, grid, edges,"
     " profile, correlation, notes)",
     "psf.MTF": "(frequency, response, mtf50, mtf10, angle, reliable, channels, curves, spread)",
-    "psf.PointFit": "(kernel, fwhm, voxel_size, reliable, points)",
+    "psf.PointFit": "(kernel, fwhm, voxel_size, reliable, points, corrected_fwhm=<factory>, "
+    "theoretical_fwhm=<factory>)",
     "psf.airy": "(radius=3.0, *, like=None)",
     "psf.by_frame": "(image, *, shapes=None, axes=None)",
     "psf.confocal": "(*, numerical_aperture=None, wavelength=None, excitation=None, pinhole=None, "
@@ -107,7 +108,7 @@ SIGNATURES = {
     "psf.disc": "(radius=3.0, *, like=None)",
     "psf.from_corner": "(image, *, shapes=None, size=None, axes=None)",
     "psf.from_edges": "(image, *, shapes=None, axes=None)",
-    "psf.from_points": "(image, *, shapes=None, axes=None)",
+    "psf.from_points": "(image, *, shapes=None, bead_diameter=None, axes=None)",
     "psf.gaussian": "(sigma=2.0, *, like=None)",
     "psf.line": "(length=9.0, angle=0.0, *, like=None)",
     "psf.slanted_edge": "(region, *, shapes=None, axes=None)",

@@ -146,8 +146,18 @@ def test_lif(folder, pixels, steps):
 def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
     data = pixels(2, 3, 2, 20, 30)
     volume = SimpleNamespace(axesCalibration=(0.3, 0.4, 1.0), axesCalibrated=(True, True, False))
-    lens = SimpleNamespace(objectiveNumericalAperture=0.75, immersionRefractiveIndex=None)
-    dyes = [SimpleNamespace(name=n, color=(7, 255, 0, 1), emissionLambdaNm=nm) for n, nm in (("a", 512), ("b", 0))]
+    lens = SimpleNamespace(
+        objectiveNumericalAperture=0.75,
+        immersionRefractiveIndex=None,
+        objectiveMagnification=20,
+        zoomMagnification=1.5,
+        pinholeDiameterUm=50,
+        modalityFlags=["fluorescence", "camera", "spinningDiskConfocal"],
+    )
+    dyes = [
+        SimpleNamespace(name=name, color=(7, 255, 0, 1), emissionLambdaNm=nm, excitationLambdaNm=488)
+        for name, nm in (("a", 512), ("b", 0))
+    ]
     channels = [SimpleNamespace(channel=dye, volume=volume, microscope=lens) for dye in dyes]
     timing = SimpleNamespace(periodMs=0, periodDiff=SimpleNamespace(avg=500))
 
@@ -170,7 +180,13 @@ def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
     monkeypatch.setattr(nd2, "ND2File", lambda path: File())
     (path := folder / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
     array = bk.io.imread(path)
-    assert optics_of(array) == {"numerical_aperture": 0.75, "wavelength": [512, None]}
+    assert optics_of(array) == {
+        "numerical_aperture": 0.75,
+        "wavelength": [512, None],
+        "excitation": [488, 488],
+        "pinhole": [pytest.approx(2, abs=0.01), None],
+        "modality": ["confocal", "confocal"],
+    }
     assert steps(array) == {"T": (0.5, "s"), "Y": (0.4, "µm"), "X": (0.3, "µm")}
     assert (list(array.C), array.color[0]) == (["a", "b"], "#07ff00")
     np.testing.assert_array_equal(array, data)

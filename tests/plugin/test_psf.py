@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 import tifffile
+import xarray as xr
 from napari.layers import Points, Vectors
 from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
 import napari_blurkit as bk
+from napari_blurkit._arrays.optics import optics_of, with_optics
+from napari_blurkit.plugin.from_layers import array_of, as_channels, state_of
 
 
 @pytest.fixture
@@ -78,10 +81,20 @@ def test_the_model_is_prefilled_from_the_file(viewer, psf_dock, finish, tmp_path
     psf_dock.layer.native.setCurrentIndex(1)
     psf_dock.task.native.setCurrentText("Model: widefield")
     values = {"numerical_aperture": 1.2, "wavelength": 610, "refractive_index": 1.33, "pixel_size": 0.1, "z_step": 0.25}
-    assert psf_dock.options.values() == values | {"depth": None}
+    assert psf_dock.options.values() == values | dict.fromkeys(("specimen_index", "focus_depth", "depth"))
     psf_dock.run_button.native.click()
     finish(psf_dock)
     assert np.allclose(viewer.layers[-1].data, bk.psf.widefield(**values))
     psf_dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert np.allclose(names["result"], viewer.layers[-1].data)
+
+
+def test_each_channel_keeps_its_optics_through_layers(model, tmp_path):
+    optics = {"specimen_index": 1.33, "pinhole": [None, 1.2], "modality": ["transmitted light", "confocal"]}
+    image = with_optics(xr.DataArray(np.ones((2, 3, 8, 8), "u1"), dims=tuple("CZYX")), optics)
+    bk.io.imwrite(tmp_path / "a.ome.tif", image)
+    layers = model.open(tmp_path / "a.ome.tif", plugin="napari-blurkit")
+    states = [state_of(layer) for layer in layers]
+    arrays = [array_of(layer.data, state, "ZYX") for layer, state in zip(layers, states, strict=True)]
+    assert optics_of(as_channels(arrays, states)) == optics

@@ -1,6 +1,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import signal
 
 import napari_blurkit as bk
 from napari_blurkit._image.kernels import moments
@@ -74,3 +75,81 @@ def test_faint_beads_and_a_sloping_ground(height, slope):
 def test_saturation_is_seen_after_a_dark_frame_is_taken_off(noisy):
     with pytest.raises(ValueError, match="saturated"):
         bk.psf.from_points(noisy(np.minimum(12_000 * FIELD, 4095), 2))
+
+
+WATER = {"numerical_aperture": 1.1, "wavelength": 520, "refractive_index": 1.33, "pixel_size": 0.12, "z_step": 0.3}
+
+
+def bead_stack(psf, places, peak=3000, ground=0):
+    points = np.zeros((31, 160, 160))
+    points[tuple(np.transpose(places))] = peak / psf.max()
+    light = signal.fftconvolve(points, psf, "same").clip(0) + ground
+    rng = np.random.default_rng(0)
+    return rng.poisson(light) + rng.normal(100, 2, light.shape)
+
+
+SCATTERED = [(15, 30, 35), (14, 45, 110), (16, 90, 70), (15, 130, 25), (15, 120, 130)]
+
+
+def light_by_slice(kernel):
+    """Of the middle 27 slices, over the height of the peak."""
+    margin = len(kernel) // 2 - 13
+    return kernel.sum((1, 2))[margin : len(kernel) - margin] / kernel.max()
+
+
+@pytest.mark.parametrize("peak", [3000, 500])
+def test_the_cone_is_kept_where_those_of_neighbours_overlap(peak):
+    psf = bk.psf.widefield(**WATER, depth=31)
+    kernel = bk.psf.from_points(bead_stack(psf, SCATTERED, peak)).kernel
+    assert light_by_slice(kernel).mean() == pytest.approx(light_by_slice(psf).mean(), rel=0.1)
+    assert light_by_slice(kernel) == pytest.approx(light_by_slice(psf), rel=0.3)
+
+
+def test_the_cone_is_not_misled_by_a_hot_pixel_a_hole_or_a_slope():
+    psf = bk.psf.widefield(**WATER, depth=31)
+    stack = bead_stack(psf, SCATTERED, ground=np.linspace(0, 20, 160))
+    stack[:, 70, 20] = 60_000
+    stack[3, 100:105, 100:105] = np.nan
+    assert light_by_slice(bk.psf.from_points(stack).kernel) == pytest.approx(light_by_slice(psf), rel=0.15)
+
+
+def test_a_glowing_medium_gives_confocal_beads_no_cone():
+    psf = bk.psf.confocal(**WATER | {"pixel_size": 0.07, "z_step": 0.2}, excitation=488, pinhole=1)
+    glow = np.linspace(0, 10, 31)[:, np.newaxis, np.newaxis]
+    kernel = bk.psf.from_points(bead_stack(psf, SCATTERED, 500, glow)).kernel
+    assert kernel.max() == pytest.approx(psf.max(), rel=0.1)
+
+
+def test_a_tilted_and_astigmatic_bead_keeps_its_shape():
+    z, y, x = np.mgrid[-10:11, -15:16, -15:16]
+    psf = np.exp(-0.5 * ((z / 2.5) ** 2 + (y / 1.5) ** 2 + ((x - 0.5 * z) / 2.5) ** 2))
+    kernel = bk.psf.from_points(bead_stack(psf, SCATTERED)).kernel
+    assert moments(kernel)[1] == pytest.approx(moments(psf)[1], abs=0.4)
+
+
+def test_the_report_sets_theory_beside_the_widths_without_the_bead():
+    optics = {"numerical_aperture": 1.4, "wavelength": 520, "refractive_index": 1.515}
+    beads = bk.simulate.beads()[:, :128, :128]
+    fit = bk.psf.from_points(beads.assign_attrs(optics))
+    assert fit.theoretical_fwhm == pytest.approx({"Z": 507 / 150, "Y": 211 / 50, "X": 211 / 50}, rel=0.02)
+    assert "In theory: Z 3.3" in str(fit)
+    assert not fit.corrected_fwhm
+
+    sphere = np.linalg.norm(np.mgrid[-1:2, -3:4, -3:4].T * [3, 1, 1], axis=-1).T <= 2.5
+    wide = beads.copy(data=signal.fftconvolve(beads - 100.0, sphere / sphere.sum(), "same"))
+    fit = bk.psf.from_points(wide, bead_diameter=0.25)
+    assert fit.fwhm["X"] > 1.1 * 2.2 * FWHM
+    assert fit.corrected_fwhm["X"] == pytest.approx(2.2 * FWHM, rel=0.04)
+    assert "Without the bead's own size: Z" in str(fit)
+    assert "theory" not in str(fit)
+
+
+def test_the_report_warns_of_coarse_voxels_and_large_beads():
+    beads = bk.simulate.beads()[:, :128, :128]
+    optics = {"numerical_aperture": 1.45, "wavelength": 300, "refractive_index": 1.515}
+    with pytest.warns(UserWarning, match="too coarse"):
+        bk.psf.from_points(beads.assign_attrs(optics, modality="confocal", excitation=280, pinhole=1))
+    with pytest.warns(UserWarning, match="wider than the PSF"):
+        assert bk.psf.from_points(beads, bead_diameter=1).corrected_fwhm["X"] == 0
+    with pytest.raises(ValueError, match=r"bead_diameter=0\.1 is in µm"):
+        bk.psf.from_points(beads.values, bead_diameter=0.1)

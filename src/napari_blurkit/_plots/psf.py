@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 _CHANNEL_COLOURS = {"red": "tab:red", "green": "tab:green", "blue": "tab:blue", "brightness": "tab:gray"}
 _NYQUIST = 0.5
 """In cycles a pixel."""
+_DECADES = 5
+"""Of a log scale. More show more of the faint cone, and of the noise."""
+_VISIBLE = 0.002
+"""The least share of its peak that shows on a linear scale."""
 
 
 def plot_edge_fit(figure: "Figure", fit: "EdgeFit") -> None:
@@ -55,14 +59,16 @@ def plot_mtf(figure: "Figure", mtf: "MTF") -> None:
 
 
 def plot_kernel(figure: "Figure", psf: xr.DataArray) -> None:
-    """Show a kernel's first channel. Of a volume, show the middle plane and a cut along Z."""
+    """Show a kernel's first channel. Of a volume, show the middle plane, and a cut along Z on a log scale."""
     if "C" in psf.dims:
         psf = psf.isel(C=0)
     values = np.asarray(psf)
     if "Z" in psf.dims:
         lateral_panel, axial_panel = figure.subplots(1, 2)
-        _show_kernel(lateral_panel, values[len(values) // 2], "YX")
-        _show_kernel(axial_panel, values[:, values.shape[1] // 2], "ZX")
+        _show_kernel(lateral_panel, _bright_middle(values[len(values) // 2]), "YX")
+        cut = values[:, values.shape[1] // 2]
+        decades = np.log10(np.maximum(cut / (cut.max() or 1) * 10**_DECADES, 1))
+        _show_kernel(axial_panel, decades, "ZX, log scale")
         axial_panel.set_aspect("auto")
     else:
         planes = values.reshape(-1, *values.shape[-2:])
@@ -117,6 +123,14 @@ def _plot_sigma_by_position(figure: "Figure", panel: "Axes", edges: pd.DataFrame
     figure.colorbar(points, ax=panel)
     panel.invert_yaxis()
     label_panel(panel, "sigma by place", "px")
+
+
+def _bright_middle(plane: Array) -> Array:
+    """Crop a plane about its centre to what shows of it. It may be as wide as the cone is far from focus."""
+    middle = np.array(plane.shape) // 2
+    radius = np.abs(np.argwhere(plane >= _VISIBLE * plane.max()) - middle).max() + 1
+    top, left = np.maximum(middle - radius, 0)
+    return plane[top : len(plane) - top, left : plane.shape[1] - left]
 
 
 def _show_kernel(panel: "Axes", plane: Array, title: str) -> None:

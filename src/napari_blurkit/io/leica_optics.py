@@ -10,6 +10,7 @@ from napari_blurkit._arrays.optics import (
     MODALITY,
     OF_CHANNEL,
     PINHOLE,
+    SPECIMEN_INDEX,
     WAVELENGTH,
     as_number,
 )
@@ -25,6 +26,10 @@ def leica_optics(image: Element, channel_count: int) -> dict[str, object]:
     if objective is not None:
         optics[APERTURE] = objective.get("NumericalAperture")
         optics[INDEX] = objective.get("RefractionIndex")
+    for name in ("MountingMediumRefractiveIndex", "MountingMediumRefractionIndex"):
+        mounting = image.find(f".//*[@{name}]")
+        if mounting is not None:
+            optics[SPECIMEN_INDEX] = mounting.get(name)
 
     main = image.find(f".//Attachment/{_SCAN_SETTINGS}")
     if main is None:
@@ -45,7 +50,7 @@ def leica_optics(image: Element, channel_count: int) -> dict[str, object]:
 def _camera_channel(info: Element) -> dict[str, object]:
     """Leica's names for the contrast methods of transmitted light begin with TL."""
     is_transmitted = info.get("ContrastingMethodName", "").startswith("TL")
-    return {MODALITY: TRANSMITTED} if is_transmitted else {}
+    return {MODALITY: TRANSMITTED} if is_transmitted else {WAVELENGTH: info.get("EmissionWavelength")}
 
 
 def _scanned_channel(detector: Element, settings: Element, main: Element) -> dict[str, object]:

@@ -4,8 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image import kernels
+from napari_blurkit._core.typing import Array
 from napari_blurkit.psf.gaussian_fit import GaussianSpot, fit_gaussian
 from napari_blurkit.psf.spots import width_at_half_maximum
 
@@ -75,10 +74,16 @@ class Bead:
         """Above its background, or NaN if no Gaussian fits it."""
         return self.spot.height if self.spot else np.nan
 
+    @property
+    def position(self) -> Array:
+        """Its centre in the image."""
+        position: Array = self._origin + self.centre
+        return position
+
     def table_row(self, axes: str, voxel_size: dict[str, float]) -> dict[str, object]:
         """Describe it for the table."""
         row: dict[str, object] = {}
-        for axis, position in zip(axes, self._origin + self.centre, strict=True):
+        for axis, position in zip(axes, self.position, strict=True):
             row[_COLUMN_NAMES[axis]] = position
         widths = self.fwhm if self.spot else np.full(len(axes), np.nan)
         for axis, width in zip(axes, widths, strict=True):
@@ -149,8 +154,8 @@ def reject_odd_widths(beads: list[Bead]) -> None:
             bead.reason = "unlike the others in width"
 
 
-def average_beads(beads: list[Bead], fwhm: Array, radius: int) -> Floats:
-    """Average the beads about their centres, each by its brightness, into a kernel of this lateral `radius`.
+def average_beads(beads: list[Bead], fwhm: Array, radius: int) -> Array:
+    """Average the beads about their centres, each by its brightness, into one of height 1 and of this lateral `radius`.
 
     `fwhm` is their usual width along each axis.
     """
@@ -170,8 +175,7 @@ def average_beads(beads: list[Bead], fwhm: Array, radius: int) -> Floats:
         is_covered = _resample(is_known, coordinates, order=1, mode="constant") > 0.99
         total_light += is_covered * _resample(light, coordinates, order=3, mode="nearest")
         total_height += is_covered * bead.height
-    mean = total_light / np.where(total_height > 0, total_height, np.inf)
-    return kernels.unit_sum(_remove_noise_floor(mean, fwhm))
+    return total_light / np.where(total_height > 0, total_height, np.inf)
 
 
 def _background_of(pixels: Array) -> float:
@@ -183,16 +187,6 @@ def _background_of(pixels: Array) -> float:
     # A clipped mean and not the median, which whole numbers make coarse.
     is_background = rim <= np.median(rim) + 3 * rim.std()
     return float(rim[is_background].mean())
-
-
-def _remove_noise_floor(kernel: Array, fwhm: Array) -> Array:
-    """Keep the connected region about the centre that stands out from the noise, and set the rest to 0."""
-    smoothed = ndimage.gaussian_filter(kernel, fwhm / 4)
-    negative = smoothed[smoothed < 0]  # Only noise can be.
-    noise = np.sqrt(np.mean(np.square(negative))) if negative.size else 0
-    labels, _ = ndimage.label(smoothed > 2 * noise)
-    centre = tuple(side // 2 for side in kernel.shape)
-    return np.where(labels == labels[centre], np.maximum(kernel, 0), 0)
 
 
 def _resample(values: Array, coordinates: list[Array], order: int, mode: str) -> Array:
