@@ -84,7 +84,7 @@ def test_the_model_is_prefilled_from_the_file(viewer, psf_dock, finish, tmp_path
     assert psf_dock.options.values() == values | dict.fromkeys(("specimen_index", "focus_depth", "depth"))
     psf_dock.run_button.native.click()
     finish(psf_dock)
-    assert np.allclose(viewer.layers[-1].data, bk.psf.widefield(**values))
+    assert np.allclose(viewer.layers[-1].data, bk.psf.widefield(**values, like=bk.io.imread(tmp_path / "a.ome.tif")))
     psf_dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert np.allclose(names["result"], viewer.layers[-1].data)

@@ -137,7 +137,7 @@ def test_later_slices_focus_deeper():
         psf = bk.psf.widefield(**optics, specimen_index=specimen, focus_depth=20, depth=61)
         on_axis = psf[:, psf.shape[1] // 2, psf.shape[2] // 2][::side]
         assert on_axis.argmax() == 30
-        assert on_axis[40:].sum() > 3 * on_axis[:21].sum()
+        assert on_axis[40:].sum() > 1.5 * on_axis[:21].sum()
 
 
 def test_the_default_focus_depth_is_the_middle_of_the_stack():

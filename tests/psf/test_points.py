@@ -102,7 +102,7 @@ def test_the_cone_is_kept_where_those_of_neighbours_overlap(peak):
     psf = bk.psf.widefield(**WATER, depth=31)
     kernel = bk.psf.from_points(bead_stack(psf, SCATTERED, peak)).kernel
     assert light_by_slice(kernel).mean() == pytest.approx(light_by_slice(psf).mean(), rel=0.1)
-    assert light_by_slice(kernel) == pytest.approx(light_by_slice(psf), rel=0.3)
+    assert light_by_slice(kernel).std() < 0.2 * light_by_slice(psf).mean()
 
 
 def test_the_cone_is_not_misled_by_a_hot_pixel_a_hole_or_a_slope():
@@ -132,7 +132,7 @@ def test_the_report_sets_theory_beside_the_widths_without_the_bead():
     beads = bk.simulate.beads()[:, :128, :128]
     fit = bk.psf.from_points(beads.assign_attrs(optics))
     assert fit.theoretical_fwhm == pytest.approx({"Z": 507 / 150, "Y": 211 / 50, "X": 211 / 50}, rel=0.02)
-    assert "In theory: Z 3.3" in str(fit)
+    assert "In theory: Z 3.4 px (0.51 µm)" in str(fit)
     assert not fit.corrected_fwhm
 
     sphere = np.linalg.norm(np.mgrid[-1:2, -3:4, -3:4].T * [3, 1, 1], axis=-1).T <= 2.5

@@ -31,6 +31,8 @@ _CORE_RADIUS = 2.5
 _MIN_SNR = 3
 _SMOOTHING = 1.5
 """The cone ends where it falls under this many times the noise, when smoothed over this many rings and slices."""
+_LEAST_NOISE = 1e-6
+"""As a share of the brightest spot, for a stack that has none."""
 _HOT_PIXEL_SNR = 10
 """In mean absolute differences from the pixels around. Less also drops the axis of a bright bead."""
 _LEVEL_RIDGE = 1e-4
@@ -103,7 +105,12 @@ def fit_cone(stack: Array, spots: Spots, fwhm: Array) -> Cone | None:
     # The cone is smooth, so neighbours in the outer half of the pixels differ by their noise.
     differences = np.diff(values[:, distances >= np.median(distances)])
     noise = np.median(differences.std(1)) / np.sqrt(2)
-    return Cone(table[is_seen], _lit_region(table[is_seen], precision[is_seen], noise), ring_radii)
+    # An error in a slice's level shows in all its rings alike. Fitting pure noise tells how large such errors are.
+    pure_noise = np.random.default_rng(0).standard_normal(values.shape, np.float32)
+    noise_table, _ = _solve(design, pure_noise * weights, focal_slices, is_in_cone)
+    scale = np.sqrt(precision)
+    scores = table * scale / max(noise, _LEAST_NOISE * spots.heights.max())
+    return Cone(table[is_seen], _lit_region(scores[is_seen], (noise_table * scale)[is_seen]), ring_radii)
 
 
 def _usable_pixels(stack: Array, spots: Spots) -> tuple[Array, Array]:
@@ -184,14 +191,14 @@ def _solve(design: sparse.csr_array, values: Array, focal_slices: Array, is_in_c
     return table, precision
 
 
-def _lit_region(table: Array, precision: Array, noise: float) -> Array:
-    """Find the connected part of the table about the focus that stands out from the noise."""
-    scores = table * np.sqrt(precision)  # Each has the noise of one pixel.
-    scores = np.minimum(scores, 3 * _MIN_SNR * noise)  # Or smoothing would spread the bright core far out.
+def _lit_region(scores: Array, noise_scores: Array) -> Array:
+    """Find the part of the table about the focus that stands out, given its z-scores and those of pure noise."""
+    scores = np.minimum(scores, 3 * _MIN_SNR)  # Or smoothing would spread the bright core far out.
     smoothed = ndimage.gaussian_filter(scores, _SMOOTHING)
-    smoothed_noise = noise / (2 * np.sqrt(np.pi) * _SMOOTHING)
-    labels, _ = ndimage.label(smoothed > _MIN_SNR * smoothed_noise)
-    own_label = labels[len(table) // 2, 0]
+    ring_noise = np.sqrt(np.square(ndimage.gaussian_filter(noise_scores, _SMOOTHING)).mean(0))
+    white_noise = 1 / (2 * np.sqrt(np.pi) * _SMOOTHING)
+    labels, _ = ndimage.label(smoothed > _MIN_SNR * np.maximum(ring_noise, white_noise))
+    own_label = labels[len(scores) // 2, 0]
     is_connected = (labels == own_label) & (own_label > 0)
     # The inner rings have too few pixels to stand out, so all count that lie within one that does.
     is_lit: Array = np.logical_or.accumulate(is_connected[:, ::-1], axis=1)[:, ::-1]
