@@ -179,6 +179,8 @@ def test_each_channel_has_its_own_modality():
     assert float(psf[0].max()) == pytest.approx(float(bk.psf.confocal(like=image[0]).max()))
     assert float(psf[1].max()) == pytest.approx(float(bk.psf.widefield(like=image[1]).max()))
     assert psf[2].max() == 1
+    with pytest.warns(UserWarning, match="Channel 2 is transmitted light"):
+        assert bk.psf.confocal(like=image.assign_coords(pinhole=("C", [1, 1, np.nan])))[2].max() == 1
     with pytest.raises(ValueError, match=r"says transmitted light.*modality="):
         model_psf(image[2])
     assert np.array_equal(model_psf(image[2], modality="widefield"), model_psf(image[1]))

@@ -111,6 +111,9 @@ def test_the_cone_is_not_misled_by_a_hot_pixel_a_hole_or_a_slope():
     stack[:, 70, 20] = 60_000
     stack[3, 100:105, 100:105] = np.nan
     assert light_by_slice(bk.psf.from_points(stack).kernel) == pytest.approx(light_by_slice(psf), rel=0.15)
+    stack[0] = np.nan
+    with pytest.warns(UserWarning, match="lacks their faint cone"):
+        bk.psf.from_points(stack)
 
 
 def test_a_glowing_medium_gives_confocal_beads_no_cone():

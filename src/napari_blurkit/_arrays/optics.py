@@ -29,6 +29,7 @@ LIMITS = {
 WIDEFIELD = "widefield"
 CONFOCAL = "confocal"
 """The modalities that have a model. Any other is named in plain words, such as "multiphoton"."""
+TRANSMITTED = "transmitted light"
 
 NM_PER_MICRON = 1000
 AIRY_DIAMETER = 1.22

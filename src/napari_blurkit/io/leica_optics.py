@@ -11,10 +11,11 @@ from napari_blurkit._arrays.optics import (
     OF_CHANNEL,
     PINHOLE,
     SPECIMEN_INDEX,
+    TRANSMITTED,
     WAVELENGTH,
     as_number,
 )
-from napari_blurkit.io.modalities import TRANSMITTED, laser_scanning_optics
+from napari_blurkit.io.modalities import laser_scanning_optics
 
 _SCAN_SETTINGS = "ATLConfocalSettingDefinition"
 

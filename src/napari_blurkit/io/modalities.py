@@ -2,9 +2,8 @@
 
 from collections.abc import Collection
 
-from napari_blurkit._arrays.optics import CONFOCAL, WIDEFIELD
+from napari_blurkit._arrays.optics import CONFOCAL, TRANSMITTED, WIDEFIELD
 
-TRANSMITTED = "transmitted light"
 MULTIPHOTON = "multiphoton"
 
 _OME_MODES = {

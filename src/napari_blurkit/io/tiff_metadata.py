@@ -14,12 +14,13 @@ from napari_blurkit._arrays.optics import (
     INDEX,
     MODALITY,
     PINHOLE,
+    TRANSMITTED,
     WAVELENGTH,
     airy_units,
 )
 from napari_blurkit._arrays.units import MICRON, SECOND, standard_unit
 from napari_blurkit._core.provenance import RECORD
-from napari_blurkit.io.modalities import TRANSMITTED, laser_scanning_optics, ome_modality
+from napari_blurkit.io.modalities import laser_scanning_optics, ome_modality
 from napari_blurkit.io.orientation import UPRIGHT
 from napari_blurkit.io.series import Series, Step, hex_color
 

@@ -16,13 +16,14 @@ from napari_blurkit._arrays.optics import (
     INDEX,
     MODALITY,
     PINHOLE,
+    TRANSMITTED,
     WAVELENGTH,
 )
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index, chunk_shape
-from napari_blurkit.io.modalities import TRANSMITTED, ome_modality
+from napari_blurkit.io.modalities import ome_modality
 from napari_blurkit.io.series import Series, tile_chunks
 
 _LETTERS = {"V": "V", "B": "B", "H": "H", "R": "R", "I": "L", "T": "T", "C": "C", "Z": "Z"}

@@ -16,6 +16,7 @@ from napari_blurkit._arrays.optics import (
     NM_PER_MICRON,
     PINHOLE,
     SPECIMEN_INDEX,
+    TRANSMITTED,
     WAVELENGTH,
     WIDEFIELD,
     optics_by_channel,
@@ -62,8 +63,9 @@ def named_model_psf(modality: str, source: InputArray | None, **given: float | N
     """Model the PSF of a modality that the user has chosen, and warn if the image says that it has another."""
     settings = _Settings(source, modality, given)
     _refuse_missing(settings.missing(needs_z_step=False))
-    channels = optics_by_channel(source.array) if source else []
-    others = {channel.get(MODALITY, modality) for channel in channels} - {modality}
+    carried = optics_by_channel(source.array) if source else [{}]
+    pairs = zip(carried, settings.channels, strict=True)
+    others = {own.get(MODALITY, modality) for own, used in pairs if used[MODALITY] == modality} - {modality}
     if others:
         warn(f"This is a {modality} PSF, but the image's file says {' and '.join(sorted(others))}.")
     return _kernel(settings)
@@ -99,6 +101,11 @@ class _Settings:
             self.voxel_size["Y"] = self.voxel_size["X"] = chosen["pixel_size"]
         carried = optics_by_channel(source.array) if source else [{}]
         self.channels = [{MODALITY: WIDEFIELD} | channel | chosen for channel in carried]
+        # Beside fluorescence, transmitted light is not meant by a choice of modality, and has none of its values.
+        is_transmitted = [channel.get(MODALITY) == TRANSMITTED for channel in carried]
+        if not all(is_transmitted):
+            for n in np.flatnonzero(is_transmitted):
+                self.channels[n][MODALITY] = TRANSMITTED
 
     def missing(self, needs_z_step: bool) -> list[str]:
         """Name the values that some channel needs and lacks."""

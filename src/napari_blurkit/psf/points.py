@@ -167,6 +167,8 @@ def from_points(
     fwhm = dict(zip(kernel_axes, median_fwhm.tolist(), strict=True))
     with stage(0.9, 1):
         cone = _measure_cone(volume, used, peaks, median_fwhm, local) if z_axis else None
+    if z_axis and cone is None:
+        warn("Too few pixels around the beads are known in every slice, so the kernel lacks their faint cone of light.")
     kernel = bead_kernel(average_beads(used, median_fwhm, radius), median_fwhm, cone)
     fitted_count = sum(bead.spot is not None for bead in beads)
     return PointFit(
