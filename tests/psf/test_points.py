@@ -138,7 +138,9 @@ def test_the_report_sets_theory_beside_the_widths_without_the_bead():
     assert "In theory: Z 3.4 px (0.51 µm)" in str(fit)
     assert not fit.corrected_fwhm
 
-    sphere = np.linalg.norm(np.mgrid[-1:2, -3:4, -3:4].T * [3, 1, 1], axis=-1).T <= 2.5
+    # A sphere of 0.25 µm is five pixels wide. Here it is flattened into one slice, which leaves its width as it is.
+    y, x = np.mgrid[-3:4, -3:4]
+    sphere = np.sqrt(np.maximum(2.5**2 - y**2 - x**2, 0))[np.newaxis]
     wide = beads.copy(data=signal.fftconvolve(beads - 100.0, sphere / sphere.sum(), "same"))
     fit = bk.psf.from_points(wide, bead_diameter=0.25)
     assert fit.fwhm["X"] > 1.1 * 2.2 * FWHM
