@@ -34,6 +34,16 @@ def threaded_map(work: Callable[[T], R], items: Iterable[T], count: int) -> Iter
             yield pending.popleft().result()
 
 
+def run_in_threads(work: Callable[[range], object], numbers: range) -> None:
+    """Share out `numbers` among the cores, and wait for `work` on each share. One of them is done in this thread."""
+    threads = max(min(CPU_COUNT, _MOST_THREADS, len(numbers)), 1)
+    with ThreadPoolExecutor(threads, "blurkit-share") as pool:
+        others = [pool.submit(work, numbers[first::threads]) for first in range(1, threads)]
+        work(numbers[::threads])
+        for other in others:
+            other.result()
+
+
 class Once(Generic[R]):
     """A call that is made when its result is first wanted, and not again. It pickles, with the result if any."""
 
