@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices
 from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.conjugate_gradient import conjugate_gradient
 from napari_blurkit._inverse.convolution import Convolution, StackedOperator
+from napari_blurkit._inverse.far_reaching import FarReachingConvolution
 from napari_blurkit._inverse.operator import Observation, from_spectrum, laplacian_spectrum, to_spectrum
 from napari_blurkit._inverse.patchwise import PatchwiseConvolution
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
@@ -130,4 +131,18 @@ def test_every_solver_takes_any_operator(name, rng):
         error(solve_wiener(operator, observation, precision=0.3 * laplacian_spectrum(operator.scene_shape)))
         < blurred / 2
     )
-    assert error([next(iterates)[0] for _ in range(40)][-1]) < blurred / 2
+    assert error([next(iterates) for _ in range(40)][-1]) < blurred / 2
+
+
+@pytest.mark.parametrize("is_symmetric", [False, True])
+@pytest.mark.parametrize("sides", [(5, 7, 9), (21, 45, 31), (3, 1, 1)])
+def test_a_far_reaching_kernel_is_convolved_exactly(sides, is_symmetric, rng):
+    psf = kernel(*sides)
+    if is_symmetric:
+        psf = (psf + psf[:, ::-1, ::-1]) / 2
+    operator = FarReachingConvolution(psf, (6, 14, 19), (3, 2, 5))
+    scene = rng.standard_normal(operator.scene_shape, np.float32)
+    image = rng.standard_normal(operator.image_shape, np.float32)
+    recorded = operator.forward(scene)
+    np.testing.assert_allclose(recorded, operator.crop(signal.fftconvolve(scene, psf, "same")), atol=1e-5)
+    assert np.vdot(recorded, image) == pytest.approx(np.vdot(scene, operator.adjoint(image)), abs=1e-3)

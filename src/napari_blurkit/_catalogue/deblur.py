@@ -1,6 +1,19 @@
 """The entries of the Deblur dock."""
 
-from napari_blurkit._catalogue.entry import Entry, Kind, Options, Output, plot_output, result_as_text, whole_result
+from typing import Any
+
+import xarray as xr
+
+from napari_blurkit._catalogue.entry import (
+    Call,
+    Entry,
+    Kind,
+    Options,
+    Output,
+    plot_output,
+    result_as_text,
+    whole_result,
+)
 from napari_blurkit._catalogue.psf import KERNEL_PLOT
 from napari_blurkit._plots.psf import plot_filter_gain
 
@@ -9,16 +22,32 @@ def _axes_spanned_by_psf(options: Options) -> str:
     """Return the axes that a 3-D PSF blurs along, besides Y and X."""
     from napari_blurkit.deblur.psf_preparation import is_3d_psf  # The catalogue itself imports no method.
 
+    if options["psf"] is None:
+        return "Z"
     return "ZI" if is_3d_psf(options["psf"]) else ""
+
+
+def _settle_recipes(image: xr.DataArray, options: Options) -> dict[str, Any]:
+    from napari_blurkit.deblur.deconvolution import settled_recipes
+
+    return settled_recipes(image, options)
+
+
+def _recipes_as_text(call: Call) -> str:
+    from napari_blurkit.deblur.deconvolution import RECIPES
+
+    return str(call.result.encoding[RECIPES])
 
 
 DEBLURS = (
     Entry(
         "deblur.deconvolve",
         command="deconvolve",
-        title="Deconvolve with a PSF",
+        title="Deconvolve",
         outputs=(Output("image", "deconvolved", Kind.IMAGE, whole_result),),
         spans=_axes_spanned_by_psf,
+        verdict=_recipes_as_text,
+        shared_encoding=_settle_recipes,
     ),
     Entry(
         "deblur.blind",

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -96,9 +95,12 @@ def filter_grid(shape: Shape, depth: Shape, side: int | None = None) -> BlockGri
     return BlockGrid(shape, depth, spans, [Extent(range(shape[0]), box) for box in boxes])
 
 
-def solver_grid(shape: Shape, depth: Shape) -> BlockGrid:
-    """Cut a plane or a volume for an iterative solver: into blocks that fit memory, and parts that fit the cache."""
-    sides = _block_sides(shape, depth)
+def solver_grid(shape: Shape, depth: Shape, padding: Shape = (0, 0, 0)) -> BlockGrid:
+    """Cut a plane or a volume for an iterative solver: into blocks that fit memory, and parts that fit the cache.
+
+    `padding` is how much longer than a block the solver's arrays are, where that is too much to ignore.
+    """
+    sides = _block_sides(shape, depth, padding)
     slabs, rows, cols = map(split_by_size, shape, sides)
     spans = [
         [[slab] for slab in slabs],
@@ -114,12 +116,13 @@ def solver_grid(shape: Shape, depth: Shape) -> BlockGrid:
     return BlockGrid(shape, depth, spans, samples)
 
 
-def _block_sides(shape: Shape, depth: Shape) -> list[int]:
+def _block_sides(shape: Shape, depth: Shape, padding: Shape) -> list[int]:
     """Halve the side whose halo costs least, until a block is small enough."""
     sides = [shape[0], min(shape[1], TILE_SIDE), min(shape[2], TILE_SIDE)]
 
     def voxels() -> int:
-        return prod(min(length, side + 2 * halo) for length, side, halo in zip(shape, sides, depth, strict=True))
+        with_halo = np.minimum(shape, sides + 2 * np.array(depth))
+        return int(np.prod(with_halo + padding))
 
     while voxels() > LARGEST_BLOCK:
         axis = int(np.argmax(np.divide(sides, np.maximum(depth, 1))))

@@ -1,5 +1,6 @@
 """`map_overlap`: a function on overlapping blocks of planes or volumes, after statistics that all blocks share."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,7 @@ from napari_blurkit._chunked.blocks import Block, BlockGrid, Extent, Shape, solv
 from napari_blurkit._chunked.chunks import ChunkView
 from napari_blurkit._chunked.graph import Index, ReadPass, StackGraph
 from napari_blurkit._chunked.output import wrap_output
+from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.stack import Item, Stack
 from napari_blurkit._chunked.tiling import SAMPLES_PER_AXIS, is_mosaic
 from napari_blurkit._core.progress import checkpoint, stage
@@ -25,6 +27,8 @@ S = TypeVar("S")
 
 _LEAST_STRIP_WIDTH = 4096
 """In pixels. Narrower strips hold fewer chunks, and more chunks lie between two strips and are read twice."""
+_SAMPLED_ITEMS = 3
+"""Of a series. More stand for it better, and delay its first result."""
 
 
 def map_overlap(
@@ -33,6 +37,7 @@ def map_overlap(
     *,
     depth: int | Sequence[int],
     statistics: Callable[[Sequence[Block]], S],
+    series: str = "",
     grid: Callable[[Shape, Shape], BlockGrid] = solver_grid,
     dtype: DTypeLike = np.float32,
     drop_axes: str = "",
@@ -50,6 +55,8 @@ def map_overlap(
         The width of the halo: one number for Y and X, or three for Z, Y and X. It is cut off each result.
     statistics
         Measures what all blocks of an item must agree on, given the whole item, or samples of a large one.
+    series
+        The mapped axes, such as T, along which all items share their statistics. A few items are sampled for those.
     grid
         Chooses the blocks, given the shape and the depth.
     dtype
@@ -64,7 +71,7 @@ def map_overlap(
     array
         The kind of array that came in.
     """
-    graph = StackGraph(stack, function, statistics, depth)
+    graph = StackGraph(stack, function, statistics, depth, series)
     keeps_z = bool(stack.along) and stack.along not in drop_axes
     z_depth, row_depth, col_depth = (0, depth, depth) if isinstance(depth, int | np.integer) else depth
     if not keeps_z:
@@ -74,7 +81,7 @@ def map_overlap(
     sample_shape = (stack.size_of(sample_axes),) if sample_axes else ()
 
     trimmed = partial(_trimmed, function, dtype, keeps_z, sample_shape)
-    tiles = add_block_tasks(graph, blocks, trimmed, statistics)
+    tiles = add_block_tasks(graph, blocks, trimmed, statistics, series)
     chunks = [tuple(map(len, parts)) for parts in blocks.parts]
     if not keeps_z:
         tiles = {(*index[:-3], *index[-2:]): tile for index, tile in tiles.items()}
@@ -86,11 +93,20 @@ def map_overlap(
     return wrap_output(stack.source, stack.label(data, drop_axes, attrs))
 
 
+def measure_series(stack: Stack, grid: BlockGrid, statistics: Callable[[Sequence[Block]], S], series: str) -> list[S]:
+    """Compute now what `map_overlap` would measure for each series."""
+    graph = StackGraph(stack, statistics, grid.samples, series)
+    measured = list(_add_series_statistics(graph, grid, statistics, series).values())
+    (results,) = compute(graph.objects("statistics", measured), local=stack.source.in_memory)
+    return list(results)
+
+
 def add_block_tasks(
     graph: StackGraph,
     grid: BlockGrid,
     function: Callable[[Block, S, tuple[slice, slice, slice]], Any],
     statistics: Callable[[Sequence[Block]], S],
+    series: str = "",
 ) -> dict[Index, TaskRef]:
     """Add a task for each part of each item, keyed by the item and the part's number along Z, Y and X.
 
@@ -99,9 +115,15 @@ def add_block_tasks(
     numbers = [{part: n for n, part in enumerate(parts)} for parts in grid.parts]
     count = prod(graph.stack.mapped_shape) * prod(map(len, numbers))
     tasks: dict[Index, TaskRef] = {}
+    stack = graph.stack
+    is_series = stack.size_of("".join(axis for axis in series if axis in stack.mapped)) > 1
+    by_series = _add_series_statistics(graph, grid, statistics, series) if is_series else {}
     for group in graph.groups():
-        reader = _BlockReader(graph)
-        measured = {item: graph.call(_measure, statistics, reader.samples(item, grid)) for item in group}
+        reader = _BlockReader(graph, after=list(by_series.values()))
+        if is_series:
+            measured = {item: by_series[_first_of_series(stack, item, series)] for item in group}
+        else:
+            measured = {item: graph.call(_measure, statistics, reader.samples(item, grid)) for item in group}
         reader.wait_for(list(measured.values()))
         for block_parts in product(*grid.spans):
             whole = [range(parts[0].start, parts[-1].stop) for parts in block_parts]
@@ -115,12 +137,33 @@ def add_block_tasks(
     return tasks
 
 
+def _add_series_statistics(
+    graph: StackGraph, grid: BlockGrid, statistics: Callable[[Sequence[Block]], S], series: str
+) -> dict[Item, TaskRef]:
+    """Add a task that measures each series on a few evenly spaced items, and key it by the first item."""
+    members: dict[Item, list[Item]] = defaultdict(list)
+    for item in np.ndindex(graph.stack.mapped_shape):
+        members[_first_of_series(graph.stack, item, series)].append(item)
+    measured = {}
+    for first, items in members.items():
+        reader = _BlockReader(graph)
+        middles_of_shares = (np.arange(_SAMPLED_ITEMS) + 0.5) * len(items) / _SAMPLED_ITEMS
+        sampled = [items[n] for n in np.unique(middles_of_shares.astype(int))]
+        samples = [sample for item in sampled for sample in reader.samples(item, grid)]
+        measured[first] = graph.call(_measure, statistics, samples)
+    return measured
+
+
+def _first_of_series(stack: Stack, item: Item, series: str) -> Item:
+    return tuple(0 if axis in series else index for axis, index in stack.place_of(item).items())
+
+
 class _BlockReader:
     """Chooses the pass in which each block of a group of items is read, so that few chunks wait in memory."""
 
-    def __init__(self, graph: StackGraph) -> None:
+    def __init__(self, graph: StackGraph, after: Sequence[TaskRef] = ()) -> None:
         self._graph = graph
-        self._first_pass = graph.read_pass()
+        self._first_pass = graph.read_pass(after)
         self._sampled: dict[tuple[Item, Extent], TaskRef] = {}
         self._statistics: list[TaskRef] = []
         self._strips: dict[int, ReadPass] = {}

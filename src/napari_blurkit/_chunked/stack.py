@@ -69,6 +69,16 @@ class Stack:
         volumes: da.Array = self.data if self.along else self.data[..., np.newaxis, :, :, :]
         return volumes
 
+    @property
+    def channel_names(self) -> list[str]:
+        """How a message names each channel that is worked on by itself."""
+        array = self.source.array
+        if "C" not in self.mapped:
+            return ["the image"]
+        if "C" in array.coords:
+            return [repr(str(name)) for name in array["C"].values]
+        return [f"channel {n}" for n in range(array.sizes["C"])]
+
     def size_of(self, axes: str) -> int:
         """Multiply the sizes of some of the caller's axes."""
         return prod(self.source.array.sizes[axis] for axis in axes)

@@ -85,15 +85,24 @@ def moments(kernel: Array) -> tuple[Array, Array]:
     return centre, offsets * weights @ offsets.T
 
 
+def widths_at_half_maximum(kernel: Array) -> Array:
+    """Count, along each axis through a kernel's peak, the pixels that are above half of it."""
+    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    lines = [kernel[*peak[:axis], :, *peak[axis + 1 :]] for axis in range(kernel.ndim)]
+    return np.array([np.count_nonzero(line > kernel[peak] / 2) for line in lines])
+
+
 def without_background(kernel: Array) -> Array:
     """Take the ground off a spot that was cut from an image. A kernel that is still falling at its rim has none."""
-    rim = _ring(kernel, 0)
+    # Of a volume, only the plane in focus has a rim that the cone does not reach.
+    plane = kernel[np.unravel_index(kernel.argmax(), kernel.shape)[:-2]]
+    rim = _ring(plane, 0)
     ground = np.median(rim)
     if min(kernel.shape[-2:]) < _LEAST_SPOT or ground == kernel.max():
         return np.maximum(kernel, 0)
     sigma = 1.4826 * np.median(np.abs(np.diff(rim))) / np.sqrt(2)  # From the median absolute difference.
-    corners = kernel[..., [0, -1], :][..., [0, -1]]
-    rise_inwards = abs(np.median(_ring(kernel, 1)) - ground)
+    corners = plane[np.ix_([0, -1], [0, -1])]
+    rise_inwards = abs(np.median(_ring(plane, 1)) - ground)
     fall_to_corners = abs(np.median(corners) - ground) / 2
     if max(rise_inwards, fall_to_corners) > _GROUND_TOLERANCE * abs(ground) + sigma:
         return np.maximum(kernel, 0)

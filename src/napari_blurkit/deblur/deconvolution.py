@@ -1,52 +1,45 @@
 """`deconvolve`: non-blind deconvolution of planes or volumes, in overlapping blocks that share their statistics."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
-from typing import Annotated, Any, Literal, NamedTuple, cast
+from typing import Annotated, Any, Literal, cast
 
-import numpy as np
+import xarray as xr
 
-from napari_blurkit._arrays.box import Box, ceil_div
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.blocks import Block
-from napari_blurkit._chunked.overlap import map_overlap
+from napari_blurkit._chunked.overlap import map_overlap, measure_series
 from napari_blurkit._chunked.stack import Stack
+from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array
-from napari_blurkit._inverse.convolution import SEAM_WIDTH
-from napari_blurkit._inverse.operator import Operator
-from napari_blurkit._inverse.separable import fastest_convolution
-from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_grid
+from napari_blurkit._core.typing import A
+from napari_blurkit.deblur.block_solver import BlockSolver, Field
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.psf_preparation import Psf, is_3d_psf
-from napari_blurkit.deblur.statistics import ImageStatistics
+from napari_blurkit.deblur.recipe import Place, Recipe, Recipes
+from napari_blurkit.psf.microscope import missing_optics, model_psf
 from napari_blurkit.psf.results import voxel_size_of
 
-PLANE_HALO_MARGIN = 24
-_VOLUME_HALO_MARGIN = 4
-"""In pixels, beyond the kernel's side. More hides the seams between blocks better, and costs most in a volume."""
-_TRIAL_SIDE = 256
-_TRIAL_SLICES = 32
-"""The part that Richardson-Lucy's iterations are chosen on. A larger one gives a steadier count, and takes longer."""
+RECIPES = "blurkit_recipes"
+"""The key in a result's `encoding` of the `Recipes` that made it."""
+SETTLED_RECIPES = "blurkit_settled_recipes"
+"""The key in a DataArray's `encoding` of the recipes of the whole series, where the array is only a part of it."""
 
+_SEPARATE_AXES = "CS"
+"""Each channel and colour has its own recipe. Time points and positions share one, so that they can be compared."""
 
-class _Field(NamedTuple):
-    """The field of view that a grid of PSFs covers. A preview is only a part of it."""
-
-    shape: tuple[int, int]
-    corner: tuple[int, int]
-    """Where the image starts in it."""
+_logger = logging.getLogger("napari_blurkit")
 
 
 @capability
 def deconvolve(
     image: A,
-    psf: Annotated[Any, Given.IMAGE],
+    psf: Annotated[Any, Given.IMAGE] = None,
     *,
-    method: Literal["sparse", "richardson_lucy", "wiener"] = "sparse",
+    method: Literal["auto", "sparse", "richardson_lucy", "wiener"] = "auto",
     strength: Strength = 1.0,
     iterations: Annotated[int | None, Range(1, 10_000), Advanced] = None,
     prior: Annotated[Literal["auto", "tv", "hyper_laplacian", "flat"], Advanced] = "auto",
@@ -60,13 +53,15 @@ def deconvolve(
     Parameters
     ----------
     image : (..., Y, X) or (..., Y, X, S) array
-        Grey or RGB, with any further axes. Each colour and channel is restored on its own.
-    psf : (Y, X) or (Z, Y, X) array
+        Grey or RGB, with any further axes. Each colour and channel is restored on its own, and all time
+        points alike.
+    psf : (Y, X) or (Z, Y, X) array, optional
         The blur: a kernel YX, or ZYX for a stack. It may be a grid of them, as the PSF of edges gives, or have one
-        for each channel. It is resampled if its pixel size differs from the image's.
+        for each channel. It is resampled if its pixel size differs from the image's. By default, it is modelled from
+        the optics that the image's file carries.
     method
-        "sparse" keeps edges sharp and flat areas clean. "richardson_lucy" suits dim fluorescence on a dark
-        background. "wiener" is linear, and rings a little.
+        "auto" is "richardson_lucy" with total variation for bright objects on a dark ground, as in fluorescence, and
+        otherwise "sparse", which keeps edges sharp and flat areas clean. "wiener" is linear, and rings a little.
     strength
         Above 1 is sharper and noisier, and below it smoother. 1 follows from the image's noise.
     iterations
@@ -79,7 +74,7 @@ def deconvolve(
         With "sparse", let single pixels be far off without spreading.
     background
         The value of no light, in the image's units, below which "sparse" and "richardson_lucy" do not go. By
-        default, a little under the background, if the image shows objects on a dark one.
+        default, for objects on a dark ground, the camera's offset as its noise shows it.
     saturation
         Pixels at or above this value, in the image's units, only say that the light was at least so bright. By
         default, the top value if pixels pile up there.
@@ -104,111 +99,104 @@ def deconvolve(
     >>> bk.psf.slanted_edge(sharp[55:115, 15:60]).mtf50 > 0.2  # It was 0.09 cycles a pixel.
     True
     """
-    source = as_input(image, axes, "Z" if is_3d_psf(psf) else "I")
-    solver = Method(method, strength, iterations, prior, hot_pixels, background)
-    return cast("A", deconvolve_blocks(source, Psf.of(psf, source), solver, saturation))
+    source = _as_source(image, psf, axes)
+    asked = Method(method, strength, iterations, prior, hot_pixels, background)
+    deconvolution = _Deconvolution.of(source, _psf_for(source, psf), asked, saturation)
+    recipes = Recipes(deconvolution.measure_recipes, deconvolution.stack.channel_names)
+    settled = image.encoding.get(SETTLED_RECIPES) if isinstance(image, xr.DataArray) else None
+    recipes.observed.update(settled or {})
+    restored = deconvolution.restore(settled, recipes.observed)
+    if isinstance(restored, xr.DataArray):
+        restored.encoding[RECIPES] = recipes
+    return cast("A", restored)
 
 
-def deconvolve_blocks(
-    source: InputArray, psf: Psf, method: Method, saturation: float | None = None, misfit: float | None = None
-) -> Any:
-    """Restore an image, as the kind of array that came in. `misfit` is for a PSF that is only an estimate."""
-    voxel_size = voxel_size_of(source)
-    if psf.z_axis and "Z" in voxel_size and "X" in voxel_size:
-        z_step = max(voxel_size["Z"] / voxel_size["X"], 1)
-        method = replace(method, spacing=(z_step, 1, 1))
-    stack = Stack.of(source, psf.z_axis)
-    field = _Field(*source.cropped_from) if source.cropped_from else _Field(stack.plane.shape, (0, 0))
-    return map_overlap(
-        partial(_restore_block, psf, field),
-        stack,
-        depth=_halo_for(psf),
-        statistics=partial(_measure, psf, field, method, saturation, misfit),
-    )
+def _as_source(image: object, psf: object, axes: str | None) -> InputArray:
+    """Name an image's axes. An unlabelled one before the plane is Z, unless the PSF is a plane."""
+    return as_input(image, axes, "Z" if psf is None or is_3d_psf(psf) else "I")
 
 
-def _halo_for(psf: Psf) -> list[int]:
-    """Return the width of the halo along Z, Y and X."""
-    margin = _VOLUME_HALO_MARGIN if psf.z_axis else PLANE_HALO_MARGIN
-    kernel_shape = psf.kernels.shape[3:]
-    halo = [side + margin for side in kernel_shape]  # The prior reaches across a thin kernel too.
-    return halo if psf.z_axis else [0, *halo]
+def settled_recipes(image: xr.DataArray, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Decide on a whole series, and return the `encoding` that makes `deconvolve` treat any part of it accordingly."""
+    source = _as_source(image, options["psf"], None)
+    names = ("method", "strength", "iterations", "prior", "hot_pixels", "background")
+    asked = Method(*(options[name] for name in names))
+    deconvolution = _Deconvolution.of(source, _psf_for(source, options["psf"]), asked, options["saturation"])
+    return {SETTLED_RECIPES: deconvolution.measure_recipes()}
 
 
-def _measure(
-    psf: Psf,
-    field: _Field,
-    method: Method,
-    saturation: float | None,
-    misfit: float | None,
-    blocks: Sequence[Block],
-) -> tuple[ImageStatistics, Method]:
-    """Settle what all blocks of an image share: its statistics, and the number of iterations."""
-    grid = psf.for_channel(blocks[0].place)
-    middle_kernel = grid[grid.shape[0] // 2, grid.shape[1] // 2]
-    # Only where one kernel is all of a plane's blur must the plane's spectrum agree with it.
-    is_one_2d_kernel = grid.shape[:-2] == (1, 1)
-    check_psf = is_one_2d_kernel and misfit is None and not method.hot_pixels
-    statistics = ImageStatistics.of([block.pixels for block in blocks], middle_kernel, saturation, check_psf)
-    if misfit is not None:
-        statistics = statistics.with_psf_error(misfit)
-    blur = partial(_operator_for, psf, field, method)
-    return statistics, with_iteration_count(method, blur, blocks, statistics)
+def deconvolve_blocks(source: InputArray, psf: Psf, method: Method, misfit: float) -> Any:
+    """Restore an image by a PSF that is only an estimate, as the kind of array that came in."""
+    return _Deconvolution.of(source, psf, method, None, misfit).restore(None, {})
 
 
-def with_iteration_count(
-    method: Method,
-    blur: Callable[[Block], Operator],
-    blocks: Sequence[Block],
-    statistics: ImageStatistics,
-    side: int = _TRIAL_SIDE,
-) -> Method:
-    """Settle Richardson-Lucy's iterations on a part of this `side`, or an image's blocks would differ in sharpness."""
-    if method.name != "richardson_lucy" or method.iterations is not None:
-        return method
-
-    def contrast(part: Block) -> float:
-        levels = statistics.normalization.levels(part.pixels[..., ::4, ::4])
-        return float(np.nan_to_num(levels).std())
-
-    parts = [part for block in blocks for part in _trial_parts(block, side)]
-    trial = max(parts, key=contrast)
-    iterations = method.cross_validate_iterations(blur(trial), trial.pixels, statistics)
-    return replace(method, iterations=iterations)
+def _psf_for(source: InputArray, psf: object) -> Psf:
+    if psf is not None:
+        return Psf.of(psf, source)
+    if missing := missing_optics(source.array):
+        lacking = ", ".join(name.replace("_", " ") for name in missing)
+        raise InputError(
+            f"There is no PSF, and the image does not carry what a model of one needs: {lacking}. Give psf=, "
+            "measured on beads or made by the widefield or the confocal model."
+        )
+    return Psf.of(model_psf(source.array), source)
 
 
-def _trial_parts(block: Block, side: int) -> Iterator[Block]:
-    """Cover a plane, or the middle slices of a volume, with squares of at most this side."""
-    pixels = block.pixels
-    if pixels.ndim == 3:
-        first = max(0, (len(pixels) - _TRIAL_SLICES) // 2)
-        pixels = pixels[first : first + _TRIAL_SLICES]
-    rows, cols = block.box.shape
-    for top, left in product(_even_starts(rows, side), _even_starts(cols, side)):
-        part = pixels[..., top : top + side, left : left + side]
-        box = Box.of(part.shape[-2:]).moved(top, left).moved(*block.box.corner)
-        yield replace(block, data=part[..., np.newaxis], box=box)
+@dataclass(frozen=True, eq=False)
+class _Deconvolution:
+    """One image or series, and what it is to be restored by."""
+
+    stack: Stack
+    solver: BlockSolver
+
+    @classmethod
+    def of(
+        cls, source: InputArray, psf: Psf, method: Method, saturation: float | None, misfit: float | None = None
+    ) -> "_Deconvolution":
+        voxel_size = voxel_size_of(source)
+        if psf.z_axis and "Z" in voxel_size and "X" in voxel_size:
+            z_step = max(voxel_size["Z"] / voxel_size["X"], 1)
+            method = replace(method, spacing=(z_step, 1, 1))
+        stack = Stack.of(source, psf.z_axis)
+        field = Field(*source.cropped_from) if source.cropped_from else Field(stack.plane.shape, (0, 0))
+        return cls(stack, BlockSolver(psf, field, method, saturation, misfit))
+
+    def restore(self, settled: dict[Place, Recipe] | None, observed: dict[Place, Recipe]) -> Any:
+        """Follow the `settled` recipes, or else choose them and note them in `observed`."""
+        solver = self.solver
+        return map_overlap(
+            solver.restore_block,
+            self.stack,
+            depth=solver.halo(),
+            statistics=partial(_look_up, settled) if settled else partial(_choose_and_note, solver, observed),
+            series=self._series_axes,
+            grid=solver.grid,
+        )
+
+    def measure_recipes(self) -> dict[Place, Recipe]:
+        """Choose the recipes now."""
+        grid = self.solver.grid(self.stack.volumes.shape[-4:-1], self.solver.halo())
+        return dict(measure_series(self.stack, grid, partial(_choose_by_place, self.solver), self._series_axes))
+
+    @property
+    def _series_axes(self) -> str:
+        return "".join(axis for axis in self.stack.mapped if axis not in _SEPARATE_AXES)
 
 
-def _even_starts(length: int, side: int) -> Array:
-    """Return where the fewest spans of `side` that cover `length` start."""
-    starts = np.linspace(0, max(length - side, 0), ceil_div(length, side))
-    return np.unique(starts.astype(int))
+def _place_of(block: Block) -> Place:
+    return tuple((axis, block.place[axis]) for axis in _SEPARATE_AXES if axis in block.place)
 
 
-def _restore_block(psf: Psf, field: _Field, block: Block, shared: tuple[ImageStatistics, Method]) -> Array:
-    statistics, method = shared
-    operator = _operator_for(psf, field, method, block)
-    return method.restore(operator, block.pixels, statistics)
+def _look_up(settled: dict[Place, Recipe], blocks: Sequence[Block]) -> Recipe:
+    return settled[_place_of(blocks[0])]
 
 
-def _operator_for(psf: Psf, field: _Field, method: Method, block: Block) -> Operator:
-    grid = psf.for_channel(block.place)
-    down, across = grid.shape[:2]
-    if down == across == 1:
-        # Only a penalty on gradients minds the seam.
-        seam_width = 0 if method.name == "richardson_lucy" else SEAM_WIDTH
-        return fastest_convolution(grid[0, 0], block.pixels.shape, seam_width)
-    kernels = grid.reshape(-1, *grid.shape[2:])
-    weights = weights_from_grid((down, across), field.shape, block.box.moved(*field.corner).corner)
-    return SpatiallyVaryingConvolution(kernels, weights, block.pixels.shape)
+def _choose_by_place(solver: BlockSolver, blocks: Sequence[Block]) -> tuple[Place, Recipe]:
+    return _place_of(blocks[0]), solver.choose_recipe(blocks)
+
+
+def _choose_and_note(solver: BlockSolver, observed: dict[Place, Recipe], blocks: Sequence[Block]) -> Recipe:
+    place, recipe = _choose_by_place(solver, blocks)
+    observed.setdefault(place, recipe)
+    _logger.info("Deconvolving %s by %s.", blocks[0].place or "the image", recipe)
+    return recipe

@@ -6,21 +6,21 @@ the maximum likelihood under shot noise. The solvers themselves are in `_inverse
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.normalization import WHITE
 from napari_blurkit._inverse.admm import solve_admm
+from napari_blurkit._inverse.diffusion import Diffusion
 from napari_blurkit._inverse.operator import Observation, Operator, laplacian_spectrum
 from napari_blurkit._inverse.richardson_lucy import richardson_lucy
 from napari_blurkit._inverse.wiener import solve_wiener
 from napari_blurkit.deblur.statistics import ImageStatistics
 
 _PRIORS = {
+    "auto": ("auto", "tv", "hyper_laplacian"),
     "sparse": ("auto", "tv", "hyper_laplacian"),
     "richardson_lucy": ("auto", "tv"),
     "wiener": ("auto", "flat"),
@@ -50,15 +50,15 @@ _WIENER_WEIGHT = 0.35
 _FLAT_PRECISION = 14
 """What Tikhonov's prior puts in the place of the Laplacian's spectrum. More is smoother."""
 
-_RL_TV_WEIGHT = 0.15
-"""More is smoother."""
+_RL_TV_WEIGHT = 0.08
+"""More suits filled cells, and less suits thin lines. `benchmarks/deblur_microscopy.py` scores both."""
 _MOST_RL_ITERATIONS = 60
-_HELD_OUT_SHARE = 0.05
-"""Of the pixels. More give a steadier error, and leave fewer to restore from."""
-_OVERFITTED_ERROR = 0.8
-"""In variances. A lower mean squared error is clearly closer than the noise allows."""
-_OUTLIER_ERROR = 16
-"""In variances. What no blurred scene explains, such as a black margin, must not keep the iterations going."""
+_MOST_SMOOTHED_ITERATIONS = 100
+"""More gain a little on bright widefield stacks, and take longer. Without smoothing they would add noise."""
+_PEDESTAL = 2
+"""In standard deviations of the noise with no light. More clips less of that noise, and converges more slowly."""
+_LEAST_READ_VARIANCE = 1e-4
+"""In grey levels squared, for an image that has no noise."""
 
 _DARK_MEDIAN = 50
 """An image whose median is below this grey level shows objects on a background, under which there is nothing."""
@@ -71,6 +71,7 @@ class Method:
     """A solver, with the options that `deconvolve` describes."""
 
     name: str = "sparse"
+    """It may be "auto" until `choose_method` has settled that."""
     strength: float = 1.0
     iterations: int | None = None
     prior: str = "auto"
@@ -80,16 +81,24 @@ class Method:
     """The voxel's relative sides."""
     step_scale: float = 1.0
     """As in `solve_admm`."""
+    psf_fits: bool = True
+    """False if the iterations were cut short because the PSF does not explain the image."""
 
     def __post_init__(self) -> None:
         priors = _PRIORS[self.name]
-        if self.prior not in priors and self.prior != _NAME_OF_AUTO[self.name]:
+        if self.prior not in priors and self.prior != _NAME_OF_AUTO.get(self.name):
             advice = " or ".join(f"prior={prior!r}" for prior in priors)
             raise InputError(f"prior={self.prior!r} does not go with method={self.name!r}. Use {advice}.")
         if self.background is not None and not np.isfinite(self.background):
             raise InputError(f"background={self.background} must be a number.")
-        if self.hot_pixels and self.name != "sparse":
+        if self.hot_pixels and self.name not in ("auto", "sparse"):
             raise InputError(f"hot_pixels=True does not go with method={self.name!r}. Use method='sparse'.")
+
+    @property
+    def may_be_richardson_lucy(self) -> bool:
+        """Whether it is, or is "auto" with no option that only "sparse" has."""
+        needs_sparse = self.hot_pixels or self.prior == "hyper_laplacian"
+        return self.name == "richardson_lucy" or (self.name == "auto" and not needs_sparse)
 
     def restore(self, operator: Operator, pixels: Array, statistics: ImageStatistics) -> Array:
         """Deconvolve a block, and return what is in view, in the image's units."""
@@ -106,28 +115,10 @@ class Method:
             return self._solve_wiener(operator, observation, statistics)
         return self._solve_richardson_lucy(operator, observation, statistics)
 
-    def cross_validate_iterations(self, operator: Operator, pixels: Array, statistics: ImageStatistics) -> int:
-        """Run Richardson-Lucy without a few pixels, and see after how many iterations it predicts those best."""
-        observation = statistics.observe(pixels)
-        held_out = np.random.default_rng(0).random(pixels.shape) < _HELD_OUT_SHARE
-        held_out &= observation.weights > 0
-        values = observation.values[held_out] - np.float32(self._background_level(statistics))
-        weights = observation.weights[held_out]
-        training = replace(observation, weights=observation.weights * ~held_out)
-
-        errors: list[float] = []
-        iterates = self._richardson_lucy_iterates(operator, training, statistics)
-        for _, predicted in islice(iterates, _MOST_RL_ITERATIONS):
-            checkpoint()
-            squared_errors = np.square(predicted[held_out] - values) * weights
-            errors.append(float(np.minimum(squared_errors, _OUTLIER_ERROR).sum()))
-            is_well_past_best = len(errors) > 1.3 * np.argmin(errors) + 4
-            # Neighbours predict a grainy noise too, so the error need not rise when the noise is being fitted.
-            is_overfitted = errors[-1] < _OVERFITTED_ERROR * len(values)
-            if is_well_past_best or is_overfitted:
-                break
-        best = int(np.argmin(errors)) + 1
-        return max(1, round(best * np.sqrt(self.strength)))
+    @property
+    def most_rl_iterations(self) -> int:
+        """Where Richardson-Lucy stops at the latest, unless it is given a count."""
+        return _MOST_SMOOTHED_ITERATIONS if self.prior == "tv" else _MOST_RL_ITERATIONS
 
     def _solve_sparse(self, operator: Operator, observation: Observation, statistics: ImageStatistics) -> Floats:
         scale = statistics.gradient_scale
@@ -137,7 +128,7 @@ class Method:
             penalty /= _VOLUME_GRADIENT_FACTOR
         excess_softness = max(statistics.softness - _PHOTOGRAPH_SOFTNESS, 0)
         has_floor = statistics.median < _DARK_MEDIAN or self.background is not None
-        floor = self._background_level(statistics) if has_floor else None
+        floor = self.background_level(statistics) if has_floor else None
         usual_iterations = _ROBUST_ADMM_ITERATIONS if self.hot_pixels else _ADMM_ITERATIONS
         scene = solve_admm(
             operator,
@@ -168,26 +159,29 @@ class Method:
     def _solve_richardson_lucy(
         self, operator: Operator, observation: Observation, statistics: ImageStatistics
     ) -> Floats:
-        iterations = self.iterations or _MOST_RL_ITERATIONS
-        iterates = self._richardson_lucy_iterates(operator, observation, statistics)
+        iterations = self.iterations or self.most_rl_iterations
+        iterates = self.richardson_lucy_iterates(operator, observation, statistics)
         for iteration in range(iterations):
             checkpoint(iteration / iterations)
-            scene, _ = next(iterates)
-        return scene + np.float32(self._background_level(statistics))
+            scene = next(iterates)
+        return scene + np.float32(self.background_level(statistics))
 
-    def _richardson_lucy_iterates(
+    def richardson_lucy_iterates(
         self, operator: Operator, observation: Observation, statistics: ImageStatistics
-    ) -> Iterator[tuple[Floats, Floats]]:
+    ) -> Iterator[Floats]:
         """Start Richardson-Lucy on the light above the background."""
-        background = np.float32(self._background_level(statistics))
+        background = np.float32(self.background_level(statistics))
         light = replace(observation, values=observation.values - background)
-        tv_weight = 0.0
+        noise = statistics.normalization.noise
+        gain = noise.sigma * noise.shot_noise_gain
+        # The noise was measured no lower than the image's darkest level, which haze keeps above the background.
+        read_variance = max(noise.sigma**2 + gain * (float(background) - noise.dark), gain**2, _LEAST_READ_VARIANCE)
+        diffusion = None
         if self.prior == "tv":
-            tv_weight = _RL_TV_WEIGHT * statistics.sigma / WHITE / self.strength
-        pedestal = 4 * statistics.normalization.noise.sigma + 1
-        return richardson_lucy(operator, light, pedestal=pedestal, tv_weight=tv_weight, spacing=self.spacing)
+            diffusion = Diffusion(_RL_TV_WEIGHT / self.strength, read_variance, gain, self.spacing)
+        return richardson_lucy(operator, light, pedestal=_PEDESTAL * np.sqrt(read_variance), diffusion=diffusion)
 
-    def _background_level(self, statistics: ImageStatistics) -> float:
+    def background_level(self, statistics: ImageStatistics) -> float:
         """Return the grey level of no light. Unless it is given, leave room for dark detail that blur has filled in."""
         if self.background is not None:
             normalization = statistics.normalization

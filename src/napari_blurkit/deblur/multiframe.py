@@ -19,7 +19,7 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.normalization import WHITE, Normalization
 from napari_blurkit._inverse.convolution import Convolution, StackedOperator
 from napari_blurkit._inverse.operator import Observation
-from napari_blurkit.deblur.deconvolution import PLANE_HALO_MARGIN
+from napari_blurkit.deblur.block_solver import PLANE_HALO_MARGIN
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.psf.results import stack_kernels

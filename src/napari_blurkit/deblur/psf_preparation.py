@@ -13,7 +13,7 @@ from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.kernels import TILES, moments, unit_sum, without_background
+from napari_blurkit._image.kernels import TILES, moments, unit_sum, widths_at_half_maximum, without_background
 from napari_blurkit.psf.results import GRID_AXES, stack_kernels, voxel_size_of
 
 _ALL_AXES = f"C{GRID_AXES}ZYXS"
@@ -29,6 +29,10 @@ _FAR_OFF_CENTRE = 1.5
 """In standard deviations of the kernel. A lopsided one is moved only if its centre of mass is further off."""
 _NARROW_VARIANCE = 2
 """In pixels squared. A sub-pixel shift would widen a narrower kernel too much, so the image moves instead."""
+_PEAK_SHARE = 0.8
+"""A volume's centre is that of the voxels above this share of its peak. Less is steadier, and follows a flare."""
+_WRAPPED_SHARE = 0.02
+"""Of the peak. A kernel is taken for wrapped if a peak on its rim goes on, this brightly, at the opposite rim."""
 _ZOOM_TOLERANCE = 0.01
 _SHIFT_TOLERANCE = 0.1
 """A smaller change of scale, or a smaller shift in pixels, is not worth the blur that interpolating adds."""
@@ -64,7 +68,7 @@ class Psf:
         kernel_shape = values.shape[-len(zooms) :]
         prepared = []
         for kernel in values.reshape(-1, *kernel_shape):
-            centred = _centre_and_resample(_subtract_background(kernel), zooms)
+            centred = _centre_and_resample(_subtract_background(_unwrap(kernel)), zooms)
             prepared.append(_trim(centred, largest_radii))
         kernels = stack_kernels(prepared)
         return cls(kernels.reshape(*values.shape[:3], *kernels.shape[1:]), z_axis)
@@ -87,8 +91,6 @@ def _has_depth(psf: InputArray) -> bool:
 
 def _as_psf_input(psf: Any) -> InputArray:
     """Check that a user's PSF is an array of a possible shape, and name its axes."""
-    if psf is None:
-        raise InputError("There is no PSF. Choose its layer, make one from a model, or measure one in the PSF dock.")
     if isinstance(psf, str | PathLike | Number):
         raise InputError(f"The PSF must be an array, not {psf!r}. Read one with io.imread, or use psf.gaussian.")
     if not hasattr(psf, "shape"):
@@ -161,6 +163,21 @@ def _zooms(psf: InputArray, image: InputArray, axes: str) -> list[float]:
     return [psf_steps[axis] / image_steps[axis] if axis in calibrated else 1 for axis in axes]
 
 
+def _unwrap(kernel: Array) -> Array:
+    """Move the centre to the middle from a corner, where programs that work with Fourier transforms keep it."""
+    peak = np.unravel_index(kernel.argmax(), kernel.shape)
+    wrapped = []
+    for axis, side in enumerate(kernel.shape):
+        line = kernel[*peak[:axis], :, *peak[axis + 1 :]] - kernel.min()
+        is_on_rim = peak[axis] in (0, side - 1)
+        if is_on_rim and min(line[0], line[-1]) > _WRAPPED_SHARE * line.max() + line[side // 2]:
+            wrapped.append(axis)
+    # A streak with a bright spot at each end looks wrapped too, but only along one axis of the plane.
+    is_lateral_wrapped = {kernel.ndim - 2, kernel.ndim - 1} <= set(wrapped)
+    axes = [axis for axis in wrapped if is_lateral_wrapped or axis < kernel.ndim - 2]
+    return np.fft.fftshift(kernel, axes) if axes else kernel
+
+
 def _subtract_background(kernel: Array) -> Array:
     spot = without_background(kernel)
     if not spot.any():
@@ -170,13 +187,19 @@ def _subtract_background(kernel: Array) -> Array:
 
 def _centre_and_resample(kernel: Array, zooms: list[float]) -> Array:
     """Put the centre in the middle of odd sides, on pixels that are `zooms` times smaller."""
-    centre_of_mass, covariance = moments(kernel)
-    centres = _find_centre(kernel, centre_of_mass, covariance)
+    if kernel.ndim == 3:
+        # Most of a microscope's light is in the cone, whose centre of mass depends on how it was cropped.
+        centres = ndimage.center_of_mass(np.maximum(kernel - _PEAK_SHARE * kernel.max(), 0))
+        variances = np.square(widths_at_half_maximum(kernel)) / (8 * np.log(2))
+    else:
+        centre_of_mass, covariance = moments(kernel)
+        centres = _find_centre(kernel, centre_of_mass, covariance)
+        variances = covariance.diagonal()
     for axis, (centre, zoom) in enumerate(zip(centres, zooms, strict=True)):
         if abs(zoom - 1) < _ZOOM_TOLERANCE:
             zoom = 1
         is_near_pixel = abs(centre - round(centre)) < _SHIFT_TOLERANCE
-        is_narrow = zoom == 1 and covariance[axis, axis] < _NARROW_VARIANCE
+        is_narrow = zoom == 1 and variances[axis] < _NARROW_VARIANCE
         if is_near_pixel or is_narrow:
             centre = np.floor(centre + 0.501)  # A half goes up, whichever way it was rounded.
         kernel = _resample_axis(kernel, axis, centre, zoom)
@@ -209,6 +232,10 @@ def _resample_axis(kernel: Array, axis: int, centre: float, zoom: float) -> Arra
     radius = int(np.ceil(to_farther_end * zoom - 0.5))
     if radius > _LARGEST_RADIUS:
         raise InputError(f"The PSF's pixels are {zoom:.3g} times the image's. Check the calibration of both.")
+    if zoom == 1 and centre == int(centre):
+        margins = [(0, 0)] * kernel.ndim
+        margins[axis] = (radius - int(centre), radius - (side - 1 - int(centre)))
+        return np.pad(kernel, margins)
     cumulative = np.insert(kernel.cumsum(axis), 0, 0, axis)
     light_up_to = interpolate.PchipInterpolator(np.arange(side + 1), cumulative, axis)
     pixel_edges = centre + 0.5 + (np.arange(-radius, radius + 2) - 0.5) / zoom

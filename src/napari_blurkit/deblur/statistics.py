@@ -1,6 +1,6 @@
 """The statistics that set a deconvolution's regularisation: noise, the scene's gradient and spectrum, and saturation.
 
-They are measured once for an image, so that all of its blocks are restored alike.
+They are measured once for an image or a series, so that all of its blocks are restored alike.
 """
 
 from collections.abc import Sequence
@@ -16,12 +16,15 @@ from napari_blurkit._image.inpainting import inpaint, inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import correlated_noise_factor
 from napari_blurkit._image.normalization import WHITE, Normalization
 from napari_blurkit._inverse.operator import Observation, laplacian_spectrum, power_of, psf_to_otf
+from napari_blurkit.deblur.outliers import outlier_threshold, without_outliers
 from napari_blurkit.deblur.power_spectrum import PowerSpectrum
 
 _PLANES_PER_SAMPLE = 6
 """Of a volume. More give steadier statistics, and take longer."""
 _MODEL_ERROR = 0.013
 """No PSF is exact. This much of a typical gradient counts as noise."""
+_LEAST_MODEL_ERROR = 0.001
+"""It keeps the weights of an image without noise finite."""
 _USUAL_GRADIENT_SCALE = 60
 """In grey levels. In an image with a lower one, an estimated PSF is taken to add as much error as in one with this."""
 _LEAST_SIGNAL_SHARE = 0.02
@@ -38,7 +41,7 @@ _LEAST_SATURATED_PIXELS = 8
 
 @dataclass(frozen=True)
 class ImageStatistics:
-    """All but `saturation` are in grey levels, so that nothing depends on the image's scale."""
+    """All but `saturation` and `outlier_threshold` are in grey levels, so that nothing depends on the image's scale."""
 
     normalization: Normalization
     gradient_scale: float
@@ -50,6 +53,8 @@ class ImageStatistics:
     median: float
     misfit: float = _MODEL_ERROR
     """The error that the PSF causes, as a share of `gradient_scale`. It counts as noise."""
+    outlier_threshold: float = np.inf
+    """The value above which hot pixels and aggregates lie. They were left out of the other statistics."""
 
     @classmethod
     def of(
@@ -59,7 +64,8 @@ class ImageStatistics:
 
         With `check_psf`, warn if the image has detail that the kernel would have removed, and count that as noise.
         """
-        planes = _pick_planes(samples)
+        threshold = outlier_threshold(samples)
+        planes = [without_outliers(plane, threshold) for plane in _pick_planes(samples)]
         normalization = Normalization.of(*(plane[..., np.newaxis] for plane in planes))
         greys = [inpaint_seamlessly(normalization.levels(plane)) for plane in planes]
         normalization = _allow_for_correlated_noise(normalization, greys)
@@ -81,7 +87,7 @@ class ImageStatistics:
             )
         misfit = float(np.sqrt(_MODEL_ERROR**2 + excess / gradient_scale**2))
         softness = PowerSpectrum(greys, lateral_kernel, gradient_scale).fit_softness(variance + excess)
-        return cls(normalization, gradient_scale, softness, saturation, median, misfit)
+        return cls(normalization, gradient_scale, softness, saturation, median, misfit, threshold)
 
     @property
     def sigma(self) -> float:
@@ -96,6 +102,10 @@ class ImageStatistics:
     def with_psf_error(self, misfit: float) -> "ImageStatistics":
         """Allow for a PSF that is only an estimate, and errs however few edges there are."""
         return replace(self, misfit=misfit * max(1, _USUAL_GRADIENT_SCALE / self.gradient_scale))
+
+    def with_trusted_psf(self) -> "ImageStatistics":
+        """Drop most of the allowance for a photograph's PSF, which would swamp the noise of a faint specimen."""
+        return replace(self, misfit=self.misfit - _MODEL_ERROR + _LEAST_MODEL_ERROR)
 
     def observe(self, pixels: Array) -> Observation:
         """Put a block into grey levels, and weight it by its noise. Holes are filled, and have no weight."""

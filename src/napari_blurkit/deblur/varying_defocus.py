@@ -21,7 +21,7 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image import kernels
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_index
-from napari_blurkit.deblur.deconvolution import PLANE_HALO_MARGIN
+from napari_blurkit.deblur.block_solver import PLANE_HALO_MARGIN
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.defocus import defocus_radius

@@ -6,7 +6,6 @@ import dask.array as da
 import numpy as np
 
 from napari_blurkit._chunked.scheduler import read
-from napari_blurkit._chunked.stack import Stack
 from napari_blurkit.focus.alignment import corner_displacements
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.statistics import StackStatistics
@@ -34,16 +33,6 @@ class Observed:
             drift = np.linalg.norm(corner_displacements(statistics.motions, statistics.plane), axis=1).max()
             self.greatest_drift = max(self.greatest_drift, float(drift))
         return statistics
-
-
-def channel_names(stack: Stack) -> list[str]:
-    """Name each channel that is fused on its own."""
-    array = stack.source.array
-    if "C" not in stack.mapped:
-        return ["the image"]
-    if "C" in array.coords:
-        return [repr(str(name)) for name in array["C"].values]
-    return [f"channel {n}" for n in range(array.sizes["C"])]
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
 from napari_blurkit.focus.channels import Channels, as_z_stack
 from napari_blurkit.focus.dark import subtract_dark
-from napari_blurkit.focus.findings import Findings, Observed, channel_names
+from napari_blurkit.focus.findings import Findings, Observed
 from napari_blurkit.focus.first_pass import first_pass
 from napari_blurkit.focus.height_fill import fill_heights
 from napari_blurkit.focus.optics import Optics
@@ -166,7 +166,7 @@ def fuse(
     images = tiles.map(itemgetter(0))
     heights, confidences = fill_heights(tiles.map(itemgetter(1)), statistics, positions)
 
-    findings = Findings(channel_names(arranged), graph.objects("optics", measured.optics), observed)
+    findings = Findings(arranged.channel_names, graph.objects("optics", measured.optics), observed)
     image, height, confidence = _wrap(arranged, images, heights, confidences)
     return Fusion(image, height, confidence, findings)
 
@@ -192,7 +192,7 @@ def _wrap(stack: Stack, images: LazyTiles, heights: LazyTiles, confidences: Lazy
 def known_optics(stack: object, arranged: Stack, optics: Literal["auto"] | Optics) -> tuple[Optics, ...] | None:
     """Return the optics of each channel, unless they have yet to be recognised."""
     if optics != "auto":
-        return (optics,) * len(channel_names(arranged))
+        return (optics,) * len(arranged.channel_names)
     return stack.encoding.get(SETTLED_OPTICS) if isinstance(stack, xr.DataArray) else None
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import as_dask, depth_positions
@@ -170,8 +171,9 @@ def _settle(entry: Entry, source: Source, options: dict[str, Any]) -> Source:
         return source
     if source.uncut is None:
         return source.with_encoding(entry.shared_encoding(source.array, options))
-    plain_options = _without_images(options)
-    key = repr((entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options))
+    # Of the images among the options, only the PSF was not cut to the region in view.
+    plain_options = _without_images(options) | {name: options[name] for name in options.keys() & {"psf"}}
+    key = tokenize(entry.name, source.fingerprints, source.axes, source.uncut.shape, plain_options)
     encoding = _SETTLED_FOR_PREVIEW.get(key)
     if not encoding:
         encoding = entry.shared_encoding(source.uncut, plain_options)
