@@ -79,6 +79,33 @@ def counted():
 
 
 @pytest.fixture(scope="session")
+def cells():
+    """Draw a field of sharp, round cells, with a brightness of 0.5 to 1."""
+
+    def draw(count, radius=8, seed=0):
+        rng = np.random.default_rng(seed)
+        rows, cols = np.indices((256, 256))
+        field = np.zeros((256, 256))
+        for row, col in rng.uniform(20, 236, (count, 2)):
+            cell = np.clip(radius * rng.uniform(0.8, 1.2) + 0.5 - np.hypot(rows - row, cols - col), 0, 1)
+            field = np.maximum(field, cell * rng.uniform(0.5, 1))
+        return field
+
+    return draw
+
+
+@pytest.fixture(scope="session")
+def camera():
+    """Record photons with shot noise, read noise and an offset."""
+
+    def record(light, seed=0):
+        rng = np.random.default_rng(seed)
+        return np.rint(rng.poisson(np.maximum(light, 0)) + rng.normal(100, 2, np.shape(light))).astype(np.uint16)
+
+    return record
+
+
+@pytest.fixture(scope="session")
 def noisy():
     def add(image, sigma, seed=0):
         return image + np.random.default_rng(seed).normal(0, sigma, np.shape(image))
@@ -89,8 +116,9 @@ def noisy():
 @pytest.fixture
 def small_tiles(monkeypatch):
     """Let a plane of more than 300 x 300 pixels be a mosaic, in tiles of 256."""
-    monkeypatch.setattr("napari_blurkit._chunked.tiling.LARGEST_PLANE", 300**2)
-    monkeypatch.setattr("napari_blurkit._chunked.blocks.TILE_SIDE", 256)
+    # The plugin comes first. If it were imported after the others are patched, it would keep their small values.
     monkeypatch.setattr("napari_blurkit.plugin.computing.TILE_SIDE", 256)
     for module in ("plugin.computing", "plugin.on_demand"):
         monkeypatch.setattr(f"napari_blurkit.{module}.LARGEST_PLANE", 300**2)
+    monkeypatch.setattr("napari_blurkit._chunked.tiling.LARGEST_PLANE", 300**2)
+    monkeypatch.setattr("napari_blurkit._chunked.blocks.TILE_SIDE", 256)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from napari_builtins.io import napari_write_shapes
+from scipy import ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._catalogue import ENTRIES, MAPS
@@ -75,3 +76,17 @@ def test_a_batch_joins_its_tables_also_those_that_it_skips(stack):
     assert [path[-9:] for path in joined.input] == ["a.ome.tif"] * 6 + ["y.ome.tif"]
     assert list(joined.sharpness_index) == pytest.approx(bk.metrics.sharpness_index(stack).values[[*range(6), 0]])
     assert len(pd.read_csv("out/summary.csv")) == 2
+
+
+def test_a_batch_lists_the_images_that_are_out_of_focus(cells, camera, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("plate").mkdir()
+    for well, count, sigma in (("A1", 3, 1), ("A2", 40, 5), ("A3", 80, 1.2), ("A4", 0, 1)):
+        bk.io.imwrite(f"plate/{well}.tif", camera(800 * ndimage.gaussian_filter(cells(count), sigma)))
+    for _ in range(2):  # The second run skips every image, and lists them still.
+        assert run(["batch", "screen-focus", "plate", "scores"]) == 0
+        assert "out_of_focus.csv: A2.tif, A4.tif." in capsys.readouterr().out
+        assert [Path(path).stem for path in pd.read_csv("scores/out_of_focus.csv")["input"]] == ["A2", "A4"]
+    assert run(["batch", "screen-focus", "plate", "scores", "--limit", "9", "--overwrite"]) == 0
+    assert len(pd.read_csv("scores/out_of_focus.csv")) == 1
+    assert len(pd.read_csv("scores/focus.csv")) == 4

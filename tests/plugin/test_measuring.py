@@ -124,6 +124,15 @@ def test_the_best_plane_is_shown_and_a_denoiser_tuned(viewer, measure, finish, n
     assert np.array_equal(measure.report.canvas.figure.axes[0].lines[0].get_ydata(), tuning.curve.qpro)
 
 
+@pytest.mark.window
+def test_planes_are_screened_for_focus(viewer, measure, finish, cells, camera):
+    viewer.add_image(np.stack([camera(800 * ndimage.gaussian_filter(cells(20), sigma)) for sigma in (1, 5, 1.5)]))
+    measure.task.native.setCurrentText("Screen for focus")
+    measure.run_button.native.click()
+    assert finish(measure).startswith("Planes out of focus: 1 of 3.")
+    assert list(measure.report.table.out_of_focus) == [False, True, False]
+
+
 def test_a_corrected_mask_is_not_overwritten(model):
     source = model.add_image(data.coins())
     (mask,) = bk.plugin.apply(model, bk.maps.in_focus, source)

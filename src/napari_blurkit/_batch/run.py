@@ -28,6 +28,8 @@ from napari_blurkit.io.writing import imwrite, write_all
 SUMMARY_FILE = "summary.csv"
 
 _FIXED_ENDINGS = {Kind.TABLE: ".csv", Kind.PLOT: ".png"}
+_MOST_NAMED = 5
+"""The flagged inputs that the closing sentence names."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class Batch:
     """The words of ``--at``, such as ``Z=3``."""
     _input_by_output: dict[str, Path] = field(default_factory=dict)
     """Which input each output so far belongs to, by its path in lower case."""
+    _flagged_inputs: list[str] = field(default_factory=list)
+    """Those with a row in which the entry's `flag` is true."""
 
     def run(self, report: Callable[[SummaryRow], object]) -> list[SummaryRow]:
         """Work through the files, telling `report` about each. The summary is written even after Cancel."""
@@ -82,6 +86,18 @@ class Batch:
                     imwrite(self.target / SUMMARY_FILE, pd.DataFrame(rows), overwrite=True)
                     self._join_tables(rows)
         return rows
+
+    def summarize(self, rows: Sequence[SummaryRow]) -> str:
+        """Sum up what `run` did, and name the inputs that it flagged."""
+        counts = Counter(row.status for row in rows)
+        summary = f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed."
+        if not self._flagged_inputs:
+            return summary
+        names = ", ".join(Path(path).name for path in self._flagged_inputs[:_MOST_NAMED])
+        if len(self._flagged_inputs) > _MOST_NAMED:
+            names += f" and {len(self._flagged_inputs) - _MOST_NAMED} more"
+        heading = self.entry.flag.replace("_", " ").capitalize()
+        return f"{summary} {heading}, as listed in {self.entry.flag}.csv: {names}."
 
     @property
     def _image_ending(self) -> str:
@@ -177,11 +193,9 @@ class Batch:
         if not tables:
             return
         joined = pd.concat(tables, names=["input", "series", "row"]).droplevel("row")
-        path = self.target / f"{self.fields[0]}.csv"
-        write_all([(path, joined)], overwrite=True, also_read=option_files(self.options))
-
-
-def summarize(rows: Sequence[SummaryRow]) -> str:
-    """Sum a batch up in one sentence."""
-    counts = Counter(row.status for row in rows)
-    return f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed."
+        contents = [(self.target / f"{self.fields[0]}.csv", joined)]
+        if self.entry.flag:
+            flagged = joined[joined[self.entry.flag]]
+            contents.append((self.target / f"{self.entry.flag}.csv", flagged))
+            self._flagged_inputs[:] = flagged.index.unique("input")
+        write_all(contents, overwrite=True, also_read=option_files(self.options))

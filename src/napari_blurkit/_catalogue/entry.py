@@ -156,6 +156,8 @@ class Entry:
     """Given a whole image and the options, the `encoding` that makes a call on any part of it decide alike."""
     grid: Callable[[Call], Grid] = lambda call: {}
     """Where the images lie, if not on the source's grid."""
+    flag: str = ""
+    """A true-or-false column of its table. A batch lists the rows in which it is true, in a file of that name."""
     takes_image: bool = True
     """Whether it works on an image at all, and not only on numbers."""
 

@@ -21,6 +21,22 @@ def _describe_outliers(call: Call) -> str:
     return f"Frames that stand out: {outliers.nunique()} of {frames.nunique()}."
 
 
+def _describe_screening(call: Call) -> str:
+    """Say how wide the blur is, and how many planes are out of focus."""
+    table = call.result
+    widths = table["blur_width (px)"].dropna()
+    if widths.empty:
+        return "No edge stands out of the noise: the image is empty, or far out of focus."
+    if len(table) == 1:
+        verdict = "Out of focus" if table["out_of_focus"].all() else "In focus"
+        return f"{verdict}: the blur is {widths.max():.2f} px."
+    verdict = f"Planes out of focus: {table['out_of_focus'].sum()} of {len(table)}."
+    verdict += f" The blur is {widths.min():.2f} to {widths.max():.2f} px."
+    if len(widths) < len(table):
+        verdict += f" Planes without any edge, which count as out of focus: {len(table) - len(widths)}."
+    return verdict
+
+
 def _tabulate_best_planes(call: Call) -> pd.DataFrame:
     """List where each stack is sharpest."""
     source = call.source("Z")
@@ -79,6 +95,15 @@ MEASURES = (
         outputs=(Output("measures", "measures", Kind.TABLE, whole_result), plot_output(plot_measures)),
         eager=True,
         verdict=_describe_outliers,
+    ),
+    Entry(
+        "metrics.screen_focus",
+        command="screen-focus",
+        title="Screen for focus",
+        outputs=(Output("focus", "focus", Kind.TABLE, whole_result),),
+        eager=True,
+        verdict=_describe_screening,
+        flag="out_of_focus",
     ),
     Entry(
         "focus.best_plane",

@@ -36,23 +36,27 @@ def as_planes(image: object, axes: str | None, min_side: int, leading: str = "I"
 
 
 def map_planes(
-    function: Callable[[NormalizedTile], Array],
+    function: Callable[..., Array],
     planes: Stack,
     *,
     depth: int,
+    statistic: Callable[[Sequence[NormalizedTile]], object] | None = None,
     dtype: DTypeLike = np.float32,
     units: str | None = None,
     display_range: DisplayRange = None,
 ) -> Any:
-    """Measure something at each pixel, as the kind of array that came in. `function` returns (Y, X)."""
+    """Measure something at each pixel, as the kind of array that came in. `function` returns (Y, X).
+
+    A `statistic` is measured once on each plane, or on samples of a mosaic, and `function` gets it after the tile.
+    """
     attrs = origin_of(planes.source.array.attrs)
     if units:
         attrs["units"] = units
     return map_overlap(
-        partial(_on_normalized, function),
+        partial(_on_measured, function),
         planes,
         depth=depth,
-        statistics=_normalizer(display_range),
+        statistics=partial(_measure_plane, _normalizer(display_range), statistic),
         grid=filter_grid,
         dtype=dtype,
         drop_axes="S",
@@ -93,7 +97,7 @@ def reduce_tiles(
 
 
 def sum_over_tiles(
-    function: Callable[[NormalizedTile], Sequence[float]], planes: Stack, display_range: DisplayRange = None
+    function: Callable[[NormalizedTile], Sequence[float] | Array], planes: Stack, display_range: DisplayRange = None
 ) -> Array:
     """Add up the numbers that `function` gives for each tile, as (..., numbers). Only mosaics are tiled."""
     side = None if is_mosaic(planes.plane) else max(planes.plane.shape)
@@ -121,6 +125,23 @@ def _on_normalized(function: Callable[[NormalizedTile], Array], block: Block, no
     return function(_normalized(block, normalization))
 
 
+def _measure_plane(
+    normalizer: Callable[[Sequence[Block]], Normalization],
+    statistic: Callable[[Sequence[NormalizedTile]], object] | None,
+    samples: Sequence[Block],
+) -> tuple[Normalization, list[object]]:
+    """Return a plane's normalization, and the further arguments of the function that maps it."""
+    normalization = normalizer(samples)
+    if statistic is None:
+        return normalization, []
+    return normalization, [statistic([_normalized(sample, normalization) for sample in samples])]
+
+
+def _on_measured(function: Callable[..., Array], block: Block, measured: tuple[Normalization, list[object]]) -> Array:
+    normalization, arguments = measured
+    return function(_normalized(block, normalization), *arguments)
+
+
 def _on_core(
     function: Callable[[NormalizedTile, Box], R],
     corner: tuple[int, int],
@@ -133,7 +154,7 @@ def _on_core(
     return function(_normalized(replace(block, box=box), normalization), core_box)
 
 
-def _as_floats(function: Callable[[NormalizedTile], Sequence[float]], tile: NormalizedTile, core: Box) -> Array:
+def _as_floats(function: Callable[[NormalizedTile], Sequence[float] | Array], tile: NormalizedTile, core: Box) -> Array:
     return np.asarray(function(tile), float)
 
 

@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from napari_blurkit._batch.file_options import option_files, read_option_files
 from napari_blurkit._batch.indexing import select_at
-from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow, summarize
+from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._cli.execution import execution_context
 from napari_blurkit._cli.flags import add_flags, output_file_flags, output_switches
@@ -112,7 +112,7 @@ def make_batch_command(entry: Entry) -> Callable[..., int]:
         batch = Batch(entry, source, target, options, fields, suffix, overwrite, at)
         with execution_context(entry.title, scheduler):
             rows = batch.run(_print_row)
-        print(f"{summarize(rows)} The table is in {target / SUMMARY_FILE}.")
+        print(f"{batch.summarize(rows)} The table is in {target / SUMMARY_FILE}.")
         return int(any(row.status == "failed" for row in rows))
 
     return add_flags(command, entry, output_switches(other_outputs))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import Array, Floats, Numbers
+from napari_blurkit._core.typing import Array, Floats, Mask, Numbers
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score
 
@@ -50,6 +50,17 @@ def gradient_energy(image: ArrayLike, *, axes: str | None = None) -> Numbers:
     25
     """
     return GRADIENT_ENERGY.of(image, axes)
+
+
+def energy_maps(grey: Floats, known: Mask) -> tuple[Floats, Floats, Mask]:
+    """Return each pixel's share of the gradient energy and of the noise's variance, and the pixels that have one."""
+    is_counted = np.zeros_like(known)
+    is_counted[_INTERIOR] = known[_INTERIOR]
+    gradient_x = cv2.sepFilter2D(grey, -1, _DERIVATIVE, _SMOOTHING)
+    gradient_y = cv2.sepFilter2D(grey, -1, _SMOOTHING, _DERIVATIVE)
+    noise_energy = np.square(cv2.sepFilter2D(grey, -1, _FOURTH_DIFFERENCE, _FOURTH_DIFFERENCE))
+    energy = np.square(gradient_x) + np.square(gradient_y) - np.float32(_NOISE_GAIN) * noise_energy
+    return energy * is_counted, noise_energy * is_counted, is_counted
 
 
 def _energy_sums(tile: NormalizedTile) -> tuple[float, float]:

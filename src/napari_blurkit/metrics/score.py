@@ -1,4 +1,4 @@
-"""The form that every measure takes: two sums over each tile, and a formula on their totals.
+"""The form that every measure takes: sums over each tile, and a formula on their totals.
 
 Sums add up over the tiles of a mosaic, and several measures can share one reading of the image.
 """
@@ -6,6 +6,7 @@ Sums add up over the tiles of a mosaic, and several measures can share one readi
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import dask.array as da
 import numpy as np
@@ -17,7 +18,7 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Mask, Numbers
 from napari_blurkit._image.normalization import DisplayRange, NormalizedTile, brightness
 
-TileSums = Callable[[NormalizedTile], tuple[float, float]]
+TileSums = Callable[[NormalizedTile], Sequence[float] | Array]
 
 
 def divide_or_zero(numerator: Array, denominator: Array) -> Array:
@@ -30,11 +31,12 @@ class Score:
     """A measure that gives one number for a plane."""
 
     tile_sums: TileSums
-    """Computes two sums over a tile, which may be of any size. They are often a total and a count."""
-    from_sums: Callable[[Array, Array], Array] = divide_or_zero
+    """Computes some sums over a tile, which may be of any size. They are often a total and a count."""
+    from_sums: Callable[..., Array] = divide_or_zero
     """Turns those sums, added over a plane's tiles, into the score."""
     min_side: int = 8
     """The shortest side of a plane that it makes sense for, in pixels."""
+    sum_count: int = 2
 
     def of(self, image: ArrayLike, axes: str | None, display_range: DisplayRange = None) -> Numbers:
         """Score each plane of a caller's image."""
@@ -49,14 +51,15 @@ def compute_scores(planes: Stack, scores: Sequence[Score], display_range: Displa
     totals = sum_over_tiles(on_tile, planes, display_range)
     has_pixels = totals[..., 0] > 0
     results = []
-    for n, score in enumerate(scores):
-        values = score.from_sums(totals[..., 2 * n + 1], totals[..., 2 * n + 2])
+    sums = iter(np.moveaxis(totals[..., 1:], -1, 0))
+    for score in scores:
+        values = score.from_sums(*islice(sums, score.sum_count))
         results.append(np.where(has_pixels, values, np.nan))
     return results
 
 
 def _all_tile_sums(functions: Sequence[TileSums], tile: NormalizedTile) -> list[float]:
-    """Return the number of pixels that are not NaN, and then each function's two sums."""
+    """Return the number of pixels that are not NaN, and then each function's sums."""
     sums = [float(tile.known.sum())]
     for function in functions:
         sums.extend(function(tile))

@@ -25,6 +25,7 @@ from napari_blurkit.metrics.gradient_histogram import HISTOGRAM_SIGMA
 from napari_blurkit.metrics.noise import FR_PWN, NOISE_SIGMA, NR_PWN
 from napari_blurkit.metrics.phase import phase_coherence_score, sharpness_index_score
 from napari_blurkit.metrics.score import Score, compute_scores, pair_with_reference
+from napari_blurkit.metrics.screening import BLUR_WIDTH
 
 Measure = Literal[
     "sharpness_index",
@@ -37,6 +38,7 @@ Measure = Literal[
     "noisiness",
     "noise_sigma",
     "noise_sigma_histogram",
+    "blur_width",
 ]
 
 _SCORES: dict[str, Score] = {
@@ -50,6 +52,7 @@ _SCORES: dict[str, Score] = {
     "noisiness": NR_PWN,
     "noise_sigma": NOISE_SIGMA,
     "noise_sigma_histogram": HISTOGRAM_SIGMA,
+    "blur_width": BLUR_WIDTH,
 }
 
 _HAMPEL_WINDOW = 15
@@ -81,7 +84,7 @@ def measure(
     image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB, with any further axes.
     measures
-        What to measure. Higher is sharper, except for noisiness and noise_sigma, where it is noisier.
+        What to measure. Higher is sharper, but more blurred for blur_width, and noisier for the measures of noise.
     regions : list of (N, 2) arrays, optional
         Shapes to measure inside, on every plane: each a polygon of (row, column) points, in pixels.
     reference : (Y, X) or (Y, X, S) array, or one of the shape of `image`, optional

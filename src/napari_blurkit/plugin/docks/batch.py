@@ -9,7 +9,7 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, Table
 from qtpy.QtCore import QTimer
 
-from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow, summarize
+from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow
 from napari_blurkit._catalogue import ON_IMAGES
 from napari_blurkit._core.errors import InputError
 from napari_blurkit.plugin.docks.base import Dock, button, group, narrow
@@ -92,12 +92,13 @@ class BatchDock(Dock):
         batch = Batch(entry, source, Path(target), options, fields, self.suffix.value, self.overwrite.value)
         self.table.native.setRowCount(0)
         self._reports = SimpleQueue()
-        self.jobs.start("Working…", partial(batch.run, self._reports.put), self._finish, writes_files=True)
+        finish = partial(self._finish, batch)
+        self.jobs.start("Working…", partial(batch.run, self._reports.put), finish, writes_files=True)
         self._timer.start(_POLL_MILLISECONDS)
 
-    def _finish(self, rows: list[SummaryRow]) -> str:
+    def _finish(self, batch: Batch, rows: list[SummaryRow]) -> str:
         self._list_reports()
-        return f"{summarize(rows)} The table is saved as {SUMMARY_FILE}."
+        return f"{batch.summarize(rows)} The table is saved as {SUMMARY_FILE}."
 
     def _list_reports(self) -> None:
         table = self.table.native
