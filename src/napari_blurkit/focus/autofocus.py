@@ -2,6 +2,7 @@
 
 from typing import Annotated, cast
 
+import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,15 +14,13 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Numbers
+from napari_blurkit.focus.focus_curves import focus_curves
+from napari_blurkit.focus.phase_object import reversal_of_contrast
 from napari_blurkit.metrics.gradient import GRADIENT_ENERGY
-from napari_blurkit.metrics.noise import NOISE_SIGMA
-from napari_blurkit.metrics.score import compute_scores
 
 SLICE = "slice"
 """The coordinate that says which slices of a stack were kept."""
 
-_BY_CHANCE = 3
-"""More than noise alone makes a curve vary by, in its variance over the root of the number of pixels."""
 _SUMMIT = 0.85
 """The share of a peak's height above which its slices are fitted. A broad peak has many, and is noisy on top."""
 
@@ -40,7 +39,8 @@ def best_plane(stack: ArrayLike, *, axes: str | None = None) -> Numbers:
     Returns
     -------
     index : float, or (...) array of them
-        The slice index at the peak of `metrics.gradient_energy`. It is NaN if the slices differ only by noise.
+        The slice index at which the gradients are strongest, leaving out hot pixels and bright specks. For unstained
+        cells in brightfield it is where their contrast reverses. It is NaN if the slices differ only by noise.
 
     See Also
     --------
@@ -102,18 +102,23 @@ def keep_in_focus(stack: A, *, strictness: Annotated[float, Range(0, 1)] = 0.5, 
 
 
 def _focus_curves(stack: object, axes: str | None) -> tuple[Stack, str, Array]:
-    """Return the planes, their Z axis, and each stack's sharpness by slice, along the last axis.
-
-    A curve that varies no more than noise does is 0.
-    """
+    """Return the planes, their Z axis, and each stack's sharpness by slice, along the last axis."""
     planes = as_planes(stack, axes, GRADIENT_ENERGY.min_side, leading="Z")
     z = stack_axis(planes.source.axes, planes.source.array.shape, "Z")
-    scores = np.nan_to_num(compute_scores(planes, [GRADIENT_ENERGY, NOISE_SIGMA]))
-    curves, sigmas = np.moveaxis(scores, 1 + planes.mapped.index(z), -1)
-    noise_variance = np.median(sigmas, -1, keepdims=True) ** 2
-    by_chance = _BY_CHANCE * noise_variance / np.sqrt(planes.plane.area)
-    is_significant = np.ptp(curves, -1, keepdims=True) > by_chance
-    return planes, z, np.where(is_significant, curves, 0)
+    curves = focus_curves(planes, z)
+    stacks = da.moveaxis(planes.data, planes.mapped.index(z), -4)
+    for item in np.ndindex(curves.shape[:-1]):
+        if span := reversal_of_contrast(planes, stacks[item], curves[item]):
+            curves[item] = _dip_as_peak(curves[item], span)
+    return planes, z, curves
+
+
+def _dip_as_peak(curve: Array, span: slice) -> Array:
+    """Turn the dip within `span` upside down, and leave nothing outside it."""
+    rim = min(curve[span][0], curve[span][-1])
+    inverted = np.zeros_like(curve)
+    inverted[span] = np.maximum(rim - curve[span], 0)
+    return inverted
 
 
 def _peak(curve: Array) -> float:
