@@ -40,17 +40,17 @@ def main() -> None:
     images = [iio.imread(path, mode="RGB") for path in paths]
     masks = [iio.imread(cuhk / "gt" / f"{path.stem}.png", mode="L") > 127 for path in paths]
     print("| Method | Photographs | F-measure | Accuracy of the mask |\n|---|---|---|---|")
-    for method in ("combined", "edges"):
-        maps = [bk.maps.blur_probability(image, method=method) for image in images]
+    for method, detector in (("auto", "combined"), ("combined", "combined"), ("edges", "edges")):
+        maps = [bk.maps.blur_probability(image, method=detector) for image in images]
         right = [np.mean(bk.maps.in_focus(i, method=method) != mask) for i, mask in zip(images, masks, strict=True)]
         for name, part in (("all", np.s_[:]), ("not fitted on", np.s_[1::2])):
             print(f"| {method} | {name} | {f_measure(maps[part], masks[part]):.3f} | {np.mean(right[part]):.3f} |")
 
+    warnings.simplefilter("ignore")  # The peer's, and ours of blur beyond the range.
     for path in sorted(rtf.glob("image_*.png")):
         truth = np.load(rtf / f"{path.stem.replace('image', 'radius')}.npz")["radius"]
         print(f"{path.stem}: mean radius error {abs(bk.maps.defocus_radius(iio.imread(path)) - truth).mean():.2f} px")
 
-    warnings.simplefilter("ignore")  # The peer's.
     calls = {"HiFST": lambda: detectBlur(images[0].mean(-1).astype(np.uint8), show_progress=False)}
     for name in ("blur_probability", "in_focus", "defocus_radius", "sharpness"):
         calls[name] = lambda name=name: getattr(bk.maps, name)(images[0])

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import ndimage, signal
@@ -76,3 +78,37 @@ def test_given_psfs_may_differ_in_size():
     image = bk.simulate.defocused().blurred[:96, :96]
     psfs = [bk.psf.disc(radius) for radius in (1, 2, 4)]
     assert "3 arrays of different shapes" in bk.maps.defocus_radius(image, psfs=psfs).attrs["blurkit"]
+
+
+@pytest.mark.parametrize("photons", [40, 2000])
+def test_more_blur_never_reads_as_less(cells, camera, photons):
+    field = photons * cells(50)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        by_disc = [np.median(bk.maps.defocus_radius(camera(blurred(disc(r), field)))) for r in (2, 4, 8, 12, 20)]
+        by_gaussian = [
+            np.median(bk.maps.defocus_radius(camera(ndimage.gaussian_filter(field, sigma)))) for sigma in (1, 4, 8, 16)
+        ]
+    for radii in (by_disc, by_gaussian):
+        assert (np.diff(radii) > -0.3).all()
+        assert radii[-1] == 8
+
+
+@pytest.mark.parametrize(("radius", "largest"), [(7, 3), (14, 8)])
+def test_blur_beyond_the_range_is_the_largest_and_is_named(noisy, radius, largest):
+    with pytest.warns(UserWarning, match=f"beyond the largest radius, {largest} px"):
+        found = bk.maps.defocus_radius(noisy(blurred(disc(radius)), 0.5), largest=largest)
+    assert np.percentile(found, 25) == pytest.approx(largest, rel=0.03)
+
+
+def test_large_sharp_cells_are_not_taken_for_wide_blur(cells, camera):
+    field = cells(25, radius=14)
+    found = bk.maps.defocus_radius(camera(1000 * ndimage.gaussian_filter(field, 1)))
+    assert np.median(found[field > 0.3]) < 3
+
+
+def test_blur_far_beyond_the_range_is_not_deblurred_for_the_worse(noisy):
+    sharp = data.camera()[100:356, 150:406].astype(float)
+    image = noisy(blurred(disc(14), sharp), 0.7)
+    with pytest.warns(UserWarning, match="beyond the largest radius"):
+        restored = bk.deblur.defocus(image)
+    assert np.std(restored - sharp) < 1.03 * np.std(image - sharp)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import ndimage
 from skimage import data
 
@@ -36,7 +37,9 @@ def test_noise_is_not_sharpness(noisy, sigma):
 
 def test_nor_is_shot_noise():
     light = np.linspace(0.02, 1, 512) * ndimage.gaussian_filter(data.grass().astype(float), 3)
-    assert not bk.maps.in_focus(np.random.default_rng(0).poisson(light)).any()
+    image = np.random.default_rng(0).poisson(light)
+    assert not bk.maps.in_focus(image, method="combined").any()
+    assert bk.maps.in_focus(image).mean() < 0.1  # A texture this soft is near the limit for unknown optics.
 
 
 def test_the_scale_does_not_depend_on_the_rest_of_the_picture():
@@ -89,3 +92,35 @@ def test_binning_judges_an_enlarged_picture_like_the_original():
 
 def test_a_display_range_makes_faint_detail_flat():
     assert (bk.maps.blur_labels(data.grass(), display_range=(-30_000, 30_000)) == 3).all()
+
+
+@pytest.mark.parametrize(("count", "photons"), [(1, 500), (8, 100), (80, 2000)])
+def test_finely_sampled_cells_are_in_focus_until_they_blur(cells, camera, count, photons):
+    field = cells(count)
+    sharp, blurred = (camera(photons * ndimage.gaussian_filter(field, sigma)) for sigma in (1.3, 4))
+    assert bk.maps.in_focus(sharp)[field > 0.3].mean() > 0.9
+    assert not bk.maps.in_focus(blurred).any()
+
+
+def test_the_sharpest_part_of_a_plane_sets_the_scale(cells, camera):
+    field = cells(60)
+    image = camera(1000 * np.hstack([ndimage.gaussian_filter(field, sigma) for sigma in (0.8, 2.2)]))
+    left, right = np.hsplit(bk.maps.in_focus(image), 2)
+    assert left[field > 0.3].mean() > 0.9
+    assert right[field > 0.3].mean() < 0.1
+
+
+@pytest.mark.parametrize(("sigma", "pixel", "expected"), [(3.5, 0.03, [0, 1]), (2, 0.6, [0, 0]), (1, 0.6, [1, 1])])
+def test_known_optics_set_it_for_each_channel(cells, camera, sigma, pixel, expected):
+    field = cells(12, radius=15)
+    plane = camera(2000 * ndimage.gaussian_filter(field, sigma))
+    coords = {"X": ("X", pixel * np.arange(256), {"units": "µm"}), "wavelength": ("C", [250, 700])}
+    image = xr.DataArray([plane, plane], coords, ("C", "Y", "X"), attrs={"numerical_aperture": 1.4})
+    assert bk.maps.in_focus(image).values[:, field > 0.3].mean(1) == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.parametrize("side", [30, 121])
+def test_a_noise_free_square_is_not_blurred(side):
+    square = np.pad(np.full((side, side), 200, np.uint8), 150, constant_values=100)
+    rim = ndimage.morphological_gradient(square, 3) > 0
+    assert (bk.maps.blur_labels(square)[rim] == 1).mean() > 0.95

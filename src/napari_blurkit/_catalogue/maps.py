@@ -32,7 +32,7 @@ MAPS = (
         command="in-focus",
         title="In-focus mask",
         outputs=(Output("mask", "in focus", Kind.LABELS, whole_result, classes=(_SHARP,)),),
-        verdict=lambda call: "Green is in focus. If a microscope's best focus is left out, raise the binning.",
+        verdict=lambda call: "Green is in focus. If even the best focus is left out, raise the binning.",
     ),
     Entry(
         "maps.blur_labels",

@@ -24,7 +24,7 @@ from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights
 from napari_blurkit.deblur.block_solver import PLANE_HALO_MARGIN
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.maps.defocus import defocus_radius
+from napari_blurkit.maps.defocus import restorable_radius
 from napari_blurkit.psf.results import stack_kernels
 
 _RADIUS_STEP = 0.25
@@ -104,7 +104,7 @@ def defocus(
 
 def _estimate_map(source: InputArray, model: Literal["disc", "gaussian"], largest: float) -> xr.DataArray:
     """Estimate the radius, and leave alone what is no softer than a sharp scene can be."""
-    radius = defocus_radius(source.array, model=model, largest=largest)
+    radius = restorable_radius(source.array, model, largest)
     certainty = (radius - _SHARP_RADIUS) / (_BLURRED_RADIUS - _SHARP_RADIUS)
     return radius * certainty.clip(0, 1)
 

@@ -30,6 +30,10 @@ class CellGrid:
 
     Attributes
     ----------
+    tile : NormalizedTile
+        As it was given.
+    binning : int
+        How many times smaller it is judged.
     grey : (Y, X) float32
         The brightness, after binning.
     smoothed : (Y, X) float32
@@ -40,8 +44,8 @@ class CellGrid:
 
     def __init__(self, tile: NormalizedTile, binning: int = 1) -> None:
         """Make `tile` smaller by the factor `binning`, and divide it into cells."""
-        self._tile_shape = tile.grey.shape
-        self._binning = binning
+        self.tile = tile
+        self.binning = binning
         self.grey = downsample_mean(tile.grey, binning)
         self.smoothed = binomial_blur(self.grey)
         self.cell_means = downsample_mean(self.grey, CELL)
@@ -74,7 +78,7 @@ class CellGrid:
             binned_map = joint_bilateral_upsample(cell_map, self._guide, CELL, _UPSAMPLING_SIGMA)
         else:
             binned_map = upsample_linear(cell_map, CELL, self.grey.shape)
-        return upsample_linear(binned_map, self._binning, self._tile_shape)
+        return upsample_linear(binned_map, self.binning, self.tile.grey.shape)
 
 
 def make_guide(colours: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """`defocus_radius`: a map of defocus from a single image, by maximum likelihood (X. Zhu, 2013, chapter 4).
 
 This module prepares the family of candidate blurs. `local_spectrum` scores each of them in each window, and
-`cost_volume` turns the scores into a map.
+`cost_volume` turns the scores into a map. `lower_bound` keeps a very wide blur from reading as a small one.
 """
 
 from functools import lru_cache, partial
@@ -15,12 +15,15 @@ from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._chunked.planes import as_planes, map_planes
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.maps.cost_volume import estimate_radius
 from napari_blurkit.maps.local_spectrum import CELLS_PER_WINDOW, BlurLikelihood
+from napari_blurkit.maps.local_width import sharpest_width
+from napari_blurkit.maps.lower_bound import least_radius
 
 _CANDIDATE_COUNT = 33
 """The radii that are tried. More are closer together, and take longer."""
@@ -29,6 +32,10 @@ _MIN_CELL_SIDE = 8
 """In pixels, for radii up to as many. Larger radii take a multiple of it."""
 _HALO_CELLS = 16
 """More leaves less of a seam between tiles, and repeats more work."""
+_RESTORABLE = 1.3
+"""Blur up to this many times the largest radius gains from being undone as that. Wider blur would ring."""
+_NOTABLE_SHARE = 0.1
+"""The share of a tile that must be beyond the range for the user to be told."""
 
 
 @capability
@@ -49,7 +56,8 @@ def defocus_radius(
     model
         The blur's shape. A Gaussian's radius is that of the disc that is as wide: twice its sigma.
     largest
-        The largest radius to consider, in pixels. The window is four times as wide, so keep it small.
+        The largest radius to consider, in pixels. Wider blur is given as this, with a warning. The window is four
+        times as wide, so keep it small.
     psfs : (N, Y, X) array, optional
         Measured kernels to use instead of a model, as a stack from sharp to blurred. Each counts as the radius
         of the disc that is as wide, and they replace ``largest``.
@@ -59,8 +67,8 @@ def defocus_radius(
     Returns
     -------
     radius : (..., Y, X) float32 array
-        In pixels. A flat area follows its surroundings, and fades to 0 far from any detail. `blur_labels` says
-        where that is.
+        In pixels. A flat area follows its surroundings. Far from any detail it fades to 0, unless the whole plane is
+        blurred. `blur_labels` says where that is.
 
     See Also
     --------
@@ -83,16 +91,39 @@ def defocus_radius(
         radii, likelihood = _model_family(model, float(largest))
     else:
         radii, likelihood = _measured_family(psfs)
-    planes = as_planes(image, axes, min_side=likelihood.window_side)
-    on_tile = partial(estimate_radius, radii, likelihood)
-    depth = _HALO_CELLS * likelihood.cell_side
-    return cast("A", map_planes(on_tile, planes, depth=depth, units="px"))
+    return _map_radius(image, axes, radii, likelihood, model, reach=np.inf)
+
+
+def restorable_radius(image: A, model: str, largest: float) -> A:
+    """Return `defocus_radius`, but do not raise it to `largest` where the blur is far too wide for that to undo."""
+    radii, likelihood = _model_family(model, float(largest))
+    return _map_radius(image, None, radii, likelihood, model, reach=_RESTORABLE * largest)
 
 
 def tile_defocus_radius(tile: NormalizedTile, model: str) -> Floats:
-    """Return one tile's `defocus_radius`, with the smallest window."""
+    """Return one tile's radius by its spectrum alone, with the smallest window."""
     radii, likelihood = _model_family(model, float(_MIN_CELL_SIDE))
     return estimate_radius(radii, likelihood, tile)
+
+
+def _map_radius(image: A, axes: str | None, radii: Array, likelihood: BlurLikelihood, model: str, reach: float) -> A:
+    planes = as_planes(image, axes, min_side=likelihood.window_side)
+    on_tile = partial(_map_tile, radii, likelihood, model, reach)
+    depth = _HALO_CELLS * likelihood.cell_side
+    return cast("A", map_planes(on_tile, planes, depth=depth, statistic=sharpest_width, units="px"))
+
+
+def _map_tile(
+    radii: Array, likelihood: BlurLikelihood, model: str, reach: float, tile: NormalizedTile, sharpest: float
+) -> Floats:
+    """Map the radius by the spectrum, up to the largest of `radii`. Its lower bound holds where that is in `reach`."""
+    largest = float(radii[-1])
+    bound = least_radius(tile, sharpest, model, largest, partial(tile_defocus_radius, model=model))
+    if np.mean(bound > largest) > _NOTABLE_SHARE:
+        remedy = "Raise largest=." if largest < _MAX_RADIUS else "Bin the image first."
+        warn(f"Some of the blur is beyond the largest radius, {largest:.3g} px, where the map stops. {remedy}")
+    radius: Floats = np.maximum(estimate_radius(radii, likelihood, tile), bound * (bound < reach))
+    return radius.clip(max=largest)
 
 
 @lru_cache(8)

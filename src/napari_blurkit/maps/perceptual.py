@@ -2,9 +2,11 @@
 
 A detector gives each cell a probability of being blurred. That is averaged within objects, with more weight where
 there is visible detail to judge by, and then enlarged to pixels.
+
+A microscope's best focus may look soft, so the mask and the labels also accept edges that are narrow for its optics.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, Literal, cast
 
@@ -20,6 +22,8 @@ from napari_blurkit._image.normalization import DisplayRange, NormalizedTile
 from napari_blurkit.maps.cells import CellGrid
 from napari_blurkit.maps.edge_spread import blurred_edge_share
 from napari_blurkit.maps.features import classify_cells
+from napari_blurkit.maps.local_width import local_widths, sharpest_width
+from napari_blurkit.metrics.focus_limit import WIDEST_IN_FOCUS, optical_limits
 
 SHARP = 1
 BLURRED = 2
@@ -29,9 +33,13 @@ HALO = 256
 """In binned pixels. More leaves less of a seam between tiles, and repeats more work."""
 
 Method = Literal["combined", "edges"]
+MaskMethod = Literal["auto", "combined", "edges"]
 Binning = Annotated[int, Range(1, 8)]
 
-_DETECTORS = {"combined": classify_cells, "edges": blurred_edge_share}
+_Detector = Callable[[CellGrid], Floats]
+"""Gives each cell a probability of being blurred."""
+
+_DETECTORS: dict[str, _Detector] = {"combined": classify_cells, "edges": blurred_edge_share}
 _MIN_SIDE = 32
 _SMOOTHING_REACH = 128
 """In binned pixels. More carries a probability further into flat areas, and misses smaller objects."""
@@ -47,6 +55,13 @@ _MASK_REACH = 48
 """In binned pixels. More moves a mask's border further to find an edge, and removes larger islands."""
 _MASK_SIGMA = 5
 """In grey levels. Less lets fainter edges hold that border."""
+_WIDTH_TOLERANCE = 1.7
+"""Without optics, edges are in focus up to this many times the sigma of the sharpest part. More accepts more of a
+soft specimen, and more of a photograph's background."""
+_ALWAYS_IN_FOCUS = 0.7
+"""A sigma in binned pixels, which is about as sharp as a camera can record."""
+_LIMIT_STEEPNESS = 8
+"""The power of the width, over its limit, that gives the odds of blur. Less lets `strictness` move the limit more."""
 
 
 @capability
@@ -100,8 +115,7 @@ def blur_probability(
     >>> print(bk.maps.blur_probability(blurred).mean() > 0.75)
     True
     """
-    on_grid = partial(_probability_map, method)
-    return _map_image(on_grid, image, binning, display_range, axes, np.float32)
+    return _map_image(_probability_map, method, image, binning, display_range, axes, np.float32)
 
 
 @capability
@@ -109,7 +123,7 @@ def in_focus(
     image: A,
     *,
     strictness: Annotated[float, Range(0, 1)] = 0.5,
-    method: Method = "combined",
+    method: MaskMethod = "auto",
     binning: Binning = 1,
     display_range: Annotated[DisplayRange, Advanced] = None,
     axes: str | None = None,
@@ -123,11 +137,11 @@ def in_focus(
     strictness
         How sure it must be that a place is sharp. Higher keeps less.
     method
-        "combined" weighs the spread of edges together with the local spectrum. "edges" is the share of edges
-        that are noticeably wide.
+        "auto" accepts what looks sharp, and edges that are as narrow as the optics allow. If the image names no
+        optics, its own sharpest part stands for them. "combined" and "edges" accept only what looks sharp at 100%
+        zoom, as in `blur_probability`.
     binning
-        Judge the image as it looks this many times smaller. Raise it where even the best focus is several
-        pixels wide.
+        Judge the image as it looks this many times smaller. Raise it if even the best focus is left out.
     display_range
         The values that are seen as black and as white. By default, each plane's own extremes.
     axes
@@ -152,8 +166,8 @@ def in_focus(
     >>> print(mask[64, 40], mask[64, -40])
     True False
     """
-    on_grid = partial(_focus_mask, method, strictness)
-    return _map_image(on_grid, image, binning, display_range, axes, bool)
+    on_grid = partial(_focus_mask, strictness)
+    return _map_image(on_grid, method, image, binning, display_range, axes, bool)
 
 
 @capability
@@ -161,7 +175,7 @@ def blur_labels(
     image: A,
     *,
     strictness: Annotated[float, Range(0, 1)] = 0.5,
-    method: Method = "combined",
+    method: MaskMethod = "auto",
     binning: Binning = 1,
     display_range: Annotated[DisplayRange, Advanced] = None,
     axes: str | None = None,
@@ -175,11 +189,11 @@ def blur_labels(
     strictness
         How sure it must be that a place is sharp. Higher calls more of the image blurred.
     method
-        "combined" weighs the spread of edges together with the local spectrum. "edges" is the share of edges
-        that are noticeably wide.
+        "auto" accepts what looks sharp, and edges that are as narrow as the optics allow. If the image names no
+        optics, its own sharpest part stands for them. "combined" and "edges" accept only what looks sharp at 100%
+        zoom, as in `blur_probability`.
     binning
-        Judge the image as it looks this many times smaller. Raise it where even the best focus is several
-        pixels wide.
+        Judge the image as it looks this many times smaller. Raise it if even the best focus is left out.
     display_range
         The values that are seen as black and as white. By default, each plane's own extremes.
     axes
@@ -209,22 +223,23 @@ def blur_labels(
     >>> labels[64, [64, 320, 512]].tolist()
     [1, 2, 3]
     """
-    on_grid = partial(_label_map, method, strictness)
-    return _map_image(on_grid, image, binning, display_range, axes, np.uint8)
+    on_grid = partial(_label_map, strictness)
+    return _map_image(on_grid, method, image, binning, display_range, axes, np.uint8)
 
 
 def tile_blur_probability(tile: NormalizedTile) -> Floats:
     """Return one tile's `blur_probability`, on the defaults."""
-    return _probability_map("combined", CellGrid(tile))
+    return _probability_map(classify_cells, CellGrid(tile))
 
 
 def tile_blur_labels(tile: NormalizedTile) -> Array:
-    """Return one tile's `blur_labels`, on the defaults."""
-    return _label_map("combined", 0.5, CellGrid(tile))
+    """Return one tile's `blur_labels`, by how it looks."""
+    return _label_map(0.5, classify_cells, CellGrid(tile))
 
 
 def _map_image(
-    on_grid: Callable[[CellGrid], Array],
+    on_grid: Callable[[_Detector, CellGrid], Array],
+    method: MaskMethod,
     image: A,
     binning: int,
     display_range: DisplayRange,
@@ -233,23 +248,50 @@ def _map_image(
 ) -> A:
     """Run `on_grid` on every tile of every plane of a caller's image."""
     planes = as_planes(image, axes, _MIN_SIDE * binning)
-    on_tile = partial(_map_tile, on_grid, binning)
-    return cast("A", map_planes(on_tile, planes, depth=HALO * binning, dtype=dtype, display_range=display_range))
+    mapped = map_planes(
+        partial(_map_tile, on_grid, binning),
+        planes,
+        depth=HALO * binning,
+        statistic=partial(_choose_detector, method, optical_limits(planes), binning),
+        dtype=dtype,
+        display_range=display_range,
+    )
+    return cast("A", mapped)
 
 
-def _map_tile(on_grid: Callable[[CellGrid], Array], binning: int, tile: NormalizedTile) -> Array:
-    result = on_grid(CellGrid(tile, binning))
+def _choose_detector(method: MaskMethod, limits: Array, binning: int, samples: Sequence[NormalizedTile]) -> _Detector:
+    """Return the detector that all tiles of a plane share. `limits` are the `optical_limits` of all planes."""
+    if method != "auto":
+        return _DETECTORS[method]
+    limit = limits[samples[0].item]
+    if np.isnan(limit):
+        limit = np.clip(_WIDTH_TOLERANCE * sharpest_width(samples, binning), _ALWAYS_IN_FOCUS, WIDEST_IN_FOCUS)
+    return partial(_classify_within_limit, float(limit))
+
+
+def _classify_within_limit(limit: float, grid: CellGrid) -> Floats:
+    """Return the probability that each cell both looks blurred and has edges whose sigma is over `limit`."""
+    sigmas, confidence = local_widths(grid)
+    is_narrow = confidence / (1 + (sigmas / limit) ** _LIMIT_STEEPNESS)
+    probabilities: Floats = np.minimum(classify_cells(grid), 1 - is_narrow)
+    return probabilities
+
+
+def _map_tile(
+    on_grid: Callable[[_Detector, CellGrid], Array], binning: int, tile: NormalizedTile, detector: _Detector
+) -> Array:
+    result = on_grid(detector, CellGrid(tile, binning))
     if result.dtype.kind == "f":
         return result
     # Masks and labels are 0 where the image is NaN.
     return result * tile.known
 
 
-def _cell_probabilities(method: Method, grid: CellGrid, prior: float) -> Floats:
+def _cell_probabilities(detector: _Detector, grid: CellGrid, prior: float) -> Floats:
     """Average the detector's probabilities within objects. Far from any visible detail, they fade to `prior`."""
     variance = np.square(grid.visible_contrast(radius=2))
-    weights = variance / (variance + _HALF_WEIGHT_VARIANCE)
-    detected = _DETECTORS[method](grid)
+    weights: Array = variance / (variance + _HALF_WEIGHT_VARIANCE)
+    detected = detector(grid)
     weighted_sum, total_weight = grid.smooth_within_objects(
         [weights * detected, weights], _SMOOTHING_REACH, _SMOOTHING_SIGMA
     )
@@ -259,20 +301,20 @@ def _cell_probabilities(method: Method, grid: CellGrid, prior: float) -> Floats:
     return probabilities
 
 
-def _probability_map(method: Method, grid: CellGrid) -> Floats:
-    probabilities = _cell_probabilities(method, grid, prior=0.5)
+def _probability_map(detector: _Detector, grid: CellGrid) -> Floats:
+    probabilities = _cell_probabilities(detector, grid, prior=0.5)
     return grid.upsample(probabilities).clip(0, 1)
 
 
-def _focus_mask(method: Method, strictness: float, grid: CellGrid) -> Mask:
-    is_sharp = _cell_probabilities(method, grid, prior=1) < 1 - strictness
+def _focus_mask(strictness: float, detector: _Detector, grid: CellGrid) -> Mask:
+    is_sharp = _cell_probabilities(detector, grid, prior=1) < 1 - strictness
     # Smoothing the decision itself moves its border onto the nearest edge.
     (sharp_share,) = grid.smooth_within_objects([is_sharp.astype(np.float32)], _MASK_REACH, _MASK_SIGMA)
     return grid.upsample(sharp_share) > 0.5
 
 
-def _label_map(method: Method, strictness: float, grid: CellGrid) -> Array:
+def _label_map(strictness: float, detector: _Detector, grid: CellGrid) -> Array:
     cell_contrast = grid.visible_contrast(radius=1)
     is_flat = grid.upsample(cell_contrast, follow_edges=False) < 1  # Under one just-noticeable difference.
-    is_sharp = _focus_mask(method, strictness, grid)
+    is_sharp = _focus_mask(strictness, detector, grid)
     return np.select([is_flat, is_sharp], [FLAT, SHARP], default=BLURRED).astype(np.uint8)
