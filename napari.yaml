@@ -49,6 +49,9 @@ contributions:
     - id: napari-blurkit.sample_confocal
       title: Confocal z-stack
       python_name: napari_blurkit.plugin.samples:confocal
+    - id: napari-blurkit.sample_widefield
+      title: Widefield z-stack
+      python_name: napari_blurkit.plugin.samples:widefield
     - id: napari-blurkit.sample_layers
       title: Two-layer z-stack
       python_name: napari_blurkit.plugin.samples:layers
@@ -168,6 +171,9 @@ contributions:
     - key: confocal
       display_name: Confocal z-stack (2 channels)
       command: napari-blurkit.sample_confocal
+    - key: widefield
+      display_name: Widefield z-stack (for deconvolution)
+      command: napari-blurkit.sample_widefield
     - key: layers
       display_name: Two-layer z-stack
       command: napari-blurkit.sample_layers

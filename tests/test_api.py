@@ -37,7 +37,7 @@ SIGNATURES = {
     "deblur.Restoration": "(image, kernel, already_sharp)",
     "deblur.Sharpening": "(image, kernel, profile, sigma, already_sharp)",
     "deblur.blind": "(image, *, size=31, shapes=None, strength=1.0, joint=False, prior='edges', axes=None)",
-    "deblur.deconvolve": "(image, psf, *, method='sparse', strength=1.0, iterations=None, prior='auto', "
+    "deblur.deconvolve": "(image, psf=None, *, method='auto', strength=1.0, iterations=None, prior='auto', "
     "hot_pixels=False, background=None, saturation=None, axes=None)",
     "deblur.defocus": "(image, *, radius=None, model='disc', largest=8, strength=1.0, axes=None)",
     "deblur.selective": "(image, *, method='levels', size=15, levels=2, strength=1.0, axes=None)",
@@ -129,6 +129,7 @@ SIGNATURES = {
     "simulate.shaken": "(*, seed=0)",
     "simulate.strobed": "(*, system='object', electrons=30000.0, read_noise=4.0, seed=0)",
     "simulate.turbulent": "(*, strength=1.5, noise=2.0, count=50, seed=0)",
+    "simulate.widefield_stack": "(*, seed=0)",
     "video.Footage": "(_studies, video)",
     "video.Stages": "(_studies, image, registered, fused)",
     "video.Still": "(_studies, image)",

@@ -37,7 +37,7 @@ def test_open_align_fuse_measure_deconvolve_save_and_reopen(viewer, dock, finish
     psf.run_button.native.click()
     assert "µm" in finish(psf)
     deblur.run_button.native.click()
-    assert finish(deblur) == "Done."
+    assert finish(deblur).startswith("Restored by")
     assert (dock.chooser.layer.name, deblur.chooser.layer.name) == ("it's", "it's fused")
     sharp = deblur.results[0].data
     assert bk.psf.from_edges(sharp).sigma < 1.2

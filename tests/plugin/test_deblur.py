@@ -30,7 +30,7 @@ def test_a_model_a_preview_in_depth_and_a_script(viewer, deblur, finish, qtbot):
     qtbot.waitUntil(lambda: "beads preview" in viewer.layers, timeout=120_000)
     assert viewer.layers["beads preview"].data.shape[0] == 12
     deblur.run_button.native.click()
-    assert finish(deblur) == "Done."
+    assert finish(deblur).startswith("Restored by 3 iterations")
     result = viewer.layers["beads deconvolved"]
     assert np.allclose(result.data, bk.deblur.deconvolve(beads, kernel, iterations=3), atol=0.5)
     deblur.script_button.native.click()
@@ -54,7 +54,7 @@ def test_a_measured_grid_keeps_off_the_sliders_and_survives_a_file(model, tmp_pa
     bk.io.imwrite("image.ome.tif", image)
     assert run(["deconvolve", "image.ome.tif", "out.ome.tif", "--psf", "grid.ome.tif", "--iterations", "2"]) == 0
     assert np.allclose(bk.io.imread("out.ome.tif").values, expected)
-    assert run(["deconvolve", "image.ome.tif", "other.ome.tif"]) == 2
+    assert run(["deconvolve", "image.ome.tif", "other.ome.tif"]) == 1
 
 
 def test_blind_shows_its_kernel_and_frames_become_one(model):
@@ -112,3 +112,48 @@ def test_a_psf_opened_last_is_not_taken_for_the_image(viewer, deblur, finish, qt
     qtbot.waitUntil(lambda: "image preview" not in viewer.layers, timeout=20_000)
     with pytest.raises(ValueError, match="both the image and the PSF"):
         bk.plugin.apply(viewer, bk.deblur.deconvolve, kernel, psf=kernel)
+
+
+def asked(deblur):
+    if deblur.optics.native.isHidden():
+        return []
+    return [widget.name for widget in deblur.optics if not widget.native.parentWidget().isHidden()]
+
+
+def test_run_alone_takes_the_haze_off_the_sample(viewer, deblur):
+    (source,) = viewer.open_sample("napari-blurkit", "widefield")
+    assert not asked(deblur)
+    deblur.options.iterations.value = 15
+    deblur.run()
+    (result,) = deblur.wait()
+    assert "with a widefield model of the PSF, by 15 iterations" in deblur.jobs.message.value
+    assert np.median(result.data) - 100 < 0.7 * (np.median(source.data) - 100)
+
+
+def test_the_dock_asks_for_just_what_the_image_lacks(viewer, deblur, finish, tmp_path):
+    whole = bk.simulate.widefield_stack()[10:20, :64, :64]
+    bk.io.imwrite(path := tmp_path / "a.ome.tif", whole.drop_attrs(deep=False).assign_attrs(numerical_aperture=1.4))
+    viewer.open(path, plugin="napari-blurkit")
+    assert asked(deblur) == ["modality", "wavelength", "refractive_index"]
+    deblur.optics.modality.value = "confocal"
+    assert asked(deblur) == ["modality", "wavelength", "refractive_index", "excitation", "pinhole"]
+    deblur.optics.modality.value = "widefield"
+
+    deblur.optics.wavelength.value = 520
+    deblur.options.iterations.value = 5
+    deblur.run()
+    assert finish(deblur).endswith("for a model of one: Refractive index.")
+    deblur.optics.refractive_index.value = 1.518
+    deblur.run()
+    np.testing.assert_allclose(deblur.wait()[0].data, bk.deblur.deconvolve(whole, iterations=5), rtol=1e-3)
+    assert not asked(deblur)
+
+
+def test_a_series_that_is_browsed_is_restored_as_a_script_would(viewer):
+    rng = np.random.default_rng(0)
+    light = bk.simulate.beads().max("Z").values[:96, :96]
+    frames = np.stack([rng.poisson(light * fade) for fade in (1, 0.8, 0.5, 0.3, 0.1)])
+    source = viewer.add_image(frames, axis_labels=tuple("TYX"))
+    psf = bk.psf.gaussian(2)
+    (result,) = bk.plugin.apply(viewer, bk.deblur.deconvolve, source, psf=psf)
+    np.testing.assert_allclose(np.asarray(result.data[4]), bk.deblur.deconvolve(frames, psf, axes="TYX")[4], rtol=1e-4)

@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import signal
 
 import napari_blurkit as bk
+from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._image.kernels import moments
 from napari_blurkit.psf.microscope import missing_optics, model_psf
 
@@ -160,14 +161,19 @@ def test_coarse_voxels_are_reported_with_the_nyquist_steps():
         bk.psf.confocal(**OIL, excitation=488, pinhole=0.2, pixel_size=0.1)
 
 
+def own_psf(image):
+    return model_psf(as_input(image, None, "Z"))[0]
+
+
 def test_what_an_image_lacks_is_named():
     image = lazy_stack((5, 32, 32), z_step=None, numerical_aperture=1.4, modality="confocal", pinhole=1)
     assert missing_optics(image) == ["wavelength", "refractive_index", "z_step", "excitation"]
     assert missing_optics(image[0], modality="widefield") == ["wavelength", "refractive_index"]
-    with pytest.raises(ValueError, match="Give z_step= and excitation=,"):
-        model_psf(image, **OIL, excitation=None)
-    assert model_psf(image, **OIL, excitation=488, z_step=0.1).dims == tuple("ZYX")
-    assert model_psf(image[0], **OIL, excitation=488, z_step=0.1).dims == tuple("YX")
+    with pytest.raises(ValueError, match="needs: wavelength, refractive index, z step, excitation"):
+        own_psf(image)
+    image = lazy_stack((5, 32, 32), z_step=0.1, **OIL)
+    assert own_psf(image).dims == tuple("ZYX")
+    assert own_psf(image[0]).dims == own_psf(image[:1]).dims == tuple("YX")
 
 
 def test_each_channel_has_its_own_modality():
@@ -175,14 +181,15 @@ def test_each_channel_has_its_own_modality():
     image = lazy_stack((3, 5, 64, 64), z_step=0.1, **OIL, excitation=488, pinhole=1)
     image = image.assign_coords(modality=("C", modalities))
     with pytest.warns(UserWarning, match="Channel 2 is transmitted light"):
-        psf = model_psf(image)
+        psf = own_psf(image)
     assert float(psf[0].max()) == pytest.approx(float(bk.psf.confocal(like=image[0]).max()))
     assert float(psf[1].max()) == pytest.approx(float(bk.psf.widefield(like=image[1]).max()))
     assert psf[2].max() == 1
     with pytest.warns(UserWarning, match="Channel 2 is transmitted light"):
         assert bk.psf.confocal(like=image.assign_coords(pinhole=("C", [1, 1, np.nan])))[2].max() == 1
-    with pytest.raises(ValueError, match=r"says transmitted light.*modality="):
-        model_psf(image[2])
-    assert np.array_equal(model_psf(image[2], modality="widefield"), model_psf(image[1]))
+    with pytest.raises(ValueError, match=r"says transmitted light.*widefield or the confocal"):
+        own_psf(image[2])
+    with pytest.warns(UserWarning, match="the image's file says transmitted light"):
+        assert np.array_equal(bk.psf.widefield(like=image[2]), own_psf(image[1]))
     with pytest.warns(UserWarning, match="a widefield PSF, but the image's file says confocal"):
         bk.psf.widefield(like=image[0])

@@ -17,6 +17,8 @@ _LEAST_SPOT = 7
 """In pixels. A smaller kernel has no rim that could be told from its spot."""
 _GROUND_TOLERANCE = 0.05
 """As a share of its level. A rim that is flatter than this is the ground, and a steeper one is the kernel's tail."""
+_NEGLIGIBLE_NOISE = 0.05
+"""As a share of a spot's light. If noise that is clipped at 0 adds less than this, it is left in."""
 
 
 def disc(radius: float) -> Floats:
@@ -94,25 +96,36 @@ def widths_at_half_maximum(kernel: Array) -> Array:
 
 def without_background(kernel: Array) -> Array:
     """Take the ground off a spot that was cut from an image. A kernel that is still falling at its rim has none."""
-    # Of a volume, only the plane in focus has a rim that the cone does not reach.
-    plane = kernel[np.unravel_index(kernel.argmax(), kernel.shape)[:-2]]
-    rim = _ring(plane, 0)
-    ground = np.median(rim)
-    if min(kernel.shape[-2:]) < _LEAST_SPOT or ground == kernel.max():
-        return np.maximum(kernel, 0)
-    sigma = 1.4826 * np.median(np.abs(np.diff(rim))) / np.sqrt(2)  # From the median absolute difference.
-    corners = plane[np.ix_([0, -1], [0, -1])]
-    rise_inwards = abs(np.median(_ring(plane, 1)) - ground)
-    fall_to_corners = abs(np.median(corners) - ground) / 2
-    if max(rise_inwards, fall_to_corners) > _GROUND_TOLERANCE * abs(ground) + sigma:
-        return np.maximum(kernel, 0)
+    ground, sigma = _ground_and_noise(kernel)
     light: Array = np.maximum(kernel - ground, 0)
-    if not sigma:
+    if not is_noisy_spot(kernel):
         return light
-    # Noise that is merely clipped at 0 would add up to a ground of its own.
     above_noise = scipy.ndimage.uniform_filter(kernel - ground, 3) > sigma
     islands, _ = scipy.ndimage.label(above_noise & (kernel > ground), np.ones((3,) * kernel.ndim))
     return np.where(islands == islands.flat[kernel.argmax()], light, 0)
+
+
+def is_noisy_spot(kernel: Array) -> bool:
+    """Say whether a kernel's noise, if it were merely clipped at 0, would add up to a ground of its own."""
+    ground, sigma = _ground_and_noise(kernel)
+    clipped_noise = sigma / np.sqrt(2 * np.pi) * kernel.size
+    return bool(sigma and clipped_noise > _NEGLIGIBLE_NOISE * (kernel - ground).sum())
+
+
+def _ground_and_noise(kernel: Array) -> tuple[float, float]:
+    """Measure the level and the standard deviation of a spot's rim. Both are 0 if the rim is a part of the spot."""
+    # Of a volume, only the plane in focus has a rim that the cone does not reach.
+    plane = kernel[np.unravel_index(kernel.argmax(), kernel.shape)[:-2]]
+    rim = _ring(plane, 0)
+    ground = float(np.median(rim))
+    if min(plane.shape) < _LEAST_SPOT or ground == kernel.max():
+        return 0, 0
+    sigma = float(1.4826 * np.median(np.abs(np.diff(rim))) / np.sqrt(2))  # From the median absolute difference.
+    corners = plane[np.ix_([0, -1], [0, -1])]
+    rise_inwards = abs(np.median(_ring(plane, 1)) - ground)
+    fall_to_corners = abs(np.median(corners) - ground) / 2
+    is_falling = max(rise_inwards, fall_to_corners) > _GROUND_TOLERANCE * abs(ground) + sigma
+    return (0, 0) if is_falling else (ground, sigma)
 
 
 def _ring(kernel: Array, inset: int) -> Array:

@@ -80,12 +80,16 @@ class BlockSolver:
         if self.misfit is not None:
             statistics = statistics.with_psf_error(self.misfit)
         is_colour_photograph = "S" in place and not self.psf.z_axis
+        if self.psf.has_no_model(place):
+            return Recipe(statistics, Method())
         recipe = choose_method(self.asked, blocks, statistics, is_colour_photograph)
         blur = partial(self._operator, recipe.method)
         return replace(recipe, method=with_iteration_count(recipe.method, blur, blocks, recipe.statistics))
 
     def restore_block(self, block: Block, recipe: Recipe) -> Array:
         """Deconvolve one block, halo and all."""
+        if self.psf.has_no_model(block.place):
+            return block.pixels
         operator = self._operator(recipe.method, block)
         return recipe.method.restore(operator, block.pixels, recipe.statistics)
 

@@ -12,7 +12,6 @@ from napari_blurkit._arrays.inputs import InputArray, as_input
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap, measure_series
 from napari_blurkit._chunked.stack import Stack
-from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
@@ -20,7 +19,7 @@ from napari_blurkit.deblur.block_solver import BlockSolver, Field
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.psf_preparation import Psf, is_3d_psf
 from napari_blurkit.deblur.recipe import Place, Recipe, Recipes
-from napari_blurkit.psf.microscope import missing_optics, model_psf
+from napari_blurkit.psf.microscope import model_psf
 from napari_blurkit.psf.results import voxel_size_of
 
 RECIPES = "blurkit_recipes"
@@ -48,7 +47,7 @@ def deconvolve(
     saturation: Annotated[float | None, Advanced] = None,
     axes: str | None = None,
 ) -> A:
-    """Undo a known blur, in 2-D or 3-D, up to the image's borders and in its units.
+    """Undo the blur of a microscope, or any other known one, in 2-D or 3-D and in the image's units.
 
     Parameters
     ----------
@@ -65,13 +64,13 @@ def deconvolve(
     strength
         Above 1 is sharper and noisier, and below it smoother. 1 follows from the image's noise.
     iterations
-        How many steps the solver takes. By default, enough: Richardson-Lucy then stops where it best predicts
-        pixels that were held back.
+        How many steps the solver takes. By default, enough: Richardson-Lucy then stops when its steps add more
+        noise than they are worth.
     prior
         With "sparse", "tv" (the default) or "hyper_laplacian", which makes edges crisper. With
         "richardson_lucy", "tv" smooths as it goes. With "wiener", "flat" is Tikhonov's filter.
     hot_pixels
-        With "sparse", let single pixels be far off without spreading.
+        Leave out single pixels that are far off, so that they do not spread. "wiener" cannot.
     background
         The value of no light, in the image's units, below which "sparse" and "richardson_lucy" do not go. By
         default, for objects on a dark ground, the camera's offset as its noise shows it.
@@ -91,6 +90,10 @@ def deconvolve(
     blind : Estimates the PSF from the image.
     defocus : For a defocus that changes over the image.
 
+    Notes
+    -----
+    What "auto" chose is shown in the dock and the shell, and logged at the level INFO to ``"napari_blurkit"``.
+
     Examples
     --------
     >>> import napari_blurkit as bk
@@ -101,8 +104,9 @@ def deconvolve(
     """
     source = _as_source(image, psf, axes)
     asked = Method(method, strength, iterations, prior, hot_pixels, background)
-    deconvolution = _Deconvolution.of(source, _psf_for(source, psf), asked, saturation)
-    recipes = Recipes(deconvolution.measure_recipes, deconvolution.stack.channel_names)
+    kernels = _psf_for(source, psf)
+    deconvolution = _Deconvolution.of(source, kernels, asked, saturation)
+    recipes = Recipes(deconvolution.measure_recipes, deconvolution.stack.channel_names, kernels.modalities)
     settled = image.encoding.get(SETTLED_RECIPES) if isinstance(image, xr.DataArray) else None
     recipes.observed.update(settled or {})
     restored = deconvolution.restore(settled, recipes.observed)
@@ -133,13 +137,8 @@ def deconvolve_blocks(source: InputArray, psf: Psf, method: Method, misfit: floa
 def _psf_for(source: InputArray, psf: object) -> Psf:
     if psf is not None:
         return Psf.of(psf, source)
-    if missing := missing_optics(source.array):
-        lacking = ", ".join(name.replace("_", " ") for name in missing)
-        raise InputError(
-            f"There is no PSF, and the image does not carry what a model of one needs: {lacking}. Give psf=, "
-            "measured on beads or made by the widefield or the confocal model."
-        )
-    return Psf.of(model_psf(source.array), source)
+    kernel, modalities = model_psf(source)
+    return replace(Psf.of(kernel, source), modalities=tuple(modalities))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,8 @@ _CELL = 8
 _DARK_PLANE = 0.25
 _DARK_VOLUME = 0.5
 """As shares of the range. A median below this means bright objects on a dark ground. Haze lifts that of a volume."""
+_LEAST_VARIANCE_RATIO = 1.3
+"""Of the objects' noise to the ground's. Less takes fainter images for fluorescence, and some others by chance."""
 _USUAL_READ_VARIANCE = 4
 """In electrons squared. The line of variance reaches 0 this far below the offset."""
 _HAZE_IN_SPREADS = 10
@@ -48,10 +50,17 @@ class Brightness:
         cell_sigma = statistics.normalization.noise.sigma * statistics.normalization.step / _CELL
         return cls(min(darkest + 2.3 * cell_sigma, others[1]), *others)  # Noise puts the first percentile that low.
 
-    def is_fluorescence(self, is_volume: bool) -> bool:
+    def has_dark_ground(self, is_volume: bool) -> bool:
         """Say whether the image shows bright objects on a dark ground."""
         limit = _DARK_VOLUME if is_volume else _DARK_PLANE
         return self.median - self.ground < limit * (self.brightest - self.ground)
+
+    def has_shot_noise(self, statistics: ImageStatistics) -> bool:
+        """Say whether the objects are clearly noisier than the ground, as those of a drawing are not."""
+        normalization = statistics.normalization
+        levels = normalization.levels(np.array([self.ground, self.brightest]))
+        on_ground, on_objects = normalization.noise.variance(levels)
+        return bool(on_objects > _LEAST_VARIANCE_RATIO * on_ground)
 
     def background(self, statistics: ImageStatistics) -> float:
         """Return the value of no light: the camera's offset, unless a flat ground lies far above that."""

@@ -12,6 +12,7 @@ import numpy as np
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.hot_pixels import without_hot_pixels
 from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.diffusion import Diffusion
 from napari_blurkit._inverse.operator import Observation, Operator, laplacian_spectrum
@@ -57,6 +58,8 @@ _MOST_SMOOTHED_ITERATIONS = 100
 """More gain a little on bright widefield stacks, and take longer. Without smoothing they would add noise."""
 _PEDESTAL = 2
 """In standard deviations of the noise with no light. More clips less of that noise, and converges more slowly."""
+_LEAST_READ_NOISE = 0.05
+"""In photons, for a detector that counts them."""
 _LEAST_READ_VARIANCE = 1e-4
 """In grey levels squared, for an image that has no noise."""
 
@@ -91,14 +94,13 @@ class Method:
             raise InputError(f"prior={self.prior!r} does not go with method={self.name!r}. Use {advice}.")
         if self.background is not None and not np.isfinite(self.background):
             raise InputError(f"background={self.background} must be a number.")
-        if self.hot_pixels and self.name not in ("auto", "sparse"):
+        if self.hot_pixels and self.name == "wiener":
             raise InputError(f"hot_pixels=True does not go with method={self.name!r}. Use method='sparse'.")
 
     @property
     def may_be_richardson_lucy(self) -> bool:
         """Whether it is, or is "auto" with no option that only "sparse" has."""
-        needs_sparse = self.hot_pixels or self.prior == "hyper_laplacian"
-        return self.name == "richardson_lucy" or (self.name == "auto" and not needs_sparse)
+        return self.name == "richardson_lucy" or (self.name == "auto" and self.prior != "hyper_laplacian")
 
     def restore(self, operator: Operator, pixels: Array, statistics: ImageStatistics) -> Array:
         """Deconvolve a block, and return what is in view, in the image's units."""
@@ -171,11 +173,16 @@ class Method:
     ) -> Iterator[Floats]:
         """Start Richardson-Lucy on the light above the background."""
         background = np.float32(self.background_level(statistics))
-        light = replace(observation, values=observation.values - background)
         noise = statistics.normalization.noise
+        values = observation.values
+        if self.hot_pixels:
+            planes = values.reshape(-1, *values.shape[-2:])
+            values = np.reshape([without_hot_pixels(plane, noise) for plane in planes], values.shape)
+        light = replace(observation, values=values - background)
         gain = noise.sigma * noise.shot_noise_gain
         # The noise was measured no lower than the image's darkest level, which haze keeps above the background.
-        read_variance = max(noise.sigma**2 + gain * (float(background) - noise.dark), gain**2, _LEAST_READ_VARIANCE)
+        read_variance = noise.sigma**2 + gain * (float(background) - noise.dark)
+        read_variance = max(read_variance, (_LEAST_READ_NOISE * gain) ** 2, _LEAST_READ_VARIANCE)
         diffusion = None
         if self.prior == "tv":
             diffusion = Diffusion(_RL_TV_WEIGHT / self.strength, read_variance, gain, self.spacing)

@@ -23,6 +23,8 @@ _CLIPPED_PIXELS = 8
 _SOFTNESSES = np.append(0, np.geomspace(0.5, 500, 11)).astype(np.float32)
 _GAINS = np.geomspace(0.3, 300, 16, dtype=np.float32)[:, np.newaxis, np.newaxis]
 """In units of the squared gradient scale."""
+_HIGHEST_LAPLACIAN = 6
+"""Of 8, which is the corner of the spectrum. Less averages more frequencies, and lets in more detail."""
 _CLEAR_IMPROVEMENT = 0.15
 """In log-likelihood at each frequency: how much better more noise must fit. Under the right PSF it is below 0.05."""
 
@@ -35,6 +37,8 @@ class PowerSpectrum:
         self._power: Array = np.zeros(0)
         self._models: Array = np.zeros((1, 1, 0))
         """The power of the blurred scene, as (gain, softness, frequency)."""
+        self.white_power = 0.0
+        """The power at the very highest frequencies, which is the most that white noise can have."""
         side = min(_WINDOW_SIDE, *greys[0].shape)
         if side < max(_LEAST_WINDOW_SIDE, *kernel.shape):
             return
@@ -46,7 +50,9 @@ class PowerSpectrum:
         # From three cycles in a window up to the Nyquist frequency. Neighbours are alike, so every third will do.
         in_band = (laplacian > (6 * np.pi / side) ** 2) & (laplacian < 4)
         used = np.flatnonzero(in_band)[::3]
-        self._power = mean_power(windows).ravel()[used]
+        power = mean_power(windows)
+        self.white_power = float(power[laplacian > _HIGHEST_LAPLACIAN].mean())
+        self._power = power.ravel()[used]
         blur_power = power_of(psf_to_otf(kernel, (side, side))).ravel()[used]
         laplacian = laplacian.ravel()[used]
         falloff = laplacian * (1 + _SOFTNESSES[:, np.newaxis] * laplacian)

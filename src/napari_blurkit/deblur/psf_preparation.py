@@ -1,5 +1,6 @@
 """Preparing a PSF: from whatever a user gives, to kernels with odd sides, a unit sum and their centre in the middle."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Number
 from os import PathLike
@@ -11,9 +12,19 @@ from scipy import interpolate, ndimage
 
 from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.optics import CONFOCAL, WIDEFIELD
 from napari_blurkit._core.errors import InputError
+from napari_blurkit._core.progress import collecting_warnings, quietly
 from napari_blurkit._core.typing import Array
-from napari_blurkit._image.kernels import TILES, moments, unit_sum, widths_at_half_maximum, without_background
+from napari_blurkit._image.kernels import (
+    TILES,
+    is_noisy_spot,
+    moments,
+    unit_sum,
+    widths_at_half_maximum,
+    without_background,
+)
+from napari_blurkit.psf.points import from_points
 from napari_blurkit.psf.results import GRID_AXES, stack_kernels, voxel_size_of
 
 _ALL_AXES = f"C{GRID_AXES}ZYXS"
@@ -48,6 +59,8 @@ class Psf:
     """(channel, down, across, ..., Y, X), with a length of 1 where it does not vary."""
     z_axis: str
     """The letter of the image's axis that it blurs along too. It is empty for a 2-D PSF."""
+    modalities: tuple[str, ...] = ()
+    """Of each channel, if the PSF is a model from the image's own optics."""
 
     @classmethod
     def of(cls, psf: object, image: InputArray) -> "Psf":
@@ -72,6 +85,10 @@ class Psf:
             prepared.append(_trim(centred, largest_radii))
         kernels = stack_kernels(prepared)
         return cls(kernels.reshape(*values.shape[:3], *kernels.shape[1:]), z_axis)
+
+    def has_no_model(self, place: dict[str, int]) -> bool:
+        """Say whether a place is in a channel, such as one of transmitted light, whose blur is unknown."""
+        return bool(self.modalities) and self.modalities[place.get("C", 0)] not in (WIDEFIELD, CONFOCAL)
 
     def for_channel(self, place: dict[str, int]) -> Array:
         """Return the (down, across, ..., Y, X) kernels for a place on the image's other axes."""
@@ -104,7 +121,7 @@ def _as_psf_input(psf: Any) -> InputArray:
     if not psf.size:
         raise InputError(f"The PSF is empty: its shape is {psf.shape}.")
     has_psf_axes = {"Y", "X"} <= set(axes) <= set(_ALL_AXES)
-    if not has_psf_axes or psf.size > _MOST_VOXELS:
+    if not has_psf_axes or psf.size > _MOST_VOXELS * dict(zip(axes, psf.shape, strict=True)).get("C", 1):
         about_axes = f" and the axes {axes}" if axes else ", the wrong number of axes"
         raise InputError(
             "A PSF is small and has the axes YX or ZYX, or a grid of those. "
@@ -179,6 +196,10 @@ def _unwrap(kernel: Array) -> Array:
 
 
 def _subtract_background(kernel: Array) -> Array:
+    if kernel.ndim == 3 and is_noisy_spot(kernel):
+        # The stack of a bead, as it was recorded. Its faint cone is under the noise, and has to be fitted.
+        with suppress(InputError), collecting_warnings([]), quietly():
+            return np.asarray(from_points(kernel, axes="ZYX").kernel, float)
     spot = without_background(kernel)
     if not spot.any():
         raise InputError("The PSF is all zero, or has no positive value.")

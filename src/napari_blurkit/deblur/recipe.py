@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+from napari_blurkit._arrays.optics import CONFOCAL, WIDEFIELD
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit.deblur.fluorescence import Brightness
 from napari_blurkit.deblur.methods import Method
@@ -43,24 +44,36 @@ class Recipes:
     measure: Callable[[], dict[Place, Recipe]]
     """Finds them all, for when the tasks have not run, or ran in another process."""
     channel_names: Sequence[str]
+    modalities: Sequence[str]
+    """Of each channel, if the PSF was modelled from the image's optics."""
     observed: dict[Place, Recipe] = field(default_factory=dict)
 
     def __str__(self) -> str:
         by_channel: dict[int, Recipe] = {}
         for place, recipe in sorted((self.observed or self.measure()).items()):
             by_channel.setdefault(dict(place).get("C", 0), recipe)
-        if len(self.channel_names) < 2:
-            return f"Restored by {by_channel[0]}."
-        return " ".join(f"Restored {self.channel_names[n]} by {recipe}." for n, recipe in by_channel.items())
+        return " ".join(self._describe(channel, recipe) for channel, recipe in by_channel.items())
+
+    def _describe(self, channel: int, recipe: Recipe) -> str:
+        name = f" {self.channel_names[channel]}" if len(self.channel_names) > 1 else ""
+        if not self.modalities:
+            return f"Restored{name} by {recipe}."
+        if self.modalities[channel] not in (WIDEFIELD, CONFOCAL):
+            return f"Left{name} as it was."
+        return f"Restored{name} with a {self.modalities[channel]} model of the PSF, by {recipe}."
 
 
 def choose_method(asked: Method, blocks: Sequence[Block], statistics: ImageStatistics, is_photograph: bool) -> Recipe:
     """Settle "auto", and the camera's model for fluorescence. `is_photograph` rules fluorescence out."""
     samples = [block.pixels for block in blocks]
+    as_photograph = Recipe(statistics, replace(asked, name="sparse") if asked.name == "auto" else asked)
     brightness = Brightness.of(samples, statistics) if asked.may_be_richardson_lucy and not is_photograph else None
-    if brightness is None or not brightness.is_fluorescence(is_volume=samples[0].ndim == 3):
-        return Recipe(statistics, replace(asked, name="sparse") if asked.name == "auto" else asked)
+    is_volume = samples[0].ndim == 3
+    if brightness is None or not brightness.has_dark_ground(is_volume):
+        return as_photograph
     statistics = with_shot_noise(statistics, samples, brightness.ground).with_trusted_psf()
+    if not (is_volume or brightness.has_shot_noise(statistics)):
+        return as_photograph
     method = replace(asked, name="richardson_lucy", prior="tv") if asked.name == "auto" else asked
     if method.background is None:
         method = replace(method, background=brightness.background(statistics))

@@ -29,6 +29,8 @@ _USUAL_GRADIENT_SCALE = 60
 """In grey levels. In an image with a lower one, an estimated PSF is taken to add as much error as in one with this."""
 _LEAST_SIGNAL_SHARE = 0.02
 """Of the gradient's energy. This much is put down to the scene, even if noise could explain it all."""
+_DETAIL_OVER_NOISE = 2
+"""Detail is at least this many times stronger at middle frequencies than at the highest. White noise is level."""
 _LEAST_GRADIENT_SCALE = 1e-4 * WHITE
 _OTF_SHAPE = (128, 128)
 """The frequencies that a kernel's power is averaged over. More are more exact, and slower."""
@@ -77,14 +79,7 @@ class ImageStatistics:
         noise_variance = normalization.noise.variance(normalization.mean)
         gradient_scale = _estimate_gradient_scale(greys, lateral_kernel, noise_variance)
         variance = noise_variance + (_MODEL_ERROR * gradient_scale) ** 2
-        excess = 0.0
-        if check_psf:
-            excess = PowerSpectrum(greys, lateral_kernel, gradient_scale, unclipped=True).excess_variance(variance)
-        if excess:
-            warn(
-                "The image has finer detail than this PSF could have left, so it was restored more gently. "
-                "The PSF is probably too wide."
-            )
+        excess = _unexplained_variance(greys, lateral_kernel, gradient_scale, variance) if check_psf else 0.0
         misfit = float(np.sqrt(_MODEL_ERROR**2 + excess / gradient_scale**2))
         softness = PowerSpectrum(greys, lateral_kernel, gradient_scale).fit_softness(variance + excess)
         return cls(normalization, gradient_scale, softness, saturation, median, misfit, threshold)
@@ -132,6 +127,18 @@ class ImageStatistics:
         if pixels.dtype.kind != "f":
             return values
         return np.where(np.isfinite(pixels), values, np.nan)
+
+
+def _unexplained_variance(greys: Sequence[Floats], kernel: Array, gradient_scale: float, variance: float) -> float:
+    """Measure what neither the blurred scene nor the noise explains. Warn, unless it is only more white noise."""
+    spectrum = PowerSpectrum(greys, kernel, gradient_scale, unclipped=True)
+    excess = spectrum.excess_variance(variance)
+    if excess and variance + excess > _DETAIL_OVER_NOISE * spectrum.white_power:
+        warn(
+            "The image has finer detail than this PSF could have left, so it was restored more gently. "
+            "The PSF is probably too wide."
+        )
+    return excess
 
 
 def _pick_planes(samples: Sequence[Array]) -> list[Array]:

@@ -9,11 +9,12 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 from napari_blurkit._arrays.box import Box, ceil_div
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._core.progress import checkpoint
-from napari_blurkit._core.typing import Array
+from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit._inverse.operator import Observation, Operator
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.outliers import without_outliers
@@ -27,6 +28,9 @@ _MOST_MISFITTING_ITERATIONS = 50
 _MOST_FITTING_ERROR = 2
 """In variances. If the scene, blurred again, is still further from the image after those iterations, the PSF is
 inexact. More iterations would mostly fit its error."""
+
+_RIM_WIDTH = 20
+"""In pixels: how far the ringing of a blank margin is taken to reach."""
 
 _TRIAL_SIDE = 256
 _TRIAL_VOLUME_SIDE = 96
@@ -68,8 +72,9 @@ def _count_iterations(
     method: Method, operator: Operator, pixels: Array, statistics: ImageStatistics
 ) -> tuple[int, bool]:
     """Run the trial. Return the count, and whether the PSF explained the image."""
+    pixels = without_outliers(pixels, statistics.outlier_threshold)
     observation = statistics.observe(pixels)
-    is_scored = np.isfinite(without_outliers(pixels, statistics.outlier_threshold))
+    is_scored = np.isfinite(pixels) & _clear_of_padding(pixels)
     scenes = method.richardson_lucy_iterates(operator, observation, statistics)
     noisier_scenes = method.richardson_lucy_iterates(operator, _with_more_noise(observation), statistics)
 
@@ -91,6 +96,18 @@ def _count_iterations(
         before = after
         noisier_before = noisier_after
     return method.most_rl_iterations, True
+
+
+def _clear_of_padding(pixels: Array) -> Mask:
+    """Mark what is not near a blank margin. No blurred scene explains its sharp rim, which would keep a trial going."""
+    planes = pixels.reshape(-1, *pixels.shape[-2:])
+    clear = []
+    for across in (2, 1):
+        is_blank = planes.min((0, across)) == planes.max((0, across))
+        is_margin = np.logical_and.accumulate(is_blank) | np.logical_and.accumulate(is_blank[::-1])[::-1]
+        clear.append(~ndimage.binary_dilation(is_margin, iterations=_RIM_WIDTH))
+    is_clear: Mask = np.outer(*clear)
+    return is_clear if is_clear.any() else ~is_clear
 
 
 def _with_more_noise(observation: Observation) -> Observation:

@@ -24,6 +24,11 @@ def confocal() -> list[LayerData]:
     return _sample("confocal")
 
 
+def widefield() -> list[LayerData]:
+    """Make a hazy z-stack of a cell, which carries its optics."""
+    return image_layers([simulate.widefield_stack()], "widefield", "bk.simulate.widefield_stack()")
+
+
 def layers() -> list[LayerData]:
     """Make a bright object far above a dark ground."""
     return _sample("layers")

@@ -32,31 +32,33 @@ _NEEDED = {
     WIDEFIELD: (APERTURE, WAVELENGTH, INDEX, "pixel_size"),
     CONFOCAL: (APERTURE, WAVELENGTH, INDEX, "pixel_size", EXCITATION, PINHOLE),
 }
-_ASKING_ORDER = (APERTURE, WAVELENGTH, INDEX, "pixel_size", "z_step", EXCITATION, PINHOLE)
+ASKED_OPTICS = (APERTURE, WAVELENGTH, INDEX, "pixel_size", "z_step", EXCITATION, PINHOLE)
+"""All that `missing_optics` may name, in the order in which it does."""
 
 
 def missing_optics(array: xr.DataArray, *, modality: str = "auto") -> list[str]:
-    """Name the options of `model_psf` that an image with lettered dims does not carry.
+    """Name the options of the models that an image with lettered dims does not carry.
 
     A channel whose modality has no model needs none.
     """
     return _Settings(as_input(array, None, "Z"), modality, {}).missing(needs_z_step=array.sizes.get("Z", 1) > 1)
 
 
-def model_psf(array: xr.DataArray, *, modality: str = "auto", **given: float | None) -> xr.DataArray:
-    """Model the PSF of each channel of an image with lettered dims, as ([C], [Z], Y, X). No pixel is read.
+def model_psf(source: InputArray) -> tuple[Kernel, list[str]]:
+    """Model an image's PSF as ([C], [Z], Y, X), and list the modality of each channel. No pixel is read.
 
-    `given` are options of `psf.confocal`, and overrule the image's values unless they are None. The modality "auto"
-    follows the file, and is widefield if that says nothing. There is no C if the channels' optics are all the same.
+    The modality is widefield where the file says nothing. There is no C if the channels' optics are all the same.
     """
-    source = as_input(array, None, "Z")
-    if not _stack_shape(source):
-        given = given | {"z_step": None, "depth": None}
-    settings = _Settings(source, modality, given)
-    _refuse_missing(settings.missing(needs_z_step=array.sizes.get("Z", 1) > 1))
-    psf = _kernel(settings)
-    assert isinstance(psf, xr.DataArray)
-    return psf
+    settings = _Settings(source, "auto", {})
+    if missing := settings.missing(needs_z_step=source.array.sizes.get("Z", 1) > 1):
+        lacking = ", ".join(name.replace("_", " ") for name in missing)
+        raise InputError(
+            f"There is no PSF, and the image does not carry all that a model of one needs: {lacking}. Give psf=, "
+            "measured on beads or made by the widefield or the confocal model."
+        )
+    if not settings.stack_shape:
+        settings.voxel_size.pop("Z", None)
+    return _kernel(settings), [channel[MODALITY] for channel in settings.channels]
 
 
 def named_model_psf(modality: str, source: InputArray | None, **given: float | None) -> Kernel:
@@ -86,8 +88,6 @@ class _Settings:
     """The image's values, overruled by those that are given."""
 
     def __init__(self, source: InputArray | None, modality: str, given: Mapping[str, float | None]) -> None:
-        if modality not in ("auto", *_NEEDED):
-            raise InputError(f"modality={modality!r} is unknown. Choose from 'auto', 'widefield', 'confocal'.")
         chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         if modality != "auto":
             chosen[MODALITY] = modality
@@ -118,7 +118,7 @@ class _Settings:
         for channel in self.channels:
             if channel[MODALITY] in _NEEDED:
                 missing |= {*_NEEDED[channel[MODALITY]], "z_step"} - channel.keys() - calibrated
-        return [name for name in _ASKING_ORDER if name in missing]
+        return [name for name in ASKED_OPTICS if name in missing]
 
     def microscopes(self) -> list[Microscope | None]:
         """Return each channel's optics, or None where its modality has no model."""
@@ -179,7 +179,7 @@ def _report_unmodelled(channels: list[dict[str, Any]]) -> None:
     if len(others) == len(channels):
         raise InputError(
             f"The image's file says {' and '.join(sorted(set(others.values())))}, for which there is no model of the "
-            "PSF. Give a measured PSF, or choose modality='widefield' or modality='confocal' if one is near enough."
+            "PSF. Give a measured PSF, or one from the widefield or the confocal model if either is near enough."
         )
     for n, modality in others.items():
         warn(f"Channel {n} is {modality}, for which there is no model of the PSF, so it is taken to have no blur.")

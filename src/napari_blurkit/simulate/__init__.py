@@ -8,6 +8,7 @@ from napari_blurkit.simulate.recording import Recording
 from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
 from napari_blurkit.simulate.turbulence import VideoScene, turbulent
+from napari_blurkit.simulate.widefield import widefield_stack
 
 __all__ = [
     "DefocusScene",
@@ -23,4 +24,5 @@ __all__ = [
     "shaken",
     "strobed",
     "turbulent",
+    "widefield_stack",
 ]

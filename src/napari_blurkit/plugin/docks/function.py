@@ -161,6 +161,9 @@ class FunctionDock(Dock):
         """Return the layer's mode for this task, and what to do with it."""
         return TOOLS[kind]
 
+    def before_run(self) -> None:
+        """Prepare whatever the options lack, before a run or a save reads them."""
+
     def on_result(self) -> None:
         """React to a new result, or to the loss of the old one."""
         for tool in self._result_tools:
@@ -189,6 +192,7 @@ class FunctionDock(Dock):
             move_sliders(self.viewer, self.outcome.source.layers[0], self.outcome.source.axes, place)
 
     def _run_on_layer(self, doing: str, quietly: bool) -> None:
+        self.before_run()
         source = self.source_for(self.entry)
         options = read_layers(self.entry, self.options.values(), source)
         self.start(doing, source, partial(run, self.entry, source, options), partial(self._show, select=not quietly))
@@ -306,6 +310,7 @@ class FunctionDock(Dock):
             self.save(*answer)
 
     def _start_saving(self, path: Path, overwrite: bool) -> None:
+        self.before_run()
         source = self.source_for(self.entry) if self.entry.takes_image else None
         is_report_shown = self.report is not None and not self.report.isHidden()
         saving = Saving.of(self.entry, source, self.options.values(), self.outcome, is_report_shown)
