@@ -98,7 +98,8 @@ def test_a_picture_comes_back_as_a_picture(dtype, tmp_path, monkeypatch):
     assert np.allclose(saved, bk.deblur.deconvolve(image, kernel).clip(0, white), atol=0.51)
     bk.io.imwrite("a.mkv", np.stack([image] * 2), axes="TYX")
     assert run(["deconvolve", "a.mkv", "b.mkv", "--psf", "k.tif"]) == 0
-    assert np.array_equal(bk.io.imread("b.mkv").values[1], saved)
+    frames = bk.deblur.deconvolve(np.stack([image] * 2), kernel)
+    assert np.array_equal(bk.io.imread("b.mkv").values, frames.clip(0, white).round())
 
 
 @pytest.mark.window

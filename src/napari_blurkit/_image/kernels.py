@@ -89,9 +89,13 @@ def moments(kernel: Array) -> tuple[Array, Array]:
 
 def widths_at_half_maximum(kernel: Array) -> Array:
     """Count, along each axis through a kernel's peak, the pixels that are above half of it."""
-    peak = np.unravel_index(kernel.argmax(), kernel.shape)
-    lines = [kernel[*peak[:axis], :, *peak[axis + 1 :]] for axis in range(kernel.ndim)]
-    return np.array([np.count_nonzero(line > kernel[peak] / 2) for line in lines])
+    return np.array([np.count_nonzero(line > line.max() / 2) for line in lines_through_peak(kernel)])
+
+
+def lines_through_peak(kernel: Array) -> list[Array]:
+    """Return a kernel's profile along each axis."""
+    peak = np.array(np.unravel_index(kernel.argmax(), kernel.shape))
+    return [np.moveaxis(kernel, axis, -1)[tuple(np.delete(peak, axis))] for axis in range(kernel.ndim)]
 
 
 def without_background(kernel: Array) -> Array:

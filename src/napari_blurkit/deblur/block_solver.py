@@ -19,7 +19,7 @@ from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.psf_preparation import Psf
 from napari_blurkit.deblur.recipe import Recipe, choose_method
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.deblur.stopping import with_iteration_count
+from napari_blurkit.deblur.trials import with_iteration_count, with_smoothing
 
 PLANE_HALO_MARGIN = 24
 _VOLUME_HALO_MARGIN = 4
@@ -84,7 +84,9 @@ class BlockSolver:
             return Recipe(statistics, Method())
         recipe = choose_method(self.asked, blocks, statistics, is_colour_photograph)
         blur = partial(self._operator, recipe.method)
-        return replace(recipe, method=with_iteration_count(recipe.method, blur, blocks, recipe.statistics))
+        width = int(widths_at_half_maximum(middle_kernel)[-2:].max())
+        method = with_smoothing(recipe.method, blur, blocks, recipe.statistics, width)
+        return replace(recipe, method=with_iteration_count(method, blur, blocks, recipe.statistics))
 
     def restore_block(self, block: Block, recipe: Recipe) -> Array:
         """Deconvolve one block, halo and all."""

@@ -51,8 +51,6 @@ _WIENER_WEIGHT = 0.35
 _FLAT_PRECISION = 14
 """What Tikhonov's prior puts in the place of the Laplacian's spectrum. More is smoother."""
 
-_RL_TV_WEIGHT = 0.08
-"""More suits filled cells, and less suits thin lines. `benchmarks/deblur_microscopy.py` scores both."""
 _MOST_RL_ITERATIONS = 60
 _MOST_SMOOTHED_ITERATIONS = 100
 """More gain a little on bright widefield stacks, and take longer. Without smoothing they would add noise."""
@@ -84,6 +82,8 @@ class Method:
     """The voxel's relative sides."""
     step_scale: float = 1.0
     """As in `solve_admm`."""
+    smoothing: float = 0.04
+    """The weight of Richardson-Lucy's total variation, as `Diffusion` takes it. This suits most scenes fairly well."""
     psf_fits: bool = True
     """False if the iterations were cut short because the PSF does not explain the image."""
 
@@ -185,7 +185,7 @@ class Method:
         read_variance = max(read_variance, (_LEAST_READ_NOISE * gain) ** 2, _LEAST_READ_VARIANCE)
         diffusion = None
         if self.prior == "tv":
-            diffusion = Diffusion(_RL_TV_WEIGHT / self.strength, read_variance, gain, self.spacing)
+            diffusion = Diffusion(self.smoothing / self.strength, read_variance, gain, self.spacing)
         return richardson_lucy(operator, light, pedestal=_PEDESTAL * np.sqrt(read_variance), diffusion=diffusion)
 
     def background_level(self, statistics: ImageStatistics) -> float:

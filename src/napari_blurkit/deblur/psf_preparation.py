@@ -19,6 +19,7 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit._image.kernels import (
     TILES,
     is_noisy_spot,
+    lines_through_peak,
     moments,
     unit_sum,
     widths_at_half_maximum,
@@ -182,12 +183,10 @@ def _zooms(psf: InputArray, image: InputArray, axes: str) -> list[float]:
 
 def _unwrap(kernel: Array) -> Array:
     """Move the centre to the middle from a corner, where programs that work with Fourier transforms keep it."""
-    peak = np.unravel_index(kernel.argmax(), kernel.shape)
     wrapped = []
-    for axis, side in enumerate(kernel.shape):
-        line = kernel[*peak[:axis], :, *peak[axis + 1 :]] - kernel.min()
-        is_on_rim = peak[axis] in (0, side - 1)
-        if is_on_rim and min(line[0], line[-1]) > _WRAPPED_SHARE * line.max() + line[side // 2]:
+    for axis, line in enumerate(lines_through_peak(kernel - kernel.min())):
+        is_on_rim = max(line[0], line[-1]) == line.max()
+        if is_on_rim and min(line[0], line[-1]) > _WRAPPED_SHARE * line.max() + line[len(line) // 2]:
             wrapped.append(axis)
     # A streak with a bright spot at each end looks wrapped too, but only along one axis of the plane.
     is_lateral_wrapped = {kernel.ndim - 2, kernel.ndim - 1} <= set(wrapped)

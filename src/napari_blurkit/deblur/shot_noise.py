@@ -22,6 +22,10 @@ _LEAST_OBJECT_LIGHT = 4
 _MOST_OBJECT_LIGHT = 50
 """In standard deviations of the ground. The detail of brighter objects, if coarsely sampled, passes for noise."""
 _LEAST_PIXELS = 100
+_PIXELS_PER_SAMPLE = 2.6
+"""Along each axis. Neighbours' fourth differences share most of their pixels."""
+_LEAST_RISE = 3
+"""In standard errors. A smaller rise of the variance may be chance."""
 _CLIPPED_VARIANCE = 15
 """Times the mean. Noise is seldom beyond this, and hot pixels are."""
 
@@ -46,7 +50,10 @@ def with_shot_noise(statistics: ImageStatistics, samples: Sequence[Array], groun
     dark_level = float(level[~is_bright].mean())
     dark_variance = _clipped_mean(variance[~is_bright])
     rise = _clipped_mean(variance[is_bright]) / dark_variance - 1
-    rise_per_level = max(rise, 0) / (float(level[is_bright].mean()) - dark_level)
+    independent_pixels = is_bright.sum() / _PIXELS_PER_SAMPLE ** samples[0].ndim
+    if rise < _LEAST_RISE * np.sqrt(2 / independent_pixels):
+        return statistics
+    rise_per_level = rise / (float(level[is_bright].mean()) - dark_level)
     share_at_ground = 1 - rise_per_level * (dark_level - ground_level)
     if share_at_ground <= 0:
         return statistics
