@@ -5,6 +5,7 @@ import logging
 import dask.array as da
 import numpy as np
 import pytest
+import skimage.data
 import xarray as xr
 from scipy import ndimage, signal
 
@@ -125,6 +126,14 @@ def test_a_few_bright_pixels_change_nothing_far_away(method, side):
     truth = OFFSET + 2 * nuclei()[:160]
     errors = [error(bk.deblur.deconvolve(one, GAUSSIAN, method=method)[:160], truth) for one in (clean, spoilt)]
     assert errors[1] == pytest.approx(errors[0], rel=0.04)
+
+
+def test_the_lamps_in_a_photograph_are_no_aggregates():
+    scene = skimage.data.camera()[100:420, 100:420] + 20.0
+    scene[40:46, 40:46] = scene[60:66, 250:256] = 20_000
+    streak = np.eye(9) / 9
+    blurred = np.random.default_rng(0).poisson(20 * ndimage.convolve(scene, streak)) / 20
+    assert abs(bk.deblur.deconvolve(blurred, streak) - scene).max() < 0.1 * scene.max()
 
 
 def test_hot_pixels_can_be_left_out():

@@ -12,7 +12,7 @@ Floor       The identity  Clipping
 ==========  ============  =====================================================
 
 Only the `state` ``z + u`` of each splitting is stored, since ``z = prox(state)`` and ``u = state - z``.
-Each iteration has two spacing:
+Each iteration has two steps:
 
 1. The z- and u-updates: add the primal residual ``K x - z``, over-relaxed, to each state.
 2. The x-update: a least-squares step on the residuals ``z - u - K x``, each weighted by its rho. It is linearised:

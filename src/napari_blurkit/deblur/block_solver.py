@@ -19,7 +19,7 @@ from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.psf_preparation import Psf
 from napari_blurkit.deblur.recipe import Recipe, choose_method
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.deblur.trials import with_iteration_count, with_smoothing
+from napari_blurkit.deblur.stopping import with_iteration_count
 
 PLANE_HALO_MARGIN = 24
 _VOLUME_HALO_MARGIN = 4
@@ -76,17 +76,16 @@ class BlockSolver:
         # Only where one kernel is all of a plane's blur must the plane's spectrum agree with it.
         is_one_2d_kernel = grid.shape[:-2] == (1, 1)
         check_psf = is_one_2d_kernel and self.misfit is None and not self.asked.hot_pixels
-        statistics = ImageStatistics.of([block.pixels for block in blocks], middle_kernel, self.saturation, check_psf)
+        is_colour_photograph = "S" in place and not self.psf.z_axis
+        samples = [block.pixels for block in blocks]
+        statistics = ImageStatistics.of(samples, middle_kernel, self.saturation, check_psf, not is_colour_photograph)
         if self.misfit is not None:
             statistics = statistics.with_psf_error(self.misfit)
-        is_colour_photograph = "S" in place and not self.psf.z_axis
         if self.psf.has_no_model(place):
             return Recipe(statistics, Method())
         recipe = choose_method(self.asked, blocks, statistics, is_colour_photograph)
         blur = partial(self._operator, recipe.method)
-        width = int(widths_at_half_maximum(middle_kernel)[-2:].max())
-        method = with_smoothing(recipe.method, blur, blocks, recipe.statistics, width)
-        return replace(recipe, method=with_iteration_count(method, blur, blocks, recipe.statistics))
+        return replace(recipe, method=with_iteration_count(recipe.method, blur, blocks, recipe.statistics))
 
     def restore_block(self, block: Block, recipe: Recipe) -> Array:
         """Deconvolve one block, halo and all."""

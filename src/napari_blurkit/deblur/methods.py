@@ -83,7 +83,7 @@ class Method:
     step_scale: float = 1.0
     """As in `solve_admm`."""
     smoothing: float = 0.04
-    """The weight of Richardson-Lucy's total variation, as `Diffusion` takes it. This suits most scenes fairly well."""
+    """The weight of Richardson-Lucy's total variation, as `Diffusion` takes it. More loses a photograph's texture."""
     psf_fits: bool = True
     """False if the iterations were cut short because the PSF does not explain the image."""
 

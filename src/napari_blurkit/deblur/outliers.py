@@ -15,10 +15,18 @@ _LEAST_OBJECTS = 8
 """Among fewer, the brightest is the subject, and no outlier."""
 _OUTLIER_FACTOR = 6
 """Times the upper quartile of the objects' brightness. Less leaves out more of the real, bright objects."""
+_HOT_PIXEL_FACTOR = 2
+"""Times the brightest object. It leaves room for the peak that the median filter cut off."""
+_DARK_GROUND = 0.5
+"""Of the objects' brightness. A plane whose median is higher is a photograph, or a brightfield image."""
 
 
-def outlier_threshold(samples: Sequence[Array]) -> float:
-    """Return the value far above nearly all objects in some planes or volumes, or infinity if there are few."""
+def outlier_threshold(samples: Sequence[Array], may_be_fluorescence: bool) -> float:
+    """Return the value far above nearly all objects in some planes or volumes, or infinity if there are few.
+
+    Only fluorescence has aggregates. A photograph's lamps are a part of its subject, which would stay blurred if the
+    prior were fitted without them.
+    """
     projections = [np.fmax.reduce(sample.reshape(-1, *sample.shape[-2:])).astype(float) for sample in samples]
     values = np.concatenate([projection[np.isfinite(projection)][::7] for projection in projections])
     if not values.size:
@@ -27,7 +35,12 @@ def outlier_threshold(samples: Sequence[Array]) -> float:
     heights = np.concatenate([_object_heights(projection - ground) for projection in projections])
     if len(heights) < _LEAST_OBJECTS:
         return np.inf
-    return ground + _OUTLIER_FACTOR * float(np.percentile(heights, 75))
+    usual_height = float(np.percentile(heights, 75))
+    limit = _OUTLIER_FACTOR * usual_height
+    has_dark_ground = samples[0].ndim == 3 or np.median(values) - ground < _DARK_GROUND * usual_height
+    if not (may_be_fluorescence and has_dark_ground):
+        limit = max(limit, _HOT_PIXEL_FACTOR * float(heights.max()))
+    return ground + limit
 
 
 def without_outliers(pixels: Array, threshold: float) -> Array:

@@ -13,6 +13,9 @@ from napari_blurkit.deblur.statistics import ImageStatistics
 Place = tuple[tuple[str, int], ...]
 """The index on the axes, such as C, whose places are each restored in their own way."""
 
+_FLUORESCENCE_SMOOTHING = 0.07
+"""More suits filled cells and dim spots, and less suits thin lines. `benchmarks/deblur_microscopy.py` scores them."""
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -75,6 +78,7 @@ def choose_method(asked: Method, blocks: Sequence[Block], statistics: ImageStati
     if not (is_volume or brightness.has_shot_noise(statistics)):
         return as_photograph
     method = replace(asked, name="richardson_lucy", prior="tv") if asked.name == "auto" else asked
+    method = replace(method, smoothing=_FLUORESCENCE_SMOOTHING)
     if method.background is None:
         method = replace(method, background=brightness.background(statistics))
     return Recipe(statistics, method)

@@ -60,13 +60,18 @@ class ImageStatistics:
 
     @classmethod
     def of(
-        cls, samples: Sequence[Array], kernel: Array, saturation: float | None = None, check_psf: bool = False
+        cls,
+        samples: Sequence[Array],
+        kernel: Array,
+        saturation: float | None = None,
+        check_psf: bool = False,
+        may_be_fluorescence: bool = False,
     ) -> "ImageStatistics":
         """Measure parts of an image that `kernel` has blurred.
 
         With `check_psf`, warn if the image has detail that the kernel would have removed, and count that as noise.
         """
-        threshold = outlier_threshold(samples)
+        threshold = outlier_threshold(samples, may_be_fluorescence)
         planes = [without_outliers(plane, threshold) for plane in _pick_planes(samples)]
         normalization = Normalization.of(*(plane[..., np.newaxis] for plane in planes))
         greys = [inpaint_seamlessly(normalization.levels(plane)) for plane in planes]

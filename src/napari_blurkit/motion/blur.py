@@ -21,7 +21,7 @@ from napari_blurkit._image.kernels import moments
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
-from napari_blurkit.deblur.trials import with_iteration_count
+from napari_blurkit.deblur.stopping import with_iteration_count
 from napari_blurkit.motion.path import MAX_OFFSET, Path
 from napari_blurkit.psf.results import GRID_AXES, label_kernel
 

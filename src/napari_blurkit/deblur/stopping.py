@@ -1,8 +1,7 @@
-"""Trials of Richardson-Lucy on a part of an image, which settle how much it smooths and when it stops.
+"""When to stop Richardson-Lucy: as soon as a large share of what an iteration changes is noise.
 
-It stops as soon as a large share of what an iteration changes is noise. The part is restored twice, once with a little
-more noise, and the difference between the two runs' steps shows that share. This is a Monte Carlo form of the balancing
-principle (Lepskii, 1990).
+A trial restores a part of the image twice, once with a little more noise. The difference between the two runs' steps
+shows how much of each step the noise causes. This is a Monte Carlo form of the balancing principle (Lepskii, 1990).
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,12 +19,6 @@ from napari_blurkit._inverse.operator import Observation, Operator
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.outliers import without_outliers
 from napari_blurkit.deblur.statistics import ImageStatistics
-
-_SHAPE_ITERATIONS = 15
-"""Enough to tell thin objects from filled ones."""
-_FILLED_SHARES = (0.5, 0.8)
-_SMOOTHINGS = (0.03, 0.08)
-"""For spots and filaments, and for filled cells. `benchmarks/deblur_microscopy.py` scores both kinds."""
 
 _ADDED_NOISE = 0.5
 """In standard deviations. Less disturbs the trial less, until its effect is lost in rounding."""
@@ -49,25 +42,6 @@ _AGGREGATE_PENALTY = 4
 """A part with an aggregate is chosen only if it has this many times more contrast than any without."""
 
 
-def with_smoothing(
-    method: Method, blur: Callable[[Block], Operator], blocks: Sequence[Block], statistics: ImageStatistics, width: int
-) -> Method:
-    """Smooth the more, the more of the light lies in objects that are broader than a PSF of this `width`."""
-    if method.name != "richardson_lucy" or method.prior != "tv":
-        return method
-    trial = _best_part(blocks, statistics)
-    operator = blur(trial)
-    observation = statistics.observe(without_outliers(trial.pixels, statistics.outlier_threshold))
-    scenes = method.richardson_lucy_iterates(operator, observation, statistics)
-    for _ in range(_SHAPE_ITERATIONS):
-        checkpoint()
-        scene = operator.crop(next(scenes))
-    side = max(width, 2) * 3 // 2 | 1
-    broad_objects = ndimage.grey_opening(scene, (1, side, side)[-scene.ndim :])
-    filled_share = np.sum(broad_objects * scene, dtype=float) / np.sum(scene * scene, dtype=float)
-    return replace(method, smoothing=float(np.interp(filled_share, _FILLED_SHARES, _SMOOTHINGS)))
-
-
 def with_iteration_count(
     method: Method,
     blur: Callable[[Block], Operator],
@@ -78,23 +52,20 @@ def with_iteration_count(
     """Settle Richardson-Lucy's iterations on a part of this `side`, or an image's blocks would differ in sharpness."""
     if method.name != "richardson_lucy" or method.iterations is not None:
         return method
-    trial = _best_part(blocks, statistics, side)
-    count, psf_fits = _count_iterations(method, blur(trial), trial.pixels, statistics)
-    iterations = max(1, round(count * np.sqrt(method.strength)))
-    return replace(method, iterations=iterations, psf_fits=psf_fits)
-
-
-def _best_part(blocks: Sequence[Block], statistics: ImageStatistics, side: int | None = None) -> Block:
-    """Choose a part with much contrast, and with no aggregate, whose skirt would pass for contrast."""
 
     def merit(part: Block) -> float:
+        """Prefer much contrast, and no aggregate, whose skirt would pass for contrast."""
         pixels = without_outliers(part.pixels, statistics.outlier_threshold)
         levels = statistics.normalization.levels(pixels[..., ::2, ::2])
         has_aggregate = np.isnan(levels).mean() > _NEGLIGIBLE_SHARE
         return float(np.nan_to_num(levels).std()) / (_AGGREGATE_PENALTY if has_aggregate else 1)
 
     side = side or (_TRIAL_VOLUME_SIDE if blocks[0].pixels.ndim == 3 else _TRIAL_SIDE)
-    return max((part for block in blocks for part in _trial_parts(block, side)), key=merit)
+    parts = [part for block in blocks for part in _trial_parts(block, side)]
+    trial = max(parts, key=merit)
+    count, psf_fits = _count_iterations(method, blur(trial), trial.pixels, statistics)
+    iterations = max(1, round(count * np.sqrt(method.strength)))
+    return replace(method, iterations=iterations, psf_fits=psf_fits)
 
 
 def _count_iterations(
