@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
@@ -148,6 +149,20 @@ def test_the_dock_asks_for_just_what_the_image_lacks(viewer, deblur, finish, tmp
     deblur.run()
     np.testing.assert_allclose(deblur.wait()[0].data, bk.deblur.deconvolve(whole, iterations=5), rtol=1e-3)
     assert not asked(deblur)
+
+
+def test_the_pages_of_a_plain_tiff_are_deconvolved_as_a_stack(viewer, deblur, tmp_path):
+    whole = bk.simulate.widefield_stack()[10:20, :64, :64]
+    tifffile.imwrite(path := tmp_path / "a.tif", whole.values, metadata=None)
+    viewer.open(path, plugin="napari-blurkit")
+    answers = {"numerical_aperture": 1.4, "wavelength": 520, "refractive_index": 1.518}
+    answers |= {"pixel_size": float(whole.X[1] - whole.X[0]), "z_step": float(whole.Z[1] - whole.Z[0])}
+    assert asked(deblur) == ["modality", *answers]
+    for name, value in answers.items():
+        deblur.optics[name].value = value
+    deblur.options.iterations.value = 5
+    deblur.run()
+    np.testing.assert_allclose(deblur.wait()[0].data, bk.deblur.deconvolve(whole, iterations=5), rtol=0.02)
 
 
 def test_a_series_that_is_browsed_is_restored_as_a_script_would(viewer):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+from napari.components import ViewerModel
 from scipy import ndimage
 
 import napari_blurkit as bk
@@ -39,6 +40,20 @@ def test_sparse_beads_and_their_deconvolution_are_not_burnt_out(viewer, beads, t
     assert restored.data.max() > 5 * beads.max()
     assert shows_well(source)
     assert viewer.open(path, plugin="napari-blurkit", contrast_limits=(1, 9))[0].contrast_limits == [1, 9]
+
+
+def test_a_dim_cell_stays_in_view_beside_a_sharpened_bead():
+    light = np.zeros((96, 96))
+    light[20, 20] = 25_000
+    light[50:80, 50:80] = 500
+    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 8), 2)
+    viewer = ViewerModel()
+    source = viewer.add_image(np.random.default_rng(0).poisson(5 + ndimage.convolve(light, kernel)))
+    (restored,) = bk.plugin.apply(viewer, bk.deblur.deconvolve, source, psf=kernel)
+    shown = contrast.as_displayed(np.asarray(restored.data), restored)
+    assert restored.contrast_limits[1] > 4 * source.data.max()
+    assert shown[55:75, 55:75].mean() > 0.15
+    assert np.median(shown) < 0.05
 
 
 @pytest.mark.window
@@ -173,7 +188,7 @@ def test_a_preview_takes_the_blur_of_its_own_part(viewer, qtbot, task):
     if task == "deblur.defocus":
         expected = bk.deblur.defocus(part, radius=radius[seen], model="gaussian")
     else:
-        expected = bk.deblur.deconvolve(part, grid[:, 2:])
+        expected = bk.deblur.deconvolve(image, grid)[seen]
     assert np.abs(preview.data - expected).mean() < 0.05 * np.abs(expected - part).mean()
 
 

@@ -41,7 +41,7 @@ def make_file_command(entry: Entry) -> Callable[..., None]:
     """Make ``blurkit COMMAND IN OUT``."""
     main_output, *other_outputs = entry.outputs
     about_ending = "It ends in .csv." if main_output.kind is Kind.TABLE else "Its ending chooses the format."
-    target_help = f"The file for the {main_output.title}. {about_ending}"
+    target_help = f"The file for the result ({main_output.title}). {about_ending}"
 
     def command(
         source: _InputFile,

@@ -20,6 +20,8 @@ _TOO_DIM = 0.1
 """A result keeps its source's contrast, for comparing, unless its top lies beyond these shares of that range."""
 _CLIPPED_LIGHT = 0.1
 """Nor is it burnt out unless this share of its light is clipped. Less lets the ringing at edges dim a photograph."""
+_LEAST_GAMMA = 0.5
+"""Less shows fainter objects beside a restoration's bright peaks, and more of its noise."""
 
 
 def pixels_at_hand(outcome: Outcome, output: Output, channel: int | None) -> Array | None:
@@ -48,7 +50,8 @@ def style_of(
         if output.stretched or output.has_own_scale(outcome.options):
             style["contrast_limits"] = _bulk_of(pixels_at_hand(outcome, output, channel))
         elif contrast is not None and not parent.rgb:
-            style["contrast_limits"] = _limits_beside(parent, contrast, pixels_at_hand(outcome, output, channel))
+            limits = _limits_beside(parent, contrast, pixels_at_hand(outcome, output, channel))
+            style |= {"contrast_limits": limits, "gamma": _gamma_within(limits, parent)}
         return style
     if output.kind is Kind.HEIGHT:
         limits = _increasing(outcome.positions.min(), outcome.positions.max())
@@ -87,6 +90,13 @@ def _limits_beside(parent: Image, contrast: Contrast, pixels: Array | None) -> L
         return low, top
     is_unadjusted = parent.contrast_limits == parent.contrast_limits_range
     return contrast.limits if is_unadjusted and share < _TOO_DIM else (low, high)
+
+
+def _gamma_within(limits: Limits, parent: Image) -> float:
+    """Lower the gamma for limits that are far wider than the source's, until the source's white is a middle grey."""
+    widening = np.ptp(limits) / np.ptp(parent.contrast_limits)
+    gamma = max(1 / np.log2(max(widening, 2)), _LEAST_GAMMA)
+    return float(min(gamma, parent.gamma))
 
 
 def _clipped_share(pixels: Array, high: float) -> float:

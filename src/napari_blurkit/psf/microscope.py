@@ -41,7 +41,8 @@ def missing_optics(array: xr.DataArray, *, modality: str = "auto") -> list[str]:
 
     A channel whose modality has no model needs none.
     """
-    return _Settings(as_input(array, None, "Z"), modality, {}).missing(needs_z_step=array.sizes.get("Z", 1) > 1)
+    settings = _Settings(as_input(array, None, "Z"), modality, {})
+    return settings.missing(needs_z_step=bool(settings.stack_shape))
 
 
 def model_psf(source: InputArray) -> tuple[Kernel, list[str]]:
@@ -50,7 +51,7 @@ def model_psf(source: InputArray) -> tuple[Kernel, list[str]]:
     The modality is widefield where the file says nothing. There is no C if the channels' optics are all the same.
     """
     settings = _Settings(source, "auto", {})
-    if missing := settings.missing(needs_z_step=source.array.sizes.get("Z", 1) > 1):
+    if missing := settings.missing(needs_z_step=bool(settings.stack_shape)):
         lacking = ", ".join(name.replace("_", " ") for name in missing)
         raise InputError(
             f"There is no PSF, and the image does not carry all that a model of one needs: {lacking}. Give psf=, "

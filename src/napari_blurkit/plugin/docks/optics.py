@@ -30,7 +30,10 @@ class MissingOptics(Container[Any]):
         tooltip = wrap_tooltip("The kind of microscope. A spinning disc is confocal.")
         modality = ComboBox(choices=list(_MODELS), name="modality", label="Microscope", tooltip=tooltip)
         options = options_of(CONFOCAL.function)
-        fields = [create_widget(None, name=name, options=widget_options(options[name])) for name in ASKED_OPTICS]
+        fields = [
+            create_widget(None, name=name, options=widget_options(options[name]) | {"placeholder": "needed"})
+            for name in ASKED_OPTICS
+        ]
         super().__init__(widgets=[modality, *fields], visible=False)
         self.native.layout().insertWidget(0, heading.native)
         self._heading = heading
