@@ -16,6 +16,7 @@ SCENES = {
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
     "psf-dock": ("PSF", "chart", "", ["run_button"]),
+    "deconvolve-dock": ("Deblur", "widefield", "", ["run_button", "result beside source"]),
     "deblur-dock": ("Deblur", "shaken", "Find the blur and undo it", ["run_button"]),
     "video-dock": ("Video", "turbulent", "", ["run_button"]),
     "motion-dock": ("Motion", "rolled", "Nothing: the camera shook", ["run_button"]),
