@@ -42,18 +42,14 @@ def test_sparse_beads_and_their_deconvolution_are_not_burnt_out(viewer, beads, t
     assert viewer.open(path, plugin="napari-blurkit", contrast_limits=(1, 9))[0].contrast_limits == [1, 9]
 
 
-def test_a_dim_cell_stays_in_view_beside_a_sharpened_bead():
-    light = np.zeros((96, 96))
-    light[20, 20] = 25_000
-    light[50:80, 50:80] = 500
-    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 8), 2)
+def test_filaments_stay_in_view_beside_sharpened_puncta():
     viewer = ViewerModel()
-    source = viewer.add_image(np.random.default_rng(0).poisson(5 + ndimage.convolve(light, kernel)))
-    (restored,) = bk.plugin.apply(viewer, bk.deblur.deconvolve, source, psf=kernel)
-    shown = contrast.as_displayed(np.asarray(restored.data), restored)
-    assert restored.contrast_limits[1] > 4 * source.data.max()
-    assert shown[55:75, 55:75].mean() > 0.15
-    assert np.median(shown) < 0.05
+    (source,) = viewer.open_sample("napari-blurkit", "widefield")
+    (restored,) = bk.plugin.apply(viewer, bk.deblur.deconvolve, source, iterations=30)
+    before, after = (contrast.as_displayed(np.asarray(layer.data[15]), layer) for layer in (source, restored))
+    assert shows_well(restored)
+    assert np.median(after[before > 0.6]) > 0.2
+    assert np.median(after) < 0.1
 
 
 @pytest.mark.window
@@ -187,9 +183,11 @@ def test_a_preview_takes_the_blur_of_its_own_part(viewer, qtbot, task):
     part = image[seen]
     if task == "deblur.defocus":
         expected = bk.deblur.defocus(part, radius=radius[seen], model="gaussian")
+        tolerance = 0.05
     else:
         expected = bk.deblur.deconvolve(image, grid)[seen]
-    assert np.abs(preview.data - expected).mean() < 0.05 * np.abs(expected - part).mean()
+        tolerance = 0.3  # The whole image shows what lies beyond the part's rim. The wrong kernel gives 0.8.
+    assert np.abs(preview.data - expected).mean() < tolerance * np.abs(expected - part).mean()
 
 
 @pytest.mark.window

@@ -19,7 +19,7 @@ def model_entry(name: str, command: str, title: str) -> Entry:
         title=f"Model: {title}",
         outputs=(Output("kernel", f"{title} PSF", Kind.KERNEL, whole_result), plot_output(plot_kernel)),
         eager=True,
-        keeps="Z",
+        keeps="ZI",
         verdict=_describe_kernel,
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 from magicgui.widgets import ComboBox, Container, Label, create_widget
 from napari.layers import Layer
+from napari.utils.notifications import show_warning
 
 from napari_blurkit._arrays.optics import MODALITY, first_optics_of
 from napari_blurkit._catalogue.psf import CONFOCAL, WIDEFIELD
@@ -66,6 +67,8 @@ class MissingOptics(Container[Any]):
             raise InputError(f"There is no PSF. Choose its layer, or fill in for a model of one: {', '.join(blank)}.")
         entry = _MODELS[self.modality.value]
         source = self._dock.source_for(entry)
+        if len(self._dock.source_for(self._dock.entry).layers) > 1:
+            show_warning("This channel's model will serve all channels. Run each on its own to give it its own model.")
         return apply(self._dock.viewer, entry.function, source.layers, axes=source.axes, **answers)[0]
 
     def _value_of(self, name: str) -> float | None:
