@@ -54,11 +54,15 @@ def test_no_task_is_wider_than_its_dock(viewer, qtbot, name):
     viewer.add_image(np.zeros((9, 9)), name="a very long name " * 9)
     dock = viewer.window.add_plugin_dock_widget("napari-blurkit", name)[1]
     qtbot.wait(50)
+
+    def fits():
+        assert dock.column.native.minimumSizeHint().width() <= dock.native.minimumSizeHint().width(), dock.task.value
+
     for task in dock.task.choices:
         dock.task.value = task
         dock.options.advanced_button.native.click()
         qtbot.wait(1)
-        assert dock.column.native.minimumSizeHint().width() <= dock.native.minimumSizeHint().width(), task
+        qtbot.waitUntil(fits)  # A layout may take several turns of the event loop to settle.
 
 
 def test_a_wrapped_function_runs_on_a_layer(viewer, small):

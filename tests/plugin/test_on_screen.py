@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import tifffile
 import xarray as xr
-from napari.components import ViewerModel
 from scipy import ndimage
 
 import napari_blurkit as bk
@@ -42,8 +41,8 @@ def test_sparse_beads_and_their_deconvolution_are_not_burnt_out(viewer, beads, t
     assert viewer.open(path, plugin="napari-blurkit", contrast_limits=(1, 9))[0].contrast_limits == [1, 9]
 
 
-def test_filaments_stay_in_view_beside_sharpened_puncta():
-    viewer = ViewerModel()
+@pytest.mark.window
+def test_filaments_stay_in_view_beside_sharpened_puncta(viewer):
     (source,) = viewer.open_sample("napari-blurkit", "widefield")
     (restored,) = bk.plugin.apply(viewer, bk.deblur.deconvolve, source, iterations=30)
     before, after = (contrast.as_displayed(np.asarray(layer.data[15]), layer) for layer in (source, restored))
