@@ -28,6 +28,7 @@ LIMITS = {
 
 WIDEFIELD = "widefield"
 CONFOCAL = "confocal"
+MODELLED = (WIDEFIELD, CONFOCAL)
 """The modalities that have a model. Any other is named in plain words, such as "multiphoton"."""
 TRANSMITTED = "transmitted light"
 

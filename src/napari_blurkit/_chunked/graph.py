@@ -148,16 +148,16 @@ class StackGraph:
     def _copy_tasks(self, chunk: Hashable, read_pass: ReadPass) -> Any:
         """Copy the tasks behind a chunk into `read_pass`, ancestors first, and return the key of the chunk's copy."""
         copies = read_pass.copies
-        todo = [chunk]
-        while todo:
-            key = todo.pop()
+        unvisited = [chunk]
+        while unvisited:
+            key = unvisited.pop()
             if key in copies:
                 continue
             task = self._source_tasks.get(key)
             if task is None or isinstance(task, DataNode) or self._user_counts[key] > _MOST_USERS_TO_COPY:
                 copies[key] = key
             elif missing := [parent for parent in task.dependencies if parent not in copies]:
-                todo += [key, *sorted(missing, key=str)]
+                unvisited += [key, *sorted(missing, key=str)]
             elif isinstance(task, Alias):
                 copies[key] = copies[task.target]
             else:

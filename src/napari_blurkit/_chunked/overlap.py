@@ -19,7 +19,7 @@ from napari_blurkit._chunked.graph import Index, ReadPass, StackGraph
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.stack import Item, Stack
-from napari_blurkit._chunked.tiling import SAMPLES_PER_AXIS, is_mosaic
+from napari_blurkit._chunked.tiling import SAMPLES_PER_AXIS, is_mosaic, sample_indices
 from napari_blurkit._core.progress import checkpoint, stage
 from napari_blurkit._core.typing import Array
 
@@ -147,8 +147,7 @@ def _add_series_statistics(
     measured = {}
     for first, items in members.items():
         reader = _BlockReader(graph)
-        middles_of_shares = (np.arange(_SAMPLED_ITEMS) + 0.5) * len(items) / _SAMPLED_ITEMS
-        sampled = [items[n] for n in np.unique(middles_of_shares.astype(int))]
+        sampled = [items[n] for n in sample_indices(len(items), _SAMPLED_ITEMS)]
         samples = [sample for item in sampled for sample in reader.samples(item, grid)]
         measured[first] = graph.call(_measure, statistics, samples)
     return measured

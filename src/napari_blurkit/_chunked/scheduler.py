@@ -152,11 +152,11 @@ def _run_on_cluster(client: Any, graph: HighLevelGraph, keys: list[Key], deliver
 
 def _tasks_left(keys: list[Key], dask_scheduler: Any) -> int:
     """On the scheduler, count the tasks that must still run before `keys` are done."""
-    todo = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    unvisited = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
     left = set()
-    while todo:
-        task = todo.pop()
+    while unvisited:
+        task = unvisited.pop()
         if task.state != "memory" and task not in left:
             left.add(task)
-            todo.extend(task.dependencies)
+            unvisited.extend(task.dependencies)
     return len(left)

@@ -52,6 +52,12 @@ def split_by_size(length: int, size: int) -> list[range]:
     return [range(start, min(start + size, length)) for start in range(0, length, size)]
 
 
+def sample_indices(length: int, count: int) -> list[int]:
+    """Choose up to `count` of `length` things to measure: the middle one of each equal share."""
+    middles = (np.arange(count) + 0.5) * length / count
+    return sorted({int(middle) for middle in middles})
+
+
 def sample_boxes(plane: Box, side: int = SAMPLE_SIDE) -> list[Box]:
     """Choose the parts of a plane to measure: all of a small one, and a grid of windows on a large one."""
 

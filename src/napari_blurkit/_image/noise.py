@@ -10,6 +10,8 @@ from napari_blurkit._core.typing import Array, Floats, Mask
 OCTAVE_GAINS = (0.64, 0.042, 0.0075, 0.0017, 0.00042)
 """The share of white noise's variance in each level of a Laplacian pyramid: ``plane - binomial_blur(plane)``."""
 FINE_GAIN = OCTAVE_GAINS[0]
+FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
+"""It passes all of white noise's variance, and next to nothing of what a lens has blurred."""
 
 _GRAIN_POWERS = (0, 1, 1.25, 1.25, 1.25)
 """How each share grows with the grain. The spectrum of noise levels off, however coarse it is."""

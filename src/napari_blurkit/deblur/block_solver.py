@@ -10,7 +10,6 @@ import numpy as np
 from napari_blurkit._chunked.blocks import Block, BlockGrid, Shape, solver_grid
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.kernels import widths_at_half_maximum
-from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.far_reaching import FarReachingConvolution
 from napari_blurkit._inverse.operator import Operator
 from napari_blurkit._inverse.separable import SeparableConvolution, fastest_convolution
@@ -104,8 +103,8 @@ class BlockSolver:
             return SpatiallyVaryingConvolution(kernels, weights, shape)
         kernel = grid[0, 0]
         if method.name != "richardson_lucy":
-            return fastest_convolution(kernel, shape, SEAM_WIDTH)  # Only a penalty on gradients minds the seam.
-        convolution = fastest_convolution(kernel, shape, seam_width=0)
+            return fastest_convolution(kernel, shape)
+        convolution = fastest_convolution(kernel, shape, seam_width=0)  # Only a penalty on gradients minds the seam.
         if kernel.ndim == 2 or isinstance(convolution, SeparableConvolution):
             return convolution
         return FarReachingConvolution(kernel, shape, _scene_margins(kernel))

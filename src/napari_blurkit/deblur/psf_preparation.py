@@ -12,7 +12,7 @@ from scipy import interpolate, ndimage
 
 from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._arrays.inputs import InputArray, as_input
-from napari_blurkit._arrays.optics import CONFOCAL, WIDEFIELD
+from napari_blurkit._arrays.optics import MODELLED
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import collecting_warnings, quietly
 from napari_blurkit._core.typing import Array
@@ -25,6 +25,7 @@ from napari_blurkit._image.kernels import (
     widths_at_half_maximum,
     without_background,
 )
+from napari_blurkit.psf.families import GAUSSIAN_FWHM
 from napari_blurkit.psf.points import from_points
 from napari_blurkit.psf.results import GRID_AXES, stack_kernels, voxel_size_of
 
@@ -89,7 +90,7 @@ class Psf:
 
     def has_no_model(self, place: dict[str, int]) -> bool:
         """Say whether a place is in a channel, such as one of transmitted light, whose blur is unknown."""
-        return bool(self.modalities) and self.modalities[place.get("C", 0)] not in (WIDEFIELD, CONFOCAL)
+        return bool(self.modalities) and self.modalities[place.get("C", 0)] not in MODELLED
 
     def for_channel(self, place: dict[str, int]) -> Array:
         """Return the (down, across, ..., Y, X) kernels for a place on the image's other axes."""
@@ -210,7 +211,7 @@ def _centre_and_resample(kernel: Array, zooms: list[float]) -> Array:
     if kernel.ndim == 3:
         # Most of a microscope's light is in the cone, whose centre of mass depends on how it was cropped.
         centres = ndimage.center_of_mass(np.maximum(kernel - _PEAK_SHARE * kernel.max(), 0))
-        variances = np.square(widths_at_half_maximum(kernel)) / (8 * np.log(2))
+        variances = np.square(widths_at_half_maximum(kernel) / GAUSSIAN_FWHM)
     else:
         centre_of_mass, covariance = moments(kernel)
         centres = _find_centre(kernel, centre_of_mass, covariance)

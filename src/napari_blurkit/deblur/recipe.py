@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from napari_blurkit._arrays.optics import CONFOCAL, WIDEFIELD
+from napari_blurkit._arrays.optics import MODELLED
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit.deblur.fluorescence import Brightness
 from napari_blurkit.deblur.methods import Method
@@ -61,7 +61,7 @@ class Recipes:
         name = f" {self.channel_names[channel]}" if len(self.channel_names) > 1 else ""
         if not self.modalities:
             return f"Restored{name} by {recipe}."
-        if self.modalities[channel] not in (WIDEFIELD, CONFOCAL):
+        if self.modalities[channel] not in MODELLED:
             return f"Left{name} as it was."
         return f"Restored{name} with a {self.modalities[channel]} model of the PSF, by {recipe}."
 

@@ -9,12 +9,13 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from napari_blurkit._chunked.tiling import sample_indices
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.noise import FOURTH_DIFFERENCE
 from napari_blurkit.deblur.outliers import without_outliers
 from napari_blurkit.deblur.statistics import ImageStatistics
 
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1], np.float32) / np.float32(np.sqrt(70))
-"""It passes all of white noise's variance, and next to nothing of what a lens has blurred."""
+_FOURTH_DIFFERENCE = FOURTH_DIFFERENCE.astype(np.float32)
 _MOST_PIXELS = 1 << 20
 """More give a steadier estimate, and take longer."""
 _LEAST_OBJECT_LIGHT = 4
@@ -70,9 +71,8 @@ def _variance_and_level(sample: Array, statistics: ImageStatistics, most_pixels:
     planes = sample.reshape(-1, *sample.shape[-2:])
     along_z = _FOURTH_DIFFERENCE if len(planes) >= len(_FOURTH_DIFFERENCE) else np.ones(1, np.float32)
     count = max(most_pixels // planes[0].size, 1)
-    middles_of_shares = (np.arange(count) + 0.5) * (len(planes) - len(along_z) + 1) / count
     measured = []
-    for first in np.unique(middles_of_shares.astype(int)):
+    for first in sample_indices(len(planes) - len(along_z) + 1, count):
         slab = without_outliers(planes[first : first + len(along_z)], statistics.outlier_threshold)
         levels = statistics.normalization.levels(slab)
         detail = _filtered(levels, along_z, _FOURTH_DIFFERENCE)

@@ -64,7 +64,7 @@ class Series:
     optics: dict[str, object] = field(default_factory=dict)
     """By the keys of `_arrays/optics.py`. Values may be text, missing or nonsense, as instruments write them."""
     note: str | None = None
-    """What `stored.encode_note` put into the file."""
+    """What `encode_note` put into the file."""
     lower_levels: list["Series"] = field(default_factory=list)
     """The levels of a pyramid below the full resolution."""
     other_files: list[Path] = field(default_factory=list)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_blurkit._arrays.calibration import physical_step
-from napari_blurkit._arrays.optics import APERTURE, WAVELENGTH, optics_of
+from napari_blurkit._arrays.optics import APERTURE, NM_PER_MICRON, WAVELENGTH, optics_of
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.typing import Array
@@ -34,7 +34,7 @@ def optical_limits(planes: Stack) -> Array:
     if APERTURE not in optics or pixel is None:
         return np.full(planes.mapped_shape, np.nan)
     wavelengths = np.array([value or _USUAL_WAVELENGTH for value in optics.get(WAVELENGTH, [None])])
-    sigmas = _SIGMA_PER_WAVELENGTH * (wavelengths / 1000) / (optics[APERTURE] * pixel)
+    sigmas = _SIGMA_PER_WAVELENGTH * (wavelengths / NM_PER_MICRON) / (optics[APERTURE] * pixel)
     limits = np.hypot(_TOLERANCE * sigmas, _OWN_SOFTNESS)
     if "C" not in planes.mapped or len(limits) != planes.size_of("C"):
         return np.full(planes.mapped_shape, limits.max())

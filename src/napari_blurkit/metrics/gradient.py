@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import Array, Floats, Mask, Numbers
+from napari_blurkit._image.noise import FOURTH_DIFFERENCE
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.metrics.score import Score
 
 _SMOOTHING = np.array([1, 4, 6, 4, 1]) / 16
 _DERIVATIVE = np.array([-1, -2, 0, 2, 1]) / 8
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
-"""It has a norm of 1, so white noise keeps its variance."""
 _NOISE_GAIN = 2 * (_SMOOTHING @ _SMOOTHING) * (_DERIVATIVE @ _DERIVATIVE)
 """The mean squared gradient of white noise whose variance is 1."""
 _INTERIOR = np.s_[2:-2, 2:-2]
@@ -58,7 +57,7 @@ def energy_maps(grey: Floats, known: Mask) -> tuple[Floats, Floats, Mask]:
     is_counted[_INTERIOR] = known[_INTERIOR]
     gradient_x = cv2.sepFilter2D(grey, -1, _DERIVATIVE, _SMOOTHING)
     gradient_y = cv2.sepFilter2D(grey, -1, _SMOOTHING, _DERIVATIVE)
-    noise_energy = np.square(cv2.sepFilter2D(grey, -1, _FOURTH_DIFFERENCE, _FOURTH_DIFFERENCE))
+    noise_energy = np.square(cv2.sepFilter2D(grey, -1, FOURTH_DIFFERENCE, FOURTH_DIFFERENCE))
     energy = np.square(gradient_x) + np.square(gradient_y) - np.float32(_NOISE_GAIN) * noise_energy
     return energy * is_counted, noise_energy * is_counted, is_counted
 
@@ -69,7 +68,7 @@ def _energy_sums(tile: NormalizedTile) -> tuple[float, float]:
     energy_x = _filtered_energy(tile.grey, _DERIVATIVE, _SMOOTHING, mask)
     energy_y = _filtered_energy(tile.grey, _SMOOTHING, _DERIVATIVE, mask)
     # The finest scale holds little but noise, and the same pixels' noise, however it varies over the field.
-    noise_energy = _filtered_energy(tile.grey, _FOURTH_DIFFERENCE, _FOURTH_DIFFERENCE, mask)
+    noise_energy = _filtered_energy(tile.grey, FOURTH_DIFFERENCE, FOURTH_DIFFERENCE, mask)
     signal_energy = max(energy_x + energy_y - _NOISE_GAIN * noise_energy, 0)
     return signal_energy * tile.normalization.step**2, cv2.countNonZero(mask)
 

@@ -1,7 +1,7 @@
 """Filling the microscope models' forms with what an image knows about its microscope."""
 
 from napari_blurkit._arrays.calibration import physical_step
-from napari_blurkit._arrays.optics import optics_by_channel
+from napari_blurkit._arrays.optics import first_optics_of
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._catalogue.psf import CONFOCAL, WIDEFIELD
 from napari_blurkit._core.errors import InputError
@@ -27,9 +27,7 @@ class Prefiller:
         except InputError:
             return
         self._filled_for = layer
-        # A value in the form overrules every channel's own, so only those that all channels share go there.
-        first, *others = optics_by_channel(array)
-        known = {key: value for key, value in first.items() if all(other.get(key) == value for other in others)}
+        known = first_optics_of(array)
         known["pixel_size"] = abs(physical_step(array, "X", MICRON) or 0)
         known["z_step"] = abs(physical_step(array, "Z", MICRON) or 0)
         for entry in (WIDEFIELD, CONFOCAL):
