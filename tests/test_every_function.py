@@ -20,7 +20,7 @@ from napari_blurkit._core.progress import Monitor, monitored
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 TOLERANCE = 1e-3
-SEAM_TOLERANCE = 0.05
+SEAM_TOLERANCE = 0.03
 
 PHOTO = skimage.data.camera()[110:190, 200:296] / 2.5 + 8
 STREAKED = ndimage.uniform_filter1d(PHOTO, 9, 1)
@@ -164,7 +164,9 @@ def test_tiles_leave_no_seams(name, monkeypatch):
     whole = expected(name)
     monkeypatch.setattr("napari_blurkit._chunked.blocks.TILE_SIDE", 48)
     errors = abs(numbers(main_result(name, case_of(name).image)) - whole)
-    assert errors.max() <= SEAM_TOLERANCE * np.ptp(whole), "Is `depth` as far as the function looks?"
+    # Its worst pixel, on the image's border, is 3.4% off.
+    tolerance = 0.04 if name == "deblur.deconvolve" else SEAM_TOLERANCE
+    assert errors.max() <= tolerance * np.ptp(whole), "Is `depth` as far as the function looks?"
 
 
 @pytest.mark.parametrize("name", lazy_on_planes("IMAGE"))
