@@ -163,6 +163,14 @@ def test_the_pages_of_a_plain_tiff_are_deconvolved_as_a_stack(viewer, deblur, tm
     deblur.options.iterations.value = 5
     deblur.run()
     np.testing.assert_allclose(deblur.wait()[0].data, bk.deblur.deconvolve(whole, iterations=5), rtol=0.02)
+    assert viewer.dims.range[0].step == 1
+    assert len({unit for layer in viewer.layers for unit in layer.units}) == 1
+
+    coarser = viewer.add_image(whole.values, scale=(0.5, 0.18, 0.18), units="um", axis_labels=tuple("ZYX"))
+    (restored,) = bk.plugin.apply(viewer, bk.deblur.deconvolve, coarser, psf=deblur.options.psf.value, iterations=5)
+    doubled = whole.assign_coords({axis: (2 * whole[axis]).assign_attrs(units="µm") for axis in "ZYX"})
+    expected = bk.deblur.deconvolve(doubled, bk.psf.widefield(like=whole), iterations=5)
+    np.testing.assert_allclose(restored.data, expected, rtol=0.02)
 
 
 def test_a_series_that_is_browsed_is_restored_as_a_script_would(viewer):

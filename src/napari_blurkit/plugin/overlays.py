@@ -10,7 +10,7 @@ from napari.layers import Layer, Points, Vectors
 from napari.utils.colormaps import ensure_colormap
 
 from napari_blurkit._arrays.calibration import physical_step
-from napari_blurkit._arrays.units import MICRON
+from napari_blurkit._arrays.units import MICRON, standard_unit
 from napari_blurkit._core.typing import Array
 from napari_blurkit._image.kernels import TILES
 from napari_blurkit.plugin.file_notes import plain_attrs
@@ -41,8 +41,13 @@ def kernel_layer(kernel: xr.DataArray, source: Source, above: Sequence[xr.DataAr
     placings = [_kernel_axis(kernel, axis, first_pixels.get(axis, 0), source) for axis in axes]
     scale, translate, units = zip(*placings, strict=True)
     notes["axes"] = axes
-    if source.notes.get("calibration"):
-        notes["calibration"] = source.notes["calibration"]
+    calibration = dict(source.notes.get("calibration", {}))
+    for axis, axis_scale, unit in zip(axes, scale, units, strict=True):
+        step = physical_step(kernel, axis, MICRON)
+        if step and axis not in calibration and not standard_unit(unit):
+            calibration[axis] = [0.0, float(step / axis_scale), MICRON]
+    if calibration:
+        notes["calibration"] = calibration
     return kernel.values, {
         "scale": scale,
         "translate": translate,
@@ -72,10 +77,11 @@ def _kernel_axis(kernel: xr.DataArray, axis: str, first_pixel: int, source: Sour
         origin += scale * source.place.get(source_axis, 0)
     step = physical_step(kernel, axis, MICRON)
     source_step = abs(physical_step(source.array, source_axis, MICRON) or 0)
-    if step and not source_step:
+    # Beside a source in pixels it stays in pixels, since another unit would change the steps of their slider.
+    if step and not source_step and (source_axis not in source.axes or standard_unit(unit)):
         scale = step
         unit = MICRON
-    elif step and not np.isclose(step, source_step):
+    elif step and source_step and not np.isclose(step, source_step):
         scale *= step / source_step
     return scale, origin + scale * first_pixel, unit
 
