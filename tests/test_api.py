@@ -67,7 +67,7 @@ SIGNATURES = {
     "metrics.noise_sigma": "(image, *, method='blocks', axes=None)",
     "metrics.noisiness": "(image, *, reference=None, display_range=None, axes=None)",
     "metrics.phase_coherence": "(image, *, trials=100, seed=0, axes=None)",
-    "metrics.screen_focus": "(image, *, limit=None, unit='px', axes=None)",
+    "metrics.screen_focus": "(image, *, max_blur=None, unit='px', axes=None)",
     "metrics.sharpness_index": "(image, *, exact=False, axes=None)",
     "metrics.tune": "(function, image, parameter, values, *, axes=None)",
     "metrics.tune_denoiser": "(image, *, denoiser='total_variation', axes=None)",

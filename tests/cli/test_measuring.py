@@ -87,6 +87,6 @@ def test_a_batch_lists_the_images_that_are_out_of_focus(cells, camera, tmp_path,
         assert run(["batch", "screen-focus", "plate", "scores"]) == 0
         assert "out_of_focus.csv: A2.tif, A4.tif." in capsys.readouterr().out
         assert [Path(path).stem for path in pd.read_csv("scores/out_of_focus.csv")["input"]] == ["A2", "A4"]
-    assert run(["batch", "screen-focus", "plate", "scores", "--limit", "9", "--overwrite"]) == 0
+    assert run(["batch", "screen-focus", "plate", "scores", "--max-blur", "9", "--overwrite"]) == 0
     assert len(pd.read_csv("scores/out_of_focus.csv")) == 1
     assert len(pd.read_csv("scores/focus.csv")) == 4

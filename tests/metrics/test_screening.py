@@ -47,11 +47,11 @@ def test_limits_in_either_unit_and_from_the_optics(cells, camera):
         return bk.metrics.screen_focus(image, **options)["out_of_focus"].tolist()
 
     assert marked(image) == [False, True, True]
-    assert marked(image, limit=4) == marked(image, limit=0.2, unit="um") == [False, False, True]
+    assert marked(image, max_blur=4) == marked(image, max_blur=0.2, unit="um") == [False, False, True]
     assert marked(image.assign_attrs(numerical_aperture=1.2, wavelength=520)) == [False, False, True]
     assert bk.metrics.screen_focus(image)["blur_width (µm)"].tolist() == pytest.approx([0.05, 0.15, 0.3], rel=0.15)
     with pytest.raises(ValueError, match="no pixel size"):
-        marked(planes, limit=0.2, unit="um")
+        marked(planes, max_blur=0.2, unit="um")
 
 
 def test_it_shares_a_table_with_other_measures(cells, camera):

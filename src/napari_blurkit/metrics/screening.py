@@ -64,7 +64,7 @@ def blur_width(image: ArrayLike, *, axes: str | None = None) -> Numbers:
 def screen_focus(
     image: ArrayLike,
     *,
-    limit: Annotated[float | None, Range(0, 100)] = None,
+    max_blur: Annotated[float | None, Range(0, 100)] = None,
     unit: Literal["px", "um"] = "px",
     axes: str | None = None,
 ) -> pd.DataFrame:
@@ -74,11 +74,11 @@ def screen_focus(
     ----------
     image : (..., Y, X) or (..., Y, X, S) array
         Grey or RGB, with any further axes.
-    limit
+    max_blur
         The widest blur that is in focus, as a sigma. By default it follows from the optics that the image names,
         or else is 2.2 pixels.
     unit
-        Of the limit: pixels, or µm for a calibrated image.
+        Of that limit: pixels, or µm for a calibrated image.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -99,14 +99,14 @@ def screen_focus(
     """
     planes = as_planes(image, axes, MIN_SIDE)
     pixel = pixel_size(planes)
-    if limit is None:
+    if max_blur is None:
         limits = np.nan_to_num(optical_limits(planes), nan=WIDEST_IN_FOCUS)
     elif unit == "px":
-        limits = np.full(planes.mapped_shape, float(limit))
+        limits = np.full(planes.mapped_shape, float(max_blur))
     elif pixel is None:
-        raise InputError(f"limit={limit} is in µm, but the image has no pixel size. Give it in pixels, with unit='px'.")
+        raise InputError(f"max_blur={max_blur} is in µm, but the image has no pixel size. Use unit='px'.")
     else:
-        limits = np.full(planes.mapped_shape, limit / pixel)
+        limits = np.full(planes.mapped_shape, max_blur / pixel)
 
     (widths,) = compute_scores(planes, [BLUR_WIDTH])
     columns = {"blur_width (px)": widths, "limit (px)": limits}

@@ -28,8 +28,8 @@ LAYER_KINDS: dict[Given | None, type[Layer]] = {
 
 _UNITS = {
     "px": "focal_length length extent travel longest sigma radius size largest",
-    "µm": "pixel_size z_step",
-    "nm": "wavelength",
+    "µm": "pixel_size z_step focus_depth bead_diameter",
+    "nm": "wavelength excitation",
     "m": "distance",
     "s": "exposure start readout chop",
     "°": "angle",
