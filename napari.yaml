@@ -36,10 +36,10 @@ contributions:
       python_name: napari_blurkit.plugin.files:reader_for
     - id: napari-blurkit.write_one
       title: Save with calibration
-      python_name: napari_blurkit.plugin.files:write_one
+      python_name: napari_blurkit.plugin.writer:write_one
     - id: napari-blurkit.write_channels
       title: Save layers as channels
-      python_name: napari_blurkit.plugin.files:write_channels
+      python_name: napari_blurkit.plugin.writer:write_channels
     - id: napari-blurkit.sample_tissue
       title: Tissue z-stack
       python_name: napari_blurkit.plugin.samples:tissue
