@@ -23,6 +23,7 @@ from napari_blurkit._core.provenance import RECORD
 from napari_blurkit.io.modalities import laser_scanning_optics, ome_modality
 from napari_blurkit.io.orientation import UPRIGHT
 from napari_blurkit.io.series import Series, Step, hex_color
+from napari_blurkit.io.tiff_metamorph import apply_metaseries, apply_stk
 
 _OME_STEPS = {
     "Z": ("PhysicalSizeZ", MICRON),
@@ -58,6 +59,11 @@ def apply_metadata(series: Series, tiff: TiffFile, source: TiffPageSeries, numbe
         metadata = tiff.imagej_metadata or {}
         _apply_imagej(series, metadata)
         _apply_resolution(series, source.keyframe, metadata)
+    elif source.kind == "stk":
+        _apply_resolution(series, source.keyframe, {})
+        apply_stk(series, tiff)
+    elif source.keyframe.is_metaseries:
+        apply_metaseries(series, source)
     else:
         _apply_resolution(series, source.keyframe, {})
         series.apply_orientation(source.keyframe.tags.valueof("Orientation", UPRIGHT))
