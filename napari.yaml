@@ -152,10 +152,11 @@ contributions:
          "*.mp4", "*.mov", "*.m4v", "*.avi", "*.mkv", "*.webm"]
 
   writers:
+    # A name with no ending gets the first one. It is napari's own, since this writer can be picked in its place.
     - command: napari-blurkit.write_one
       display_name: Image with calibration
       layer_types: [image]
-      filename_extensions: [".ome.tif", ".ome.tiff", ".tif", ".tiff", ".ome.zarr", ".zarr", ".png", ".mkv", ".avi", ".mp4", ".mov", ".webm"]
+      filename_extensions: [".tif", ".tiff", ".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr", ".png", ".mkv", ".avi", ".mp4", ".mov", ".webm"]
     - command: napari-blurkit.write_channels
       display_name: Layers as channels
       layer_types: [image+]

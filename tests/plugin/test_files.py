@@ -1,9 +1,11 @@
+import imageio.v3 as iio
 import napari
 import npe2
 import numpy as np
 import pytest
 import tifffile
 import xarray as xr
+from napari.utils.io import imsave
 from PIL import Image
 
 import napari_blurkit as bk
@@ -86,3 +88,51 @@ def test_layers_on_different_grids_are_not_saved_as_channels(model, small, tmp_p
     layers = [model.add_image(small.values, scale=(1, size, size)) for size in (1, 5)]
     with pytest.raises(OSError, match="share a scale"):
         napari.save_layers(str(tmp_path / "a.ome.tif"), layers, plugin="napari-blurkit")
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "dtype", "labels"),
+    [
+        *(("a.tif", shape, "u2", None) for shape in [(2, 5, 16, 20), (2, 1, 2, 5, 16, 20), (1, 16, 20), (16, 20, 3)]),
+        *(("a.tif", (5, 16, 20), dtype, None) for dtype in ["?", "i1", "i8", "u8", "f2", "f8", ">u2"]),
+        *(("a.TIFF", (5, 16, 20), "u1", labels) for labels in ["abc", "yyx", ("angle", "row", "col"), "zxy", "xyz"]),
+        *(("a.png", shape, "u1", None) for shape in [(5, 16, 20), (16, 20, 4), (1, 20)]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*non-orthogonal")
+def test_what_napari_alone_saves_is_saved(model, tmp_path, name, shape, dtype, labels):
+    pixels = np.random.default_rng(0).integers(0, 100, shape).astype(dtype)
+    layer = model.add_image(pixels, axis_labels=labels and tuple(labels))
+    imsave(str(theirs := tmp_path / f"napari-{name}"), pixels)
+    assert layer.save(str(ours := tmp_path / name), plugin="napari-blurkit") == [str(ours)]
+    saved, expected = iio.imread(ours).squeeze(), iio.imread(theirs).squeeze()
+    if labels in ("zxy", "xyz"):  # Named axes are stored in the format's order.
+        expected = expected.transpose([labels.index(axis) for axis in "zyx"])
+    np.testing.assert_array_equal(saved, expected)
+
+
+def test_a_float_layer_becomes_a_png_as_it_is_shown(model, tmp_path, monkeypatch):
+    monkeypatch.setattr("napari_blurkit.plugin.writer.show_warning", (said := []).append)
+    layer = model.add_image(np.array([[-1, 0, 0.4, 2, 9, np.nan]] * 5), contrast_limits=(0, 2), scale=(2, 2))
+    layer.save(str(tmp_path / "a.png"), plugin="napari-blurkit")
+    assert iio.imread(tmp_path / "a.png")[0].tolist() == [0, 0, 51, 255, 255, 0]
+    assert ["8 bits" in said[0], "calibration" in said[1]] == [True, True]
+
+
+def test_all_layers_are_saved_into_a_folder_under_naparis_names(model, tmp_path, monkeypatch):
+    writers = npe2.PluginManager.instance()._contrib._writers
+    ours_first = sorted(writers, key=lambda row: not row[-1].command.startswith("napari-blurkit"))
+    monkeypatch.setattr(npe2.PluginManager.instance()._contrib, "_writers", ours_first)
+    model.add_image(movie := np.arange(3200, dtype="u2").reshape(2, 5, 16, 20), name="movie")
+    model.add_image(np.eye(16), name="flat", scale=(0.5, 0.5), units="um")
+    model.layers.save(str(tmp_path / "all"))
+    assert sorted(path.name for path in (tmp_path / "all").iterdir()) == ["flat.tif", "movie.tif"]
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "all/movie.tif"), movie)
+    assert float(bk.io.imread(tmp_path / "all/flat.tif").X[1]) == 0.5
+
+
+def test_what_neither_writer_can_save_leaves_the_old_file(model, tmp_path):
+    (path := tmp_path / "a.png").write_bytes(b"old")
+    with pytest.raises(OSError, match=r"a\.png was not saved"):
+        model.add_image(np.zeros((2, 2, 5, 16, 20), "u1")).save(str(path), plugin="napari-blurkit")
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
