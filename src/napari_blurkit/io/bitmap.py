@@ -11,13 +11,16 @@ import xarray as xr
 from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
 from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.photo import SRGB
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.exif import integer_in, read_exif
 from napari_blurkit.io.indexing import Index
 from napari_blurkit.io.note import encode_note
 from napari_blurkit.io.orientation import UPRIGHT
+from napari_blurkit.io.photo_metadata import photo_attrs
 from napari_blurkit.io.series import Series
 
 # Not `Image.open`, whose guard against huge images would refuse real mosaics. `Series` has its own limits.
@@ -44,8 +47,8 @@ _PNG_COMPRESSION_LEVEL = 1
 def open_bitmap(path: Path) -> list[Series]:
     """Describe an image from its header."""
     with _open(path) as image:
-        exif = Image.Exif()
-        exif.load(image.info.get("exif", b""))
+        exif = read_exif(image.info.get("exif", b""))
+        attrs = photo_attrs(image.info.get("icc_profile"), exif, SRGB if image.format in ("JPEG", "WEBP") else None)
         mode = _output_mode(image)
         width, height = image.size
         note = image.info.get(RECORD)
@@ -62,12 +65,12 @@ def open_bitmap(path: Path) -> list[Series]:
         read = partial(_read_8_bit, path, mode)
     dtype = np.dtype("uint16" if is_16_bit_png else "uint8")
 
-    series = Series(path, "YXS", (height, width, samples), dtype, read, note=note)
+    series = Series(path, "YXS", (height, width, samples), dtype, read, note=note, attrs=attrs)
     if samples == 2:
         # Grey and alpha are not colours, so they are two channels.
         series.axes = "YXC"
         series.chunks = {"C": 2}
-    series.apply_orientation(exif.get(ExifTags.Base.Orientation, UPRIGHT))
+    series.apply_orientation(integer_in(exif, ExifTags.Base.Orientation) or UPRIGHT)
     return [series]
 
 

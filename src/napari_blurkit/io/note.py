@@ -13,6 +13,7 @@ import xarray as xr
 
 from napari_blurkit._arrays.calibration import physical_step, positions
 from napari_blurkit._arrays.optics import optics_of, with_optics
+from napari_blurkit._arrays.photo import ICC_PROFILE, TRANSFER_CURVE, WHITE_LEVEL
 from napari_blurkit._core.provenance import FORMAT, RECORD, steps_of
 from napari_blurkit._image.kernels import TILES
 
@@ -43,6 +44,8 @@ def encode_note(array: xr.DataArray) -> str:
         "units": array.attrs.get("units"),
         "optics": optics_of(array),
         TILES: array.attrs.get(TILES),
+        TRANSFER_CURVE: array.attrs.get(TRANSFER_CURVE),
+        WHITE_LEVEL: array.attrs.get(WHITE_LEVEL),
     }
     return json.dumps(note, default=str)
 
@@ -75,9 +78,21 @@ def apply_note(array: xr.DataArray, text: str | None) -> xr.DataArray:
             array.attrs["units"] = note["units"]
         if note.get(TILES):
             array.attrs[TILES] = note[TILES]
+        _apply_transfer_curve(array.attrs, note)
         array = with_optics(array, note.get("optics") or {})
         array = _apply_axes(array, note["axes"])
     return array
+
+
+def _apply_transfer_curve(attrs: dict[Any, Any], note: dict[str, Any]) -> None:
+    """Replace the curve that the format implies by the noted one, or by none. A colour profile has the last word."""
+    if TRANSFER_CURVE in note and ICC_PROFILE not in attrs:
+        attrs[TRANSFER_CURVE] = note[TRANSFER_CURVE]
+    if note.get(WHITE_LEVEL):
+        attrs[WHITE_LEVEL] = note[WHITE_LEVEL]
+    if not attrs.get(TRANSFER_CURVE):
+        attrs.pop(TRANSFER_CURVE, None)
+        attrs.pop(WHITE_LEVEL, None)
 
 
 def _apply_axes(array: xr.DataArray, axes: list[dict[str, Any]]) -> xr.DataArray:

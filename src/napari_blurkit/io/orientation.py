@@ -30,6 +30,11 @@ CORRECTIONS = {
 """For each value of the tag that needs one."""
 
 
+def inverse_of(orientation: int) -> int:
+    """Return the orientation whose correction undoes this one's. All but the quarter turns undo themselves."""
+    return {6: 8, 8: 6}.get(orientation, orientation)
+
+
 def read_upright(
     read: ChunkReader, y_axis: int, stored_shape: tuple[int, int], correction: Correction, index: Index
 ) -> Array:

@@ -14,18 +14,21 @@ from dask.base import tokenize
 
 from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._arrays.optics import with_optics
+from napari_blurkit._arrays.photo import TRANSFER_CURVE, WHITE_LEVEL
 from napari_blurkit._arrays.units import standard_unit
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.errors import explain_read_errors
 from napari_blurkit.io.indexing import ChunkReader, Index, chunk_shape
 from napari_blurkit.io.note import apply_note
-from napari_blurkit.io.orientation import CORRECTIONS, read_upright
+from napari_blurkit.io.orientation import CORRECTIONS, UPRIGHT, read_upright
 
 Chunks: TypeAlias = dict[str, int | tuple[int, ...]]
 """By axis: the size of its chunks, or the size of each one."""
 Step: TypeAlias = tuple[float, str]
 """The distance between neighbours along an axis, and its unit as the file spells it."""
+Positions: TypeAlias = tuple[Sequence[float] | Array, str]
+"""Where each index of an axis lies, and the unit as the file spells it."""
 
 # No real file goes beyond these limits, so a header that does is damaged.
 _MAX_AXIS_LENGTH = 10**8
@@ -69,12 +72,18 @@ class Series:
     """The levels of a pyramid below the full resolution."""
     other_files: list[Path] = field(default_factory=list)
     """The files that hold the pixels, where `path` may not be the only one."""
+    positions: dict[str, Positions] = field(default_factory=dict)
+    """For each axis that is unevenly spaced. They take the place of its step and origin, if there is one for each."""
+    attrs: dict[str, object] = field(default_factory=dict)
+    """For the array's attrs, such as `photo_attrs` gives. They must be text or numbers."""
+    orientation: int = UPRIGHT
+    """The tag that `apply_orientation` was last given."""
 
     def to_xarray(self) -> xr.DataArray:
         """Return the lazy image, with RGB samples last and no other axis of length 1 but Y and X."""
         kept_axes = [n for n, axis in enumerate(self.axes) if self.shape[n] > 1 or axis in "YX"]
         dims = [self.axes[n] for n in kept_axes]
-        array = xr.DataArray(self._to_dask(kept_axes), dims=dims)
+        array = xr.DataArray(self._to_dask(kept_axes), dims=dims, attrs=self._array_attrs())
         array = array.assign_coords(self._axis_coords(array.sizes) | self._channel_coords(array.sizes))
         array = array.transpose(..., "S", missing_dims="ignore")
         array.name = self.name or None
@@ -89,7 +98,9 @@ class Series:
     def apply_orientation(self, orientation: int) -> None:
         """Undo the way that the camera was held, which `orientation` gives as EXIF numbers it."""
         if orientation not in CORRECTIONS or "YX" not in self.axes:
+            self.orientation = UPRIGHT
             return
+        self.orientation = orientation
         correction = CORRECTIONS[orientation]
         y_axis = self.axes.index("Y")
         rows, cols = self.shape[y_axis : y_axis + 2]
@@ -100,6 +111,14 @@ class Series:
             self.shape = (*self.shape[:y_axis], cols, rows, *self.shape[y_axis + 2 :])
             swapped = {"Y": "X", "X": "Y"}
             self.steps = {swapped.get(axis, axis): step for axis, step in self.steps.items()}
+
+    def _array_attrs(self) -> dict[str, object]:
+        """Return the attrs. Unless a reader says otherwise, a transfer curve spans the range of its integers."""
+        attrs = dict(self.attrs)
+        dtype = np.dtype(self.dtype)
+        if TRANSFER_CURVE in attrs and dtype.kind == "u":
+            attrs.setdefault(WHITE_LEVEL, int(np.iinfo(dtype).max))
+        return attrs
 
     def _to_dask(self, kept_axes: list[int]) -> da.Array:
         """Make the lazy array, with only the axes whose numbers are `kept_axes`."""
@@ -139,7 +158,7 @@ class Series:
             raise FileError(f"{claim}, a size beyond the limits of any real file. Its header is probably damaged.")
 
     def _axis_coords(self, sizes: Mapping[Hashable, int]) -> dict[str, object]:
-        """Return the positions along each axis that has a plausible step, in µm or seconds."""
+        """Return the positions along each axis that has plausible ones, or a plausible step, in µm or seconds."""
         coords: dict[str, object] = {}
         for axis, (step, file_unit) in self.steps.items():
             conversion = standard_unit(file_unit)
@@ -149,6 +168,11 @@ class Series:
             if _MIN_STEP < abs(step * factor) < math.inf:
                 positions = self.origins.get(axis, 0) + step * np.arange(sizes[axis])
                 coords[axis] = (axis, positions * factor, {"units": unit})
+        for axis, (values, file_unit) in self.positions.items():
+            conversion = standard_unit(file_unit)
+            if conversion and len(values) == sizes.get(axis) and np.isfinite(values).all():
+                unit, factor = conversion
+                coords[axis] = (axis, np.asarray(values, float) * factor, {"units": unit})
         return coords
 
     def _channel_coords(self, sizes: Mapping[Hashable, int]) -> dict[str, object]:

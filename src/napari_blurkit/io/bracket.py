@@ -1,0 +1,37 @@
+"""Making the frames of one stack agree in what a camera decides anew for each shot."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+from napari_blurkit.io.orientation import CORRECTIONS, inverse_of
+from napari_blurkit.io.series import Series
+
+
+def match_bracket(frames: Sequence[Series]) -> None:
+    """Give all frames, in place, the orientation of the majority."""
+    if frames:
+        _match_orientation(frames)
+
+
+def _match_orientation(frames: Sequence[Series]) -> None:
+    """Overrule the tilt sensor, which is erratic in a camera that points straight down."""
+    usual, _ = Counter(frame.orientation for frame in frames).most_common(1)[0]
+    reference = next(frame for frame in frames if frame.orientation == usual)
+    # A frame that is stored in another shape was turned by a program, which then corrected its tag.
+    strays = [
+        frame for frame in frames if frame.orientation != usual and _stored_shape(frame) == _stored_shape(reference)
+    ]
+    for frame in strays:
+        frame.apply_orientation(inverse_of(frame.orientation))
+        frame.apply_orientation(usual)
+    if strays:
+        names = ", ".join(frame.path.name for frame in strays)
+        message = f"The camera's orientation tag is ignored in {names}, since it differs from {reference.path.name}'s."
+        warnings.warn(message, stacklevel=2)
+
+
+def _stored_shape(frame: Series) -> list[int]:
+    plane = [size for axis, size in zip(frame.axes, frame.shape, strict=True) if axis in "YX"]
+    is_transposed = frame.orientation in CORRECTIONS and CORRECTIONS[frame.orientation].transpose
+    return plane[::-1] if is_transposed else plane
