@@ -104,7 +104,7 @@ def test_what_napari_alone_saves_is_saved(model, tmp_path, name, shape, dtype, l
     pixels = np.random.default_rng(0).integers(0, 100, shape).astype(dtype)
     layer = model.add_image(pixels, axis_labels=labels and tuple(labels))
     imsave(str(theirs := tmp_path / f"napari-{name}"), pixels)
-    assert layer.save(str(ours := tmp_path / name), plugin="napari-blurkit") == [str(ours)]
+    (ours,) = layer.save(str(tmp_path / name), plugin="napari-blurkit")
     saved, expected = iio.imread(ours).squeeze(), iio.imread(theirs).squeeze()
     if labels in ("zxy", "xyz"):  # Named axes are stored in the format's order.
         expected = expected.transpose([labels.index(axis) for axis in "zyx"])

@@ -14,6 +14,7 @@ from napari.utils.notifications import show_warning
 
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit.io.atomic import draft_of, move_into_place
+from napari_blurkit.io.errors import explain_write_errors
 from napari_blurkit.io.writing import imwrite
 from napari_blurkit.plugin.from_layers import State, array_of, as_channels, axes_of, levels_of
 from napari_blurkit.plugin.layer_metadata import notes_in
@@ -57,7 +58,7 @@ def _write_plain(path: Path, pixels: Any, state: State) -> None:
         losses.append("in 8 bits, between its contrast limits. A TIFF would keep its values")
     if notes_in(state["metadata"]) or any(step != 1 for step in state["scale"]):
         losses.append("without its calibration")
-    with draft_of(path) as draft:
+    with explain_write_errors([path]), draft_of(path) as draft:
         imsave(str(draft), pixels)
         move_into_place(draft, path)
     for loss in losses:
