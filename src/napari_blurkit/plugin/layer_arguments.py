@@ -34,8 +34,20 @@ def read_layers(entry: Entry, options: dict[str, Any], source: Source) -> dict[s
             value = read_layer(value, source)
         if isinstance(value, xr.DataArray) and name in known_options and known_options[name].pixelwise:
             value = value.isel({axis: part for axis, part in source.region.items() if _fits(value, source, axis)})
+            value = _at_picked_place(value, source)
         values[name] = value
     return values
+
+
+def _at_picked_place(array: xr.DataArray, source: Source) -> xr.DataArray:
+    """Take from `array` the one place that a source was narrowed to, and say so in its code."""
+    picked = {axis: index for axis, index in source.picked.items() if index < array.sizes.get(axis, 0)}
+    if not picked:
+        return array
+    part = array.isel(picked)
+    if code := array.encoding.get("code"):
+        part.encoding = array.encoding | {"code": [*code, f".isel({picked})"]}
+    return part
 
 
 def _fits(array: xr.DataArray, source: Source, axis: str) -> bool:

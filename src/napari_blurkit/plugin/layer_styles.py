@@ -107,9 +107,9 @@ def _clipped_share(pixels: Array, high: float) -> float:
 
 
 def _bulk_of(values: Array | None) -> Limits:
-    if values is None:
+    if values is None or not np.isfinite(values).any():
         return 0.0, 1.0
-    return _increasing(*np.percentile(np.nan_to_num(values), (0, _TOP_PERCENTILE)))
+    return _increasing(*np.percentile(values[np.isfinite(values)], (0, _TOP_PERCENTILE)))
 
 
 def _increasing(low: float, high: float) -> Limits:
