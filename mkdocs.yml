@@ -5,6 +5,7 @@ nav:
   - which.md
   - docks.md
   - focus.md
+  - heights.md
   - maps.md
   - measures.md
   - psf.md

@@ -7,6 +7,9 @@ contributions:
     - id: napari-blurkit.focus_dock
       title: Focus stack
       python_name: napari_blurkit.plugin.docks.focus:FocusDock
+    - id: napari-blurkit.heights_dock
+      title: Heights
+      python_name: napari_blurkit.plugin.docks.heights:HeightsDock
     - id: napari-blurkit.maps_dock
       title: Blur map
       python_name: napari_blurkit.plugin.docks.maps:MapsDock
@@ -55,6 +58,9 @@ contributions:
     - id: napari-blurkit.sample_layers
       title: Two-layer z-stack
       python_name: napari_blurkit.plugin.samples:layers
+    - id: napari-blurkit.sample_part
+      title: Machined part z-stack
+      python_name: napari_blurkit.plugin.samples:part
     - id: napari-blurkit.sample_uneven
       title: Partly focused section
       python_name: napari_blurkit.plugin.samples:uneven
@@ -110,6 +116,8 @@ contributions:
   widgets:
     - command: napari-blurkit.focus_dock
       display_name: Focus stack
+    - command: napari-blurkit.heights_dock
+      display_name: Heights
     - command: napari-blurkit.maps_dock
       display_name: Blur map
     - command: napari-blurkit.measure_dock
@@ -139,6 +147,7 @@ contributions:
     napari/layers/register:
       - command: napari-blurkit.video_dock
     napari/layers/measure:
+      - command: napari-blurkit.heights_dock
       - command: napari-blurkit.maps_dock
       - command: napari-blurkit.measure_dock
       - command: napari-blurkit.psf_dock
@@ -178,6 +187,9 @@ contributions:
     - key: layers
       display_name: Two-layer z-stack
       command: napari-blurkit.sample_layers
+    - key: part
+      display_name: Machined part z-stack (for heights)
+      command: napari-blurkit.sample_part
     - key: uneven
       display_name: Partly focused section (RGB)
       command: napari-blurkit.sample_uneven

@@ -8,11 +8,14 @@ import napari
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
+import napari_blurkit as bk
+
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 SCENES = {
     "focus-dock": ("Focus stack", "tissue", "", ["run_button"]),
     "focus-surface": ("Focus stack", "tissue", "", ["run_button", "surface_button"]),
     "focus-beside": ("Focus stack", "confocal", "", ["run_button", "result beside maximum projection"]),
+    "heights-dock": ("Heights", "part", "", ["fuse", "draw_button", "line"]),
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
     "psf-dock": ("PSF", "chart", "", ["run_button"]),
@@ -48,6 +51,10 @@ def main() -> None:
         for action in actions:
             if action.endswith("_button"):
                 getattr(dock, action).native.click()
+            elif action == "fuse":
+                bk.plugin.apply(viewer, bk.focus.fuse, viewer.layers[0])
+            elif action == "line":
+                viewer.layers["shapes"].add_lines([[(384, 10), (384, 500)]], edge_color="yellow", edge_width=3)
             else:
                 dock.comparer.choice.value = action
             settle(dock)

@@ -125,11 +125,24 @@ SIGNATURES = {
     "simulate.chart": "(*, sigma=2.0, seed=0)",
     "simulate.defocused": "(*, seed=0)",
     "simulate.focus_stack": "(*, specimen='tissue', slices=15, seed=0)",
+    "simulate.machined_part": "(*, seed=0)",
     "simulate.moving": "(*, system='streak', seed=0)",
     "simulate.shaken": "(*, seed=0)",
     "simulate.strobed": "(*, system='object', electrons=30000.0, read_noise=4.0, seed=0)",
     "simulate.turbulent": "(*, strength=1.5, noise=2.0, count=50, seed=0)",
     "simulate.widefield_stack": "(*, seed=0)",
+    "topography.Mesh": "(vertices, faces, colors, unit, measured)",
+    "topography.area_factor": "(height, *, confidence=None, min_confidence=0.5, pixel_size=None, z_step=None, "
+    "axes=None)",
+    "topography.level": "(height, *, regions=None, labels=None, confidence=None, min_confidence=0.5, axes=None)",
+    "topography.measure_regions": "(height, *, regions=None, labels=None, reference='outside', confidence=None, "
+    "invert=False, min_confidence=0.5, pixel_size=None, z_step=None, axes=None)",
+    "topography.mesh": "(height, *, image=None, unit='um', confidence=None, invert=False, max_side=1024, "
+    "min_confidence=0.5, pixel_size=None, z_step=None, axes=None)",
+    "topography.profile": "(height, *, shapes=None, confidence=None, invert=False, min_confidence=0.5, "
+    "pixel_size=None, z_step=None, axes=None)",
+    "topography.step_height": "(height, *, regions=None, labels=None, level='both', confidence=None, invert=False, "
+    "min_confidence=0.5, z_step=None, axes=None)",
     "video.Footage": "(_studies, video)",
     "video.Stages": "(_studies, image, registered, fused)",
     "video.Still": "(_studies, image)",

@@ -29,6 +29,7 @@ FRAMES = np.array([ndimage.shift(PHOTO, move, mode="reflect") for move in MOVES]
 STACK = np.array([ndimage.gaussian_filter(PHOTO, abs(z - 2.2)) for z in range(5)])
 CHART = bk.simulate.chart().values[:170, :170] / 2.2
 BEADS = 10 + 2500 * ndimage.gaussian_filter(np.pad([[1.0]], 30), 2)
+CALIBRATION = {"pixel_size": 2, "z_step": 0.5}
 LOG = pd.DataFrame({"t (s)": [0, 1], "x (px)": [0, 9]})
 
 
@@ -48,6 +49,8 @@ CASES = {
     **dict.fromkeys(("focus.fuse", "focus.best_plane", "focus.keep_in_focus"), Case(STACK, axes="ZYX")),
     "focus.project": Case(STACK, {"mode": "mean"}, "ZYX"),
     "maps.in_focus": Case(np.hstack([PHOTO, STACK[0]])),
+    **dict.fromkeys(("topography.area_factor", "topography.measure_regions"), Case(PHOTO, CALIBRATION)),
+    "topography.step_height": Case(PHOTO, {"regions": [[(0, 0), (0, 40), (70, 20)], [(9, 50), (9, 90), (70, 70)]]}),
     **dict.fromkeys(("psf.from_edges", "psf.by_frame"), Case(CHART)),
     "psf.slanted_edge": Case(CHART[55:115, 15:60]),
     "psf.from_corner": Case(CHART[5:85, 5:85]),

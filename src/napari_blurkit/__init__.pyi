@@ -1,3 +1,16 @@
-from . import coded, deblur, focus, io, maps, metrics, motion, plugin, psf, simulate, video
+from . import coded, deblur, focus, io, maps, metrics, motion, plugin, psf, simulate, topography, video
 
-__all__ = ["coded", "deblur", "focus", "io", "maps", "metrics", "motion", "plugin", "psf", "simulate", "video"]
+__all__ = [
+    "coded",
+    "deblur",
+    "focus",
+    "io",
+    "maps",
+    "metrics",
+    "motion",
+    "plugin",
+    "psf",
+    "simulate",
+    "topography",
+    "video",
+]

@@ -28,7 +28,13 @@ Options = Mapping[str, Any]
 Grid = dict[str, tuple[float, float]]
 """For some axes, where a result's first pixel lies in the source, and its step, in the source's pixels."""
 
-_GROUP_TITLES = {"psf": "PSF", "metrics": "Measure", "maps": "Blur map", "coded": "Coded exposure"}
+_GROUP_TITLES = {
+    "topography": "Heights",
+    "psf": "PSF",
+    "metrics": "Measure",
+    "maps": "Blur map",
+    "coded": "Coded exposure",
+}
 
 
 class Kind(Enum):
@@ -47,11 +53,12 @@ class Kind(Enum):
     """A PSF, which is not on the source's grid. A function may have none to give."""
     TABLE = auto()
     PLOT = auto()
+    MESH = auto()
 
     @property
     def is_layer(self) -> bool:
         """Whether it is an array."""
-        return self not in (Kind.TABLE, Kind.PLOT)
+        return self not in (Kind.TABLE, Kind.PLOT, Kind.MESH)
 
 
 @dataclass(frozen=True)

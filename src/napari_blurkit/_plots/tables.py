@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 HIGHLIGHT_COLOUR = "#e8604c"
 """The colour of fits, choices and outliers."""
 
-_MAX_LEGEND_ENTRIES = 6
+MAX_LEGEND_ENTRIES = 6
 _AXIS_LABELS = {"T": "frame", "Z": "slice", "I": "page", "C": "channel"}
 
 
@@ -38,7 +38,7 @@ def plot_measures(figure: "Figure", table: pd.DataFrame) -> Rows:
     for panel, measure in zip(panels, measures, strict=True):
         for part in lines:
             x = part[x_key] if x_key else [0]
-            label = _line_label(part, line_keys)
+            label = line_label(part, line_keys)
             (line,) = panel.plot(x, part[measure], style, linewidth=1, markersize=4, label=label)
             rows[line] = part.index.to_numpy()
         if "outlier" in table:
@@ -48,7 +48,7 @@ def plot_measures(figure: "Figure", table: pd.DataFrame) -> Rows:
 
     panels[-1].set_xlabel(_AXIS_LABELS.get(x_key, x_key))
     panels[-1].locator_params("x", integer=True, min_n_ticks=1)
-    if 1 < len(lines) <= _MAX_LEGEND_ENTRIES:
+    if 1 < len(lines) <= MAX_LEGEND_ENTRIES:
         add_legend(panels[0])
     return rows
 
@@ -91,7 +91,7 @@ def _choose_x_key(table: pd.DataFrame, keys: list[str]) -> str:
     return max(keys, key=priority, default="")
 
 
-def _line_label(part: pd.DataFrame, keys: list[str]) -> str:
+def line_label(part: pd.DataFrame, keys: list[str]) -> str:
     """Say where a line is on each of the other axes: by name if it has one, or else by index."""
     words = []
     for key in keys:

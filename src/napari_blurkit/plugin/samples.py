@@ -34,6 +34,11 @@ def layers() -> list[LayerData]:
     return _sample("layers")
 
 
+def part() -> list[LayerData]:
+    """Make a z-stack of a metal part with a step, a dimple and grooves."""
+    return image_layers([simulate.machined_part().stack], "part", "bk.simulate.machined_part().stack")
+
+
 def uneven() -> list[LayerData]:
     """Make one picture that is only partly in focus."""
     return image_layers([simulate.defocused().blurred], "uneven", "bk.simulate.defocused().blurred")

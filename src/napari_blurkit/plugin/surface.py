@@ -14,6 +14,7 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.computing import Outcome
 from napari_blurkit.plugin.contrast import as_displayed
 from napari_blurkit.plugin.source import shown_index
+from napari_blurkit.topography.meshing import grid_triangles
 
 _MESH_SIDE = 400
 _TEXTURE_SIDE = 2048
@@ -58,7 +59,7 @@ def surface_of(outcome: Outcome, relief: Relief, images: list[Image]) -> tuple[t
     axes = [source.axes.index(axis) for axis in (outcome.consumed, "Y", "X")]
     options = {key: [getattr(parent, key)[n] for n in axes] for key in ("scale", "translate", "units", "axis_labels")}
     options["scale"][0] = _z_scale(outcome)
-    return (vertices, _triangles(v.shape)), options | {
+    return (vertices, grid_triangles(v.shape)), options | {
         "rotate": parent.rotate[np.ix_(axes, axes)],
         "affine": parent.affine.set_slice(axes).affine_matrix,
         "name": f"{parent.name} surface",
@@ -97,13 +98,6 @@ def _z_scale(outcome: Outcome) -> float:
     # Only the layer's file is calibrated.
     z_step, x_step = (physical_step(source.array, axis, MICRON) or 1 for axis in (outcome.consumed, "X"))
     return float(pixel * abs(z_step / x_step))
-
-
-def _triangles(shape: tuple[int, ...]) -> Array:
-    """Cut each square of a grid of vertices in two."""
-    width = shape[1]
-    top_left = np.arange(shape[0] * width).reshape(shape)[:-1, :-1].reshape(-1, 1)
-    return np.concatenate([top_left + np.array([0, width, 1]), top_left + np.array([1, width, width + 1])])
 
 
 def _at(array: xr.DataArray, place: dict[str, int]) -> xr.DataArray:

@@ -4,6 +4,7 @@ from napari_blurkit.simulate.coded import strobed
 from napari_blurkit.simulate.defocus import DefocusScene, defocused
 from napari_blurkit.simulate.focus import FocusScene, focus_stack
 from napari_blurkit.simulate.motion import moving
+from napari_blurkit.simulate.part import machined_part
 from napari_blurkit.simulate.recording import Recording
 from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
@@ -20,6 +21,7 @@ __all__ = [
     "chart",
     "defocused",
     "focus_stack",
+    "machined_part",
     "moving",
     "shaken",
     "strobed",

@@ -14,6 +14,7 @@ from qtpy.QtWidgets import QApplication
 from napari_blurkit._arrays.tables import axes_in
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._core.errors import InputError
+from napari_blurkit.io.mesh import Mesh
 from napari_blurkit.plugin.computing import Calculation, Outcome, run
 from napari_blurkit.plugin.display import show
 from napari_blurkit.plugin.docks.base import Dock, button, group
@@ -174,6 +175,7 @@ class FunctionDock(Dock):
             reports = self.outcome.reports
         elif self.calculation is not None:
             reports = self.calculation.results
+        reports = {name: report for name, report in reports.items() if not isinstance(report, Mesh)}
         if reports and self.report is None:
             from napari_blurkit.plugin.docks.report import Report  # matplotlib takes half a second to import.
 

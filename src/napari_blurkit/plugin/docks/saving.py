@@ -18,6 +18,8 @@ from napari_blurkit.plugin.layer_arguments import read_layers
 from napari_blurkit.plugin.source import Source
 
 _TITLE = "Save to file"
+_ENDINGS = {Kind.TABLE: (".csv",), Kind.MESH: (".ply", ".stl")}
+_FILTERS = {Kind.TABLE: "Tables (*.csv)", Kind.MESH: "Meshes (*.ply *.stl)"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,10 @@ class Saving:
     def write(self, path: Path, overwrite: bool) -> list[Path]:
         """Write all the files or none, in any thread."""
         outputs = self.results().to_save(paths_for(self.entry, path))
-        write_all(outputs, overwrite=overwrite)
+        if self.entry.outputs[0].kind is Kind.MESH:
+            outputs[0][1].save(path, overwrite=overwrite)
+        else:
+            write_all(outputs, overwrite=overwrite)
         return [file for file, _ in outputs]
 
     def message(self, files: list[Path]) -> str:
@@ -94,13 +99,12 @@ def paths_for(entry: Entry, path: Path) -> dict[str, Path]:
 def ask_path(parent: QWidget, entry: Entry) -> tuple[Path, bool] | None:
     """Ask where to save, and return that with whether files may be replaced."""
     main = entry.outputs[0]
-    is_table = main.kind is Kind.TABLE
-    ending = ".csv" if is_table else ".ome.tif"
-    kinds = "Tables (*.csv)" if is_table else "Images (*.tif *.zarr *.png *.mp4 *.mkv)"
+    ending = _ENDINGS.get(main.kind, (".ome.tif",))[0]
+    kinds = _FILTERS.get(main.kind, "Images (*.tif *.zarr *.png *.mp4 *.mkv)")
     chosen, _ = QFileDialog.getSaveFileName(parent, _TITLE, main.title + ending, kinds)
     if not chosen:
         return None
-    has_ending = chosen.lower().endswith(".csv") if is_table else format_of(Path(chosen))
+    has_ending = chosen.lower().endswith(_ENDINGS[main.kind]) if main.kind in _ENDINGS else format_of(Path(chosen))
     path = Path(chosen if has_ending else chosen + ending)
     # The dialog has asked about the name that it returns, but not about the files that go beside it.
     existing = [file for file in paths_for(entry, path).values() if file.exists()]
