@@ -47,6 +47,27 @@ def test_a_bioformats2raw_root_and_a_bare_array(folder, pixels):
     assert bk.io.imread(folder / "bare.zarr").dims == tuple("IYX")
 
 
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_zarr_time_lapse_stopped_early(folder, pixels, zarr_format):
+    multiscale = {"axes": [{"name": name} for name in "tzyx"], "datasets": [{"path": "0"}]}
+    group = zarr.create_group(path := folder / "a.zarr", zarr_format=zarr_format)
+    group.attrs["multiscales"] = [multiscale]
+    stored = group.create_array("0", shape=(9, 3, 8, 9), chunks=(1, 1, 8, 9), dtype="u2")
+    stored[:3] = data = pixels(3, 3, 8, 9)
+    stored[3, 0] = 1
+    with pytest.warns(UserWarning, match="3 of 9 along T"):
+        np.testing.assert_array_equal(bk.io.imread(path), data)
+    stored[4, 0] = 1  # Planes beyond a gap show that the others are blank on purpose.
+    assert bk.io.imread(path).shape == stored.shape
+
+
+def test_a_zarrs_alpha_is_not_shown_as_a_channel(folder, pixels):
+    bk.io.imwrite(path := folder / "a.ome.zarr", data := pixels(20, 30, 4, dtype="u1"))
+    channels = zarr.open_group(path).attrs["ome"]["omero"]["channels"]
+    assert [channel["active"] for channel in channels] == [True, True, True, False]
+    np.testing.assert_array_equal(bk.io.imread(path).transpose(*"YXS"), data)
+
+
 def test_a_damaged_zarr(folder, pixels):
     bk.io.imwrite(path := folder / "a.ome.zarr", pixels(20, 30))
     (path / "0/c/0/0").write_bytes(b"cut")
@@ -74,6 +95,42 @@ def test_czi_with_scenes_tiles_and_a_negative_origin(folder, pixels, steps):
         np.testing.assert_array_equal(array, data[scene])
     assert steps(array) == {"Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.3, "µm")}
     assert list(array.C) == ["DAPI", "GFP"]
+
+
+def write_czi(path, data, places):
+    """Write the planes of (S, T, C, Z, Y, X) that are at these places."""
+    with czi.create_czi(str(path)) as file:
+        for scene, t, c, z in places:
+            plane = {"T": t, "C": c, "Z": z}
+            file.write(data[scene, t, c, z, ..., None], location=(100 * scene, 0), plane=plane, scene=scene)
+    return path
+
+
+def test_czi_stopped_early(folder, pixels):
+    data = pixels(2, 3, 2, 3, 20, 30)
+    places = [(scene, t, c, z) for t, scene, z, c in np.ndindex(3, 2, 3, 2)][:-3]
+    path = write_czi(folder / "a.czi", data, places)
+    with pytest.warns(UserWarning, match="2 of 3 along T"):
+        first, second = (scene.to_xarray() for scene in open_series(path))
+    np.testing.assert_array_equal(first, data[0])
+    np.testing.assert_array_equal(second, data[1, :2])
+
+
+def test_czi_scenes_have_their_own_slices_and_may_have_gaps(folder, pixels):
+    data = pixels(2, 1, 2, 5, 20, 30)
+    places = [(0, 0, c, z) for c in (0, 1) for z in (2, 3)] + [(1, 0, 0, z) for z in range(2, 5)] + [(1, 0, 1, 3)]
+    path = write_czi(folder / "a.czi", data, places)
+    np.testing.assert_array_equal(bk.io.imread(path), data[0, 0, :, 2:4])
+    data[1, 0, 1, [2, 4]] = 0
+    np.testing.assert_array_equal(bk.io.imread(path, 1), data[1, 0, :, 2:])
+
+
+def test_a_czi_directory_larger_than_its_file(folder, pixels):
+    content = bytearray(write_czi(path := folder / "a.czi", pixels(1, 1, 1, 1, 8, 9), [(0, 0, 0, 0)]).read_bytes())
+    struct.pack_into("<I", content, content.index(b"ZISRAWDIRECTORY") + 32, 2 * 10**8)
+    path.write_bytes(content)
+    with pytest.raises(OSError, match=r"a\.czi is truncated"):
+        bk.io.imread(path)
 
 
 def test_czi_colour_truncation_and_the_missing_extra(folder, pixels, monkeypatch):
@@ -104,7 +161,43 @@ def test_mrc(folder, pixels, steps, dtype):
         bk.io.imread(path)
 
 
-def write_lif(path, data, channel_tags):
+def write_mrc(path, content, shape, imod_flags=None, **fields):
+    with mrcfile.new(path, overwrite=True) as file:
+        header = file.header.copy()
+    for name, value in (dict(zip(("nz", "ny", "nx"), shape, strict=True)) | fields).items():
+        header[name] = value
+    head = bytearray(header.tobytes())
+    if imod_flags is not None:
+        head[152:160] = struct.pack("<2i", 1146047817, imod_flags)
+    path.write_bytes(head + content.tobytes())
+    return path
+
+
+@pytest.mark.parametrize(
+    ("fields", "dtype"),
+    [({"imod_flags": 0}, "u1"), ({"imod_flags": 1}, "i1"), ({"dmin": 0, "dmax": 255}, "u1"), ({}, "i1")],
+)
+def test_mrc_bytes_are_signed_or_not(folder, fields, dtype):
+    data = np.arange(256).astype(dtype).reshape(2, 8, 16)
+    np.testing.assert_array_equal(bk.io.imread(write_mrc(folder / "a.mrc", data, data.shape, mode=0, **fields)), data)
+
+
+def test_imods_own_modes_and_a_missing_machine_stamp(folder, pixels):
+    rgb = pixels(2, 8, 9, 3, dtype="u1")
+    np.testing.assert_array_equal(bk.io.imread(write_mrc(folder / "a.mrc", rgb, (2, 8, 9), mode=16, machst=0)), rgb)
+    packed = np.array([0x21, 0x03, 0xF4, 0x06], "u1")
+    counts = bk.io.imread(write_mrc(folder / "b.mrc", packed, (1, 2, 3), mode=101))
+    np.testing.assert_array_equal(counts, [[1, 2, 3], [4, 15, 6]])
+
+
+def test_a_tilt_series_stopped_early(folder, pixels):
+    data = pixels(3, 8, 9)
+    with pytest.warns(UserWarning, match="3 of 200000000 along I"):
+        array = bk.io.imread(write_mrc(folder / "a.mrc", data, (2 * 10**8, 8, 9), mode=6, ispg=0))
+    np.testing.assert_array_equal(array, data)
+
+
+def write_lif(path, data, channel_tags, outer_id=3, planned=None, width=None, stamps=()):
     """Write (Z, C, Y, X), or (Z, Y, X, blue-green-red) if the channels are tagged as colours."""
     rgb = any(channel_tags)
     z, c, y, x = (0, 3, 1, 2) if rgb else range(4)
@@ -114,14 +207,17 @@ def write_lif(path, data, channel_tags):
         f'BytesInc="{n * data.strides[c]}" BitInc="0"/>'
         for n, tag in enumerate(channel_tags)
     )
+    sizes = {x: width or data.shape[x], y: data.shape[y], z: planned or data.shape[z]}
+    times = " ".join(f"{132 * 10**15 + stamp * 10**7:x}" for stamp in stamps)
     dimensions = "".join(
-        f'<DimensionDescription DimID="{number}" NumberOfElements="{data.shape[axis]}" Origin="0" Unit="m" '
-        f'Length="{step * (data.shape[axis] - 1)}" BytesInc="{data.strides[axis]}" BitInc="0"/>'
-        for number, axis, step in ((1, x, 3e-7), (2, y, 3e-7), (3, z, -2e-6))
+        f'<DimensionDescription DimID="{number}" NumberOfElements="{sizes[axis]}" Origin="0" Unit="" '
+        f'Length="{step * (sizes[axis] - 1)}" BytesInc="{data.strides[axis]}" BitInc="0"/>'
+        for number, axis, step in ((1, x, 3e-7), (2, y, 3e-7), (outer_id, z, -2e-6))
     )
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="cell"><Data><Image>'
         f"<ImageDescription><Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
+        f"<TimeStampList>{times}</TimeStampList>"
         f'</Image></Data><Memory Size="{data.nbytes}" MemoryBlockID="M"/></Element></Children></Element>'
         "</LMSDataContainerHeader>"
     )
@@ -141,6 +237,42 @@ def test_lif(folder, pixels, steps):
     path.write_bytes(path.read_bytes()[:-10])
     with pytest.raises(OSError, match=r"a\.lif.*truncated"):
         bk.io.imread(path)
+
+
+def test_lif_with_padded_rgb_rows(folder, pixels):
+    write_lif(path := folder / "a.lif", data := pixels(2, 20, 32, 3, dtype="u1"), (3, 2, 1), width=31)
+    np.testing.assert_array_equal(bk.io.imread(path), data[:, :, :31, ::-1])
+
+
+@pytest.mark.parametrize("ending", ["short block", "cut file", "blank frames"])
+def test_lif_stopped_early(folder, pixels, ending):
+    data = pixels(5, 2, 20, 30, dtype="u1")
+    data[3, 1] = data[4] = 0
+    path = folder / "a.lif"
+    stamps = (0, 0, 1, 1, 9, 9, 10)
+    if ending == "short block":
+        write_lif(path, data[:3], (0, 0), outer_id=4, planned=2 * 10**8, stamps=stamps)
+    else:
+        write_lif(path, data, (0, 0), outer_id=4, stamps=stamps)
+    if ending == "cut file":
+        path.write_bytes(path.read_bytes()[:-1500])
+    with pytest.warns(UserWarning, match=r"3 of \d+ along T"):
+        array = bk.io.imread(path)
+    np.testing.assert_array_equal(array, data[:3])
+    np.testing.assert_allclose(array["T"], [0, 1, 9])
+
+
+def write_nd2_map(path, frames, times):
+    """Write the chunk of the frames' times, room for their pixels, and the map of the chunks."""
+
+    def chunk(content):
+        return b"\xda\xce\xbe\x0a" + struct.pack("<IQ", 0, len(content)) + content
+
+    signature = b"ND2 CHUNK MAP SIGNATURE 0000001!"
+    content = chunk(np.array(times, "<f8").tobytes()) + bytes(20_000)
+    names = [b"CustomData|AcqTimesCache!", *(b"ImageDataSeq|%d!" % frame for frame in frames)]
+    entries = b"".join(name + bytes(16) for name in names)
+    path.write_bytes(content + chunk(entries + signature + struct.pack("<Q", len(content))))
 
 
 def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
@@ -163,8 +295,9 @@ def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
 
     class File:
         sizes, shape, dtype = dict(zip("TZCYX", data.shape, strict=True)), data.shape, data.dtype
-        is_legacy = is_rgb = False
-        attributes, metadata = SimpleNamespace(sequenceCount=6), SimpleNamespace(channels=channels)
+        is_legacy, components_per_channel = False, 1
+        attributes = SimpleNamespace(sequenceCount=6, compressionType=None)
+        metadata = SimpleNamespace(channels=channels)
         experiment = (SimpleNamespace(type="TimeLoop", parameters=timing),)
 
         def __enter__(self):
@@ -178,7 +311,7 @@ def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
 
     assert all(hasattr(nd2.ND2File, name) for name in vars(File) if not name.startswith("_"))
     monkeypatch.setattr(nd2, "ND2File", lambda path: File())
-    (path := folder / "a.nd2").write_bytes(b"\xda\xce\xbe\x0a")
+    write_nd2_map(path := folder / "a.nd2", range(6), 500 / 3 * np.arange(6))
     array = bk.io.imread(path)
     assert optics_of(array) == {
         "numerical_aperture": 0.75,
@@ -190,6 +323,11 @@ def test_nd2_at_the_librarys_boundary(folder, pixels, steps, monkeypatch):
     assert steps(array) == {"T": (0.5, "s"), "Y": (0.4, "µm"), "X": (0.3, "µm")}
     assert (list(array.C), array.color[0]) == (["a", "b"], "#07ff00")
     np.testing.assert_array_equal(array, data)
-    File.attributes.sequenceCount = 4
-    with pytest.raises(OSError, match="4 of the 6 frames"):
+    write_nd2_map(path, range(6), 1000 * np.arange(6))
+    assert steps(bk.io.imread(path))["T"] == (3, "s")
+    write_nd2_map(path, range(4), [])
+    with pytest.warns(UserWarning, match="1 of 2 along T"):
+        np.testing.assert_array_equal(bk.io.imread(path), data[0])
+    File.sizes["Y"] = 10**5
+    with pytest.raises(OSError, match=r"a\.nd2 is truncated"):
         bk.io.imread(path)

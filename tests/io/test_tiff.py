@@ -5,9 +5,12 @@ import struct
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image, ImageCms
+from PIL.ExifTags import GPS, IFD, Base
 
 import napari_blurkit as bk
-from napari_blurkit.io import series
+from napari_blurkit.io import ome_tiff_writing, series
+from napari_blurkit.io.reading import open_series
 
 
 def test_ome(folder, pixels, steps):
@@ -98,49 +101,98 @@ def test_a_dataset_in_several_files_as_micro_manager_writes_it(folder, pixels):
     for path in (folder, folder / "run_1.ome.tif"):
         np.testing.assert_array_equal(bk.io.imread(path), data)
     (folder / "run_1.ome.tif").unlink()
-    with pytest.raises(OSError, match=r"run_0\.ome\.tif is incomplete: 5 of its 10"):
-        bk.io.imread(folder)
+    with pytest.warns(UserWarning, match=r"run_0\.ome\.tif is incomplete.* 1 of 2 along T"):
+        np.testing.assert_array_equal(bk.io.imread(folder), data[0])
 
 
-def test_micro_managers_own_index(folder, pixels, steps):
-    data = pixels(2, 3, 20, 30)
-    summary = {"MicroManagerVersion": "2.0", "Frames": 1, "Slices": 3, "Channels": 2, "Positions": 1}
-    summary |= {"ChNames": ["DAPI", "GFP"], "ChColors": [-16776961, -16711936], "PixelSize_um": 0.3, "z-step_um": 2}
-    summary |= {"SlicesFirst": True, "TimeFirst": False}
-    text = json.dumps(summary).encode()
+def write_micro_manager(path, planes, places, summary, plane_tags):
+    """Write planes of 20 x 30 pixels, each at its place: (channel, slice, frame, position)."""
+    plan = {"MicroManagerVersion": "2.0", "Frames": 1, "Slices": 3, "Channels": 2, "Positions": 1}
+    text = json.dumps(plan | summary).encode()
+    tags = json.dumps(plane_tags).encode().ljust(63) + b"\0"
     # The summary lies between the header and the pages, whose pixels follow 162 bytes of tags. An index comes last.
-    offsets = [40 + len(text) + n * (162 + 1200 + 16) for n in range(7)]
-    content = (
-        b"II*\0"
-        + struct.pack("<9I", offsets[0], 54773648, offsets[6], 483765892, 0, 99384722, 0, 2355492, len(text))
-        + text
-    )
-    for n, plane in enumerate(data.reshape(-1, 20, 30)):
-        numbers = {
-            256: 30,
-            257: 20,
-            258: 16,
-            259: 1,
-            262: 1,
-            273: offsets[n] + 162,
-            277: 1,
-            278: 20,
-            279: 1200,
-            284: 1,
-            296: 1,
-            339: 1,
-        }
+    *offsets, end = [40 + len(text) + n * (162 + 1200 + 64) for n in range(len(planes) + 1)]
+    content = b"II*\0" + struct.pack("<9I", offsets[0], 54773648, end, 483765892, 0, 99384722, 0, 2355492, len(text))
+    content += text
+    for plane, offset, next_offset in zip(planes, offsets, [*offsets[1:], 0], strict=True):
+        numbers = {256: 30, 257: 20, 258: 16, 259: 1, 262: 1, 273: offset + 162}
+        numbers |= {277: 1, 278: 20, 279: 1200, 284: 1, 296: 1, 339: 1}
         content += struct.pack("<H", 13) + b"".join(struct.pack("<HHII", tag, 4, 1, v) for tag, v in numbers.items())
-        content += struct.pack("<HH3I", 51123, 2, 16, offsets[n] + 1362, offsets[n + 1] * (n < 5))
-        content += plane.tobytes() + b'{"Frame": 0}   \0'
-    content += struct.pack("<2I", 3453623, 6) + b"".join(
-        struct.pack("<5I", *divmod(n, 3), 0, 0, offsets[n]) for n in range(6)
+        content += struct.pack("<HH3I", 51123, 2, 64, offset + 1362, next_offset) + plane.tobytes() + tags
+    content += struct.pack("<2I", 3453623, len(planes))
+    content += b"".join(struct.pack("<5I", *place, offset) for place, offset in zip(places, offsets, strict=True))
+    path.write_bytes(content)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("summary", "plane_tags"),
+    [
+        ({"PixelSize_um": 0.3, "Interval_ms": 5000}, {"Frame": 0}),
+        ({"WaitInterval": 5000}, {"PixelSize_um": 0.3}),
+        ({"Interval_ms": 5000}, {"PixelSizeUm": 0.3}),
+    ],
+    ids=["1.4", "2.0 beta", "2.0"],
+)
+def test_micro_managers_own_index(folder, pixels, steps, summary, plane_tags):
+    data = pixels(2, 2, 3, 20, 30)
+    summary |= {"Frames": 2, "z-step_um": 2, "ChNames": ["DAPI", "GFP"], "ChColors": [-16776961, -16711936]}
+    places = [(c, z, t, 0) for t, c, z in np.ndindex(2, 2, 3)]
+    array = bk.io.imread(
+        write_micro_manager(folder / "a_MMStack.tif", data.reshape(-1, 20, 30), places, summary, plane_tags)
     )
-    (path := folder / "a_MMStack.tif").write_bytes(content)
-    array = bk.io.imread(path)
-    assert steps(array) == {"Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.3, "µm")}
+    assert steps(array) == {"T": (5, "s"), "Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.3, "µm")}
     assert list(array.color) == ["#0000ff", "#00ff00"]
-    np.testing.assert_array_equal(array.transpose(*"CZYX"), data)
+    np.testing.assert_array_equal(array.transpose(*"TCZYX"), data)
+
+
+@pytest.mark.parametrize("taken", [24, 33])
+def test_micro_manager_stopped_early(folder, pixels, taken):
+    data = pixels(3, 2, 2, 3, 20, 30)
+    places = [(c, z, t, p) for t, p, c, z in np.ndindex(data.shape[:4])][:taken]
+    planes = data.reshape(-1, 20, 30)[:taken]
+    summary = {"Frames": 10**6, "Positions": 2, "TimeFirst": False}
+    with pytest.warns(UserWarning, match="2 of 1000000 along T"):
+        array = bk.io.imread(write_micro_manager(folder / "a_MMStack.tif", planes, places, summary, {"Frame": 0}))
+    np.testing.assert_array_equal(array.transpose(*"TPCZYX"), data[:2])
+
+
+def test_a_micro_manager_plane_in_a_file_of_its_own(folder, pixels, steps):
+    info = json.dumps({"PixelSizeUm": 0.3, "Channel": "GFP"})
+    tifffile.imwrite(path := folder / "a.tif", pixels(8, 9), imagej=True, metadata={"Info": info})
+    assert steps(bk.io.imread(path))["X"] == (0.3, "µm")
+    assert open_series(path)[0].channel_names == ["GFP"]
+
+
+@pytest.mark.parametrize(
+    ("per_unit", "tag", "imagej_unit", "size"),
+    [
+        (72 / 2.54, "centimeter", None, None),
+        (118, "centimeter", None, None),
+        (37.8, "centimeter", None, None),
+        (300 / 25.4, "millimeter", None, None),
+        (300, "inch", "inch", None),
+        (72 / 25400, "none", "micron", None),
+        (100, "centimeter", None, (100, "µm")),
+        (1911, "centimeter", "um", (5.233, "µm")),
+        (4, "centimeter", "um", (0.25, "µm")),
+    ],
+)
+def test_a_print_resolution_is_no_calibration(folder, pixels, steps, per_unit, tag, imagej_unit, size):
+    options = {"imagej": True, "metadata": {"unit": imagej_unit}} if imagej_unit else {}
+    tifffile.imwrite(folder / "a.tif", pixels(8, 9), resolution=(per_unit, per_unit), resolutionunit=tag, **options)
+    assert steps(bk.io.imread(folder / "a.tif")).get("X") == size
+
+
+@pytest.mark.parametrize(
+    ("stamps", "times"),
+    [((1, 3.1, 4.9, 7.1), (0, 2, 4, 6)), ((1, 4, 7, 10), (0, 3, 6, 9)), ((1, 3, 5, 65), (0, 2, 4, 64))],
+    ids=["as planned", "slower", "paused"],
+)
+def test_ome_time_stamps(folder, pixels, stamps, times):
+    metadata = {"axes": "TYX", "TimeIncrement": 2, "Plane": {"DeltaT": stamps}}
+    tifffile.imwrite(folder / "a.ome.tif", pixels(4, 8, 9), metadata=metadata, photometric="minisblack")
+    np.testing.assert_allclose(bk.io.imread(folder / "a.ome.tif")["T"], times)
 
 
 def test_lsm_metadata_at_the_librarys_boundary(folder, pixels, steps):
@@ -195,3 +247,25 @@ def test_a_file_that_is_rewritten_is_not_served_from_a_cache(folder, pixels):
     first = bk.io.imread(folder / "a.tif").data.name
     tifffile.imwrite(folder / "a.tif", pixels(8, 8), description="again")
     assert bk.io.imread(folder / "a.tif").data.name != first
+
+
+@pytest.mark.parametrize("bigtiff", [False, True])
+def test_a_photographs_profile_and_exif_are_kept(folder, pixels, monkeypatch, bigtiff):
+    monkeypatch.setattr(ome_tiff_writing, "_MAX_CLASSIC_TIFF_BYTES", 0 if bigtiff else 2**30)
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    exif = Image.Exif()
+    exif.update({Base.Make: "Maker", Base.Model: "Some camera", Base.Orientation: 6})
+    exif[IFD.Exif] = {Base.FocalLength: 60.0, Base.LensModel: "Macro"}
+    exif[IFD.GPSInfo] = {GPS.GPSLatitudeRef: "N", GPS.GPSLatitude: (52.0, 30.0, 1.5)}
+    data = pixels(21, 31, 3, dtype="u1")
+    Image.fromarray(data).save(folder / "camera.tif", icc_profile=profile, exif=exif.tobytes())
+    bk.io.imwrite(folder / "a.tif", bk.io.imread(folder / "camera.tif"))
+    bk.io.imwrite(folder / "b.tif", bk.io.imread(folder / "a.tif"))
+    with Image.open(folder / "b.tif") as picture:
+        kept = picture.getexif()
+        assert (picture.info["icc_profile"], kept[Base.Make], kept[Base.Model]) == (profile, "Maker", "Some camera")
+        assert kept.get_ifd(IFD.Exif)[Base.FocalLength] == 60
+        assert kept.get_ifd(IFD.GPSInfo)[GPS.GPSLatitude] == (52, 30, 1.5)
+        np.testing.assert_array_equal(picture, np.rot90(data, -1))
+    with tifffile.TiffFile(folder / "b.tif") as file:
+        assert (file.is_bigtiff, file.pages.first.tags["ExifTag"].value["LensModel"]) == (bigtiff, "Macro")

@@ -27,6 +27,15 @@ def explain_read_errors(path: Path) -> Iterator[None]:
 
 
 @contextmanager
+def refuse_absurd_lengths(path: Path) -> Iterator[None]:
+    """While a header is parsed, memory runs out only if a library trusts a length that is damaged."""
+    try:
+        yield
+    except MemoryError:
+        raise FileError(f"{path} is damaged: its header lists a part far larger than the file's size.") from None
+
+
+@contextmanager
 def explain_write_errors(paths: Sequence[Path]) -> Iterator[None]:
     """Name the destination in the system's errors, such as a full disk, which name only the draft or nothing."""
     try:

@@ -1,10 +1,13 @@
 """Reading Nikon ND2, through the nd2 package. A file has a frame for each step of its experiment's nested loops."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import nd2
+import numpy as np
 
 from napari_blurkit._arrays.optics import (
     APERTURE,
@@ -19,30 +22,57 @@ from napari_blurkit._arrays.optics import (
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.early_stop import keep_whole_stacks, planes_per_step, warn_if_shorter
+from napari_blurkit.io.errors import refuse_absurd_lengths
+from napari_blurkit.io.frame_times import apply_frame_times
 from napari_blurkit.io.indexing import Index, flat_index
 from napari_blurkit.io.modalities import nikon_modality
+from napari_blurkit.io.nikon_chunks import read_frame_index
+from napari_blurkit.io.raw import require_length
 from napari_blurkit.io.series import Series, hex_color
 
 _FRAME_AXES = "CYXS"
 """One frame holds all the channels."""
+_MAX_COMPRESSION_RATIO = 10_000
+"""More than deflate or JPEG 2000 reach on a camera's frames."""
 
 
 def open_nd2(path: Path) -> list[Series]:
     """Describe the file's one image, whose stage positions are the axis P."""
-    with nd2.ND2File(path) as file:
-        loop_shape = tuple(size for axis, size in file.sizes.items() if axis not in _FRAME_AXES)
-        listed = math.prod(loop_shape)
-        present = file.attributes.sequenceCount
-        if present < listed:
-            raise FileError(f"{path} is incomplete: it has {present} of the {listed} frames that it lists.")
-
+    with refuse_absurd_lengths(path), nd2.ND2File(path) as file:
+        loops = {axis: size for axis, size in file.sizes.items() if axis not in _FRAME_AXES}
         axes = "".join(file.sizes)
-        read = partial(_read_frame, path, loop_shape)
+        read = partial(_read_frame, path, tuple(loops.values()))
         series = Series(path, axes, tuple(file.shape), file.dtype, read, chunks={"C": file.sizes.get("C", 1)})
+
+        numbers, times = read_frame_index(path) or (range(file.attributes.sequenceCount), np.empty(0))
+        _check_frame_size(path, file, len(numbers))
+        _keep_frames_taken(series, loops, numbers)
         if not file.is_legacy:
             _apply_channels(series, file)
             _apply_time_step(series, file)
+        if "T" in loops:
+            apply_frame_times(series, times[:: planes_per_step(loops, "T")], "ms")
         return [series]
+
+
+def _check_frame_size(path: Path, file: nd2.ND2File, frame_count: int) -> None:
+    frame_pixels = math.prod(size for axis, size in file.sizes.items() if axis in _FRAME_AXES)
+    is_compressed = file.is_legacy or file.attributes.compressionType in ("lossless", "lossy")
+    ratio = _MAX_COMPRESSION_RATIO if is_compressed else 1
+    require_length(path, frame_count * frame_pixels * file.dtype.itemsize // ratio)
+
+
+def _keep_frames_taken(series: Series, loops: dict[str, int], numbers: Sequence[int]) -> None:
+    """End the series at its last frame. A few that were lost on the way are no reason to drop all that follow."""
+    count = numbers[-1] + 1 if numbers else 0
+    lost = count - len(numbers)
+    if lost > len(numbers):
+        raise FileError(f"{series.path} is damaged: it has only {len(numbers)} of its first {count} frames.")
+    keep_whole_stacks(series, loops, count, is_cut=False)
+    warn_if_shorter(series, loops)
+    if lost:
+        warnings.warn(f"{series.path} lacks {lost} frames before its last one, which are blank.", stacklevel=2)
 
 
 def _apply_channels(series: Series, file: nd2.ND2File) -> None:
@@ -92,8 +122,10 @@ def _read_frame(path: Path, loop_shape: tuple[int, ...], index: Index) -> Array:
     with nd2.ND2File(path) as file:
         # A copy, because the frame is a view of a memory map that closes with the file.
         pixels = file.read_frame(flat_index(index, loop_shape)).copy()
-        if not file.is_rgb:
-            return pixels
-    # The samples are stored blue first. Any after the third stay where they are.
-    rgb_order = [2, 1, 0, *range(3, pixels.shape[-1])]
-    return pixels[..., rgb_order]
+        samples = file.components_per_channel
+    if samples == 1:
+        return pixels
+    if samples == 3:
+        return pixels[..., ::-1]  # They are stored blue first.
+    # The nd2 package lists any other number of samples as channels, and leaves them interleaved.
+    return np.moveaxis(pixels, -1, -3)

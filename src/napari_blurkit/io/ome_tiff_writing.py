@@ -19,7 +19,9 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.note import channel_colors, encode_note
+from napari_blurkit.io.photo_metadata import exif_to_write, profile_to_write
 from napari_blurkit.io.raw import RawArray
+from napari_blurkit.io.tiff_photo import append_exif_directories, exif_tags
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _XML_DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'
@@ -51,11 +53,13 @@ def ome_tiff_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataAr
     file_bytes = array.nbytes + _TAG_BYTES_PER_PLANE * array.size // plane_pixels
     samples = array.sizes.get("S", 1)
     resolution = _pixels_per_centimetre(array)
+    exif = exif_to_write(array)
     # With a shape and no data, tifffile writes the tags and leaves room for the pixels.
     pixel_range = tifffile.imwrite(
         path,
         shape=array.shape,
         dtype=array.dtype,
+        byteorder="<",
         bigtiff=file_bytes > _MAX_CLASSIC_TIFF_BYTES,
         photometric="rgb" if samples in (3, 4) else "minisblack",
         planarconfig="contig" if samples > 1 else None,
@@ -64,10 +68,13 @@ def ome_tiff_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataAr
         ome=False,
         resolution=resolution,
         resolutionunit="centimeter" if resolution else None,
+        iccprofile=profile_to_write(array),
+        extratags=exif_tags(exif),
         returnoffset=True,
     )
+    append_exif_directories(path, exif)
     offset, _ = cast("tuple[int, int]", pixel_range)
-    yield array, RawArray(path, offset, array.shape, array.dtype)
+    yield array, RawArray(path, offset, array.shape, array.dtype.newbyteorder("<"))
 
 
 def _cast_exactly(block: Array, dtype: DTypeLike) -> Array:

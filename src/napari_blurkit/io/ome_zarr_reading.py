@@ -14,13 +14,17 @@ from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
+from napari_blurkit.io.early_stop import sizes_of, warn_if_shorter
 from napari_blurkit.io.indexing import Index
+from napari_blurkit.io.ome_zarr_chunks import count_written_time_points
 from napari_blurkit.io.series import Chunks, Series
 
 _Json: TypeAlias = dict[str, Any]
 
 _MERGED_CHUNK_SIDE = 1024
 """Small chunks are read several at a time, up to this side, or the graph would cost more than the pixels."""
+_MAX_CHUNKS_ALONG_AXIS = 2_000_000
+"""Absent chunks are valid, so a store's size proves nothing. Dask's lists for this many take about 100 MB."""
 _DEFAULT_AXES = "tczyx"
 """Of an image that lists none."""
 _LETTERS_BY_TYPE = {"time": "T", "channel": "C"}
@@ -89,13 +93,27 @@ def _describe_image(path: Path, group: zarr.Group, multiscale: _Json) -> Series:
     channels = _ome_metadata(group).get("omero", {}).get("channels", [])
     series.channel_names = [channel.get("label") for channel in channels]
     colors = [channel.get("color") for channel in channels]
-    series.channel_colors = [f"#{color.lower()}" if color else None for color in colors]
+    series.channel_colors = [f"#{color.lstrip('#')[:6].lower()}" if color else None for color in colors]
 
     note = group.attrs.get(RECORD)
     if note:
         series.note = json.dumps(note)
         _restore_rgb(series, cast("_Json", note))
+    elif "image-label" not in _ome_metadata(group):
+        _keep_time_points_taken(series, arrays[0])
     return series
+
+
+def _keep_time_points_taken(series: Series, array: "zarr.Array[Any]") -> None:
+    """Leave out the end of a time-lapse that has no chunks. Unlike labels or a result, a camera's planes all have."""
+    if not series.axes.startswith("T"):
+        return
+    promised = sizes_of(series)
+    count = count_written_time_points(series.path, array)
+    if 0 < count < promised["T"]:
+        for level in (series, *series.lower_levels):
+            level.shape = (min(count, level.shape[0]), *level.shape[1:])
+        warn_if_shorter(series, promised)
 
 
 def _compose_transformations(multiscale: _Json, ndim: int) -> tuple[Array, Array]:
@@ -124,6 +142,12 @@ def _restore_rgb(series: Series, note: _Json) -> None:
 
 def _describe_array(path: Path, array: "zarr.Array[Any]", names: Sequence[str | None]) -> Series:
     axes = letters_of([name or "" for name in names]) or _guess_axes(array.shape)
+    if len(axes) != array.ndim or len(set(axes)) != array.ndim:
+        raise FileError(f"{path} has an array of the shape {array.shape}, which does not fit the axes {axes}.")
+    if array.dtype.kind not in "biufc":
+        raise FileError(f"{path} holds values of the type {array.dtype}, which are not pixels.")
+    if any(size > _MAX_CHUNKS_ALONG_AXIS * side for size, side in zip(array.shape, array.chunks, strict=True)):
+        raise FileError(f"{path} claims the shape {array.shape}, a size beyond the limits of any real file.")
     chunks: Chunks = {}
     for axis, size in zip(axes, array.chunks, strict=True):
         merged_count = max(1, _MERGED_CHUNK_SIDE // size) if axis in "YX" else 1

@@ -165,7 +165,10 @@ def _omero_channels(array: xr.DataArray, axes: str, overview: _Level) -> list[_J
         middle_plane[channel_axis] = n
         plane = cast("Array", overview[*middle_plane])
         color = colors.get(n) or _DEFAULT_COLOR
-        channel = {"color": color.upper(), "active": True, "window": _display_window(plane)}
+        is_alpha = is_rgb and n == len(_RGB_COLORS)
+        channel = {"color": color.upper(), "active": not is_alpha, "window": _display_window(plane)}
+        if is_alpha:
+            channel["label"] = "alpha"
         if has_names:
             channel["label"] = str(array["C"].values[n])
         channels.append(channel)

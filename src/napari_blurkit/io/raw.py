@@ -34,6 +34,10 @@ class RawArray:
         nbytes = math.prod(self.shape) * self.dtype.itemsize
         require_length(self.path, self.offset + nbytes)
 
+    def bytes_present(self) -> int:
+        """Return how many bytes the file has from the array's start on."""
+        return max(self.path.stat().st_size - self.offset, 0)
+
     def __call__(self, index: Index) -> Array:
         """Read a block."""
         if self._is_interleaved(index):

@@ -3,21 +3,19 @@
 A page is stored as segments, which are strips of rows or tiles. Each segment can be decoded on its own.
 """
 
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from operator import add
 from pathlib import Path
 from typing import cast
 
 import numpy as np
-from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
+from tifffile import TIFF, TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 from napari_blurkit._arrays.box import ceil_div
-from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index, chunk_shape, flat_index
-from napari_blurkit.io.raw import require_length
 
 
 @dataclass(frozen=True)
@@ -43,38 +41,36 @@ def segment_shape(keyframe: TiffPage) -> tuple[int, int]:
     return keyframe.rowsperstrip, keyframe.imagewidth
 
 
-def locate_pages(path: Path, source: TiffPageSeries, expected_count: int) -> list[PageLocation]:
-    """List where each page of a series is, and refuse a series that lacks some."""
-    locations = []
-    for page in source:
-        # Micro-Manager lists the planes that an aborted run never took, with an offset of 0.
-        if page is None or not (page.offset or any(page.dataoffsets)):
-            continue
-        keyframe = cast("TiffPage", page.keyframe)
-        location = PageLocation(file_of(page), keyframe.offset, page.dataoffsets, page.databytecounts, page.jpegtables)
-        locations.append(location)
-    missing = expected_count - len(locations)
-    if missing:
-        raise FileError(f"{path} is incomplete: {missing} of its {expected_count} planes are missing.")
+def locate_pages(source: TiffPageSeries, count: int) -> dict[int, PageLocation]:
+    """Find those of a series' first `count` pages that were written, by their number in it."""
+    locations = {}
+    with suppress(IndexError):  # The file has fewer pages than the series lists.
+        for number, page in enumerate(islice(source, count)):
+            if page is None or not _was_written(page):
+                continue
+            keyframe_offset = cast("TiffPage", page.keyframe).offset
+            segments = (page.dataoffsets, page.databytecounts, page.jpegtables)
+            locations[number] = PageLocation(file_of(page), keyframe_offset, *segments)
     return locations
 
 
-def check_file_lengths(pages: Sequence[PageLocation]) -> list[Path]:
-    """Refuse a file that ends before its last segment does. Return the files that hold the pages."""
-    lengths: dict[Path, int] = {}
-    for page in pages:
-        page_end = max(map(add, page.offsets, page.byte_counts))
-        lengths[page.path] = max(lengths.get(page.path, 0), page_end)
-    for file, length in lengths.items():
-        require_length(file, length)
-    return list(lengths)
+def _was_written(page: TiffPage | TiffFrame) -> bool:
+    """A plane that was never taken has an offset of 0, or strips of no bytes. Only tiles are left out on purpose."""
+    is_tiled = cast("TiffPage", page.keyframe).is_tiled
+    return bool(page.dataoffsets) and (is_tiled or (any(page.dataoffsets) and any(page.databytecounts)))
+
+
+def pages_within_their_files(pages: dict[int, PageLocation]) -> dict[int, PageLocation]:
+    """Leave out the pages whose file ends before their last segment does."""
+    sizes = {file: file.stat().st_size for file in {page.path for page in pages.values()}}
+    return {n: page for n, page in pages.items() if max(map(add, page.offsets, page.byte_counts)) <= sizes[page.path]}
 
 
 @dataclass(frozen=True)
 class PageReader:
     """Reads a chunk, which is one page or a part of one."""
 
-    pages: list[PageLocation]
+    pages: dict[int, PageLocation]
     outer_shape: tuple[int, ...]
     """The sizes of the leading axes, which run over the pages."""
     y_axis: int | None
@@ -109,14 +105,36 @@ def _decode_region(tiff: TiffFile, keyframe: TiffPage, page: PageLocation, rows:
             continue  # A sparse file leaves out its empty segments.
         tiff.filehandle.seek(page.offsets[number])
         encoded = tiff.filehandle.read(page.byte_counts[number])
-        decoded, position, _ = keyframe.decode(encoded, number, jpegtables=page.jpeg_tables)
-        segment = cast("Array", decoded)
-        plane, z, y, x, _ = position
+        segment, (plane, z, y, x, _) = _decode_segment(keyframe, encoded, number, page.jpeg_tables)
         # A tile may reach beyond the image, so both are cropped to what they share.
         destination = region[plane, z:, y - rows.start :, x - cols.start :]
         shared = tuple(slice(min(sizes)) for sizes in zip(destination.shape, segment.shape, strict=True))
         destination[shared] = segment[shared]
     return region
+
+
+def _decode_segment(
+    keyframe: TiffPage, encoded: bytes, number: int, jpeg_tables: bytes | None
+) -> tuple[Array, tuple[int, ...]]:
+    """Return a segment as (Z, Y, X, adjacent samples), and where it starts in its page."""
+    is_interleaved = keyframe.shaped[-1] == 3
+    if keyframe.is_subsampled and is_interleaved and keyframe.compression not in TIFF.IMAGE_COMPRESSIONS:
+        return _decode_subsampled(keyframe, encoded, number)
+    decoded, position, _ = keyframe.decode(encoded, number, jpegtables=jpeg_tables)
+    return cast("Array", decoded), position
+
+
+def _decode_subsampled(keyframe: TiffPage, encoded: bytes, number: int) -> tuple[Array, tuple[int, ...]]:
+    """Decode YCbCr that tifffile cannot: blocks of pixels, each stored as their Y values, one Cb and one Cr."""
+    block_cols, block_rows = cast("tuple[int, int]", keyframe.subsampling)
+    segment_rows, segment_cols = segment_shape(keyframe)
+    values = np.frombuffer(TIFF.DECOMPRESSORS[keyframe.compression](encoded), np.uint8)
+    blocks = values.reshape(-1, ceil_div(segment_cols, block_cols), block_rows * block_cols + 2)
+    luma = blocks[..., :-2].reshape(len(blocks), -1, block_rows, block_cols)
+    luma = luma.swapaxes(1, 2).reshape(len(blocks) * block_rows, -1)
+    chroma = blocks[..., -2:].repeat(block_rows, axis=0).repeat(block_cols, axis=1)
+    row, col = divmod(number, ceil_div(keyframe.imagewidth, segment_cols))
+    return np.dstack([luma, chroma])[None], (0, 0, row * segment_rows, col * segment_cols, 0)
 
 
 def _segments_in(keyframe: TiffPage, rows: slice, cols: slice) -> list[int]:
