@@ -1,19 +1,14 @@
-import random
 import struct
 import zlib
-from itertools import product
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 import napari_blurkit as bk
-from napari_blurkit.io.file_names import IncompleteGridError, infer_grid
 
 
 def test_natural_order_any_case_and_litter(folder, pixels):
@@ -162,57 +157,6 @@ def test_a_misnamed_picture_keeps_its_depth_and_calibration(folder, pixels, step
     stack = bk.io.imread(folder / "stack.png")
     assert steps(stack) == {"Z": (2, "µm")}
     np.testing.assert_array_equal(stack, data)
-
-
-@given(
-    st.permutations("tcz"),
-    st.tuples(*[st.integers(2, 4)] * 3),
-    st.sampled_from(["_", "", "-"]),
-    st.integers(1, 3),
-    st.randoms(),
-)
-def test_a_shuffled_grid_is_put_back(letters, shape, separator, width, rng: random.Random):
-    places = list(product(*(range(8, 8 + size) for size in shape)))
-    names = ["x 1_" + separator.join(f"{a}{place['tcz'.index(a)]:0{width}}" for a in letters) for place in places]
-    shuffled = rng.sample(names, len(names))
-    grid = infer_grid(shuffled)
-    assert (grid.axes, grid.shape, [shuffled[n] for n in grid.order]) == ("TCZ", shape, names)
-
-
-@given(st.lists(st.text("tzcpT_0129٣é ", max_size=7), min_size=1, max_size=8, unique=True))
-def test_no_file_is_ever_dropped(names):
-    try:
-        grid = infer_grid(names)
-    except IncompleteGridError:
-        return
-    assert sorted(grid.order) == list(range(len(names))) == list(range(np.prod(grid.shape)))
-
-
-@pytest.mark.parametrize(
-    ("names", "axes"),
-    [
-        (["P1010002", "P1010001"], "I"),
-        (["DSC0001", "DSC0002"], "I"),
-        (["GFP_z1", "GFP_z2", "DAPI_z1", "DAPI_z2"], "IZ"),
-    ],
-)
-def test_what_is_not_a_label(names, axes):
-    assert infer_grid(names).axes == axes
-
-
-@pytest.mark.parametrize(
-    "names",
-    [
-        ["a_z-2", "a_z-1", "a_z0", "a_z1", "a_z2"],
-        ["a_z-00", "a_z-01", "a_z-02"],
-        ["a_z0.0um", "a_z0.5um", "a_z1.0um", "a_z1.5um", "a_z2.0um"],
-        ["a_-2um", "a_1.25um", "a_1.5um", "a_10um"],
-        ["run.1.9", "run.1.10"],
-    ],
-)
-def test_signs_and_decimals(names):
-    grid = infer_grid(names[::-1])
-    assert ([names[::-1][n] for n in grid.order], grid.gaps) == (names, "")
 
 
 def test_a_result_beside_its_slices_is_no_slice(folder, small):

@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError
 from napari_blurkit._catalogue import ENTRIES
 from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._cli.commands import make_batch_command, make_file_command, make_table_command
+from napari_blurkit._cli.flags import as_flags
 from napari_blurkit._cli.info import info
 from napari_blurkit._core.errors import explain
 
@@ -34,7 +35,7 @@ def main() -> None:
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
     """Show a warning without the line of code that it came from."""
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {as_flags(str(message))}", file=sys.stderr)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -52,7 +53,7 @@ def run(arguments: Sequence[str]) -> int:
         message = explain(error)
         if isinstance(error, FileExistsError):
             message = message.replace("overwrite=True", "--overwrite")
-        print(f"error: {message}", file=sys.stderr)
+        print(f"error: {as_flags(message)}", file=sys.stderr)
         return _EXIT_FAILURE
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import xarray as xr
 from cyclopts import Parameter
 
 from napari_blurkit._batch.file_options import option_files, read_option_files
@@ -11,14 +12,17 @@ from napari_blurkit._batch.indexing import select_at
 from napari_blurkit._batch.run import SUMMARY_FILE, Batch, SummaryRow
 from napari_blurkit._catalogue.entry import Entry, Kind
 from napari_blurkit._cli.execution import execution_context
-from napari_blurkit._cli.flags import add_flags, output_file_flags, output_switches
-from napari_blurkit.io.reading import imread
+from napari_blurkit._cli.flags import add_flags, as_flags, output_file_flags, output_switches
+from napari_blurkit._cli.info import PATTERN_HELP
+from napari_blurkit._core.progress import warn
+from napari_blurkit.io.reading import list_contents, with_source
 from napari_blurkit.io.writing import write_all
 
 _InputFile = Annotated[Path, Parameter(name="IN", help="An image file, or a folder with a file for each slice.")]
-_InputFolder = Annotated[str, Parameter(name="IN", help="A folder of images, or a quoted pattern such as '**/*.nd2'.")]
+_InputFolder = Annotated[str, Parameter(name="IN", help="A folder of images, or quoted wildcards such as '**/*.nd2'.")]
 _OutputFolder = Annotated[Path, Parameter(name="OUT", help="The folder for the results and summary.csv.")]
 _Series = Annotated[int, Parameter(help="Which image of IN to use, if it holds several.")]
+_Pattern = Annotated[str | None, Parameter(help=PATTERN_HELP)]
 _Suffix = Annotated[str, Parameter(help="The ending of the images written, which chooses their format.")]
 _Overwrite = Annotated[bool, Parameter(negative=(), help="Replace files that exist.")]
 _Redo = Annotated[bool, Parameter(negative=(), help="Redo results that exist, instead of skipping them.")]
@@ -49,6 +53,7 @@ def make_file_command(entry: Entry) -> Callable[..., None]:
         /,
         *,
         series: _Series = 0,
+        pattern: _Pattern = None,
         overwrite: _Overwrite = False,
         at: _At = (),
         scheduler: _Scheduler = None,
@@ -56,7 +61,7 @@ def make_file_command(entry: Entry) -> Callable[..., None]:
     ) -> None:
         targets = _pop_targets(entry, target, options)
         with execution_context(entry.title, scheduler):
-            image = select_at(imread(source, series), at)
+            image = select_at(_read_input(source, series, pattern), at)
             results = entry.results(image, **read_option_files(entry.function, options))
             inputs = [source, *option_files(options)]
             write_all(results.to_save(targets), overwrite=overwrite, also_read=inputs)
@@ -100,6 +105,7 @@ def make_batch_command(entry: Entry) -> Callable[..., int]:
         /,
         *,
         suffix: _Suffix = ".ome.tif",
+        pattern: _Pattern = None,
         overwrite: _Redo = False,
         at: _At = (),
         scheduler: _Scheduler = None,
@@ -109,13 +115,23 @@ def make_batch_command(entry: Entry) -> Callable[..., int]:
         for output in other_outputs:
             if options.pop(output.field, False):
                 fields.append(output.field)
-        batch = Batch(entry, source, target, options, fields, suffix, overwrite, at)
+        batch = Batch(entry, source, target, options, fields, suffix, overwrite, at, pattern)
         with execution_context(entry.title, scheduler):
             rows = batch.run(_print_row)
         print(f"{batch.summarize(rows)} The table is in {target / SUMMARY_FILE}.")
         return int(any(row.status == "failed" for row in rows))
 
     return add_flags(command, entry, output_switches(other_outputs))
+
+
+def _read_input(source: Path, series: int, pattern: str | None) -> xr.DataArray:
+    contents = list_contents(source, pattern)
+    if contents.has_stacks and series == 0:
+        warn(
+            f"{source} holds {len(contents.names)} stacks, of which this is the first, {contents.names[0]}. "
+            "Choose another with --series, or do them all with blurkit batch."
+        )
+    return with_source(contents.open(series), source)
 
 
 def _pop_targets(entry: Entry, main_target: Path | None, options: dict[str, Any]) -> dict[str, Path | None]:
@@ -129,7 +145,9 @@ def _pop_targets(entry: Entry, main_target: Path | None, options: dict[str, Any]
 
 def _print_row(row: SummaryRow) -> None:
     text = row.status.ljust(_STATUS_WIDTH) + row.input
+    if row.stack:
+        text += f": {row.stack}"
     if row.message:
         indent = " " * _STATUS_WIDTH
-        text += f"\n{indent}{row.message}"
+        text += f"\n{indent}{as_flags(row.message)}"
     print(text, flush=True)

@@ -1,6 +1,7 @@
 """A command's flags, made from the signature and the docstring of its function."""
 
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_args
@@ -39,6 +40,11 @@ def output_file_flags(outputs: Sequence[Output]) -> list[inspect.Parameter]:
 def output_switches(outputs: Sequence[Output]) -> list[inspect.Parameter]:
     """Make a flag for each output that asks a batch for it, such as ``--height``."""
     return [_make_flag(output.field, bool, False, f"Also write each {output.title}.") for output in outputs]
+
+
+def as_flags(message: str) -> str:
+    """Write the pattern that a message suggests as it is typed in the shell."""
+    return re.sub(r" pattern=(?=['\"])", " --pattern ", message)
 
 
 def _option_flag(option: Option) -> inspect.Parameter:

@@ -7,19 +7,44 @@ import xarray as xr
 from cyclopts import Parameter
 
 from napari_blurkit._arrays.calibration import positions
+from napari_blurkit._cli.flags import as_flags
+from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.provenance import steps_of
-from napari_blurkit.io.reading import open_series
+from napari_blurkit.io.contents import Contents
+from napari_blurkit.io.reading import list_contents
 from napari_blurkit.io.series import Series
 
+PATTERN_HELP = "How to read the names of a folder's files, such as `{well}_z{z}_{c}.tif`."
 
-def info(path: Annotated[Path, Parameter(name="FILE", help="An image file, or a folder of slices.")], /) -> None:
+_MOST_DESCRIBED = 12
+"""Of a folder's stacks. The rest are only named, since describing one opens all its files."""
+
+
+def info(
+    path: Annotated[Path, Parameter(name="FILE", help="An image file, or a folder of slices.")],
+    /,
+    *,
+    pattern: Annotated[str | None, Parameter(help=PATTERN_HELP)] = None,
+) -> None:
     """Print an image's axes, shape and calibration, without reading its pixels."""
-    for number, series in enumerate(open_series(path)):
-        title = f"series {number}"
-        if series.name:
-            title += f": {series.name}"
-        lines = [title, *_describe_series(series)]
+    contents = list_contents(path, pattern)
+    for sentence in contents.description:
+        print(_make_printable(sentence))
+    for number, name in enumerate(contents.names):
+        lines = [f"series {number}: {name}" if name else f"series {number}"]
+        if not contents.has_stacks:
+            lines += _describe_series(contents.open(number))
+        elif number < _MOST_DESCRIBED:
+            lines += _describe_stack(contents, number)
         print("\n  ".join(map(_make_printable, lines)))
+
+
+def _describe_stack(contents: Contents, number: int) -> list[str]:
+    """One damaged well does not hide the others."""
+    try:
+        return _describe_series(contents.open(number))
+    except FileError as error:
+        return [as_flags(str(error))]
 
 
 def _describe_series(series: Series) -> list[str]:

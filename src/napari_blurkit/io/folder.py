@@ -1,188 +1,171 @@
-"""Reading a folder, or a selection of files, as one image."""
+"""Reading a folder, or a selection of files, as the stacks that their names describe."""
 
-import math
-import os
-import warnings
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-
-import numpy as np
+from typing import Literal, TypeAlias
 
 from napari_blurkit._core.errors import FileError
-from napari_blurkit._core.provenance import RECORD, steps_of
-from napari_blurkit._core.typing import Array
-from napari_blurkit.io.errors import explain_read_errors
-from napari_blurkit.io.file_names import FileGrid, IncompleteGridError, infer_grid, natural_key
-from napari_blurkit.io.formats import format_of, open_file
-from napari_blurkit.io.indexing import ChunkReader, Index, flat_index
-from napari_blurkit.io.series import Series, Step
+from napari_blurkit._core.progress import warn
+from napari_blurkit.io.contents import Contents, contents_of
+from napari_blurkit.io.formats import open_file
+from napari_blurkit.io.listing import is_result
+from napari_blurkit.io.naming.fields import list_briefly
+from napari_blurkit.io.naming.grids import FileGrid
+from napari_blurkit.io.naming.layout import STRAYS, Layout, arrange, as_one_stack
+from napari_blurkit.io.series import Series
+from napari_blurkit.io.sidecars import apply_sidecar
+from napari_blurkit.io.stacking import are_alike, squeezed_sizes, stack_series
 
-_SPARE_LETTERS = "PIABDEFG"
-"""For an axis whose own letter is taken."""
-_SAME_PIXEL_SIZE_TOLERANCE = 1e-3
-"""A relative difference between two files' pixel sizes that is not worth a warning."""
-
-
-def is_hidden(path: Path) -> bool:
-    """Say whether a name is that of a hidden or temporary file, such as systems and editors leave in a folder."""
-    return path.name.startswith((".", "~"))
+Joining: TypeAlias = Literal["always", "outside plates", "never"]
+"""When stacks that are alike, such as stage positions, become one image with another axis."""
 
 
-def list_images(folder: Path) -> list[Path]:
-    """List the files that hold images, in natural order. Hidden files are not among them."""
-    files = [path for path in folder.iterdir() if not is_hidden(path) and format_of(path)]
-    return sorted(files, key=lambda path: natural_key(path.name))
+@dataclass
+class _Files:
+    """Opens the files below a folder, and remembers those that were only looked at."""
+
+    folder: Path
+    _peeked: dict[str, list[Series]] = field(default_factory=dict)
+
+    def peek(self, file: str) -> list[Series]:
+        """Return a file's images, or none if it is damaged. That is reported when its stack is opened."""
+        if file not in self._peeked:
+            try:
+                self._peeked[file] = open_file(self.folder / file)
+            except FileError:
+                return []
+        return self._peeked[file]
+
+    def take(self, file: str) -> list[Series]:
+        """Return a file's images, which the caller may change."""
+        return self._peeked.pop(file, None) or open_file(self.folder / file)
 
 
-def holds_images(path: Path) -> bool:
-    """Say whether `imread` would take `path` for an image."""
-    if format_of(path):
-        return True
-    return path.is_dir() and bool(list_images(path))
+def open_folder(folder: Path, names: Sequence[str], pattern: str | None, joining: Joining = "always") -> Contents:
+    """List the stacks that some files make. They are given by their paths below `folder`."""
+    files = _Files(folder)
+    if not pattern and _is_one_dataset(files, names):
+        return contents_of(folder, files.take(names[0]))
+
+    layout = _lay_out(files, names, pattern or None)
+    for reason, left_out in layout.left_out.items():
+        warn(f"Left out of {folder}, as {reason}: {list_briefly(left_out)}.")
+    for remark in layout.remarks:
+        warn(f"In {folder}, {remark}")
+
+    grids = _choose_grids(files, layout, joining)
+    contents = _list_stacks(files, grids) if len(grids) > 1 else contents_of(folder, _open_grid(files, grids[0]))
+    return replace(contents, pattern=pattern, description=_describe(grids))
 
 
-def open_files(files: Sequence[Path]) -> list[Series]:
-    """Stack the files along the axes that their names give: the first image of each, then the second, and so on."""
-    series_of_first = open_file(files[0])
-    folder = Path(os.path.commonpath(files))
-    # A dataset that spans several files, as Micro-Manager writes them, is whole when any one is opened.
-    dataset_files = {file for series in series_of_first for file in (series.path, *series.other_files)}
-    if dataset_files.issuperset(files):
-        return series_of_first
+def is_one_picture(series: Series) -> bool:
+    """Say whether an image is a single plane, in any number of channels."""
+    return set(squeezed_sizes(series)).issubset("CYXS")
 
-    series_by_file = {files[0]: series_of_first}
-    for file in files[1:]:
-        series_by_file[file] = open_file(file)
-    series_by_file = _drop_earlier_results(series_by_file)
 
-    names = [str(file.relative_to(folder).with_suffix("")) for file in series_by_file]
-    try:
-        grid = infer_grid(names)
-    except IncompleteGridError as error:
-        raise FileError(f"The images in {folder} do not make a whole stack: {error}.") from None
+def _is_one_dataset(files: _Files, names: Sequence[str]) -> bool:
+    """A dataset that spans several files, as Micro-Manager writes them, is whole when any one is opened."""
+    dataset = {file for series in files.peek(names[0]) for file in (series.path, *series.other_files)}
+    return all(files.folder / name in dataset for name in names)
+
+
+def _lay_out(files: _Files, names: Sequence[str], pattern: str | None) -> Layout:
+    layout = arrange(tuple(names), pattern)
+    results = _find_earlier_results(files, layout)
+    if results and len(names) - len(results) >= 2:
+        paths = [str(files.folder / name) for name in names if name in results]
+        warn(f"Left out of the stack, as earlier results: {list_briefly(paths)}.")
+        layout = arrange(tuple(name for name in names if name not in results), pattern)
+    if pattern or not _are_numbered_stacks(files, layout):
+        return layout
+    members = [file for grid in layout.grids for file in grid.files]
+    left_out = dict(layout.left_out)
+    return replace(as_one_stack(members + left_out.pop(STRAYS, [])), left_out=left_out)
+
+
+def _find_earlier_results(files: _Files, layout: Layout) -> set[str]:
+    """Find results that were saved beside their slices, or they would become slices themselves."""
+
+    def is_earlier(file: str) -> bool:
+        return any(map(is_result, files.peek(file)[:1]))
+
+    suspects = list(layout.left_out.get(STRAYS, ()))
+    for grid in layout.grids:
+        # Of several stacks, only the first file of each is looked at, and in a plate none.
+        if len(layout.grids) == 1 or (not layout.is_plate and is_earlier(grid.files[0])):
+            suspects += grid.files
+    return set(filter(is_earlier, suspects))
+
+
+def _are_numbered_stacks(files: _Files, layout: Layout) -> bool:
+    """Say whether each file is a whole stack, so that its number counts specimens and no slices."""
+    is_unlabelled = all(grid.axes == "I" and "/" not in grid.files[0] for grid in layout.grids)
+    if layout.is_plate or not is_unlabelled:
+        return False
+    return not all(map(is_one_picture, files.peek(layout.grids[0].files[0])[:1]))
+
+
+def _choose_grids(files: _Files, layout: Layout, joining: Joining) -> list[FileGrid]:
+    may_join = joining == "always" or (joining == "outside plates" and not layout.is_plate)
+    if layout.joined is None or not may_join:
+        return layout.grids
+    firsts = [series for grid in layout.grids for series in files.peek(grid.files[0])[:1]]
+    return [layout.joined] if are_alike(firsts) else layout.grids
+
+
+def _list_stacks(files: _Files, grids: Sequence[FileGrid]) -> Contents:
+    """List each stack once for every image that the very first file holds, which is nearly always one."""
+    count = len(files.peek(grids[0].files[0])) or 1
+    names = [grid.name if count == 1 else f"{grid.name}_series{n}" for grid in grids for n in range(count)]
+    extras = frozenset(number for number in range(len(names)) if grids[number // count].is_extra)
+    return Contents(files.folder, names, partial(_open_listed, files, grids, count), has_stacks=True, extras=extras)
+
+
+def _open_listed(files: _Files, grids: Sequence[FileGrid], count: int, number: int) -> Series:
+    grid = grids[number // count]
+    all_series = _open_grid(files, grid)
+    if len(all_series) < count:
+        raise FileError(f"{files.folder / grid.files[0]} holds {len(all_series)} images, but other files {count}.")
+    if len(all_series) > count:
+        warn(f"{files.folder / grid.files[0]} has further series, which are left out. Open it alone to see them.")
+    return all_series[number % count]
+
+
+def _open_grid(files: _Files, grid: FileGrid) -> list[Series]:
+    """Stack the first image of each file, then the second, and so on."""
+    folder = files.folder
+    if _is_one_dataset(files, grid.files) and len(grid.files) > 1:
+        return files.take(grid.files[0])
+    if grid.problem:
+        raise FileError(
+            f"The images in {folder} do not make a whole stack: {grid.problem}. "
+            f"If the names were misread, change the fields in pattern={grid.pattern!r}."
+        )
     if grid.gaps:
-        warnings.warn(f"The {grid.gaps} numbers in {folder} skip some values. Files may be missing.", stacklevel=2)
+        warn(f"The {grid.gaps} numbers in {folder / grid.name} skip some values. Files may be missing.")
 
-    contents = list(series_by_file.values())
-    if len(set(map(len, contents))) > 1:
-        warnings.warn(f"Only some of the files in {folder} have further series, which are left out.", stacklevel=2)
-    ordered_contents = [contents[n] for n in grid.order]
-    return [_stack_series(folder, grid, members) for members in zip(*ordered_contents, strict=False)]
-
-
-def _drop_earlier_results(series_by_file: dict[Path, list[Series]]) -> dict[Path, list[Series]]:
-    """Leave out results that were saved beside their slices, or they would become slices themselves."""
-    results = [file for file, all_series in series_by_file.items() if steps_of({RECORD: all_series[0].note})]
-    slice_count = len(series_by_file) - len(results)
-    if not results or slice_count < 2:
-        return series_by_file
-    warnings.warn(f"Left out of the stack, as earlier results: {', '.join(map(str, results))}.", stacklevel=2)
-    return {file: all_series for file, all_series in series_by_file.items() if file not in results}
+    by_file = [files.take(file) for file in grid.files]
+    if len(set(map(len, by_file))) > 1:
+        warn(f"Only some of the files in {folder} have further series, which are left out.")
+    stacks = [stack_series(folder, grid, members) for members in zip(*by_file, strict=False)]
+    for stack in stacks:
+        apply_sidecar(stack, grid)
+    return stacks
 
 
-def _stack_series(folder: Path, grid: FileGrid, members: Sequence[Series]) -> Series:
-    """Join one series from each file, given in the grid's order. The first lends its metadata to the whole."""
-    _check_same_shape_and_dtype(members)
-    _warn_of_other_pixel_sizes(members)
-    reference = members[0]
-    outer_axes, inner_axes = _assign_letters(grid, reference)
-    readers = [(member.path, _reader_like(reference, member)) for member in members]
-    return replace(
-        reference,
-        path=folder,
-        axes=outer_axes + inner_axes,
-        shape=grid.shape + reference.shape,
-        read=_GridReader(readers, grid.shape),
-        chunks={axis: size for axis, size in reference.chunks.items() if axis not in outer_axes},
-        name="",
-        note=None,
-        lower_levels=[],
-        other_files=[member.path for member in members],
-    )
-
-
-def _assign_letters(grid: FileGrid, reference: Series) -> tuple[str, str]:
-    """Return the axes of the grid and those within a file, with no letter used twice."""
-    file_axes = "".join(_squeezed_sizes(reference))
-    spare = (letter for letter in _SPARE_LETTERS if letter not in file_axes + grid.axes)
-    outer_axes = "".join(next(spare) if axis in file_axes else axis for axis in grid.axes)
-    # An axis of length 1 within the files gives its letter up to the names.
-    inner_axes = "".join(next(spare) if axis in outer_axes else axis for axis in reference.axes)
-    return outer_axes, inner_axes
-
-
-def _squeezed_sizes(series: Series) -> dict[str, int]:
-    """List the axes that `imread` would give, in its order."""
-    sizes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if size > 1 or axis in "YX"}
-    if "S" in sizes:
-        sizes["S"] = sizes.pop("S")  # RGB samples come last.
-    return sizes
-
-
-def _check_same_shape_and_dtype(members: Sequence[Series]) -> None:
-    layouts = [_format_layout(member) for member in members]
-    usual_layout, _ = Counter(layouts).most_common(1)[0]
-    usual_member = members[layouts.index(usual_layout)]
-    for member, layout in zip(members, layouts, strict=True):
-        if layout != usual_layout:
-            raise FileError(
-                f"{member.path} has the size {layout}, but {usual_member.path.name} has {usual_layout}. "
-                "Move the odd file away, or open only the files of one stack."
-            )
-
-
-def _format_layout(series: Series) -> str:
-    shape = " x ".join(map(str, _squeezed_sizes(series).values()))
-    return f"{shape} {np.dtype(series.dtype).name}"
-
-
-def _warn_of_other_pixel_sizes(members: Sequence[Series]) -> None:
-    reference = members[0]
-    if "X" not in reference.steps:
-        return
-    for member in members:
-        if "X" in member.steps and not _is_same_step(member.steps["X"], reference.steps["X"]):
-            message = f"{member.path} has another pixel size than {reference.path.name}, whose size is used for all."
-            warnings.warn(message, stacklevel=2)
-            return
-
-
-def _is_same_step(first: Step, second: Step) -> bool:
-    first_size, first_unit = first
-    second_size, second_unit = second
-    return first_unit == second_unit and math.isclose(first_size, second_size, rel_tol=_SAME_PIXEL_SIZE_TOLERANCE)
-
-
-@dataclass(frozen=True)
-class _GridReader:
-    """Reads a chunk from the file that its leading indices point to."""
-
-    readers: list[tuple[Path, ChunkReader]]
-    grid_shape: tuple[int, ...]
-
-    def __dask_tokenize__(self) -> object:
-        _, first_reader = self.readers[0]
-        return [str(path) for path, _ in self.readers], first_reader
-
-    def __call__(self, index: Index) -> Array:
-        path, read = self.readers[flat_index(index, self.grid_shape)]
-        with explain_read_errors(path):
-            return read(index[len(self.grid_shape) :])
-
-
-def _reader_like(reference: Series, member: Series) -> ChunkReader:
-    """Make `member` readable in the chunks of `reference`, although it may be a TIFF among PNGs."""
-    if (member.axes, member.shape, member.chunks) == (reference.axes, reference.shape, reference.chunks):
-        return member.read
-    return partial(_read_reshaped, member, reference)
-
-
-def _read_reshaped(member: Series, reference: Series, index: Index) -> Array:
-    squeezed_axes = list(_squeezed_sizes(reference))
-    stored_order = [squeezed_axes.index(axis) for axis in reference.axes if axis in squeezed_axes]
-    pixels = member.to_xarray().data.transpose(stored_order)
-    chunk = pixels.reshape(reference.shape)[index]
-    return np.asarray(chunk.compute(scheduler="synchronous"))
+def _describe(grids: Sequence[FileGrid]) -> list[str]:
+    """Say, for each pattern, how many stacks it gives and what the first is like."""
+    by_pattern: dict[str, list[FileGrid]] = {}
+    for grid in grids:
+        by_pattern.setdefault(grid.pattern, []).append(grid)
+    sentences = []
+    for pattern, alike in by_pattern.items():
+        sizes = " x ".join(f"{size} {axis}" for axis, size in zip(alike[0].axes, alike[0].shape, strict=True))
+        extent = sizes or "one file"
+        if len({(grid.axes, grid.shape) for grid in alike}) > 1:
+            extent = "different sizes"
+        stacks = "one stack" if len(alike) == 1 else f"{len(alike)} stacks"
+        sentences.append(f"The names were read as {pattern}: {stacks} of {extent}.")
+    return sentences

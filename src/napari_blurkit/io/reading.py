@@ -1,5 +1,6 @@
 """`imread`: a file, a folder or a selection of files, as a lazy DataArray."""
 
+import os
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -8,14 +9,16 @@ import xarray as xr
 
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.provenance import SOURCE
-from napari_blurkit.io.folder import list_images, open_files
+from napari_blurkit.io.contents import Contents, contents_of
+from napari_blurkit.io.folder import Joining, open_folder
 from napari_blurkit.io.formats import is_plain_folder, open_file
+from napari_blurkit.io.listing import list_images, saved_pattern
 from napari_blurkit.io.series import Series
 
 PathOrStr = str | PathLike[str]
 
 
-def imread(path: PathOrStr | Sequence[PathOrStr], series: int = 0) -> xr.DataArray:
+def imread(path: PathOrStr | Sequence[PathOrStr], series: int = 0, *, pattern: str | None = None) -> xr.DataArray:
     """Open an image without reading its pixels.
 
     Parameters
@@ -23,7 +26,11 @@ def imread(path: PathOrStr | Sequence[PathOrStr], series: int = 0) -> xr.DataArr
     path : str, path or list of them
         A file, a folder of images, or a list of files. Several files are stacked by their names.
     series : int
-        Which image to open, in a file that holds several. `series_names` lists them.
+        Which image to open, in a file or folder that holds several. `series_names` lists them.
+    pattern : str, optional
+        How to read the names of a folder's files, such as ``"{well}_z{z}_{c}.tif"``. By default that is worked out.
+        ``{z}``, ``{c}``, ``{t}`` and ``{i}`` are axes, and ``{well}``, ``{site}`` and ``{name}`` tell stacks apart.
+        ``*`` stands for any text. Files that do not fit are left out.
 
     Returns
     -------
@@ -50,21 +57,24 @@ def imread(path: PathOrStr | Sequence[PathOrStr], series: int = 0) -> xr.DataArr
     {'C': 2, 'Z': 3, 'Y': 40, 'X': 50}
     >>> int(stack.isel(C=1, Z=2).max())  # This reads the pixels of one file.
     21
+
+    A pattern says otherwise. Here each `c` is a stack of its own:
+
+    >>> dict(bk.io.imread("cell", series=1, pattern="cell_z{z}_{name}.png").sizes)
+    {'Z': 3, 'Y': 40, 'X': 50}
     """
-    all_series = open_series(path)
-    count = len(all_series)
-    if not -count <= series < count:
-        raise InputError(f"{all_series[0].path} has no series {series}. It holds {count}, counted from 0.")
-    return with_source(all_series[series], path)
+    return with_source(list_contents(path, pattern).open(series), path)
 
 
-def series_names(path: PathOrStr | Sequence[PathOrStr]) -> list[str]:
-    """List the images in a file, in the order that `imread` numbers them.
+def series_names(path: PathOrStr | Sequence[PathOrStr], *, pattern: str | None = None) -> list[str]:
+    """List the images in a file or folder, in the order that `imread` numbers them.
 
     Parameters
     ----------
     path : str, path or list of them
         A file, a folder of images, or a list of files.
+    pattern : str, optional
+        How to read the names of a folder's files, as for `imread`.
 
     Returns
     -------
@@ -89,27 +99,38 @@ def series_names(path: PathOrStr | Sequence[PathOrStr]) -> list[str]:
     >>> bk.io.imread("slide.ome.tif", series=names.index("detail")).shape
     (40, 50)
     """
-    return [series.name or f"series {number}" for number, series in enumerate(open_series(path))]
+    return [name or f"series {number}" for number, name in enumerate(list_contents(path, pattern).names)]
 
 
 def open_series(path: PathOrStr | Sequence[PathOrStr]) -> list[Series]:
     """Describe every image at `path`."""
+    contents = list_contents(path)
+    return [contents.open(number) for number in range(len(contents.names))]
+
+
+def list_contents(
+    path: PathOrStr | Sequence[PathOrStr], pattern: str | None = None, joining: Joining = "always"
+) -> Contents:
+    """List the images at `path`, opening as few files as that takes."""
     paths = absolute_paths(path)
     if not paths:
         raise InputError("The list of files is empty.")
     for file in paths:
         if not file.exists():
             raise FileNotFoundError(f"{file} does not exist.")
-    if len(paths) > 1:
-        return open_files(paths)
 
-    only_path = paths[0]
-    if not is_plain_folder(only_path):
-        return open_file(only_path)
-    files = list_images(only_path)
-    if not files:
-        raise FileError(f"The folder {only_path} holds no images.")
-    return open_files(files)
+    first = paths[0]
+    if len(paths) == 1 and is_plain_folder(first):
+        pattern = pattern or saved_pattern(first)
+        files = list_images(first, pattern)
+        if not files:
+            raise FileError(f"The folder {first} holds no images.")
+        return open_folder(first, files, pattern, joining)
+    if len(paths) == 1 and not pattern:
+        return contents_of(first, open_file(first))
+    folder = Path(os.path.commonpath([file.parent for file in paths]))
+    files = sorted({file.relative_to(folder).as_posix() for file in paths})
+    return open_folder(folder, files, pattern or saved_pattern(folder), joining)
 
 
 def with_source(series: Series, path: PathOrStr | Sequence[PathOrStr]) -> xr.DataArray:

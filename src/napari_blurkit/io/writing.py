@@ -17,8 +17,8 @@ from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import SOURCE
 from napari_blurkit.io.atomic import draft_of, move_into_place
 from napari_blurkit.io.errors import explain_write_errors
-from napari_blurkit.io.folder import list_images
 from napari_blurkit.io.formats import find_image_writer, is_plain_folder
+from napari_blurkit.io.listing import list_images
 from napari_blurkit.io.reading import PathOrStr, absolute_paths
 from napari_blurkit.io.series import files_read_by
 from napari_blurkit.io.table import table_writer
@@ -84,7 +84,7 @@ def write_all(
         raise InputError(f"Two results cannot share one file: {', '.join(map(str, paths))}.")
     contents = [_prepare(content, axes) for _, content in outputs]
     writers = [_find_writer(path, content) for path, content in zip(paths, contents, strict=True)]
-    inputs = {file.resolve() for content in contents for file in _input_files(content)}
+    inputs = {file.resolve() for content in contents for file in _input_files(content, paths)}
     inputs |= {path.resolve() for path in absolute_paths(also_read) if not is_plain_folder(path)}
     for path in paths:
         _check_destination(path, inputs, overwrite)
@@ -135,7 +135,7 @@ def _find_writer(path: Path, content: _Content) -> _Writer:
     return find_image_writer(path)
 
 
-def _input_files(content: _Content) -> list[Path]:
+def _input_files(content: _Content, destinations: Sequence[Path]) -> list[Path]:
     """List the files that an image or a table was made from: those that its attrs name, and those still to be read."""
     source = content.attrs.get(SOURCE)
     named_paths = set(absolute_paths(source)) if isinstance(source, str | list) else set()
@@ -145,9 +145,14 @@ def _input_files(content: _Content) -> list[Path]:
         # A folder stands for the files that are read from it or, once those are forgotten, for all its images.
         if not is_plain_folder(path):
             files.append(path)
-        elif path not in read_paths:
-            files += list_images(path)
+        elif path not in read_paths and any(_may_replace(destination, path) for destination in destinations):
+            files += [path / name for name in list_images(path)]
     return files
+
+
+def _may_replace(destination: Path, folder: Path) -> bool:
+    """Say whether a folder must be searched at all, which takes a while in a large plate."""
+    return destination.exists() or destination.is_relative_to(folder.resolve())
 
 
 def _check_destination(path: Path, inputs: set[Path], overwrite: bool) -> None:

@@ -3,11 +3,18 @@
 from collections.abc import Callable
 
 import xarray as xr
+from napari.utils.notifications import show_info
 
-from napari_blurkit.io.folder import holds_images
+from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
+from napari_blurkit.io.contents import Contents
 from napari_blurkit.io.formats import stem_of
-from napari_blurkit.io.reading import absolute_paths, open_series, with_source
+from napari_blurkit.io.listing import holds_images
+from napari_blurkit.io.reading import absolute_paths, list_contents, with_source
 from napari_blurkit.plugin.to_layers import LayerData, image_layers
+
+_MOST_STACKS = 6
+"""Of a folder. Each channel of each is a layer, and napari slows down with every layer that it has."""
 
 
 def reader_for(path: str | list[str]) -> Callable[[str | list[str]], list[LayerData]] | None:
@@ -17,22 +24,47 @@ def reader_for(path: str | list[str]) -> Callable[[str | list[str]], list[LayerD
 
 
 def read(path: str | list[str]) -> list[LayerData]:
-    """Open every series as layers. Only the first is shown, so the others cost one plane each, for their contrast."""
-    all_series = open_series(path)
-    layers = []
-    for n, series in enumerate(all_series):
-        name = stem_of(series.path)
-        if len(all_series) > 1:
-            name += f" {series.name or n}"
-        full = with_source(series, path)
-        smaller = [xr.DataArray(level.data, dims=full.dims) for level in series.pyramid(full.ndim)]
-        layers += image_layers([full, *smaller], name, _opening_code(path, n), visible=n == 0)
+    """Open the series as layers. Only the first is shown, so the others cost one plane each, for their contrast."""
+    contents = list_contents(path)
+    count = len(contents.names)
+    opened = min(count, _MOST_STACKS) if contents.has_stacks else count
+    layers = _series_layers(contents, 0, path)
+    for number in range(1, opened):
+        try:
+            layers += _series_layers(contents, number, path)
+        except FileError as error:
+            warn(str(error))
+    _report(contents, opened)
     return layers
 
 
-def _opening_code(path: str | list[str], series: int) -> str:
+def _series_layers(contents: Contents, number: int, path: str | list[str]) -> list[LayerData]:
+    series = contents.open(number)
+    name = stem_of(series.path)
+    if len(contents.names) > 1:
+        name += f" {series.name or number}"
+    full = with_source(series, path)
+    smaller = [xr.DataArray(level.data, dims=full.dims) for level in series.pyramid(full.ndim)]
+    return image_layers([full, *smaller], name, _opening_code(path, number, contents.pattern), visible=number == 0)
+
+
+def _report(contents: Contents, opened: int) -> None:
+    """Show how a folder's names were understood, and what was not opened."""
+    sentences = list(contents.description)
+    if opened < len(contents.names):
+        sentences.append(
+            f"Only the first {opened} are open. Choose the files of any other under File > Open Files as Stack, "
+            "or work through them all in the Batch dock."
+        )
+    if sentences:
+        show_info(" ".join(sentences))
+
+
+def _opening_code(path: str | list[str], series: int, pattern: str | None) -> str:
     paths = [str(one) for one in absolute_paths(path)]
     arguments = [repr(paths if len(paths) > 1 else paths[0])]
     if series:
         arguments.append(f"series={series}")
+    if pattern:
+        arguments.append(f"pattern={pattern!r}")
     return f"bk.io.imread({', '.join(arguments)})"

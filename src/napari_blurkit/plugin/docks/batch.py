@@ -1,4 +1,4 @@
-"""The Batch dock: a folder or a pattern in, a folder out."""
+"""The Batch dock: a folder or wildcards in, a folder out."""
 
 from functools import partial
 from pathlib import Path
@@ -28,7 +28,7 @@ class BatchDock(Dock):
     def __init__(self) -> None:
         """Build the dock."""
         super().__init__()
-        self.input = _folder_edit("Input", "A folder of images or of folders of slices, or a pattern with * and **.")
+        self.input = _folder_edit("Input", "A folder of images or of folders of slices, or a path with * and **.")
         self.input.line_edit.native.setPlaceholderText("a folder, or folder/**/*.nd2")
         self.output = _folder_edit("Output", f"The folder for the results and {SUMMARY_FILE}.")
         self.suffix = ComboBox(choices=[".ome.tif", ".ome.zarr"], label="Format", tooltip="Of the images written.")
@@ -38,6 +38,13 @@ class BatchDock(Dock):
             placeholder="as each file says",
             label="Axes",
             tooltip="One letter for each axis, such as ZYX, for files whose own labels are wrong.",
+        )
+        self.pattern = ValueEdit(
+            value=None,
+            kind=str,
+            placeholder="worked out from the names",
+            label="Pattern",
+            tooltip="How to read the names of a folder's files, such as {well}_z{z}_{c}.tif.",
         )
         self.tasks = Tasks(ON_IMAGES, viewer=None)
         self.tasks.offer_channels(["" for _ in range(_MOST_CHANNELS)])
@@ -52,7 +59,7 @@ class BatchDock(Dock):
         self.table.read_only = True
         self.table.native.verticalHeader().hide()
 
-        self._files = group([self.input, self.output, self.suffix, self.axes])
+        self._files = group([self.input, self.pattern, self.output, self.suffix, self.axes])
         self.column.extend([self._files, self.tasks, self.all_outputs, self.overwrite, self.run_button])
         self.column.extend([self.jobs, self.table])
         self.jobs.reword = lambda text: self.options.reword(text)
@@ -89,7 +96,16 @@ class BatchDock(Dock):
         outputs = entry.outputs if self.all_outputs.value else entry.outputs[:1]
         fields = [output.field for output in outputs]
         options = self.options.values() | {"axes": self.axes.value}
-        batch = Batch(entry, source, Path(target), options, fields, self.suffix.value, self.overwrite.value)
+        batch = Batch(
+            entry,
+            source,
+            Path(target),
+            options,
+            fields,
+            self.suffix.value,
+            self.overwrite.value,
+            pattern=self.pattern.value,
+        )
         self.table.native.setRowCount(0)
         self._reports = SimpleQueue()
         finish = partial(self._finish, batch)
@@ -106,7 +122,7 @@ class BatchDock(Dock):
         while not self._reports.empty():
             row = self._reports.get()
             table.setRowCount(table.rowCount() + 1)
-            self.table.data[table.rowCount() - 1] = [row.status, Path(row.input).name, self.options.reword(row.message)]
+            self.table.data[table.rowCount() - 1] = [row.status, row.title, self.options.reword(row.message)]
         if has_news:
             table.resizeColumnsToContents()
         if not self.jobs.busy:

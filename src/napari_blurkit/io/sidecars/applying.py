@@ -1,0 +1,85 @@
+"""Finding a stack's sidecar file, and giving the stack what it says."""
+
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from napari_blurkit._arrays.optics import OF_CHANNEL
+from napari_blurkit._arrays.units import MICRON, SECOND
+from napari_blurkit._core.progress import warn
+from napari_blurkit.io.naming.fields import Value
+from napari_blurkit.io.naming.grids import FileGrid
+from napari_blurkit.io.series import Series
+from napari_blurkit.io.sidecars.harmony import find_harmony
+from napari_blurkit.io.sidecars.leica import find_leica
+from napari_blurkit.io.sidecars.metamorph import find_metamorph
+from napari_blurkit.io.sidecars.micro_manager import find_micro_manager
+from napari_blurkit.io.sidecars.prairie import find_prairie
+from napari_blurkit.io.sidecars.sidecar import Channel, Sidecar
+from napari_blurkit.io.sidecars.yokogawa import find_yokogawa
+
+_FINDERS = (find_harmony, find_yokogawa, find_micro_manager, find_metamorph, find_prairie, find_leica)
+"""Each takes the path of an image, and returns None if its instrument's file is not there."""
+_UNITS = {"Z": MICRON, "T": SECOND}
+
+
+def apply_sidecar(stack: Series, grid: FileGrid) -> None:
+    """Add, in place, what the instrument's file says. If that is damaged, the stack opens without."""
+    sidecar = _find_sidecar(stack.path / grid.files[0])
+    if sidecar is None:
+        return
+    sizes = dict(zip(stack.axes, stack.shape, strict=True))
+    if "Z" not in sizes and sizes.get("I") == sidecar.slice_count and "I" not in grid.axes:
+        stack.axes = stack.axes.replace("I", "Z")
+    channels = [_channel_of(value, sidecar) for value in grid.channels]
+    if len(channels) == sizes.get("C", 1):
+        _apply_channels(stack, channels)
+    stack.optics |= {key: value for key, value in sidecar.optics.items() if value}
+    # A step between neighbours is wrong for files that skip some.
+    stack.steps |= {axis: step for axis, step in sidecar.steps.items() if _is_usable(step[0]) and axis not in grid.gaps}
+    for axis, by_file in sidecar.positions.items():
+        positions = [by_file.get(PurePosixPath(file).name, np.nan) for file in grid.along(axis, grid.files)]
+        _apply_positions(stack, axis, np.array(positions))
+
+
+def _find_sidecar(image: Path) -> Sidecar | None:
+    try:
+        return next(filter(None, (find(image) for find in _FINDERS)), None)
+    except OSError as error:
+        warn(f"{error} The images open without its calibration.")
+        return None
+
+
+def _channel_of(value: Value, sidecar: Sidecar) -> Channel:
+    if value.number is not None and not value.text:
+        return sidecar.channels.get(int(value.number), Channel())
+    return next((channel for channel in sidecar.channels.values() if channel.name == value.text), Channel())
+
+
+def _apply_channels(stack: Series, channels: Sequence[Channel]) -> None:
+    names = [channel.name for channel in channels]
+    if all(names) and len(set(names)) == len(names):
+        stack.channel_names = names
+    if all(channel.color for channel in channels):
+        stack.channel_colors = [channel.color for channel in channels]
+    for key in OF_CHANNEL:
+        values = [channel.optics.get(key) for channel in channels]
+        if any(values):
+            stack.optics[key] = values
+    pixel_size = channels[0].pixel_size
+    if pixel_size and _is_usable(pixel_size[0]):
+        stack.steps |= {"Y": pixel_size, "X": pixel_size}
+
+
+def _apply_positions(stack: Series, axis: str, positions: np.ndarray) -> None:
+    """Use positions that run one way. Time starts at 0, but Z keeps its origin."""
+    steps = np.diff(positions)
+    if not len(steps) or not (np.all(steps > 0) or np.all(steps < 0)):
+        return
+    origin = positions[0] if axis == "T" else 0
+    stack.positions[axis] = (positions - origin, _UNITS[axis])
+
+
+def _is_usable(step: float) -> bool:
+    return bool(np.isfinite(step) and step)

@@ -1,0 +1,36 @@
+"""MetaMorph's .nd files and MetaXpress's .HTD files, which are both lines of a quoted key and its value."""
+
+import re
+from pathlib import Path
+
+from napari_blurkit._arrays.optics import as_number
+from napari_blurkit._arrays.units import MICRON
+from napari_blurkit.io.listing import is_part_of_parent
+from napari_blurkit.io.sidecars.sidecar import Channel, Sidecar, files_in, named_for, read_once
+
+_LINE = re.compile(r'^"(\w+)", *"?(.*?)"?\s*$', re.MULTILINE)
+
+
+def find_metamorph(image: Path) -> Sidecar | None:
+    """Read the file that an image is named for, beside it or above its TimePoint and ZStep folders."""
+    for folder in image.parents:
+        path = named_for(image, files_in(folder, ".nd") + files_in(folder, ".htd"))
+        if path:
+            return _read_settings(path)
+        if not is_part_of_parent(folder.name):
+            break
+    return None
+
+
+@read_once
+def _read_settings(path: Path) -> Sidecar:
+    settings = dict(_LINE.findall(path.read_text("cp1252", errors="replace")))
+    sidecar = Sidecar()
+    for key, name in settings.items():
+        if wave := re.fullmatch(r"WaveName([0-9]+)", key):
+            sidecar.channels[int(wave[1])] = Channel(name)
+    # The step is written with the decimal comma of the computer's language.
+    sidecar.steps["Z"] = (as_number(settings.get("ZStepSize", "").replace(",", ".")), MICRON)
+    if settings.get("DoZSeries") == "TRUE":
+        sidecar.slice_count = int(settings.get("NZSteps", 0))
+    return sidecar
