@@ -29,7 +29,9 @@ def read_shapes(path: Path) -> list[Array]:
     index_column = names.index("index")
     type_column = names.index("shape-type")
     vertices_by_shape: dict[tuple[str, str], list[Array]] = {}
-    for vertex, row in zip(_coordinates(sheet), sheet.rows.values(), strict=True):
+    for vertex, (line_number, row) in zip(_coordinates(sheet), sheet.rows.items(), strict=True):
+        if len(row) <= max(index_column, type_column):
+            raise FileError(f"Line {line_number} of {path} lacks its index or its shape-type.")
         shape = (row[index_column], row[type_column].lower())
         vertices_by_shape.setdefault(shape, []).append(vertex)
     return [outline(shape_type, np.array(vertices)) for (_, shape_type), vertices in vertices_by_shape.items()]
@@ -67,7 +69,8 @@ def _find_column(sheet: Sheet, synonyms: Sequence[str]) -> int | None:
 def _coordinates(sheet: Sheet) -> Array:
     """Return the (row, column) on each line: napari's last two axes, or else the columns that are named so."""
     names = _column_names(sheet)
-    napari_axes = sorted(name for name in names if name.startswith("axis-"))
+    napari_axes = [name for name in names if name.startswith("axis-")]
+    napari_axes.sort(key=lambda name: (len(name), name))  # axis-9 comes before axis-10.
     candidates = [tuple(napari_axes[-2:]), *zip(ROW_NAMES, COLUMN_NAMES, strict=True)]
     for pair in candidates:
         if len(pair) == 2 and set(pair).issubset(names):

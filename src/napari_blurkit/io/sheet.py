@@ -9,12 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_blurkit._arrays.optics import as_number
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 
 _MAX_FILE_BYTES = 256 * 2**20
 _NUMBER = re.compile(r"[-+]?([\d' ]*[.,]?\d+[.,]?\d*)([eE][-+]?\d+)?")
 """With either decimal sign, and perhaps with separators of thousands."""
+_WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _UNIT = re.compile(r"[(\[].*[)\]]|[µμunmc]?[sm]|px|°|deg|rad|g|-|.*/.*")
 """Anything in brackets, a common unit, a dash for none, or a ratio."""
 _WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?")
@@ -69,18 +71,24 @@ class Sheet:
 
     def numbers(self, column: int) -> Array:
         """Return a column, all of whose cells must be numbers."""
-        thousands_separators = re.compile(rf"[^-+\deE{self.decimal}]")
         values = []
         for line_number, row in self.rows.items():
             cell = row[column] if column < len(row) else ""
-            if not _NUMBER.fullmatch(cell):
+            value = self._number(cell)
+            if not np.isfinite(value):
                 name = repr(self.header[column]) if column < len(self.header) else column + 1
                 raise FileError(
                     f"Line {line_number} of {self.path} has {cell!r} in column {name}, which is not a number."
                 )
-            digits = thousands_separators.sub("", cell)
-            values.append(float(digits.replace(",", ".")))
+            values.append(value)
         return np.array(values)
+
+    def _number(self, cell: str) -> float:
+        """Read a cell, without its separators of thousands. It is NaN if it is no number."""
+        if not _NUMBER.fullmatch(cell):
+            return np.nan
+        digits = re.sub(rf"[^-+\deE{self.decimal}]", "", cell)
+        return as_number(digits.replace(",", "."))
 
     def matrix(self) -> Array:
         """Return all of it but a first column of indices, which has no name or is called so."""
@@ -117,9 +125,19 @@ def _sniff_delimiter(lines: Iterable[str]) -> str:
     lines_with_digits = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
     sample = lines_with_digits[-_LINES_TO_SNIFF:]
     for delimiter in _DELIMITERS:
-        if sum(delimiter in line for line in sample) > len(sample) / 2:
+        if sum(_is_delimited(line, delimiter) for line in sample) > len(sample) / 2:
             return delimiter
     return " "
+
+
+def _is_delimited(line: str, delimiter: str) -> bool:
+    """Say whether a line has the delimiter. The commas in ``0,5 1,25`` are decimal signs."""
+    if delimiter != ",":
+        return delimiter in line
+    words = line.split()
+    with_comma = [word for word in words if "," in word]
+    has_decimal_commas = _is_numeric(words) and all(map(_WITH_DECIMAL_COMMA.fullmatch, with_comma))
+    return bool(with_comma) and not has_decimal_commas
 
 
 def _split_cells(line: str, delimiter: str) -> list[str]:
