@@ -84,6 +84,15 @@ def apply_note(array: xr.DataArray, text: str | None) -> xr.DataArray:
     return array
 
 
+def noted_shape(text: str | None) -> tuple[int, ...]:
+    """Return the shape that a note describes, or none if the note cannot be used."""
+    with suppress(KeyError, TypeError, ValueError):
+        note = json.loads(text or "")
+        if note["format"] <= FORMAT:
+            return tuple(axis["size"] for axis in note["axes"])
+    return ()
+
+
 def _apply_transfer_curve(attrs: dict[Any, Any], note: dict[str, Any]) -> None:
     """Replace the curve that the format implies by the noted one, or by none. A colour profile has the last word."""
     if TRANSFER_CURVE in note and ICC_PROFILE not in attrs:
@@ -97,8 +106,7 @@ def _apply_transfer_curve(attrs: dict[Any, Any], note: dict[str, Any]) -> None:
 
 def _apply_axes(array: xr.DataArray, axes: list[dict[str, Any]]) -> xr.DataArray:
     """Give the array the letters and the coords that the note lists."""
-    noted_shape = tuple(axis["size"] for axis in axes)
-    if array.shape != noted_shape:
+    if array.shape != tuple(axis["size"] for axis in axes):
         return array  # Another program has cropped the image, and kept the note.
     letters = {dim: axis["name"] for dim, axis in zip(array.dims, axes, strict=True)}
     array = array.rename(letters)

@@ -1,5 +1,6 @@
 """The Orientation tag of TIFF and EXIF, which says how the camera was held. Its value 1 is upright."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,18 +36,26 @@ def inverse_of(orientation: int) -> int:
     return {6: 8, 8: 6}.get(orientation, orientation)
 
 
-def read_upright(
-    read: ChunkReader, y_axis: int, stored_shape: tuple[int, int], correction: Correction, index: Index
-) -> Array:
-    """Read whole planes, which the file has in the shape `stored_shape`, and correct them."""
-    x_axis = y_axis + 1
-    rows, cols = stored_shape
-    stored_index = (*index[:y_axis], slice(0, rows), slice(0, cols), *index[x_axis + 1 :])
-    block = read(stored_index).reshape(chunk_shape(stored_index))
-    if correction.transpose:
-        block = block.swapaxes(y_axis, x_axis)
-    if correction.flip_rows:
-        block = np.flip(block, y_axis)
-    if correction.flip_cols:
-        block = np.flip(block, x_axis)
-    return block
+@dataclass(frozen=True)
+class UprightReader:
+    """Reads whole planes, which the file has in the shape `stored_shape`, and corrects them."""
+
+    read: ChunkReader
+    y_axis: int
+    stored_shape: tuple[int, int]
+    correction: Correction
+
+    def __call__(self, index: Index) -> Array:
+        """Read the planes at `index`."""
+        y_axis = self.y_axis
+        x_axis = y_axis + 1
+        rows, cols = self.stored_shape
+        stored_index = (*index[:y_axis], slice(0, rows), slice(0, cols), *index[x_axis + 1 :])
+        block = self.read(stored_index).reshape(chunk_shape(stored_index))
+        if self.correction.transpose:
+            block = block.swapaxes(y_axis, x_axis)
+        if self.correction.flip_rows:
+            block = np.flip(block, y_axis)
+        if self.correction.flip_cols:
+            block = np.flip(block, x_axis)
+        return block

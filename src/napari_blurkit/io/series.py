@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,7 +20,7 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit.io.errors import explain_read_errors
 from napari_blurkit.io.indexing import ChunkReader, Index, chunk_shape
 from napari_blurkit.io.note import apply_note
-from napari_blurkit.io.orientation import CORRECTIONS, UPRIGHT, read_upright
+from napari_blurkit.io.orientation import CORRECTIONS, UPRIGHT, UprightReader
 
 Chunks: TypeAlias = dict[str, int | tuple[int, ...]]
 """By axis: the size of its chunks, or the size of each one."""
@@ -35,6 +34,8 @@ _MAX_AXIS_LENGTH = 10**8
 _MAX_IMAGE_BYTES = 10**16
 _MAX_CHUNK_COUNT = 10**9
 _MAX_CHUNK_BYTES = 8 * 2**30
+_HARMLESS_PIXELS = 10**7
+"""A plane of no more pixels is cheap to try, whatever the size of its file."""
 
 _PLANE_CHUNK_BYTES = 64 * 2**20
 _TILE_SIDE = 2048
@@ -76,6 +77,8 @@ class Series:
     """For each axis that is unevenly spaced. They take the place of its step and origin, if there is one for each."""
     attrs: dict[str, object] = field(default_factory=dict)
     """For the array's attrs, such as `photo_attrs` gives. They must be text or numbers."""
+    pixel_aspect: float = 1
+    """An uncalibrated pixel's width over its height."""
     orientation: int = UPRIGHT
     """The tag that `apply_orientation` was last given."""
 
@@ -104,13 +107,14 @@ class Series:
         correction = CORRECTIONS[orientation]
         y_axis = self.axes.index("Y")
         rows, cols = self.shape[y_axis : y_axis + 2]
-        self.read = partial(read_upright, self.read, y_axis, (rows, cols), correction)
+        self.read = UprightReader(self.read, y_axis, (rows, cols), correction)
         self.chunks = {axis: size for axis, size in self.chunks.items() if axis not in "YX"}
         self.lower_levels = []
         if correction.transpose:
             self.shape = (*self.shape[:y_axis], cols, rows, *self.shape[y_axis + 2 :])
             swapped = {"Y": "X", "X": "Y"}
             self.steps = {swapped.get(axis, axis): step for axis, step in self.steps.items()}
+            self.pixel_aspect = 1 / self.pixel_aspect
 
     def _array_attrs(self) -> dict[str, object]:
         """Return the attrs. Unless a reader says otherwise, a transfer curve spans the range of its integers."""
@@ -160,6 +164,8 @@ class Series:
     def _axis_coords(self, sizes: Mapping[Hashable, int]) -> dict[str, object]:
         """Return the positions along each axis that has plausible ones, or a plausible step, in µm or seconds."""
         coords: dict[str, object] = {}
+        if self.pixel_aspect != 1:
+            coords["X"] = self.pixel_aspect * np.arange(sizes["X"])
         for axis, (step, file_unit) in self.steps.items():
             conversion = standard_unit(file_unit)
             if conversion is None or axis not in sizes:
@@ -206,6 +212,17 @@ class _SqueezedImage:
         with explain_read_errors(self._path):
             pixels = self._read(full_index).reshape(chunk_shape(index))
             return pixels.astype(self.dtype, copy=False)
+
+
+def check_plane_fits(path: Path, plane: tuple[int, int], max_pixels_per_byte: float) -> None:
+    """Refuse a plane that the file could not hold even at its format's best compression, before memory is set aside."""
+    rows, cols = plane
+    file_bytes = path.stat().st_size
+    if rows * cols > max(_HARMLESS_PIXELS, max_pixels_per_byte * file_bytes):
+        raise FileError(
+            f"{path} claims {rows} x {cols} pixels, a size beyond the limits of a file of {file_bytes} bytes. "
+            "It is truncated, or its header is damaged."
+        )
 
 
 def _file_version(file: Path) -> tuple[str, int, int]:

@@ -1,36 +1,63 @@
 """Reading video through FFmpeg, with an exact frame count and exact random access."""
 
 import warnings
+from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from av import VideoFrame
+from av import VideoFormat, VideoFrame
 
+from napari_blurkit._arrays.photo import TRANSFER_CURVE, WHITE_LEVEL
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.provenance import RECORD
+from napari_blurkit._core.typing import Array
+from napari_blurkit.io.note import noted_shape
 from napari_blurkit.io.orientation import UPRIGHT
-from napari_blurkit.io.series import Chunks, Series
+from napari_blurkit.io.series import Chunks, Series, check_plane_fits
+from napari_blurkit.io.transfer_curves import CURVES_BY_CODE
+from napari_blurkit.io.video_boxes import check_mp4_frame_counts
 from napari_blurkit.io.video_frames import FrameReader, has_color, index_frames, open_container
-from napari_blurkit.io.video_truncation import claimed_frame_count
+from napari_blurkit.io.video_truncation import claimed_frame_count, is_unfilled_avi
 
 _MAX_CHUNK_BYTES = 48 * 2**20
 _MAX_CHUNK_FRAMES = 32
 """Each chunk is decoded from the key frame before it. Longer chunks repeat less of that, and take more memory."""
-_ORIENTATIONS = {90: 8, 180: 3, 270: 6}
-"""From a counter-clockwise rotation in degrees to EXIF's number for it."""
+_MAX_PIXELS_PER_BYTE = 256
+"""Of one frame, to the whole file. Only a blank video is smaller."""
+_ORIENTATIONS = {
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
+"""From the signs of a display matrix's rotation and mirroring to EXIF's number for them."""
 
 
 def open_video(path: Path) -> list[Series]:
     """Index the first video stream by demuxing it, since the count in a header can be absent or wrong."""
+    check_mp4_frame_counts(path)
     with open_container(path) as container:
         if not container.streams.video:
             raise FileError(f"{path} holds no video stream.")
         stream = container.streams.video[0]
+        if stream.codec_context is None:
+            raise FileError(f"{path} is in a codec that FFmpeg cannot decode.")
+        check_plane_fits(path, (stream.height, stream.width), _MAX_PIXELS_PER_BYTE)
         reader, looks_damaged = index_frames(path, container, stream)
         frame_rate = stream.average_rate or stream.guessed_rate
         claimed_count = claimed_frame_count(path, container, stream, frame_rate)
+        if is_unfilled_avi(path, stream, reader):
+            claimed_count = stream.frames
+            if looks_damaged:
+                del reader.timestamps[-1]  # The zeros start within this frame.
+        tick = stream.time_base
+        pixel_aspect = float(stream.sample_aspect_ratio or 1)
+        curve = CURVES_BY_CODE.get(stream.codec_context.color_trc)
         note = _find_note(container.metadata)
 
     first_frame = next(reader.decode(0), None) if reader.timestamps else None
@@ -44,16 +71,49 @@ def open_video(path: Path) -> list[Series]:
     else:
         is_grey = not has_color(first_frame) and _stays_grey(reader, key_frames, count)
     reader.pixel_format = _choose_pixel_format(first_frame, is_grey)
+    reader.plane = (first_frame.height, first_frame.width)
     pixels = reader.to_array(first_frame)
     axes = "TYXS" if pixels.ndim == 3 else "TYX"
     chunks: Chunks = {"T": _chunk_lengths(key_frames, count, pixels.nbytes)}
 
     series = Series(path, axes, (count, *pixels.shape), pixels.dtype, reader, chunks, note=note)
-    if frame_rate:
-        series.steps["T"] = (1 / float(frame_rate), SECOND)
-    rotation = round(first_frame.rotation) % 360
-    series.apply_orientation(_ORIENTATIONS.get(rotation, UPRIGHT))
+    series.pixel_aspect = pixel_aspect
+    if curve:
+        series.attrs = {TRANSFER_CURVE: curve, WHITE_LEVEL: _white_level(reader.pixel_format)}
+    series.apply_orientation(_orientation_of(first_frame))
+    # A time-lapse is not played in real time, and its note has the true times.
+    if tick and noted_shape(note) != series.shape:
+        series.positions["T"] = (_frame_times(reader.timestamps[:count], tick, frame_rate), SECOND)
     return [series]
+
+
+def _frame_times(timestamps: list[int], tick: Fraction, frame_rate: Fraction | None) -> Array:
+    """Return the seconds since the first frame: by the frame rate, if the stamps are only that rounded to ticks."""
+    ticks = np.subtract(timestamps, timestamps[0])
+    stamped: Array = ticks * float(tick)
+    if not frame_rate:
+        return stamped
+    numbers = np.arange(len(ticks))
+    ticks_per_frame = float(1 / (frame_rate * tick))
+    gaps = np.diff(ticks)
+    is_steady = np.ptp(ticks - ticks_per_frame * numbers) < 1 and (gaps < 1.5 * ticks_per_frame).all()
+    is_clock_too_coarse = not gaps.all()
+    return numbers / float(frame_rate) if is_steady or is_clock_too_coarse else stamped
+
+
+def _orientation_of(frame: VideoFrame) -> int:
+    """Read the display matrix. Its angle alone would take a mirrored video for one that is upside down."""
+    side_data = frame.side_data.get("DISPLAYMATRIX")
+    if side_data is None:
+        return UPRIGHT
+    matrix = np.frombuffer(bytes(side_data), np.int32).reshape(3, 3)[:2, :2].astype(float)
+    signs = np.sign(matrix) * (np.abs(matrix) > 0.01 * np.abs(matrix).max())
+    return _ORIENTATIONS.get(tuple(signs.ravel().tolist()), UPRIGHT)
+
+
+def _white_level(pixel_format: str) -> int:
+    bit_depth: int = VideoFormat(pixel_format).components[0].bits
+    return (1 << bit_depth) - 1
 
 
 def _find_note(metadata: dict[str, str]) -> str | None:

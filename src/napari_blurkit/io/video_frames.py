@@ -5,11 +5,11 @@ is decoded (dts) and the one at which it is shown (pts). The two orders differ w
 """
 
 import warnings
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import dropwhile, islice
+from itertools import dropwhile, islice, pairwise
 from pathlib import Path
 from typing import cast
 
@@ -33,7 +33,13 @@ _ZERO_TAIL_BYTES = 16
 
 def open_container(path: Path) -> InputContainer:
     """Open a video file for reading."""
-    return av.open(str(path), "r", container_options={"format_whitelist": _DEMUXERS}, metadata_errors="replace")
+    try:
+        return av.open(str(path), "r", container_options={"format_whitelist": _DEMUXERS}, metadata_errors="replace")
+    except (av.InvalidDataError, av.error.MemoryError):
+        raise FileError(
+            f"{path} is damaged or truncated: its header or its index cannot be read. "
+            "An MP4 or MOV has no index if its recording was cut off."
+        ) from None
 
 
 @dataclass
@@ -51,6 +57,8 @@ class FrameReader:
     """AVI stamps frames in the order decoded, so there they are counted off from a key frame."""
     pixel_format: str = ""
     """What frames are converted to, as FFmpeg names it."""
+    plane: tuple[int, int] = (0, 0)
+    """The height and width of the first frame."""
 
     def __dask_tokenize__(self) -> object:
         return str(self.path), len(self.timestamps)
@@ -66,6 +74,9 @@ class FrameReader:
 
     def to_array(self, frame: VideoFrame) -> Array:
         """Return a frame's pixels."""
+        if (frame.height, frame.width) != self.plane:
+            sizes = f"{self.plane[0]} x {self.plane[1]} to {frame.height} x {frame.width}"
+            raise FileError(f"{self.path} changes its size from {sizes}. Use only the frames before that.")
         if self.pixel_format.startswith("gray") and has_color(frame):
             warnings.warn(f"{self.path} was opened as grey, but a few frames have colour, which is lost.", stacklevel=2)
         return frame.to_ndarray(format=self.pixel_format)
@@ -93,6 +104,8 @@ class FrameReader:
         """Skip to the time stamp of frame `start`, and go on while each frame has the one that the index expects."""
         frames = self._decode_from_key_frame(container, key_index)
         frames = dropwhile(lambda frame: (frame.pts or 0) < self.timestamps[start], frames)
+        # Above 1000 frames a second, several of Matroska's frames share a stamp.
+        frames = islice(frames, start - bisect_left(self.timestamps, self.timestamps[start]), None)
         expected_timestamps = islice(self.timestamps, start, None)
         for frame, timestamp in zip(frames, expected_timestamps, strict=False):
             if frame.pts != timestamp:
@@ -150,9 +163,10 @@ def index_frames(path: Path, container: InputContainer, stream: VideoStream) -> 
         looks_damaged = True
 
     timestamps.sort()
-    # Decoding can always start from the first frame.
-    key_timestamps = sorted({*timestamps[:1], *key_timestamps})
-    key_frames = [bisect_right(timestamps, timestamp) - 1 for timestamp in key_timestamps]
+    # Decoding can always start from the first frame. A seek to a stamp that frames share may find any of them.
+    shared = {timestamp for timestamp, following in pairwise(timestamps) if timestamp == following}
+    key_timestamps = sorted({*timestamps[:1], *set(key_timestamps) - shared})
+    key_frames = [bisect_left(timestamps, timestamp) for timestamp in key_timestamps]
     return FrameReader(path, timestamps, key_frames, key_timestamps, is_avi), looks_damaged
 
 

@@ -8,9 +8,12 @@ import av
 from av import VideoStream
 from av.container import InputContainer
 
+from napari_blurkit.io.video_frames import FrameReader
+
 _SEGMENT_ID = b"\x18\x53\x80\x67"
 """The EBML element that holds all of a Matroska file's content."""
 _SEGMENT_SEARCH_BYTES = 256
+_INDEX_ENTRY_BYTES = 16
 
 
 def claimed_frame_count(path: Path, container: InputContainer, stream: VideoStream, frame_rate: Fraction | None) -> int:
@@ -28,6 +31,16 @@ def claimed_frame_count(path: Path, container: InputContainer, stream: VideoStre
         seconds = container.duration / av.time_base
         return round(seconds * frame_rate)
     return 0
+
+
+def is_unfilled_avi(path: Path, stream: VideoStream, reader: FrameReader) -> bool:
+    """Say whether an AVI was given its whole size in advance, and has zeros in place of its last frames and index."""
+    # AVI's time stamps count frames, the dropped ones too.
+    if not reader.is_avi or not reader.timestamps or reader.timestamps[-1] + 1 >= stream.frames:
+        return False
+    with path.open("rb") as file:
+        file.seek(-_INDEX_ENTRY_BYTES, os.SEEK_END)
+        return not any(file.read())
 
 
 def _index_is_whole(stream: VideoStream, file_bytes: int) -> bool:

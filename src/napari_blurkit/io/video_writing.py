@@ -10,13 +10,15 @@ import av
 import numpy as np
 import xarray as xr
 
-from napari_blurkit._arrays.calibration import physical_step
+from napari_blurkit._arrays.calibration import physical_step, positions
+from napari_blurkit._arrays.photo import TRANSFER_CURVE
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit.io.note import encode_note
 from napari_blurkit.io.raw import RawArray
+from napari_blurkit.io.transfer_curves import CODES
 
 
 class _Codec(NamedTuple):
@@ -47,6 +49,12 @@ _MAX_INTERVAL = 1
 _DEFAULT_FRAME_RATE = 25
 _MAX_RATE_DENOMINATOR = 1001
 """Enough for the rates of NTSC, such as 30000 / 1001."""
+_TICK = Fraction(1, 1000)
+"""The unit of uneven time stamps, in seconds. Matroska has none finer."""
+
+# As FFmpeg numbers them.
+_BT601_MATRIX = 6
+_LIMITED_RANGE = 1
 
 
 @contextmanager
@@ -83,7 +91,9 @@ def _encode(path: Path, array: xr.DataArray, raw_frames: RawArray, codec: _Codec
         # Halved chroma planes play everywhere, but need even sides.
         stream_format = "yuv444p" if height % 2 or width % 2 else "yuv420p"
     # AVI has only a fixed set of tags.
-    note_tag = "comment" if path.suffix.lower() == ".avi" else RECORD
+    is_avi = path.suffix.lower() == ".avi"
+    note_tag = "comment" if is_avi else RECORD
+    timestamps = None if is_avi else _uneven_timestamps(array)
     whole_frame = [slice(0, size) for size in array.shape[1:]]
 
     with av.open(str(path), "w", container_options=dict(codec.container_options)) as container:
@@ -93,12 +103,39 @@ def _encode(path: Path, array: xr.DataArray, raw_frames: RawArray, codec: _Codec
         stream.height = height
         stream.width = width
         stream.pix_fmt = stream_format
+        _tag_colors(stream, array, codec)
+        if timestamps:
+            stream.codec_context.time_base = _TICK
         for t in range(count):
             checkpoint()
             pixels = raw_frames((slice(t, t + 1), *whole_frame))[0]
             frame = av.VideoFrame.from_ndarray(pixels, format=array_format)
+            if timestamps:
+                frame.pts = timestamps[t]
+                frame.time_base = _TICK
             container.mux(stream.encode(frame))
         container.mux(stream.encode())  # The frames that the encoder still holds.
+
+
+def _tag_colors(stream: av.VideoStream, array: xr.DataArray, codec: _Codec) -> None:
+    """State the transfer curve, and the matrix that FFmpeg converts by. Players would guess another for HD."""
+    if (curve := array.attrs.get(TRANSFER_CURVE)) in CODES:
+        stream.codec_context.color_trc = CODES[curve]
+    if codec.is_lossy:
+        stream.codec_context.colorspace = _BT601_MATRIX
+        stream.codec_context.color_range = _LIMITED_RANGE
+
+
+def _uneven_timestamps(array: xr.DataArray) -> list[int] | None:
+    """Return each frame's time in ticks, if they are played in real time but not at a steady rate."""
+    interval = physical_step(array, "T", SECOND) or 0
+    calibration = positions(array, "T")
+    if calibration is None or not _MIN_INTERVAL <= interval <= _MAX_INTERVAL:
+        return None
+    times, _ = calibration
+    ticks = np.rint((times - times[0]) / float(_TICK))
+    gaps = np.diff(ticks)
+    return [int(tick) for tick in ticks] if gaps.min() > 0 and np.ptp(gaps) > 1 else None
 
 
 def _frame_rate(array: xr.DataArray) -> Fraction:
