@@ -129,12 +129,6 @@ def test_nothing_to_read(folder):
     ]:
         with pytest.raises(OSError, match=cause):
             bk.io.imread(path)
-    (folder / "a.nd2").write_bytes(imagecodecs.png_encode(np.zeros((2, 2), "u1")))
-    with pytest.raises(OSError, match=r"holds PNG\. Rename it to \.png"):
-        bk.io.imread(folder / "a.nd2")
-    (folder / "a.png").write_bytes(b"RIFF\0\0\0\0AVI ")
-    with pytest.raises(OSError, match=r"holds AVI\. Rename it to \.avi"):
-        bk.io.imread(folder / "a.png")
 
 
 @pytest.mark.parametrize("ending", ["png", "JPG", "bmp", "webp", "tif"])

@@ -3,6 +3,9 @@
 An image that is made from a photograph inherits them. A map, a kernel or a table takes only `origin_of` its attrs.
 """
 
+import numpy as np
+import xarray as xr
+
 ICC_PROFILE = "icc_profile"
 """The colour profile, in base 64."""
 
@@ -23,6 +26,22 @@ BT709 = "BT.709"
 """Video's curve, which BT.601 and BT.2020 share."""
 PQ = "PQ"
 HLG = "HLG"
+
+
+def white_level_of(array: xr.DataArray) -> float | None:
+    """Return the value of white if the array is a photograph, which is an image with a known transfer curve."""
+    white = array.attrs.get(WHITE_LEVEL)
+    if not white or TRANSFER_CURVE not in array.attrs:
+        return None
+    # The attr outlives a conversion to fewer bits.
+    return float(min(white, np.iinfo(array.dtype).max) if array.dtype.kind == "u" else white)
+
+
+def forget_transfer_curve(result: object) -> None:
+    """Remove, in place, what says how values encode light, from a result that is on a scale of its own."""
+    if isinstance(result, xr.DataArray):
+        for key in (ICC_PROFILE, TRANSFER_CURVE, WHITE_LEVEL):
+            result.attrs.pop(key, None)
 
 
 def gamma_curve(gamma: float) -> str:

@@ -1,29 +1,34 @@
-"""The everyday formats of one plane: reading PNG, JPEG, BMP and WebP, and writing PNG."""
+"""Reading the everyday formats: PNG, JPEG, BMP and WebP, with one picture or several."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from io import BytesIO
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
-import xarray as xr
-from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
+from PIL import BmpImagePlugin, ExifTags, Image, ImageCms, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
-from napari_blurkit._arrays.calibration import physical_step
-from napari_blurkit._arrays.photo import SRGB
-from napari_blurkit._arrays.units import MICRON
-from napari_blurkit._core.errors import InputError
+from napari_blurkit._arrays.photo import SRGB, gamma_curve
+from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.exif import integer_in, read_exif
+from napari_blurkit.io.bitmap_frames import Frames, list_frames
+from napari_blurkit.io.exif import Directory, child_of, integer_in, read_exif
 from napari_blurkit.io.indexing import Index
-from napari_blurkit.io.note import encode_note
 from napari_blurkit.io.orientation import UPRIGHT
-from napari_blurkit.io.photo_metadata import photo_attrs
-from napari_blurkit.io.series import Series
+from napari_blurkit.io.photo_metadata import photo_attrs, standard_profile
+from napari_blurkit.io.png_chunks import PngHeader
+from napari_blurkit.io.series import Series, check_plane_fits
+from napari_blurkit.io.transfer_curves import CURVES_BY_CODE
 
-# Not `Image.open`, whose guard against huge images would refuse real mosaics. `Series` has its own limits.
+JPEG_NOTE_PREFIX = f"{RECORD}:".encode()
+"""Starts each of the comments that a JPEG's note is divided among."""
+
+# Not `Image.open`, whose guard against huge images would refuse real mosaics.
 _OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {
     b"\x89P": PngImagePlugin.PngImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
@@ -31,45 +36,42 @@ _OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {
 }
 """By a file's first two bytes, since its ending may be another format's. Any other file is a JPEG."""
 
-# A PNG starts with its signature and its IHDR chunk. These are positions in the file, in bytes.
-_PNG_BIT_DEPTH = 24
-_PNG_COLOR_TYPE = 25
-_PNG_HEADER_END = 33
-
-_PNG_SAMPLES = {0: 1, 2: 3, 4: 2, 6: 4}
-"""For each colour type: grey, RGB, grey with alpha, and RGBA."""
-_PNG_UNIT_METRE = b"\1"
-_PNG_MAX_INTEGER = 2**31 - 1
-_PNG_COMPRESSION_LEVEL = 1
-"""The fastest level takes a sixth of the time, and a photograph comes out only a fourteenth larger."""
+_DEFLATE_MAX_RATIO = 1032
+_MAX_PIXELS_PER_BYTE = {"JPEG": 512, "MPO": 512, "BMP": 128, "WEBP": 4096}
+"""JPEG spends a bit or more on 8 x 8 pixels, and BMP two bytes on a run of 255. Only a blank WebP is smaller."""
+_ANIMATION_CHUNK_BYTES = 48 * 2**20
+"""Each chunk is decoded from the first frame on. Longer chunks repeat less of that, and take more memory."""
+_INTEROPERABILITY_INDEX = 1
+_ADOBE_RGB_INDEX = b"R03"
+"""How a camera marks a JPEG as Adobe RGB, without embedding that profile."""
 
 
 def open_bitmap(path: Path) -> list[Series]:
     """Describe an image from its header."""
     with _open(path) as image:
+        png = PngHeader.read(path) if image.format == "PNG" else None
+        _check_claimed_size(path, image, png)
         exif = read_exif(image.info.get("exif", b""))
-        attrs = photo_attrs(image.info.get("icc_profile"), exif, SRGB if image.format in ("JPEG", "WEBP") else None)
-        mode = _output_mode(image)
+        attrs = photo_attrs(_profile_of(image, exif), exif, _stated_curve(image, png))
+        note = _note_of(image)
         width, height = image.size
-        note = image.info.get(RECORD)
-    with path.open("rb") as file:
-        header = file.read(_PNG_HEADER_END)
+        mode = _output_mode(image)
+        frames = list_frames(path, image)
 
-    # Pillow would cut 16-bit colour down to 8 bits.
-    is_16_bit_png = header.startswith(b"\x89PNG") and header[_PNG_BIT_DEPTH] == 16
-    if is_16_bit_png:
-        samples = _PNG_SAMPLES[header[_PNG_COLOR_TYPE]]
-        read = partial(_read_16_bit_png, path, samples)
+    if png and png.bit_depth == 16:  # Pillow would cut 16-bit colour down to 8 bits.
+        samples, dtype = png.samples, "uint16"
+        decode = partial(_read_16_bit_png, samples, png.is_animated)
     else:
-        samples = len(mode)
-        read = partial(_read_8_bit, path, mode)
-    dtype = np.dtype("uint16" if is_16_bit_png else "uint8")
+        samples, dtype = len(mode), "uint8"
+        decode = partial(_read_8_bit, mode)
+    reader = _Reader(path, frames.numbers, decode)
 
-    series = Series(path, "YXS", (height, width, samples), dtype, read, note=note, attrs=attrs)
+    series = Series(path, "YXS", (height, width, samples), np.dtype(dtype), reader.read_first, note=note, attrs=attrs)
     if samples == 2:
         # Grey and alpha are not colours, so they are two channels.
         series.axes = "YXC"
         series.chunks = {"C": 2}
+    _add_frame_axis(series, reader, frames)
     series.apply_orientation(integer_in(exif, ExifTags.Base.Orientation) or UPRIGHT)
     return [series]
 
@@ -77,8 +79,46 @@ def open_bitmap(path: Path) -> list[Series]:
 def _open(path: Path) -> Image.Image:
     with path.open("rb") as file:
         signature = file.read(2)
-    opener = _OPENERS.get(signature, JpegImagePlugin.JpegImageFile)
-    return opener(path)
+    if signature in _OPENERS:
+        return _OPENERS[signature](path)
+    return JpegImagePlugin.jpeg_factory(path)  # type: ignore[arg-type]
+
+
+def _check_claimed_size(path: Path, image: Image.Image, png: PngHeader | None) -> None:
+    plane = (image.height, image.width)
+    if png:
+        check_plane_fits(path, plane, _DEFLATE_MAX_RATIO * 8 / (png.bit_depth * png.samples))
+    elif image.format in _MAX_PIXELS_PER_BYTE:
+        check_plane_fits(path, plane, _MAX_PIXELS_PER_BYTE[image.format])
+
+
+def _profile_of(image: Image.Image, exif: Directory) -> bytes | None:
+    interoperability = child_of(child_of(exif, ExifTags.IFD.Exif), ExifTags.IFD.Interop)
+    index = getattr(interoperability.get(_INTEROPERABILITY_INDEX), "data", b"")
+    embedded: bytes | None = image.info.get("icc_profile")
+    if not embedded and index.startswith(_ADOBE_RGB_INDEX):
+        return standard_profile("adobergb")
+    return embedded
+
+
+def _stated_curve(image: Image.Image, png: PngHeader | None) -> str | None:
+    """Return the transfer curve that the file states other than by a profile."""
+    if png is None:
+        return None if image.format == "BMP" else SRGB
+    if png.transfer_code in CURVES_BY_CODE:
+        return CURVES_BY_CODE[png.transfer_code]
+    if "srgb" in image.info:
+        return SRGB
+    encoding_gamma = image.info.get("gamma")
+    return gamma_curve(1 / encoding_gamma) if encoding_gamma else None
+
+
+def _note_of(image: Image.Image) -> str | None:
+    if not isinstance(image, JpegImagePlugin.JpegImageFile):
+        return image.info.get(RECORD)
+    comments = [content for marker, content in image.applist if marker == "COM"]
+    parts = [comment.removeprefix(JPEG_NOTE_PREFIX) for comment in comments if comment.startswith(JPEG_NOTE_PREFIX)]
+    return b"".join(parts).decode("ascii", "replace") or None
 
 
 def _output_mode(image: Image.Image) -> str:
@@ -86,51 +126,83 @@ def _output_mode(image: Image.Image) -> str:
     if image.mode == "P" and image.palette is not None:
         entry_bytes = len(image.palette.rawmode or "RGB")
         colors = np.frombuffer(bytes(image.palette.palette), np.uint8).reshape(-1, entry_bytes)
-        is_grey = (colors[:, :3] == colors[:, :1]).all()
-        return "L" if is_grey else "RGB"
+        if (colors[:, :3] == colors[:, :1]).all():
+            return "L"
+        return "RGBA" if image.has_transparency_data else "RGB"
     if image.mode in ("L", "LA", "RGBA"):
         return image.mode
     return "L" if image.mode == "1" else "RGB"
 
 
-def _read_8_bit(path: Path, mode: str, index: Index) -> Array:
+@dataclass(frozen=True)
+class _Reader:
+    """Reads whole frames."""
+
+    path: Path
+    numbers: list[int]
+    decode: Callable[[Path, list[int]], Array]
+
+    def __call__(self, index: Index) -> Array:
+        return self.decode(self.path, self.numbers[index[0]])
+
+    def read_first(self, index: Index) -> Array:
+        return self.decode(self.path, self.numbers[:1])
+
+
+def _add_frame_axis(series: Series, reader: _Reader, frames: Frames) -> None:
+    """Extend the description of the first frame to all of them, if there are several."""
+    count = _count_whole_frames(reader, frames)
+    if count == 1:
+        return
+    if series.dtype == np.uint16:
+        series.chunks["T"] = count  # imagecodecs decodes them all at once.
+    elif frames.axis == "T":
+        series.chunks["T"] = max(1, _ANIMATION_CHUNK_BYTES // math.prod(series.shape))
+    if frames.times:
+        series.positions["T"] = (frames.times[:count], SECOND)
+    series.axes = frames.axis + series.axes
+    series.shape = (count, *series.shape)
+    series.read = reader
+
+
+def _count_whole_frames(reader: _Reader, frames: Frames) -> int:
+    """Warn if frames are missing. The last one that is there may then be cut, which only decoding it shows."""
+    count = len(frames.numbers)
+    if not frames.is_cut:
+        return count
+    try:
+        reader((slice(count - 1, count),))
+    except (OSError, RuntimeError, SyntaxError):
+        if count == 1:
+            raise
+        count -= 1
+    if count < frames.claimed_count:
+        message = f"{reader.path} has a damaged tail: {count} frames are good, of {frames.claimed_count}."
+        warnings.warn(message, stacklevel=2)
+    return count
+
+
+def _read_8_bit(mode: str, path: Path, numbers: list[int]) -> Array:
+    planes = []
     with _open(path) as image:
-        return np.asarray(image if image.mode == mode else image.convert(mode))
+        for number in numbers:
+            image.seek(number)
+            planes.append(np.asarray(_converted(image, mode)))
+    return planes[0] if len(planes) == 1 else np.stack(planes)
 
 
-def _read_16_bit_png(path: Path, samples: int, index: Index) -> Array:
-    pixels = imagecodecs.png_decode(path.read_bytes())
-    return np.atleast_3d(pixels)[..., :samples]
+def _converted(image: Image.Image, mode: str) -> Image.Image:
+    if image.mode == "CMYK" and (profile := image.info.get("icc_profile", b""))[16:20] == b"CMYK":
+        srgb = ImageCms.createProfile("sRGB")
+        inks = ImageCms.ImageCmsProfile(BytesIO(profile))
+        return ImageCms.buildTransform(inks, srgb, "CMYK", mode).apply(image)
+    if image.mode == "P" and image.has_transparency_data:
+        image = image.convert("RGBA")
+    return image if image.mode == mode else image.convert(mode)
 
 
-@contextmanager
-def png_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, Array]]:
-    """Write one plane of 8 or 16 bits."""
-    single_axes = [axis for axis, size in array.sizes.items() if size == 1 and axis not in ("Y", "X")]
-    array = array.squeeze(single_axes)
-    is_one_plane = set(array.dims).issubset("YXS")
-    if not is_one_plane or array.sizes.get("S", 3) not in (3, 4):
-        raise InputError(f"A PNG holds one grey or RGB plane, not {dict(array.sizes)}. Save it as .ome.tif.")
-    if array.dtype not in (np.uint8, np.uint16):
-        raise InputError(f"A PNG holds uint8 or uint16, not {array.dtype}. Save it as .ome.tif to keep its values.")
-    array = array.transpose("Y", "X", ...)
-    pixels = np.empty(array.shape, array.dtype)
-    yield array, pixels
-
-    encoded = imagecodecs.png_encode(pixels, level=_PNG_COMPRESSION_LEVEL, filter=imagecodecs.PNG.FILTER.PAETH)
-    resolution = _pixels_per_metre(array)
-    with path.open("wb") as file:
-        file.write(encoded[:_PNG_HEADER_END])
-        if resolution:
-            PngImagePlugin.putchunk(file, b"pHYs", np.array(resolution, ">u4").tobytes(), _PNG_UNIT_METRE)
-        PngImagePlugin.putchunk(file, b"tEXt", f"{RECORD}\0{encode_note(array)}".encode())
-        file.write(encoded[_PNG_HEADER_END:])
-
-
-def _pixels_per_metre(array: xr.DataArray) -> list[int] | None:
-    """Return the resolution along X and Y, if both are known and a PNG can hold them."""
-    pixel_sizes = [physical_step(array, axis, MICRON) for axis in "XY"]
-    resolution = [round(1e6 / abs(size)) for size in pixel_sizes if size]
-    if len(resolution) < 2 or max(resolution) > _PNG_MAX_INTEGER:
-        return None
-    return resolution
+def _read_16_bit_png(samples: int, is_animated: bool, path: Path, numbers: list[int]) -> Array:
+    content = path.read_bytes()
+    frames = imagecodecs.apng_decode(content)[numbers] if is_animated else imagecodecs.png_decode(content)[np.newaxis]
+    # A transparent colour is decoded as one more sample.
+    return frames.reshape((*frames.shape[:3], -1))[..., :samples]

@@ -4,14 +4,29 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 
-from napari_blurkit.io.orientation import CORRECTIONS, inverse_of
+from napari_blurkit.io.camera_raw import RawDeveloper
+from napari_blurkit.io.indexing import ChunkReader
+from napari_blurkit.io.orientation import CORRECTIONS, UprightReader, inverse_of
 from napari_blurkit.io.series import Series
 
 
 def match_bracket(frames: Sequence[Series]) -> None:
-    """Give all frames, in place, the orientation of the majority."""
+    """Give all frames, in place, the orientation of the majority and, if they are RAW, one white balance."""
     if frames:
+        _match_white_balance(frames)
         _match_orientation(frames)
+
+
+def _match_white_balance(frames: Sequence[Series]) -> None:
+    """Take the middle frame's, which is the most likely to have had the subject in focus."""
+    readers = [_stored_reader(frame.read) for frame in frames]
+    developers = [reader for reader in readers if isinstance(reader, RawDeveloper)]
+    for developer in developers:
+        developer.white_balance_from = developers[len(developers) // 2].path
+
+
+def _stored_reader(read: ChunkReader) -> ChunkReader:
+    return _stored_reader(read.read) if isinstance(read, UprightReader) else read
 
 
 def _match_orientation(frames: Sequence[Series]) -> None:

@@ -9,9 +9,11 @@ from pkgutil import resolve_name
 from typing import TypeAlias
 
 import xarray as xr
+from PIL.ExifTags import Base
 
 from napari_blurkit._core.errors import FileError, InputError
 from napari_blurkit.io.errors import explain_read_errors
+from napari_blurkit.io.exif import read_exif
 from napari_blurkit.io.series import Series
 
 Reader: TypeAlias = Callable[[Path], list[Series]]
@@ -48,8 +50,18 @@ class Format:
 
 _TIFF_READER = "tiff:open_tiff"
 _BITMAP_READER = "bitmap:open_bitmap"
+_RAW_READER = "camera_raw:open_camera_raw"
 _VIDEO_READER = "video:open_video"
 _VIDEO_WRITER = "video_writing:video_writer"
+_PNG_WRITER = "bitmap_writing:png_writer"
+_JPEG_WRITER = "bitmap_writing:jpeg_writer"
+
+_CAMERA_RAW = Format(
+    "camera RAW",
+    suffixes=(".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".orf", ".raf", ".rw2", ".pef", ".srw"),
+    signature=rb"II\*\0|MM\0\*|IIR[OS]|MMOR|IIU\0|FUJIFILM|....ftypcrx ",
+    reader=_RAW_READER,
+)
 
 FORMATS = (
     Format(
@@ -60,10 +72,13 @@ FORMATS = (
         writer="ome_tiff_writing:ome_tiff_writer",
     ),
     Format("TIFF", suffixes=(".lsm", ".stk"), signature=rb"II\*\0|MM\0\*", reader=_TIFF_READER),
-    Format("PNG", suffixes=(".png",), signature=rb"\x89PNG", reader=_BITMAP_READER, writer="bitmap:png_writer"),
-    Format("JPEG", suffixes=(".jpg", ".jpeg"), signature=rb"\xff\xd8\xff", reader=_BITMAP_READER),
+    Format("PNG", suffixes=(".png",), signature=rb"\x89PNG", reader=_BITMAP_READER, writer=_PNG_WRITER),
+    Format("PNG", suffixes=(".apng",), signature=rb"\x89PNG", reader=_BITMAP_READER),
+    Format("JPEG", suffixes=(".jpg", ".jpeg"), signature=rb"\xff\xd8\xff", reader=_BITMAP_READER, writer=_JPEG_WRITER),
+    Format("JPEG", suffixes=(".mpo",), signature=rb"\xff\xd8\xff", reader=_BITMAP_READER),
     Format("BMP", suffixes=(".bmp",), signature=rb"BM", reader=_BITMAP_READER),
     Format("WebP", suffixes=(".webp",), signature=rb"RIFF....WEBP", reader=_BITMAP_READER),
+    _CAMERA_RAW,
     Format(
         "OME-Zarr",
         suffixes=(".zarr",),
@@ -79,7 +94,8 @@ FORMATS = (
     Format(
         "MP4",
         suffixes=(".mp4", ".mov", ".m4v"),
-        signature=rb"....(ftyp|moov|mdat|wide|free|skip)",
+        # HEIF and AVIF pictures start as MP4 does, and FFmpeg would give only one of their tiles.
+        signature=rb"....(ftyp(?!hei[cx]|mif1|avif)|moov|mdat|wide|free|skip)",
         reader=_VIDEO_READER,
         writer=_VIDEO_WRITER,
     ),
@@ -94,8 +110,6 @@ FORMATS = (
 )
 SUFFIXES = tuple(suffix for file_format in FORMATS for suffix in file_format.suffixes)
 
-_INTERCHANGEABLE = ("TIFF", "PNG", "JPEG", "BMP", "WebP")
-"""Cameras and scripts often save one of these under another's ending, so the content decides between them."""
 _HEAD_BYTES = 256
 """Enough for every signature. MRC's lies furthest in."""
 _ZARR_METADATA_FILES = ("zarr.json", ".zgroup", ".zarray")
@@ -113,11 +127,11 @@ def format_of(path: Path) -> Format | None:
 def open_file(path: Path) -> list[Series]:
     """Describe every image in one file."""
     file_format = format_of(path)
-    if file_format is None:
-        raise FileError(f"{path} is not of a known format. These can be read: {' '.join(SUFFIXES)}.")
     with explain_read_errors(path):
         if not path.is_dir():
             file_format = _format_by_content(path, file_format)
+        if file_format is None:
+            raise FileError(f"{path} is not of a known format. These can be read: {' '.join(SUFFIXES)}.")
         reader: Reader = resolve_name(f"napari_blurkit.io.{file_format.reader}")
         all_series = reader(path)
     if not all_series:
@@ -136,23 +150,28 @@ def find_image_writer(path: Path) -> Writer:
     return writer
 
 
-def _format_by_content(path: Path, named: Format) -> Format:
-    """Return the format to read a file as: the `named` one, unless it holds another that is interchangeable."""
+def _format_by_content(path: Path, named: Format | None) -> Format | None:
+    """Return the format to read a file as: the `named` one, unless it has the signature of another."""
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if not head:
         raise FileError(f"{path} is empty: it has 0 bytes.")
-    if named.signature is None or named.matches(head):
+    if named and named.matches(head):
         return named
 
     actual = next((file_format for file_format in FORMATS if file_format.matches(head)), None)
-    if actual is None:
-        if named.requires_signature:
-            raise FileError(f"{path} is not a {named.name} file, whatever its name says: it starts with {head[:8]!r}.")
-        return named
-    if named.name in _INTERCHANGEABLE and actual.name in _INTERCHANGEABLE:
-        return actual
-    raise FileError(f"{path} is named as {named.name} but holds {actual.name}. Rename it to {actual.suffixes[0]}.")
+    if actual and actual.reader == _TIFF_READER and _is_raw_tiff(path, head):
+        return _CAMERA_RAW
+    if actual is None and named and named.signature and named.requires_signature:
+        raise FileError(f"{path} is not a {named.name} file, whatever its name says: it starts with {head[:12]!r}.")
+    return actual or named
+
+
+def _is_raw_tiff(path: Path, head: bytes) -> bool:
+    """Tell a camera's RAW from a plain TIFF. It says that it is CR2 or DNG, or has its picture below a preview."""
+    with path.open("rb") as file:
+        tags = read_exif(file)
+    return head[8:10] == b"CR" or Base.DNGVersion in tags or (Base.Make in tags and Base.SubIFDs in tags)
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -180,8 +199,8 @@ def with_tag(path: Path, tag: str) -> Path:
 
 
 def holds_no_floats(path: Path) -> bool:
-    """Say whether a name is that of a PNG or a video."""
+    """Say whether a name is that of a PNG, a JPEG or a video."""
     file_format = format_of(path)
     if file_format is None:
         return False
-    return file_format.name == "PNG" or file_format.writer == _VIDEO_WRITER
+    return file_format.writer in (_PNG_WRITER, _JPEG_WRITER, _VIDEO_WRITER)

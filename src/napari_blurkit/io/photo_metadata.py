@@ -5,7 +5,9 @@ A reader sets ``series.attrs = photo_attrs(profile, read_exif(file))``. A writer
 """
 
 from base64 import b64decode, b64encode
+from functools import cache
 
+import imagecodecs
 import xarray as xr
 from PIL.ExifTags import IFD, Base
 
@@ -30,8 +32,11 @@ _STALE_TAGS = (
 """What no longer holds once the pixels are changed, or are stored in another file."""
 
 _COLOR_SPACE = slice(16, 20)
+_DATE = slice(24, 36)
 _SIGNATURE = slice(36, 40)
 """Places in a profile's header."""
+_FIXED_DATE = bytes([7, 208, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0])
+"""1 January 2000."""
 
 
 def photo_attrs(profile: bytes | None, exif: Directory, curve: str | None = None) -> dict[str, object]:
@@ -46,6 +51,14 @@ def photo_attrs(profile: bytes | None, exif: Directory, curve: str | None = None
     if lasting := _lasting_fields(exif):
         attrs[EXIF] = b64encode(encode_exif(lasting)).decode()
     return attrs
+
+
+@cache
+def standard_profile(name: str, gamma: float | None = None) -> bytes:
+    """Make one of Little CMS's profiles, such as "srgb". It has a fixed date, so that results can be compared."""
+    profile = bytearray(imagecodecs.cms_profile(name, gamma=gamma))
+    profile[_DATE] = _FIXED_DATE
+    return bytes(profile)
 
 
 def _lasting_fields(exif: Directory) -> Directory:

@@ -47,7 +47,7 @@ def _tags(profile: bytes) -> dict[bytes, memoryview]:
 
 def _light(tag: memoryview) -> Array:
     """Evaluate a tone curve, which is a formula, an exponent or a table."""
-    if tag[:4] == b"para":
+    if bytes(tag[:4]) == b"para":
         (kind,) = struct.unpack_from(">H", tag, 8)
         parameters = np.frombuffer(tag, ">i4", _PARAMETER_COUNTS[kind], 12) / 2**16
         if kind == 2:

@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.photo import forget_transfer_curve
 from napari_blurkit._chunked.analysis import LazyAnalysis, analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.errors import InputError
@@ -143,6 +144,7 @@ def merge_exposures(
     kernel_side = checked_kernel_side(size, blur, videos.plane)
     analysis = analyze(partial(_merge_bracket, given_times, blur, kernel_side, response, strength), videos)
     image, tone_mapped = analysis.images("image", "tone_mapped")
+    forget_transfer_curve(image)
     return Merged(analysis, image, tone_mapped)
 
 

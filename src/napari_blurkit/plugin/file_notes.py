@@ -9,6 +9,7 @@ from napari.layers import Layer
 
 from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._arrays.optics import first_optics_of
+from napari_blurkit._arrays.photo import OF_PHOTOGRAPH
 from napari_blurkit._core.provenance import RECORD, SOURCE
 from napari_blurkit._image.kernels import TILES
 from napari_blurkit.io.reading import imread
@@ -20,7 +21,7 @@ _COMPARED_SIDE = 256
 
 def plain_attrs(array: xr.DataArray) -> dict[str, object]:
     """Return the attrs that a layer carries on."""
-    kept = {key: array.attrs[key] for key in (RECORD, SOURCE, TILES, "units") if key in array.attrs}
+    kept = {key: array.attrs[key] for key in (RECORD, SOURCE, TILES, "units", *OF_PHOTOGRAPH) if key in array.attrs}
     return kept | first_optics_of(array)
 
 

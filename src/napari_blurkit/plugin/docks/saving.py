@@ -100,7 +100,7 @@ def ask_path(parent: QWidget, entry: Entry) -> tuple[Path, bool] | None:
     """Ask where to save, and return that with whether files may be replaced."""
     main = entry.outputs[0]
     ending = _ENDINGS.get(main.kind, (".ome.tif",))[0]
-    kinds = _FILTERS.get(main.kind, "Images (*.tif *.zarr *.png *.mp4 *.mkv)")
+    kinds = _FILTERS.get(main.kind, "Images (*.tif *.zarr *.png *.jpg *.mp4 *.mkv)")
     chosen, _ = QFileDialog.getSaveFileName(parent, _TITLE, main.title + ending, kinds)
     if not chosen:
         return None
