@@ -9,10 +9,8 @@ from PIL import Image, ImageOps
 from PIL.ExifTags import IFD, Base
 
 import napari_blurkit as bk
-from napari_blurkit.io.bracket import match_bracket
 from napari_blurkit.io.camera_raw import _read_camera_exif
 from napari_blurkit.io.exif import Field, encode_exif
-from napari_blurkit.io.formats import open_file
 
 pytest.importorskip("rawpy")
 
@@ -65,10 +63,7 @@ def test_a_bracket_has_one_white_balance_and_brightness(folder):
         light = LIGHT.copy()
         light[:16, :16] = 0.8 + 0.1 * n  # A highlight that comes into focus.
         write_dng(folder / f"{n}.dng", light, neutral, orientation=6)
-    frames = [open_file(folder / f"{n}.dng")[0] for n in range(3)]
-    match_bracket(frames)
-    for frame in frames:
-        np.testing.assert_allclose(frame.to_xarray()[40, 10], srgb(LIGHT[0, 0]), rtol=0.003)
+    np.testing.assert_allclose(bk.io.imread(folder)[:, 40, 10], srgb(LIGHT[0, :3]), rtol=0.003)
     assert bk.io.imread(folder / "0.dng")[40, 10, 0] > 1.05 * srgb(0.4)
 
 

@@ -97,7 +97,7 @@ def _frame_times(timestamps: list[int], tick: Fraction, frame_rate: Fraction | N
     ticks_per_frame = float(1 / (frame_rate * tick))
     gaps = np.diff(ticks)
     is_steady = np.ptp(ticks - ticks_per_frame * numbers) < 1 and (gaps < 1.5 * ticks_per_frame).all()
-    is_clock_too_coarse = not gaps.all()
+    is_clock_too_coarse = ticks_per_frame < 1
     return numbers / float(frame_rate) if is_steady or is_clock_too_coarse else stamped
 
 
