@@ -10,6 +10,7 @@ import nd2
 import ngff_zarr
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from pylibCZIrw import czi
 
@@ -61,11 +62,28 @@ def test_a_zarr_time_lapse_stopped_early(folder, pixels, zarr_format):
     assert bk.io.imread(path).shape == stored.shape
 
 
+def test_a_plate_stopped_before_its_last_well_and_its_pyramid(folder, pixels):
+    plate = zarr.create_group(path := folder / "a.zarr")
+    plate.attrs["plate"] = {"wells": [{"path": "A/1"}, {"path": "A/2"}]}
+    well = plate.create_group("A/1", attributes={"well": {"images": [{"path": "0"}]}})
+    multiscale = {"axes": ["y", "x"], "datasets": [{"path": "0"}, {"path": "1"}]}
+    well.create_group("0", attributes={"multiscales": [multiscale]}).create_array("0", data=pixels(8, 9))
+    with pytest.warns(UserWarning, match=r"1 of the 2 parts|the levels") as caught:
+        np.testing.assert_array_equal(bk.io.imread(path), pixels(8, 9))
+    assert len(caught) == 2
+
+
 def test_a_zarrs_alpha_is_not_shown_as_a_channel(folder, pixels):
     bk.io.imwrite(path := folder / "a.ome.zarr", data := pixels(20, 30, 4, dtype="u1"))
     channels = zarr.open_group(path).attrs["ome"]["omero"]["channels"]
     assert [channel["active"] for channel in channels] == [True, True, True, False]
     np.testing.assert_array_equal(bk.io.imread(path).transpose(*"YXS"), data)
+
+
+def test_a_zarr_of_one_rgb_channel(folder, pixels):
+    image = xr.DataArray(pixels(1, 20, 30, 4, dtype="u1"), dims=list("CYXS"))
+    bk.io.imwrite(folder / "a.ome.zarr", image)
+    np.testing.assert_array_equal(bk.io.imread(folder / "a.ome.zarr").transpose(*"YXS"), image[0])
 
 
 def test_a_damaged_zarr(folder, pixels):
@@ -74,7 +92,7 @@ def test_a_damaged_zarr(folder, pixels):
     with pytest.raises(OSError, match=r"a\.ome\.zarr cannot be read"):
         bk.io.imread(path).compute()
     metadata = json.loads((path / "0/zarr.json").read_text())
-    (path / "0/zarr.json").write_text(json.dumps(metadata | {"shape": [10**9, 10**9]}))
+    (path / "0/zarr.json").write_text(json.dumps(metadata | {"shape": [10**7, 30]}))
     with pytest.raises(OSError, match="beyond the limits"):
         bk.io.imread(path)
     (path / "0/zarr.json").unlink()

@@ -37,6 +37,23 @@ def test_ome_stopped_early(folder, pixels, entries, taken, kept):
         np.testing.assert_array_equal(bk.io.imread(path), data[kept])
 
 
+def test_ome_positions_that_were_never_reached(folder, pixels):
+    path = write_ome(folder / "a.ome.tif", pixels(2, 8, 9), {"Z": 2, "T": 1})
+    xml = tifffile.tiffcomment(path)
+    second = xml[xml.index("<Image") :].replace('IFD="0"', 'IFD="2"')
+    tifffile.tiffcomment(path, xml.removesuffix("</OME>") + second)
+    with pytest.warns(UserWarning, match="1 of the 2 images"):
+        assert len(bk.io.series_names(path)) == 1
+
+
+@pytest.mark.parametrize(("sizes", "shape"), [("", (14, 8, 9)), ("slices=4\nframes=5\n", (3, 4, 8, 9))])
+def test_imagej_stopped_early(folder, pixels, sizes, shape):
+    data = pixels(14, 8, 9)
+    with pytest.warns(UserWarning, match="stopped early"):
+        array = bk.io.imread(write_pages(folder / "a.tif", data, f"ImageJ=1.5\nimages=20\n{sizes}"))
+    np.testing.assert_array_equal(array, np.resize(data, shape))
+
+
 def test_a_gap_is_not_an_early_stop(folder, pixels):
     entries = '<TiffData IFD="0" PlaneCount="2"/><TiffData IFD="2" FirstT="2" PlaneCount="2"/>'
     with pytest.raises(OSError, match="2 of its 6 planes are missing"):

@@ -9,6 +9,8 @@ from napari_blurkit._core.errors import CancelledError, FileError
 
 _MAX_CAUSE_LENGTH = 120
 """In characters. Some libraries quote all the bytes that they could not parse."""
+_MAX_SPARSE_LENGTH = 2_000_000
+"""Along one axis. The coordinates and dask's list of chunks for this many take about 100 MB."""
 
 
 @contextmanager
@@ -28,11 +30,18 @@ def explain_read_errors(path: Path) -> Iterator[None]:
 
 @contextmanager
 def refuse_absurd_lengths(path: Path) -> Iterator[None]:
-    """While a header is parsed, memory runs out only if a library trusts a length that is damaged."""
+    """Blame a damaged length, which a library trusted, if memory runs out on something as small as a header."""
     try:
         yield
     except MemoryError:
         raise FileError(f"{path} is damaged: its header lists a part far larger than the file's size.") from None
+
+
+def check_sparse_shape(path: Path, shape: Sequence[int]) -> None:
+    """Refuse an absurd shape where the file's size proves nothing, since parts may be absent or compressed."""
+    if max(shape, default=0) > _MAX_SPARSE_LENGTH:
+        claim = " x ".join(map(str, shape))
+        raise FileError(f"{path} claims the shape {claim}, a size beyond the limits of any real file.")
 
 
 @contextmanager

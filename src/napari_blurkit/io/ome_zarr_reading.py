@@ -1,6 +1,7 @@
 """Reading OME-Zarr, in versions 0.4 and 0.5 of the OME-NGFF specification, and bare Zarr arrays."""
 
 import json
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -15,6 +16,7 @@ from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.early_stop import sizes_of, warn_if_shorter
+from napari_blurkit.io.errors import check_sparse_shape
 from napari_blurkit.io.indexing import Index
 from napari_blurkit.io.ome_zarr_chunks import count_written_time_points
 from napari_blurkit.io.series import Chunks, Series
@@ -23,8 +25,6 @@ _Json: TypeAlias = dict[str, Any]
 
 _MERGED_CHUNK_SIDE = 1024
 """Small chunks are read several at a time, up to this side, or the graph would cost more than the pixels."""
-_MAX_CHUNKS_ALONG_AXIS = 2_000_000
-"""Absent chunks are valid, so a store's size proves nothing. Dask's lists for this many take about 100 MB."""
 _DEFAULT_AXES = "tczyx"
 """Of an image that lists none."""
 _LETTERS_BY_TYPE = {"time": "T", "channel": "C"}
@@ -38,7 +38,7 @@ def open_zarr(path: Path) -> list[Series]:
     if isinstance(root, zarr.Array):
         names = getattr(root.metadata, "dimension_names", None) or ()
         return [_describe_array(path, root, names)]
-    return [_describe_image(path, group, multiscale) for group, multiscale in _find_multiscales(root)]
+    return [_describe_image(path, group, multiscale) for group, multiscale in _find_multiscales(path, root)]
 
 
 def _ome_metadata(group: zarr.Group) -> _Json:
@@ -46,24 +46,27 @@ def _ome_metadata(group: zarr.Group) -> _Json:
     return cast("_Json", group.attrs.get("ome", group.attrs))
 
 
-def _find_multiscales(group: zarr.Group) -> Iterator[tuple[zarr.Group, _Json]]:
+def _find_multiscales(path: Path, group: zarr.Group) -> Iterator[tuple[zarr.Group, _Json]]:
     """Yield the metadata of every image at or below `group`, each with the group that holds it."""
     metadata = _ome_metadata(group)
     if "multiscales" in metadata:
         for multiscale in metadata["multiscales"]:
             yield group, multiscale
     else:
-        for child in _child_groups(group):
-            yield from _find_multiscales(child)
+        for child in _child_groups(path, group):
+            yield from _find_multiscales(path, child)
 
 
-def _child_groups(group: zarr.Group) -> Iterator[zarr.Group]:
+def _child_groups(path: Path, group: zarr.Group) -> Iterator[zarr.Group]:
     """Yield the wells of a plate, the fields of a well, or else the groups that are numbered from 0."""
     metadata = _ome_metadata(group)
     members = metadata.get("plate", {}).get("wells") or metadata.get("well", {}).get("images")
     if members:
-        for member in members:
-            yield cast("zarr.Group", group[member["path"]])
+        children = [group.get(member["path"]) for member in members]
+        if missing := sum(child is None for child in children):
+            message = f"{path} is incomplete: {missing} of the {len(members)} parts of /{group.path} are not there."
+            warnings.warn(message, stacklevel=2)
+        yield from (child for child in children if isinstance(child, zarr.Group))
         return
     for number in count():
         child = group.get(str(number))
@@ -76,11 +79,7 @@ def _describe_image(path: Path, group: zarr.Group, multiscale: _Json) -> Series:
     # Before version 0.4, an axis was only a name.
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", _DEFAULT_AXES)]
     names = [_LETTERS_BY_TYPE.get(axis.get("type", ""), axis["name"]) for axis in axes]
-    level_paths = [dataset["path"] for dataset in multiscale["datasets"]]
-    missing = [level_path for level_path in level_paths if level_path not in group]
-    if missing:
-        raise FileError(f"{path} is incomplete: it lists the levels {missing}, which are not there.")
-    arrays = [cast("zarr.Array[Any]", group[level_path]) for level_path in level_paths]
+    arrays = _open_levels(path, group, multiscale)
     series, *lower_levels = (_describe_array(path, array, names) for array in arrays)
     series.lower_levels = lower_levels
     series.name = group.path or multiscale.get("name", "").strip("/")
@@ -102,6 +101,18 @@ def _describe_image(path: Path, group: zarr.Group, multiscale: _Json) -> Series:
     elif "image-label" not in _ome_metadata(group):
         _keep_time_points_taken(series, arrays[0])
     return series
+
+
+def _open_levels(path: Path, group: zarr.Group, multiscale: _Json) -> list["zarr.Array[Any]"]:
+    """Open the pyramid. Its lower levels are written last, and the image can do without them."""
+    level_paths = [dataset["path"] for dataset in multiscale["datasets"]]
+    missing = [level_path for level_path in level_paths if level_path not in group]
+    message = f"{path} is incomplete: it lists the levels {missing}, which are not there."
+    if level_paths[0] in missing:
+        raise FileError(message)
+    if missing:
+        warnings.warn(message, stacklevel=2)
+    return [cast("zarr.Array[Any]", group[level_path]) for level_path in level_paths if level_path not in missing]
 
 
 def _keep_time_points_taken(series: Series, array: "zarr.Array[Any]") -> None:
@@ -131,7 +142,7 @@ def _compose_transformations(multiscale: _Json, ndim: int) -> tuple[Array, Array
 
 def _restore_rgb(series: Series, note: _Json) -> None:
     """OME-Zarr has no RGB, so the samples of an image without channels were written as channels."""
-    if "C" not in series.axes:
+    if "C" not in series.axes or "S" in series.axes:
         return
     original_axes = [axis["name"] for axis in note.get("axes", ())]
     if "S" in original_axes and "C" not in original_axes:
@@ -146,8 +157,7 @@ def _describe_array(path: Path, array: "zarr.Array[Any]", names: Sequence[str | 
         raise FileError(f"{path} has an array of the shape {array.shape}, which does not fit the axes {axes}.")
     if array.dtype.kind not in "biufc":
         raise FileError(f"{path} holds values of the type {array.dtype}, which are not pixels.")
-    if any(size > _MAX_CHUNKS_ALONG_AXIS * side for size, side in zip(array.shape, array.chunks, strict=True)):
-        raise FileError(f"{path} claims the shape {array.shape}, a size beyond the limits of any real file.")
+    check_sparse_shape(path, array.shape)
     chunks: Chunks = {}
     for axis, size in zip(axes, array.chunks, strict=True):
         merged_count = max(1, _MERGED_CHUNK_SIDE // size) if axis in "YX" else 1

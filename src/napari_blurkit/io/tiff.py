@@ -33,6 +33,7 @@ from napari_blurkit.io.tiff_claims import (
 )
 from napari_blurkit.io.tiff_colors import PLAIN_KINDS, apply_color_model, holds_colors
 from napari_blurkit.io.tiff_metadata import apply_metadata
+from napari_blurkit.io.tiff_ome import ome_images
 from napari_blurkit.io.tiff_pages import PageReader, file_of, locate_pages, pages_within_their_files, segment_shape
 from napari_blurkit.io.tiff_photo import read_photo_tags
 
@@ -64,6 +65,7 @@ def open_tiff(path: Path) -> list[Series]:
         all_series = describe_each(partial(_describe_with_metadata, path, tiff, planned, is_cut), enumerate(sources))
         if is_cut:
             warnings.warn(truncated, stacklevel=2)
+        _warn_of_missing_images(path, tiff)
         return all_series
 
 
@@ -74,11 +76,18 @@ def _lists_its_planes(tiff: TiffFile, source: TiffPageSeries) -> bool:
     return source.kind in ("ome", "lsm") or (source.kind == "shaped" and source.size > source.keyframe.size)
 
 
+def _warn_of_missing_images(path: Path, tiff: TiffFile) -> None:
+    """Tifffile passes over an OME image that has no plane, such as a position that was never reached."""
+    present, listed = len(tiff.series), len(ome_images(tiff))
+    if tiff.series[0].kind == "ome" and present < listed:
+        warnings.warn(f"{path} is incomplete: it has {present} of the {listed} images that it lists.", stacklevel=2)
+
+
 def _find_sources(path: Path, tiff: TiffFile) -> list[TiffPageSeries]:
     sources = [source for n, source in enumerate(tiff.series) if n == 0 or not source.keyframe.is_reduced]
     if not sources:
         raise FileError(f"{path} holds no image, and may be truncated.")
-    if tiff.is_imagej and sources[0].kind in PLAIN_KINDS:
+    if tiff.is_imagej and sources[0].kind in ("imagej", *PLAIN_KINDS):
         sources[0] = _as_imagej_promises(tiff, sources[0])
     return _merge_single_pages(path, sources)
 
@@ -150,7 +159,8 @@ def _describe(path: Path, source: TiffPageSeries, is_cut: bool) -> Series:
 
     if raw := _as_raw_array(source):
         series = Series(path, axes, shape, source.dtype, raw, chunks, source.name, other_files=[raw.path])
-        keep_whole_stacks(series, loops, raw.bytes_present() // keyframe.nbytes, is_cut=True)
+        page_bytes = math.prod(shape[outer_ndim:]) * source.dtype.itemsize
+        keep_whole_stacks(series, loops, raw.bytes_present() // page_bytes, is_cut=True)
         segment = (1, 1)
     else:
         listed = locate_pages(source, math.prod(loops.values()))

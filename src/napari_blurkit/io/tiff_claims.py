@@ -10,6 +10,7 @@ from tifffile import COMPRESSION, TiffFile, TiffPage
 
 from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.errors import FileError
+from napari_blurkit.io.errors import check_sparse_shape
 from napari_blurkit.io.tiff_ome import ome_root
 
 _MAX_ABSENT_PLANES = 2_000_000
@@ -123,6 +124,7 @@ def check_page_size(path: Path, keyframe: TiffPage) -> None:
 
     ratio = _MAX_COMPRESSION_RATIOS.get(keyframe.compression)  # type: ignore[call-overload]
     if ratio is None or keyframe.is_subsampled or not isinstance(keyframe.bitspersample, int):
+        check_sparse_shape(path, keyframe.shape)
         return
     is_sparse = not all(keyframe.databytecounts)
     samples = math.prod(keyframe.chunks) if is_sparse else keyframe.size

@@ -54,14 +54,14 @@ def apply_color_model(series: Series, page: TiffPage, kind: str) -> None:
         return
     stored_ndim = len(series.axes)
     sample_axis = series.axes.find("S")
-    if sample_axis >= 0:
+    if sample_axis >= 0 and page.samplesperpixel > 1:
+        series.chunks.pop("S", None)
         series.read = partial(_read_samples, series.read, sample_axis, series.shape[sample_axis], conversion.function)
         series.shape = (*series.shape[:sample_axis], conversion.samples, *series.shape[sample_axis + 1 :])
     elif page.samplesperpixel == 1:
         series.read = partial(_read_single_sample, series.read, stored_ndim, conversion.function)
         series.axes += "S" if conversion.samples > 1 else ""
         series.shape = (*series.shape, conversion.samples)[: len(series.axes)]
-    series.chunks.pop("S", None)
     series.dtype = conversion.dtype or series.dtype
 
 

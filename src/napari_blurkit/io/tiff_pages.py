@@ -46,7 +46,7 @@ def locate_pages(source: TiffPageSeries, count: int) -> dict[int, PageLocation]:
     locations = {}
     with suppress(IndexError):  # The file has fewer pages than the series lists.
         for number, page in enumerate(islice(source, count)):
-            if page is None or not _was_written(page):
+            if page is None or page.shape != source.keyframe.shape or not _was_written(page):
                 continue
             keyframe_offset = cast("TiffPage", page.keyframe).offset
             segments = (page.dataoffsets, page.databytecounts, page.jpegtables)
@@ -130,8 +130,8 @@ def _decode_subsampled(keyframe: TiffPage, encoded: bytes, number: int) -> tuple
     segment_rows, segment_cols = segment_shape(keyframe)
     values = np.frombuffer(TIFF.DECOMPRESSORS[keyframe.compression](encoded), np.uint8)
     blocks = values.reshape(-1, ceil_div(segment_cols, block_cols), block_rows * block_cols + 2)
-    luma = blocks[..., :-2].reshape(len(blocks), -1, block_rows, block_cols)
-    luma = luma.swapaxes(1, 2).reshape(len(blocks) * block_rows, -1)
+    luma_blocks = blocks[..., :-2].reshape(len(blocks), -1, block_rows, block_cols)
+    luma = luma_blocks.swapaxes(1, 2).reshape(len(blocks) * block_rows, -1)
     chroma = blocks[..., -2:].repeat(block_rows, axis=0).repeat(block_cols, axis=1)
     row, col = divmod(number, ceil_div(keyframe.imagewidth, segment_cols))
     return np.dstack([luma, chroma])[None], (0, 0, row * segment_rows, col * segment_cols, 0)

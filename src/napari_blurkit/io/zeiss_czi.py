@@ -24,7 +24,7 @@ from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.early_stop import acquisition_order, keep_whole_stacks, sizes_of, warn_if_shorter
-from napari_blurkit.io.errors import refuse_absurd_lengths
+from napari_blurkit.io.errors import check_sparse_shape, refuse_absurd_lengths
 from napari_blurkit.io.frame_times import apply_frame_times
 from napari_blurkit.io.indexing import Index, chunk_shape
 from napari_blurkit.io.modalities import ome_modality
@@ -81,6 +81,7 @@ def _describe_scene(
         raise FileError(f"{path} is damaged: it claims {math.prod(outer_shape):,} planes, and has {len(subblocks):,}.")
     first_plane = dict(zip(_LETTERS, indices.min(axis=0).tolist(), strict=True))
     left, top, width, height = rectangle
+    check_sparse_shape(path, (height, width))
     read = partial(_read_region, path, scene, first_plane, (top, left))
     chunks = tile_chunks(height, width, samples * dtype.itemsize)
     axes = "".join(_LETTERS.values()) + "YXS"
@@ -104,7 +105,7 @@ def _keep_planes_taken(series: Series, subblocks: list[Subblock], metadata: Elem
     promised = sizes_of(series)
     promised["T"] = int(planned) if promised["T"] < planned < math.inf else promised["T"]
     if loops := acquisition_order(axes, is_whole):
-        keep_whole_stacks(series, loops, np.count_nonzero(is_whole), is_cut=False)
+        keep_whole_stacks(series, loops, int(is_whole.sum()), is_cut=False)
     warn_if_shorter(series, promised)
 
 
@@ -168,7 +169,7 @@ def _read_region(
     top, left = scene_corner
     height, width = chunk_shape((rows, cols))
     roi = (left + cols.start, top + rows.start, width, height)
-    with _import_library(path).open_czi(str(path)) as file:
+    with refuse_absurd_lengths(path), _import_library(path).open_czi(str(path)) as file:
         pixels: Array = file.read(roi=roi, plane=plane, scene=scene)
     # Colour is stored blue first.
     return pixels[..., ::-1]
