@@ -52,7 +52,9 @@ def main() -> None:
             if action.endswith("_button"):
                 getattr(dock, action).native.click()
             elif action == "fuse":
-                bk.plugin.apply(viewer, bk.focus.fuse, viewer.layers[0])
+                _, height, _ = bk.plugin.apply(viewer, bk.focus.fuse, viewer.layers[0])
+                height.visible = True
+                height.opacity = 0.7
             elif action == "line":
                 viewer.layers["shapes"].add_lines([[(384, 10), (384, 500)]], edge_color="yellow", edge_width=3)
             else:

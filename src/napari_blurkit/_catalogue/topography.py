@@ -113,7 +113,7 @@ HEIGHTS = (
     Entry(
         "topography.measure_regions",
         command="measure-regions",
-        title="Roughness, area and volume",
+        title="Roughness and volume",
         outputs=(Output("figures", "region figures", Kind.TABLE, whole_result),),
         eager=True,
         verdict=_describe_regions,
@@ -121,7 +121,7 @@ HEIGHTS = (
     Entry(
         "topography.area_factor",
         command="area-factor",
-        title="Area factor of the slope",
+        title="Area factor",
         outputs=(Output("factor", "area factor", Kind.MAP, whole_result),),
         eager=True,  # One time point alone would not fit the confidence of a series.
         verdict=lambda call: "Multiply an area in the projection by the mean factor over it.",
@@ -131,7 +131,7 @@ HEIGHTS = (
 MESH = Entry(
     "topography.mesh",
     command="mesh",
-    title="Export as a mesh",
+    title="Mesh (PLY or STL)",
     outputs=(Output("mesh", "surface", Kind.MESH, whole_result),),
     eager=True,
     keeps="",

@@ -1,9 +1,10 @@
 """A height map as the measurements see it: tile by tile, with NaN where nothing was measured."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any, TypeVar
 
 import dask.array as da
@@ -14,10 +15,12 @@ from dask.task_spec import TaskRef
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.blocks import Block, BlockGrid, Shape, filter_grid
+from napari_blurkit._chunked.chunks import ChunkView
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.overlap import add_block_tasks, map_overlap
+from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.stack import Item, Stack
+from napari_blurkit._chunked.tiling import Tiling, is_mosaic
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array
@@ -27,6 +30,10 @@ R = TypeVar("R")
 
 _HALO = 1
 """Slopes and interpolation need each pixel's neighbours."""
+_TILE_SIDE = 512
+"""Of the tiles that are summed up. Larger ones make fewer tasks, and their float64 copies leave the cache."""
+_BLOCK_TILES = 8
+"""Along a side of the part of a mosaic that is read at once. More take more memory, and read fewer chunks twice."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +95,12 @@ def as_companion(maps: Stack, companion: Any, name: str) -> xr.DataArray:
     if getattr(companion, "dtype", None) == np.bool_:
         companion = companion.astype(np.uint8)
     shape = np.shape(companion)
-    has_own_labels = isinstance(companion, xr.DataArray) and set(companion.dims) <= set(height.dims)
-    if has_own_labels or shape in (height.shape, maps.plane.shape):
-        axes = None if has_own_labels else maps.source.axes if shape == height.shape else "YX"
-        array = as_input(companion, axes, "I").array
-        if all(height.sizes[axis] == size for axis, size in array.sizes.items()):
-            return array
+    if isinstance(companion, xr.DataArray) and set(companion.dims) <= set(height.dims):
+        axes = "".join(map(str, companion.dims))
+    else:
+        axes = maps.source.axes if len(shape) == height.ndim else "YX"
+    if shape == tuple(height.sizes[axis] for axis in axes):
+        return as_input(companion, axes, "I").array
     raise InputError(f"{name}= has the shape {shape}, which does not fit the height's {height.shape}.")
 
 
@@ -102,17 +109,29 @@ def reduce_heights(
 ) -> dict[Item, Any]:
     """Compute now what `function` finds in the tiles of each map, combined. Only tiles that touch `boxes` are read."""
     graph = StackGraph(maps, function, combine, boxes)
-    grid = _grid((1, *maps.plane.shape), (0, _HALO, _HALO))
-    _, rows, cols = grid.parts
-    tiles: dict[Item, list[TaskRef]] = defaultdict(list)
-    for index, task in add_block_tasks(graph, grid, partial(_on_core, function), _no_statistics).items():
-        box = Box(rows[index[-2]], cols[index[-1]])
-        if boxes is None or any(box & wanted for wanted in boxes):
-            tiles[index[:-3]].append(task)
+    blocks = [tiles for tiles in _tiles_by_block(maps.plane, boxes) if tiles]
+    found: dict[Item, list[TaskRef]] = defaultdict(list)
+    last_block: list[TaskRef] = []
+    for group, tiles in product(graph.groups(), blocks):
+        # Left to itself, dask would load most of a mosaic before it summed up any of it.
+        read_pass = graph.read_pass(after=last_block if is_mosaic(maps.plane) else ())
+        last_block = []
+        for item, box in product(group, tiles):
+            padded = box.grown(_HALO) & maps.plane
+            view = graph.view(read_pass, item, range(1), padded)
+            last_block.append(graph.call(_on_view, function, view, padded, box, maps.place_of(item)))
+            found[item].append(last_block[-1])
     items = list(np.ndindex(maps.mapped_shape))
-    combined = [graph.call(combine, tiles[item]) for item in items]
+    combined = [graph.call(combine, found[item]) for item in items]
     (results,) = compute(graph.objects("combined", combined), local=maps.source.in_memory)
     return dict(zip(items, results, strict=True))
+
+
+def _tiles_by_block(plane: Box, boxes: Sequence[Box] | None) -> Iterator[list[Box]]:
+    """List the tiles that touch `boxes`, grouped by the blocks that are read one after another."""
+    for block in Tiling.whole_unless_mosaic(plane, _BLOCK_TILES * _TILE_SIDE).touching().values():
+        tiles = Tiling(plane.shape, _TILE_SIDE).touching(block).values()
+        yield [tile for tile in tiles if boxes is None or any(tile & box for box in boxes)]
 
 
 def map_heights(function: Callable[[Tile], Array], maps: Stack, **attrs: object) -> Any:
@@ -135,8 +154,8 @@ def _no_statistics(samples: Sequence[Block]) -> None:
     """Heights are taken as they are, so there is nothing for the tiles to agree on."""
 
 
-def _on_core(function: Callable[[Tile], R], block: Block, statistics: None, core: tuple[slice, slice, slice]) -> R:
-    return function(Tile.of(block, Box(block.box.rows[core[1]], block.box.cols[core[2]])))
+def _on_view(function: Callable[[Tile], R], view: ChunkView, padded: Box, box: Box, place: dict[str, int]) -> R:
+    return function(Tile.of(Block(view.read(0, padded), padded, place), box))
 
 
 def _on_block(function: Callable[[Tile], Array], block: Block, statistics: None) -> Array:

@@ -22,6 +22,8 @@ from napari_blurkit.topography.scale import Scale
 
 _ROUNDING = 1e-9
 """The weight that an unmeasured pixel may have in a point that counts as measured."""
+_STRETCH = 256
+"""The points of a line that share a box. Fewer read fewer tiles beside a slanted line, and take longer to plan."""
 
 
 @capability
@@ -85,8 +87,9 @@ def profile(
         if not _lie_in(line, maps.plane).any():
             raise InputError(f"Line {number} misses the map's {rows} x {cols} pixels. Move it onto the map.")
 
-    boxes = [_box_around(line) for line in lines]
-    sampled = reduce_heights(partial(_interpolate, np.concatenate(lines)), np.fmax.reduce, maps, boxes)
+    boxes = [_box_around(line[start : start + _STRETCH]) for line in lines for start in range(0, len(line), _STRETCH)]
+    points = np.concatenate(lines)
+    sampled = reduce_heights(partial(_interpolate, points), partial(_gather, len(points)), maps, boxes)
     items = []
     tables = []
     for item, heights in sampled.items():
@@ -117,15 +120,20 @@ def _lie_in(points: Array, box: Box) -> Array:
     return np.asarray(((offsets >= 0) & (offsets < box.shape)).all(1))
 
 
-def _interpolate(points: Array, tile: Tile) -> Array:
-    """Return the height at each point, which is NaN outside the tile and next to an unmeasured pixel."""
-    inside = _lie_in(points, tile.box)
+def _interpolate(points: Array, tile: Tile) -> tuple[Array, Array]:
+    """Return the indices of the points in a tile, and their heights, which are NaN next to an unmeasured pixel."""
+    inside = np.flatnonzero(_lie_in(points, tile.box))
     places = (points[inside] - tile.box.grown(1).corner).T
     unmeasured = np.isnan(tile.padded)
     values = ndimage.map_coordinates(np.where(unmeasured, 0, tile.padded), places, order=1)
     missing = ndimage.map_coordinates(unmeasured, places, output=float, order=1)
-    heights = np.full(len(points), np.nan)
-    heights[inside] = np.where(missing > _ROUNDING, np.nan, values)
+    return inside, np.where(missing > _ROUNDING, np.nan, values)
+
+
+def _gather(count: int, parts: list[tuple[Array, Array]]) -> Array:
+    heights = np.full(count, np.nan)
+    for indices, values in parts:
+        heights[indices] = values
     return heights
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import ndimage
 from skimage.measure import grid_points_in_poly
 
@@ -54,8 +55,11 @@ class Selection:
     def split(self, tile: Tile) -> Iterator[tuple[int, Pixels]]:
         """List the regions in a tile, by number."""
         if tile.labels is not None:
-            for label, index in ndimage.value_indices(_whole_numbers(tile.labels), ignore_value=0).items():
-                yield int(label), Pixels.of(tile, index)
+            # `value_indices` takes as long as the range of the values, and labels may be huge.
+            codes, labels = pd.factorize(_whole_numbers(tile.labels).ravel())
+            for code, index in ndimage.value_indices(codes.reshape(tile.box.shape)).items():
+                if labels[code]:
+                    yield int(labels[code]), Pixels.of(tile, index)
         for number, shape in enumerate(self.shapes):
             if shape.box & tile.box:
                 yield number, Pixels.of(tile, np.nonzero(_inside(shape, tile.box)))
@@ -74,7 +78,7 @@ def select_regions(maps: Stack, regions: object, labels: object) -> tuple[Stack,
     if regions is not None and labels is not None:
         raise InputError("Both regions= and labels= are given. Choose one of them.")
     if labels is not None:
-        return maps.with_companion(as_companion(maps, labels, "labels")), Selection([])
+        return maps.with_companion(as_companion(maps, _flattened(labels, maps), "labels")), Selection([])
     if regions is None:
         return maps, Selection([Region(maps.plane, None)])
     shapes = [Region.of(vertices, maps.plane) for vertices in checked_shapes(regions, "regions", areas=True)]
@@ -83,6 +87,14 @@ def select_regions(maps: Stack, regions: object, labels: object) -> tuple[Stack,
             rows, cols = maps.plane.shape
             raise InputError(f"Region {number} covers none of the map's {rows} x {cols} pixels. Move it onto the map.")
     return maps, Selection(shapes)
+
+
+def _flattened(labels: object, maps: Stack) -> object:
+    """Count labels on any slice, since napari gives a new Labels layer the Z axis of the stack beside the map."""
+    if not isinstance(labels, xr.DataArray):
+        return labels
+    slices = [axis for axis in "ZI" if axis in labels.dims and axis not in maps.source.axes]
+    return labels.max(slices) if slices else labels
 
 
 def _inside(shape: Region, box: Box) -> Mask:

@@ -115,18 +115,19 @@ def step_height(
         by_region = _by_region(blocks[item])
         for number in others:
             step, random = _jackknife(by_region[base], by_region[number], level)
+            shares = {"measured": found.get(number, Moments()).share, "base_measured": found.get(base, Moments()).share}
             items.append(item)
-            rows.append(
-                {
-                    "region": number,
-                    f"step ({scale.height_unit})": scale.dz * step,
-                    f"uncertainty ({scale.height_unit})": abs(scale.dz) * np.hypot(random, systematic),
-                    f"random_uncertainty ({scale.height_unit})": abs(scale.dz) * random,
-                    "measured": found.get(number, Moments()).share,
-                    "base_measured": found.get(base, Moments()).share,
-                }
-            )
+            rows.append({"region": number} | _figures(step, random, systematic, scale) | shares)
     return with_places(maps, items, pd.DataFrame(rows))
+
+
+def _figures(step: float, random: float, systematic: float, scale: Scale) -> dict[str, float]:
+    unit = scale.height_unit
+    return {
+        f"step ({unit})": scale.dz * step,
+        f"uncertainty ({unit})": abs(scale.dz) * np.hypot(random, systematic),
+        f"random_uncertainty ({unit})": abs(scale.dz) * random,
+    }
 
 
 def _block_moments(

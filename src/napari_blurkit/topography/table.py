@@ -107,8 +107,12 @@ def measure_regions(
     if not scale.is_physical:
         warn(scale.refusal("The true area and the volumes are left out, because they"))
         reference = "zero"
+    elif reference == "outside" and regions is None and labels is None:
+        reference = "first"  # The same plane, with no pass to find that nothing lies outside.
     with stage(0.25, 0.5):
         references = _reference_planes(reference, maps, selection, moments)
+    if any(np.isnan(plane.centre).any() for plane in references.values()):
+        warn(f'Where no height was measured for reference="{reference}", the volumes are NaN. Choose another.')
     with stage(0.5, 1):
         sums = sum_by_key(partial(_tile_sums, selection, scale, moments, references), maps, selection.boxes)
 

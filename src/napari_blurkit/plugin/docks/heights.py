@@ -79,12 +79,13 @@ class HeightsDock(FunctionDock):
                     choice.value = companions[choice.name]
 
     def _carry_options_over(self) -> None:
-        old = {widget.name: widget for widget in self._form}
+        left = {widget.name: widget for widget in self._form if widget.name in _SHARED}
         self._form = self.options
-        for widget in self.options:
-            if widget.name in _SHARED and widget.name in old:
-                with suppress(InputError):  # Text that is no number is not carried over.
-                    widget.value = old[widget.name].value
+        for form in self.tasks.forms.values():
+            for widget in form:
+                if widget.name in left:
+                    with suppress(InputError):  # Text that is no number is not carried over.
+                        widget.value = left[widget.name].value
 
 
 def _steps_of(layer: Image) -> list[dict[str, Any]]:
