@@ -30,7 +30,7 @@ def mesh(
     unit: Literal["um", "mm"] = "um",
     confidence: Confidence = None,
     invert: bool = False,
-    max_side: Annotated[int, Range(2, 8192), Advanced] = 1024,
+    max_side: Annotated[int, Range(2, 4096), Advanced] = 1024,
     min_confidence: MinConfidence = MIN_CONFIDENCE,
     pixel_size: PixelSize = None,
     z_step: ZStep = None,
