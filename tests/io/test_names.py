@@ -4,7 +4,7 @@ from itertools import product
 from math import prod
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from napari_blurkit.io.naming.layout import arrange
@@ -53,6 +53,8 @@ def files_of(layout):
         ("WellB0{a}_Point1_ZStack{z}_Channel{c}.tif", "B01_Point1"),
         ("z{z}/B0{a}_c{c}.tif", "B01"),
         ("C0{a}_z{z}_w{c}.tif", "C01"),
+        ("cells_w{c}z{z}s{a}.tif", "s1"),
+        ("s{a}_z{z}_C0{c}.tif", "s1"),
         ("17145000{z:02}{a}{c}_site{a}_z{z}_c{c}.tif", "site1"),
     ],
 )
@@ -87,6 +89,7 @@ def test_two_stacks_of_two_channels(template, first):
         "IMG_487 IMG_488 IMG_489",
         "P1010001 P1010002",
         "far mid near",
+        "far mid2 near",
         "img img_(2) img_(3)",
         "IMG_01 IMG_02_(1) IMG_03-edit",
         "z1_a3f9c2 z2_77b0e1 z3_abc123",
@@ -134,7 +137,7 @@ def test_wells_and_sites_without_slices_are_no_stack():
 @pytest.mark.parametrize(
     "others",
     [
-        ["MAX.tif", "dark.tif", "overview.png"],
+        ["MAX.tif", "dark.tif", "overview.png", "scale.png"],
         ["DC_DCAM#1_CAM3.tif", "SC_BP445-45_20x v2_M01_CH01.tif"],
         names("a_z{z}.tif", z=Z),
         names("a_z{z}_overlay.tif", z=Z),
@@ -230,6 +233,7 @@ any_files = st.lists(
 
 
 @given(any_files)
+@example(["x.tif", "z.tif", "z0.tif", "t0.tif"])
 def test_each_file_is_in_one_stack_or_reported(files):
     layout = layout_of(files)
     left_out = [file for group in layout.left_out.values() for file in group]

@@ -98,6 +98,17 @@ def test_each_channel_keeps_its_own_tags(folder, pixels):
     assert (list(image.C.values), list(image.wavelength.values)) == (["nuclei", "actin"], [450, 520])
 
 
+def test_metamorphs_planes_give_the_z_step_and_the_times(folder, pixels, steps):
+    for t, z in np.ndindex(2, 3):
+        depth = f'<prop id="z-position" type="float" value="{(100, 102.02, 104)[z]}"/>'
+        time = f'<prop id="acquisition-time-local" type="time" value="20240422 09:5{t}:0{z}.000"/>'
+        description = f"<MetaData><PlaneInfo>{depth}{time}</PlaneInfo></MetaData>"
+        tifffile.imwrite(
+            folder / f"t{t}_z{z}.tif", pixels(8, 8), description=description, software="MetaSeries", metadata=None
+        )
+    assert steps(bk.io.imread(folder)) == {"T": (60, "s"), "Z": (2, "µm")}
+
+
 def harmony():
     entry = '<Entry ChannelID="{}"><ChannelName>{}</ChannelName><ImageResolutionX>5E-07</ImageResolutionX></Entry>'
     image = "<Image><URL>r01c01f01p0{0}-ch1sk1fk1fl1.tiff</URL><PositionZ>{1}E-06</PositionZ></Image>"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from napari_blurkit._core.errors import FileError
-from napari_blurkit._core.progress import warn
+from napari_blurkit._core.progress import checkpoint, warn
 from napari_blurkit.io.contents import Contents, contents_of
 from napari_blurkit.io.formats import open_file
 from napari_blurkit.io.listing import is_result
@@ -31,6 +31,7 @@ class _Files:
 
     def peek(self, file: str) -> list[Series]:
         """Return a file's images, or none if it is damaged. That is reported when its stack is opened."""
+        checkpoint()
         if file not in self._peeked:
             try:
                 self._peeked[file] = open_file(self.folder / file)
@@ -40,6 +41,7 @@ class _Files:
 
     def take(self, file: str) -> list[Series]:
         """Return a file's images, which the caller may change."""
+        checkpoint()
         return self._peeked.pop(file, None) or open_file(self.folder / file)
 
 

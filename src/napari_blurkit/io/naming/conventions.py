@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from napari_blurkit.io.naming.fields import ParsedName, Role, Value
@@ -57,7 +57,7 @@ def parse_by_convention(files: Sequence[str]) -> list[ParsedName]:
     stems = {file: split_suffix(file) for file in files}
     for regex in _REGEXES:
         matches = {file: match for file, (stem, _) in stems.items() if (match := regex.fullmatch(stem))}
-        if 2 * len(matches) < len(files):
+        if 2 * len(matches) < len(files) or not _has_one_dye_per_channel(matches.values()):
             continue
         # Names that have the same parts are read together.
         forms: dict[tuple[bool, ...], dict[str, re.Match[str]]] = defaultdict(dict)
@@ -65,6 +65,13 @@ def parse_by_convention(files: Sequence[str]) -> list[ParsedName]:
             forms[tuple(text is None for text in match.groups())][file] = match
         return [name for form in forms.values() for name in _parse_form(form)]
     return []
+
+
+def _has_one_dye_per_channel(matches: Iterable[re.Match[str]]) -> bool:
+    """Otherwise the text after a channel's number is no dye, but more fields: ``a_w1z3``."""
+    parts = [match.groupdict() for match in matches]
+    dyes = {(part.get("name"), part.get("run"), part["c"], part.get("dye")) for part in parts}
+    return len(dyes) == len({dye[:-1] for dye in dyes})
 
 
 def _parse_form(matches_by_file: dict[str, re.Match[str]]) -> list[ParsedName]:

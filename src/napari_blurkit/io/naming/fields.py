@@ -25,6 +25,8 @@ class Role(StrEnum):
 
 STACK_ROLES = (Role.NAME, Role.WELL, Role.SITE)
 """Those that tell one stack from another. The rest give a file's place within its stack."""
+LABELLED_ROLES = (Role.TIME, Role.CHANNEL, Role.SLICE)
+"""The axes that a name can spell out."""
 
 
 @dataclass(frozen=True, order=True, slots=True)
@@ -66,6 +68,11 @@ class ParsedName:
 
     def __getitem__(self, role: Role) -> Value:
         return self.fields.get(role, ABSENT)
+
+    @property
+    def has_location(self) -> bool:
+        """Whether it names a well or a site."""
+        return Role.WELL in self.fields or Role.SITE in self.fields
 
     def values(self, roles: Iterable[Role]) -> tuple[Value, ...]:
         """Return its value for each of `roles`."""

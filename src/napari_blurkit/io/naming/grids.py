@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import TypeAlias, TypeVar
 
-from napari_blurkit.io.naming.fields import ABSENT, ParsedName, Role, Value
+from napari_blurkit.io.naming.fields import ABSENT, LABELLED_ROLES, ParsedName, Role, Value
 from napari_blurkit.io.naming.numbers import has_gaps
 
 AXIS_BY_ROLE = {Role.NAME: "I", Role.PAGE: "I", Role.TIME: "T", Role.SITE: "P", Role.CHANNEL: "C", Role.SLICE: "Z"}
@@ -92,7 +92,7 @@ def split_by_extent(members: Sequence[ParsedName]) -> list[list[ParsedName]]:
     """Separate the files that lack an axis, and channels that have other depths or times. The deepest come first."""
     by_axes = defaultdict(list)
     for member in members:
-        by_axes[tuple(role in member.fields for role in (Role.TIME, Role.CHANNEL, Role.SLICE))].append(member)
+        by_axes[tuple(role in member.fields for role in LABELLED_ROLES)].append(member)
     parts = [part for alike in by_axes.values() for part in _split_channels(alike)]
     return sorted(parts, key=lambda part: (len(places_of(part, _EXTENT_ROLES)), len(part)), reverse=True)
 

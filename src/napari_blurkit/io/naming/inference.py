@@ -4,9 +4,20 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from decimal import Decimal
 
 from napari_blurkit.io.naming.columns import Column, SplitName, is_well, line_up, split_name, token_columns
-from napari_blurkit.io.naming.fields import SEPARATORS, STACK_ROLES, ParsedName, Role, Value, join_values
+from napari_blurkit.io.naming.fields import (
+    LABELLED_ROLES,
+    SEPARATORS,
+    STACK_ROLES,
+    ParsedName,
+    Role,
+    Value,
+    join_values,
+)
+from napari_blurkit.io.naming.grids import group_by, places_of
+from napari_blurkit.io.naming.numbers import natural_key
 from napari_blurkit.io.naming.patterns import escape
 from napari_blurkit.io.naming.roles import Roles, assign_roles
 from napari_blurkit.io.naming.vocabulary import COUNTER_LABELS, DYE, ROLE_BY_LABEL, split_suffix
@@ -33,7 +44,25 @@ def infer_names(files: Sequence[str]) -> tuple[list[ParsedName], dict[str, str]]
         parsed += _parse_form(list(form), roles)
         if roles.doubt:
             doubts[parsed[-1].pattern] = roles.doubt
-    return _drop_needless_names(parsed), doubts
+    parsed = _drop_needless_names(parsed)
+    return (in_natural_order(files), {}) if _lack_structure(parsed) else (parsed, doubts)
+
+
+def in_natural_order(files: Sequence[str]) -> list[ParsedName]:
+    """Make the files the pages of one stack."""
+    ordered = sorted(files, key=lambda file: (natural_key(split_suffix(file)[0]), file))
+    pattern = "{i}" + _suffix_of(files)
+    return [ParsedName(file, {Role.PAGE: Value(("", Decimal(n)))}, pattern) for n, file in enumerate(ordered)]
+
+
+def _lack_structure(parsed: Sequence[ParsedName]) -> bool:
+    """Say whether most names would each be a stack of their own, and no labelled axis varies: near, mid2, far."""
+    stacks = group_by(parsed, STACK_ROLES)
+    if len(stacks) == 1 or any(name.has_location for name in parsed):
+        return False
+    if any(len(places_of(stack, LABELLED_ROLES)) > 1 for stack in stacks):
+        return False
+    return 2 * sum(len(stack) == 1 for stack in stacks) >= len(parsed)
 
 
 def _parse_bracket(names: dict[str, SplitName]) -> list[ParsedName]:

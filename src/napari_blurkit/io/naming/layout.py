@@ -1,6 +1,5 @@
 """From the names of a folder's files to its stacks, and to what the user should be told about them."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -17,7 +16,8 @@ from napari_blurkit.io.naming.grids import (
     split_by_extent,
     unfinished_time_point,
 )
-from napari_blurkit.io.naming.parsing import in_natural_order, parse_names
+from napari_blurkit.io.naming.inference import in_natural_order
+from napari_blurkit.io.naming.parsing import parse_names
 from napari_blurkit.io.naming.patterns import parse_by_pattern
 
 STRAYS = "their names are unlike the rest"
@@ -89,22 +89,13 @@ def _leave_out(layout: Layout, reason: str, files: Sequence[str]) -> None:
 
 
 def _settle_single_files(stacks: list[Stack], layout: Layout) -> list[Stack]:
-    """Files that are each alone in a stack are strays if they are few, and otherwise one stack: near, mid, far."""
-    singles = [stack[0] for stack in stacks if len(stack) == 1 and not _has_location(stack[0])]
-    files = [name.file for stack in stacks for name in stack]
-    if not singles or len(files) == 1:
-        return stacks
-    has_axes = any(len(places_of(stack, (Role.TIME, Role.CHANNEL, Role.SLICE))) > 1 for stack in stacks)
-    if 2 * len(singles) >= len(files) and not has_axes:
-        return [in_natural_order(files)]
-
-    stacks = [stack for stack in stacks if len(stack) > 1 or _has_location(stack[0])]
-    _leave_out(layout, STRAYS, [single.file for single in singles])
-    return stacks
-
-
-def _has_location(name: ParsedName) -> bool:
-    return Role.WELL in name.fields or Role.SITE in name.fields
+    """A file that is alone in its stack is a stray, unless all are, as in a selection from several folders."""
+    singles = [stack[0].file for stack in stacks if len(stack) == 1 and not stack[0].has_location]
+    others = [stack for stack in stacks if len(stack) > 1 or stack[0].has_location]
+    if not others:
+        return [in_natural_order(singles)]
+    _leave_out(layout, STRAYS, singles)
+    return others
 
 
 def _drop_unfinished(stacks: list[Stack], layout: Layout, *, keeps_last: bool) -> list[Stack]:
@@ -115,7 +106,7 @@ def _drop_unfinished(stacks: list[Stack], layout: Layout, *, keeps_last: bool) -
         unfinished = {name.file for name in unfinished_time_point(stack)}
         _leave_out(layout, reason, sorted(unfinished))
         whole.append([name for name in stack if name.file not in unfinished])
-    if len(whole) < 2 or not all(_has_location(stack[0]) for stack in whole):
+    if len(whole) < 2 or not all(stack[0].has_location for stack in whole):
         return whole
 
     *others, last = [places_of(stack, (Role.PAGE, Role.CHANNEL, Role.SLICE)) for stack in whole]
@@ -145,7 +136,20 @@ def _make_grids(stacks: Sequence[Stack], layout: Layout) -> list[FileGrid]:
     if smaller:
         names = list_briefly(grid.name for grid in smaller)
         layout.remarks.append(f"some files have fewer planes than the rest, and are series of their own: {names}.")
-    return grids + smaller
+    return _with_distinct_names(grids + smaller)
+
+
+def _with_distinct_names(grids: Sequence[FileGrid]) -> list[FileGrid]:
+    """Results are named for their stacks, on file systems that may ignore letter case."""
+    taken = set()
+    renamed = []
+    for number, grid in enumerate(grids):
+        name = grid.name
+        while name.casefold() in taken:
+            name += f"_{number}"
+        taken.add(name.casefold())
+        renamed.append(replace(grid, name=name))
+    return renamed
 
 
 def _titles(stacks: Sequence[Stack]) -> list[str]:
@@ -154,10 +158,7 @@ def _titles(stacks: Sequence[Stack]) -> list[str]:
     roles = [role for role in STACK_ROLES if len({first[role] for first in firsts}) > 1]
     if roles and any(Role.WELL in first.fields for first in firsts):
         roles = [role for role in STACK_ROLES if role in roles or role is not Role.NAME]
-    titles = ["_".join(filter(None, (first[role].text for role in roles))) for first in firsts]
-    counts = Counter(title.casefold() for title in titles)
-    is_unique = [counts[title.casefold()] == 1 for title in titles]
-    return [title if is_unique[n] else f"{title}_{n}" for n, title in enumerate(titles)]
+    return ["_".join(filter(None, (first[role].text for role in roles))) for first in firsts]
 
 
 def _join(stacks: Sequence[Stack], layout: Layout) -> FileGrid | None:

@@ -10,9 +10,7 @@ from napari_blurkit.io.formats import SUFFIXES
 from napari_blurkit.io.naming.conventions import parse_by_convention
 from napari_blurkit.io.naming.fields import ABSENT, STACK_ROLES, ParsedName, Role, Value, join_values
 from napari_blurkit.io.naming.inference import infer_names
-from napari_blurkit.io.naming.numbers import natural_key
-from napari_blurkit.io.naming.patterns import escape
-from napari_blurkit.io.naming.vocabulary import role_of_folder, split_suffix
+from napari_blurkit.io.naming.vocabulary import role_of_folder
 
 
 def parse_names(files: Sequence[str]) -> tuple[list[ParsedName], dict[str, str]]:
@@ -32,14 +30,6 @@ def parse_names(files: Sequence[str]) -> tuple[list[ParsedName], dict[str, str]]
             doubts |= new_doubts
             parsed += _add_folder(folder, copy, known + inferred)
     return _share_patterns(parsed) if len(by_folder) > 1 else parsed, doubts
-
-
-def in_natural_order(files: Sequence[str]) -> list[ParsedName]:
-    """Make the files the pages of one stack."""
-    ordered = sorted(files, key=lambda file: (natural_key(split_suffix(file)[0]), file))
-    suffixes = {split_suffix(file)[1] for file in files}
-    pattern = "{i}" + (escape(suffixes.pop()) if len(suffixes) == 1 else "")
-    return [ParsedName(file, {Role.PAGE: Value(("", Decimal(n)))}, pattern) for n, file in enumerate(ordered)]
 
 
 def _split_stack_folder(file: str) -> tuple[str, str]:

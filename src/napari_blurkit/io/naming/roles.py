@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from napari_blurkit.io.naming.columns import Column, is_well
-from napari_blurkit.io.naming.fields import Role, Value
+from napari_blurkit.io.naming.fields import LABELLED_ROLES, Role, Value
 from napari_blurkit.io.naming.vocabulary import COUNTER_LABELS, DYE, FRAME_LABELS, ROLE_BY_LABEL
 
-_AXIS_ROLES = (Role.TIME, Role.CHANNEL, Role.SLICE)
 _MOST_CHANNELS = 4
 """A higher number after a C, if it is the lowest, is a column of a plate."""
 _MOST_CHANNEL_WORDS = 6
@@ -77,19 +76,20 @@ def _is_plate_row(column: Column, columns: Sequence[Column]) -> bool:
         return False
     if not any(other.count > 1 for other in others):
         return False
-    if column.count == 1 and len(column.texts[0]) < len("A01"):
-        return False
     role = ROLE_BY_LABEL.get(column.word)
-    if role is Role.CHANNEL:
-        has_rival = any(other.kind == "dye" or ROLE_BY_LABEL.get(other.word) is role for other in others)
-        return has_rival or min(int(text[1:]) for text in column.texts) > _MOST_CHANNELS
-    # P1 and F1 are sites as often as wells, and either way no slices.
-    return role is None or len(column.texts[0]) == len("A01")
+    is_padded = all(len(text) == len("A01") for text in column.texts)
+    if not is_padded:
+        return role is None and column.count > 1
+    if role is not Role.CHANNEL:
+        return True
+    has_rival = any(other.kind == "dye" or ROLE_BY_LABEL.get(other.word) is role for other in others)
+    comes_first = all(other.count == 1 for other in columns[: columns.index(column)])
+    return has_rival or (comes_first and int(min(column.texts)[1:]) > _MOST_CHANNELS)
 
 
 def _assign_labelled_axes(roles: Roles) -> None:
     """Of several columns with the label of one axis, the last that varies has it."""
-    for role in _AXIS_ROLES:
+    for role in LABELLED_ROLES:
         labelled = [column for column in roles.columns if ROLE_BY_LABEL.get(column.word) is role]
         varying = [column for column in labelled if column.count > 1]
         if labelled:
@@ -160,8 +160,9 @@ def _assign_counter(roles: Roles) -> None:
     free = roles.free()
     counter = _find_counter(free)
     if counter is None:
+        is_page = roles.varies(Role.CHANNEL) and not roles.varies(Role.TIME)
         for column in free:
-            roles.by_column[column] = Role.NAME if roles.varies(Role.TIME) else Role.PAGE
+            roles.by_column[column] = Role.PAGE if is_page else Role.NAME
         return
 
     others = [column for column in free if column is not counter]
@@ -185,17 +186,17 @@ def _find_counter(free: Sequence[Column]) -> Column | None:
     letters = [column for column in free if all(len(value.text) == 1 for value in set(column.values))]
     candidates = [column for column in free if column in numbers or column in letters] if numbers else stamps
     long = [column for column in candidates if column.count >= _FEWEST_SLICES]
-    return long[-1] if long else max(reversed(candidates), key=lambda column: column.count, default=None)
+    return next(reversed(long or candidates), None)
 
 
 def _count_pages(roles: Roles, counter: Column) -> None:
     """Order the files of each stack by all that is left, or by their rank if no two channels share a number."""
     rest = roles.free()
-    is_running = not _has_twins(counter.values) and roles.varies(*_AXIS_ROLES)
+    is_running = not _has_twins(counter.values) and roles.varies(*LABELLED_ROLES)
     if is_running:
         counter.values = _rank_within(_rows(rest, len(counter.values)), roles.places())
         rest = [counter]
-    elif roles.varies(*_AXIS_ROLES):
+    elif roles.varies(*LABELLED_ROLES):
         rest = [counter, *_needed([column for column in rest if column is not counter], roles.places(counter))]
     for column in rest:
         roles.by_column[column] = Role.PAGE

@@ -8,12 +8,13 @@ import numpy as np
 from napari_blurkit._arrays.optics import OF_CHANNEL
 from napari_blurkit._arrays.units import MICRON, SECOND
 from napari_blurkit._core.progress import warn
+from napari_blurkit._core.typing import Array
 from napari_blurkit.io.naming.fields import Value
 from napari_blurkit.io.naming.grids import FileGrid
 from napari_blurkit.io.series import Series
 from napari_blurkit.io.sidecars.harmony import find_harmony
 from napari_blurkit.io.sidecars.leica import find_leica
-from napari_blurkit.io.sidecars.metamorph import find_metamorph
+from napari_blurkit.io.sidecars.metamorph import find_metamorph, plane_position
 from napari_blurkit.io.sidecars.micro_manager import find_micro_manager
 from napari_blurkit.io.sidecars.prairie import find_prairie
 from napari_blurkit.io.sidecars.sidecar import Channel, Sidecar
@@ -22,13 +23,24 @@ from napari_blurkit.io.sidecars.yokogawa import find_yokogawa
 _FINDERS = (find_harmony, find_yokogawa, find_micro_manager, find_metamorph, find_prairie, find_leica)
 """Each takes the path of an image, and returns None if its instrument's file is not there."""
 _UNITS = {"Z": MICRON, "T": SECOND}
+_JITTER = 0.05
+"""As a share of the mean step. Steps that differ by less are even, and were only measured roughly."""
 
 
 def apply_sidecar(stack: Series, grid: FileGrid) -> None:
-    """Add, in place, what the instrument's file says. If that is damaged, the stack opens without."""
+    """Add, in place, what the instrument's file says, and else the positions in the planes' own tags."""
     sidecar = _find_sidecar(stack.path / grid.files[0])
-    if sidecar is None:
-        return
+    if sidecar is not None:
+        _apply(stack, grid, sidecar)
+    for axis in _UNITS:
+        if axis not in grid.axes or axis in stack.steps or axis in stack.positions:
+            continue
+        paths = [stack.path / file for file in grid.along(axis, grid.files)]
+        if np.isfinite(plane_position(paths[0], axis)):
+            _apply_positions(stack, axis, np.array([plane_position(path, axis) for path in paths]))
+
+
+def _apply(stack: Series, grid: FileGrid, sidecar: Sidecar) -> None:
     sizes = dict(zip(stack.axes, stack.shape, strict=True))
     if "Z" not in sizes and sizes.get("I") == sidecar.slice_count and "I" not in grid.axes:
         stack.axes = stack.axes.replace("I", "Z")
@@ -72,13 +84,15 @@ def _apply_channels(stack: Series, channels: Sequence[Channel]) -> None:
         stack.steps |= {"Y": pixel_size, "X": pixel_size}
 
 
-def _apply_positions(stack: Series, axis: str, positions: np.ndarray) -> None:
+def _apply_positions(stack: Series, axis: str, positions: Array) -> None:
     """Use positions that run one way. Time starts at 0, but Z keeps its origin."""
     steps = np.diff(positions)
     if not len(steps) or not (np.all(steps > 0) or np.all(steps < 0)):
         return
-    origin = positions[0] if axis == "T" else 0
-    stack.positions[axis] = (positions - origin, _UNITS[axis])
+    positions = positions - positions[0] if axis == "T" else positions
+    if np.allclose(steps, steps.mean(), rtol=_JITTER, atol=0):
+        positions = np.linspace(positions[0], positions[-1], len(positions))
+    stack.positions[axis] = (positions, _UNITS[axis])
 
 
 def _is_usable(step: float) -> bool:

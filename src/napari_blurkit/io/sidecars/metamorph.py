@@ -1,5 +1,6 @@
-"""MetaMorph's .nd files and MetaXpress's .HTD files, which are both lines of a quoted key and its value."""
+"""MetaMorph's .nd files, MetaXpress's .HTD files, and the stage position that both put into each plane's TIFF."""
 
+import math
 import re
 from pathlib import Path
 
@@ -22,8 +23,23 @@ def find_metamorph(image: Path) -> Sidecar | None:
     return None
 
 
+def plane_position(image: Path, axis: str) -> float:
+    """Return the depth in µm or the time in seconds that a plane's own tags give, or else NaN."""
+    if image.suffix.lower() not in (".tif", ".tiff"):
+        return math.nan
+    import tifffile
+
+    try:
+        with tifffile.TiffFile(image) as tiff:
+            plane = (tiff.metaseries_metadata or {})["PlaneInfo"]
+        return float(plane["z-position"] if axis == "Z" else plane["acquisition-time-local"].timestamp())
+    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError):
+        return math.nan
+
+
 @read_once
 def _read_settings(path: Path) -> Sidecar:
+    """Both kinds of file are lines of a quoted key and its value."""
     settings = dict(_LINE.findall(path.read_text("cp1252", errors="replace")))
     sidecar = Sidecar()
     for key, name in settings.items():
