@@ -53,6 +53,7 @@ def files_of(layout):
         ("WellB0{a}_Point1_ZStack{z}_Channel{c}.tif", "B01_Point1"),
         ("z{z}/B0{a}_c{c}.tif", "B01"),
         ("C0{a}_z{z}_w{c}.tif", "C01"),
+        ("B02_{a}_z{z}_Ch {c}.tif", "B02_1"),
         ("cells_w{c}z{z}s{a}.tif", "s1"),
         ("s{a}_z{z}_C0{c}.tif", "s1"),
         ("17145000{z:02}{a}{c}_site{a}_z{z}_c{c}.tif", "site1"),
@@ -96,6 +97,7 @@ def test_two_stacks_of_two_channels(template, first):
         "20240501T120059_z1 20240501T120100_z2",
         "IMG_20240501_120059_923 IMG_20240501_120100_045 IMG_20240501_120100_545",
         "max_1 max_2 max_3",
+        "z1_t0.5 z2_t1.1 z3_t1.4",
     ],
 )
 def test_one_stack_in_order(stems):
@@ -143,6 +145,7 @@ def test_wells_and_sites_without_slices_are_no_stack():
         names("a_z{z}_overlay.tif", z=Z),
         names("a_z{z}_ch{c}_thumb.tif", c=TWO, z=Z),
         names("a_ch{c}.tif", c=TWO),
+        names("flat_{n}.tif", n=range(20)),
     ],
 )
 def test_companions_are_set_aside(others):
@@ -166,7 +169,7 @@ def test_a_site_that_was_imaged_twice_in_one_channel():
 
 
 def test_two_formats_of_each_picture():
-    files = names("IMG_{z}.{ending}", ending=("tif", "JPG"), z=Z)
+    files = names("IMG_{z}.{ending}", ending=("JPG", "CR2"), z=Z)
     assert [grid.files for grid in layout_of(files).grids] == [files[:4], files[4:]]
 
 

@@ -25,8 +25,8 @@ def is_hidden(path: Path | os.DirEntry[str]) -> bool:
 
 def scan(folder: Path) -> tuple[list[str], list[str]]:
     """List the names of a folder's images, and of its other subfolders. Hidden ones are not among them."""
-    images = []
-    subfolders = []
+    images: list[str] = []
+    subfolders: list[str] = []
     with os.scandir(folder) as entries:
         for entry in entries:
             if is_hidden(entry):

@@ -193,7 +193,7 @@ def _split_label(text: str) -> tuple[str, str]:
         return text, ""
     role = ROLE_BY_LABEL.get(match["label"].lower())
     # "Position 1" is a label, but "vitamin c 1" is not.
-    allows_space = role in (Role.SITE, Role.WELL, Role.NAME) and len(match["label"]) > 1
+    allows_space = role not in (Role.SLICE, Role.TIME) and len(match["label"]) > 1
     is_label = role is not None and (match["gap"] != " " or allows_space)
     start = match.start("label")
     return (text[:start], text[start:]) if is_label or _is_row(text[start:]) else (text, "")

@@ -25,8 +25,9 @@ _MARKS = (
     (_CORRECTIONS, re.compile(r"(?:^|/)(?:DC_(?:DCAM|sCMOS|Andor)|SC_BP)")),  # Yokogawa's dark and shading images.
 )
 
+_SLICE = re.compile(r"ZStep_[0-9]+/|[_-]?(?<![a-z])z[_-]?[0-9]+", re.IGNORECASE)
 _PARTS = (
-    (_PROJECTIONS, re.compile(r"ZStep_[0-9]+/|[_-]?(?<![a-z])z[_-]?[0-9]+", re.IGNORECASE)),
+    (_PROJECTIONS, _SLICE),
     (_OVERLAYS, re.compile(r"(?:_RAW)?[_-]?(?<![a-z])ch[0-9]+", re.IGNORECASE)),
     (_OVERLAYS, re.compile(r"_(?:ORG|RAW)(?![A-Za-z])")),
 )
@@ -39,9 +40,7 @@ def find_companions(files: Sequence[str]) -> dict[str, list[str]]:
     companions: dict[str, list[str]] = {}
 
     def set_aside(kind: str, found: list[str]) -> None:
-        # A word that most of the names have describes the specimen. But each slice may have an overlay.
-        rest = len(stems) - len(found)
-        if found and (len(found) < rest or (kind == _OVERLAYS and len(found) == rest)):
+        if found and _are_companions(kind, set(found), stems):
             companions.setdefault(kind, []).extend(found)
             for file in found:
                 del stems[file]
@@ -52,3 +51,12 @@ def find_companions(files: Sequence[str]) -> dict[str, list[str]]:
         shortened = {part.sub("", stem) for stem in stems.values() if part.search(stem)}
         set_aside(kind, [file for file, stem in stems.items() if stem in shortened])
     return companions
+
+
+def _are_companions(kind: str, found: set[str], stems: dict[str, str]) -> bool:
+    """A word that most names have describes the specimen, unless only the others number their slices."""
+    slices = {file for file, stem in stems.items() if _SLICE.search(stem)}
+    if len(slices) > 1 and slices.isdisjoint(found):
+        return True
+    rest = len(stems) - len(found)
+    return len(found) < rest or (kind == _OVERLAYS and len(found) == rest)  # Each slice may have an overlay.

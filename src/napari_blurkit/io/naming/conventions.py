@@ -38,6 +38,8 @@ _CONVENTIONS = {
     r"_(?P<t>\d{3,})",
     # scan_Plate_R_p00_z04_0_A02f03d1
     "EVOS": rf"{_NAME}_p(?P<t>\d+)(?:_z(?P<z>\d+))?_\d+_{_WELL}f(?P<site>\d+)d(?P<c>\d)",
+    # Plate_A02f03d1
+    "ArrayScan and CellInsight": rf"{_NAME}_{_WELL}f(?P<site>\d+)d(?P<c>\d)",
     # Image_XY02_00003_Z004_CH1
     "Keyence": rf"(?=.*_(?:XY\d\d_|Z\d{{3}})){_NAME}_(?P<site>\d{{5}})(?:_Z(?P<z>\d{{3}}))?_CH(?P<c>\w)",
     # ZSeries-001_Cycle00001_Ch1_000004

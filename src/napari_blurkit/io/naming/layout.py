@@ -177,7 +177,7 @@ def _remark_on_guessed_names(stacks: Sequence[Stack], layout: Layout) -> None:
     guessed = {stack[0][Role.NAME]: stack[0].pattern for stack in stacks if stack[0].is_guess}
     if len(guessed) < 2:
         return
-    names = list_briefly(name.text for name in guessed)
+    names = list_briefly(name.text or "one with no name" for name in guessed)
     pattern = next(iter(guessed.values()))
     remark = f"these were taken for separate stacks: {names}. {_how_to_overrule(pattern)}"
     if "{name}" in pattern:

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
 
-from napari_blurkit.io.formats import SUFFIXES
+from napari_blurkit.io.formats import FORMATS, SUFFIXES
 from napari_blurkit.io.naming.conventions import parse_by_convention
 from napari_blurkit.io.naming.fields import ABSENT, STACK_ROLES, ParsedName, Role, Value, join_values
 from napari_blurkit.io.naming.inference import infer_names
 from napari_blurkit.io.naming.vocabulary import role_of_folder
+
+_RAW_SUFFIXES = next(known.suffixes for known in FORMATS if ".dng" in known.suffixes)
 
 
 def parse_names(files: Sequence[str]) -> tuple[list[ParsedName], dict[str, str]]:
@@ -20,7 +22,7 @@ def parse_names(files: Sequence[str]) -> tuple[list[ParsedName], dict[str, str]]
         folder, name = _split_stack_folder(file)
         by_folder[folder].append(name)
     parsed = []
-    doubts = {}
+    doubts: dict[str, str] = {}
     for folder, names in by_folder.items():
         for copy, same_format in _split_copies(names).items():
             known = parse_by_convention(same_format)
@@ -41,14 +43,15 @@ def _split_stack_folder(file: str) -> tuple[str, str]:
 
 
 def _split_copies(files: list[str]) -> dict[Value | None, list[str]]:
-    """Separate the formats if most pictures were saved in several, as cameras do with JPEG and RAW."""
+    """Separate the formats if a picture was saved in several, or a camera's RAW files lie among others."""
     by_suffix = defaultdict(list)
     stems = set()
     for file in files:
         stem, _, suffix = file.rpartition(".")
         by_suffix[suffix.lower()].append(file)
         stems.add(stem)
-    if len(stems) < 2 or 3 * len(stems) > 2 * len(files):
+    is_mixed = len({f".{suffix}" in _RAW_SUFFIXES for suffix in by_suffix}) > 1
+    if not is_mixed and len(stems) in (1, len(files)):
         return {None: files}
     ranks = {suffix.lstrip("."): Decimal(n) for n, suffix in enumerate(SUFFIXES)}
     return {Value(("", ranks.get(suffix, Decimal(-1))), suffix): names for suffix, names in by_suffix.items()}
@@ -60,7 +63,7 @@ def _share_patterns(parsed: Sequence[ParsedName]) -> list[ParsedName]:
     for pattern in {name.pattern for name in parsed}:
         pieces = re.split(r"([0-9]+)", pattern)
         alike[tuple(pieces[::2])].append(pieces)
-    shared = {}
+    shared: dict[str, str] = {}
     for patterns in alike.values():
         common = "".join(pieces[0] if len(set(pieces)) == 1 else "*" for pieces in zip(*patterns, strict=True))
         shared |= {"".join(pieces): common for pieces in patterns}

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import product
 
 from napari_blurkit.io.naming.columns import Column, is_well
 from napari_blurkit.io.naming.fields import LABELLED_ROLES, Role, Value
@@ -48,6 +49,7 @@ def assign_roles(columns: list[Column]) -> Roles:
     _assign_wells(roles)
     _assign_labelled_axes(roles)
     _assign_channel_words(roles)
+    _drop_time_stamp(roles)
     _assign_labelled_stacks(roles)
     if roles.varies(Role.SLICE):
         _assign_repeats(roles)
@@ -116,6 +118,13 @@ def _names_channels(column: Column) -> bool:
     return column.kind != "number" and 2 * sum(bool(DYE.fullmatch(value.text)) for value in values) >= len(values)
 
 
+def _drop_time_stamp(roles: Roles) -> None:
+    """A time that each slice or channel has to itself, as in ``z1_t0.5`` and ``z2_t1.0``, is no axis."""
+    for time, other in product(roles.having(Role.TIME), roles.having(Role.SLICE, Role.CHANNEL)):
+        if other.count > 1 and len(set(zip(time.values, other.values, strict=True))) == time.count:
+            roles.by_column.pop(time, None)
+
+
 def _assign_labelled_stacks(roles: Roles) -> None:
     """Find the sites, and the wells and series that are numbered."""
     for column in roles.columns:
@@ -142,7 +151,14 @@ def _assign_repeats(roles: Roles) -> None:
             roles.by_column[column] = Role.CHANNEL
             roles.doubt = f"the word {column.values[0].text} was taken for a channel, and not for a stack's name"
         else:
-            roles.by_column[column] = Role.NAME
+            roles.by_column[column] = _stack_role(column, roles)
+
+
+def _stack_role(column: Column, roles: Roles) -> Role:
+    """A number that tells stacks apart is a site if it follows a well."""
+    earlier = roles.columns[: roles.columns.index(column)]
+    follows_well = any(well in earlier for well in roles.having(Role.WELL))
+    return Role.SITE if column.kind == "number" and follows_well else Role.NAME
 
 
 def _may_name_channels(column: Column, roles: Roles) -> bool:
@@ -174,10 +190,10 @@ def _assign_counter(roles: Roles) -> None:
     for column in [*needed, *leading]:
         if _is_per_file(column):
             column.values = _split_into_runs(column, roles.places(counter))
-        roles.by_column[column] = Role.NAME
+        roles.by_column[column] = _stack_role(column, roles)
     _count_pages(roles, counter)
-    if roles.having(Role.WELL) and counter.kind == "number":
-        roles.doubt = f"the number {counter.texts[0]} was taken for a slice, and not for a site"
+    if roles.having(Role.WELL) and not roles.having(Role.SITE) and counter.kind == "number":
+        roles.doubt = f"the number {counter.texts[0].lstrip('-')} was taken for a slice, and not for a site"
 
 
 def _find_counter(free: Sequence[Column]) -> Column | None:
