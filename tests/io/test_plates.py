@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -167,6 +168,9 @@ def test_the_instruments_file_gives_calibration_and_channels(folder, write, step
     stack = bk.io.imread(folder)
     assert steps(stack) == {"Z": (2, "µm"), "Y": (0.5, "µm"), "X": (0.5, "µm")}
     assert list(stack.C.values) == ["DNA", "GFP"]
+    with warnings.catch_warnings(action="ignore"):
+        ends = bk.io.imread([folder / template.format(1, z) for z in (1, 3)])
+    assert steps(ends).get("Z") in (None, (4, "µm"))
 
 
 def test_metamorphs_files(folder, write, pixels, steps):
@@ -176,7 +180,9 @@ def test_metamorphs_files(folder, write, pixels, steps):
     (folder / "cells.nd").write_text(settings)
     for c in (1, 2):
         tifffile.imwrite(folder / f"cells_w{c}.TIF", pixels(5, 8, 8), metadata=None)
-    for stack in map(bk.io.imread, (folder, folder / "plate")):
+    with pytest.warns(UserWarning, match="3 of the 5 steps in Z that were planned"):
+        stacks = [bk.io.imread(folder), bk.io.imread(folder / "plate")]
+    for stack in stacks:
         assert (list(stack.C.values), steps(stack)) == (["DNA", "GFP"], {"Z": (0.5, "µm")})
 
 

@@ -4,11 +4,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import product
 from typing import TypeAlias, TypeVar
 
 from napari_blurkit.io.naming.fields import ABSENT, LABELLED_ROLES, ParsedName, Role, Value
-from napari_blurkit.io.naming.numbers import has_gaps
+from napari_blurkit.io.naming.numbers import steps_between
 
 AXIS_BY_ROLE = {Role.NAME: "I", Role.PAGE: "I", Role.TIME: "T", Role.SITE: "P", Role.CHANNEL: "C", Role.SLICE: "Z"}
 """In the order of the axes."""
@@ -31,12 +32,17 @@ class FileGrid:
     pattern: str
     channels: list[Value]
     """Along C. Where that is no axis, the one channel that the names may give."""
-    gaps: str = ""
-    """The axes whose numbering skips some values."""
+    increments: dict[str, set[Decimal]]
+    """For T and Z, by how much the numbers in the names go up."""
     problem: str = ""
     """Why the files do not fill the grid, if they do not."""
     is_extra: bool = False
     """Whether these are channels that have fewer planes than the rest of their stack."""
+
+    @property
+    def gaps(self) -> str:
+        """The axes that are unevenly numbered, by more than the rounding of decimals."""
+        return "".join(axis for axis, steps in self.increments.items() if steps and 2 * max(steps) >= 3 * min(steps))
 
     def along(self, axis: str, items: Sequence[T]) -> Sequence[T]:
         """Of one item for each file, pick those along an axis, at the start of all the others."""
@@ -53,7 +59,7 @@ def make_grid(name: str, members: Sequence[ParsedName], roles: Iterable[Role] = 
     channels = [channel for channel in ticks.get(Role.CHANNEL, []) if channel != ABSENT]
     ticks = {role: values for role, values in ticks.items() if len(values) > 1}
     ordered = sorted(members, key=lambda member: [member[role].key for role in ticks])
-    gaps = [role for role in (Role.TIME, Role.SLICE) if has_gaps(value.key for value in ticks.get(role, ()))]
+    numbered = [role for role in (Role.TIME, Role.SLICE) if role in ticks]
     return FileGrid(
         name,
         axes="".join(AXIS_BY_ROLE[role] for role in ticks),
@@ -61,7 +67,7 @@ def make_grid(name: str, members: Sequence[ParsedName], roles: Iterable[Role] = 
         files=[member.file for member in ordered],
         pattern=ordered[-1].pattern,
         channels=channels,
-        gaps="".join(AXIS_BY_ROLE[role] for role in gaps),
+        increments={AXIS_BY_ROLE[role]: steps_between(value.key for value in ticks[role]) for role in numbered},
         problem=_find_problem(ordered, ticks),
     )
 

@@ -128,15 +128,18 @@ def _make_grids(stacks: Sequence[Stack], layout: Layout) -> list[FileGrid]:
     for title, stack in zip(_titles(stacks), stacks, strict=True):
         main, *others = split_by_extent(stack)
         grids.append(make_grid(title, main))
-        for other in others:
-            channel = min(name[Role.CHANNEL] for name in other)
-            channel_name = "other" if channel == ABSENT else channel.text or f"c{channel.number}"
-            grid = make_grid(f"{title}_{channel_name}".lstrip("_"), other)
-            smaller.append(replace(grid, is_extra=True))
+        smaller += [_extra_grid(title, other) for other in others]
     if smaller:
         names = list_briefly(grid.name for grid in smaller)
         layout.remarks.append(f"some files have fewer planes than the rest, and are series of their own: {names}.")
     return _with_distinct_names(grids + smaller)
+
+
+def _extra_grid(title: str, members: Stack) -> FileGrid:
+    """Name the files that do not fit the rest of their stack for their first channel."""
+    channel = min(name[Role.CHANNEL] for name in members)
+    suffix = "other" if channel == ABSENT else channel.text or f"c{channel.number}"
+    return replace(make_grid(f"{title}_{suffix}".lstrip("_"), members), is_extra=True)
 
 
 def _with_distinct_names(grids: Sequence[FileGrid]) -> list[FileGrid]:

@@ -56,12 +56,10 @@ def read_counter(texts: Sequence[str], *, is_signed: bool) -> list[SortKey]:
     return [("", count) for count in counts]
 
 
-def has_gaps(keys: Iterable[SortKey]) -> bool:
-    """Say whether plain numbers are unevenly spaced."""
+def steps_between(keys: Iterable[SortKey]) -> set[Decimal]:
+    """Return the distances between neighbouring numbers. Keys that are not plain numbers do not count."""
     numbers = sorted({key[1] for key in keys if len(key) == 2 and isinstance(key[1], Decimal)})
-    steps = {after - before for before, after in pairwise(numbers)}
-    # Decimals are rounded when they are written, as thirds are.
-    return bool(steps) and max(steps) >= min(steps) * Decimal("1.5")
+    return {after - before for before, after in pairwise(numbers)}
 
 
 def _is_dotted_counter(texts: Sequence[str]) -> bool:

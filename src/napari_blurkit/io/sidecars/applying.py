@@ -32,6 +32,7 @@ def apply_sidecar(stack: Series, grid: FileGrid) -> None:
     sidecar = _find_sidecar(stack.path / grid.files[0])
     if sidecar is not None:
         _apply(stack, grid, sidecar)
+        _warn_if_short(stack.path, grid, sidecar)
     for axis in _UNITS:
         if axis not in grid.axes or axis in stack.steps or axis in stack.positions:
             continue
@@ -42,17 +43,26 @@ def apply_sidecar(stack: Series, grid: FileGrid) -> None:
 
 def _apply(stack: Series, grid: FileGrid, sidecar: Sidecar) -> None:
     sizes = dict(zip(stack.axes, stack.shape, strict=True))
-    if "Z" not in sizes and sizes.get("I") == sidecar.slice_count and "I" not in grid.axes:
+    if "Z" not in sizes and sizes.get("I", 0) == sidecar.planned.get("Z") and "I" not in grid.axes:
         stack.axes = stack.axes.replace("I", "Z")
     channels = [_channel_of(value, sidecar) for value in grid.channels]
     if len(channels) == sizes.get("C", 1):
         _apply_channels(stack, channels)
     stack.optics |= {key: value for key, value in sidecar.optics.items() if value}
-    # A step between neighbours is wrong for files that skip some.
-    stack.steps |= {axis: step for axis, step in sidecar.steps.items() if _is_usable(step[0]) and axis not in grid.gaps}
+    for axis, step in sidecar.steps.items():
+        # The step between neighbours is wrong for a selection that skips some.
+        if _is_usable(step[0]) and grid.increments.get(axis, {1}) == {1}:
+            stack.steps[axis] = step
     for axis, by_file in sidecar.positions.items():
         positions = [by_file.get(PurePosixPath(file).name, np.nan) for file in grid.along(axis, grid.files)]
         _apply_positions(stack, axis, np.array(positions))
+
+
+def _warn_if_short(folder: Path, grid: FileGrid, sidecar: Sidecar) -> None:
+    for axis, size in zip(grid.axes, grid.shape, strict=True):
+        planned = sidecar.planned.get(axis, 0)
+        if size < planned:
+            warn(f"{folder / grid.name} has {size} of the {planned:g} steps in {axis} that were planned.")
 
 
 def _find_sidecar(image: Path) -> Sidecar | None:

@@ -36,6 +36,7 @@ def _read_image(image: Element) -> Sidecar:
         axis = _AXIS_BY_ID.get(dimension.get("DimID", ""))
         count = as_number(dimension.get("NumberOfElements"))
         if axis and count > 1:
+            sidecar.planned[axis] = count
             # The length runs from the first centre to the last.
             sidecar.steps[axis] = (as_number(dimension.get("Length")) / (count - 1), dimension.get("Unit", ""))
 

@@ -47,6 +47,7 @@ def _read_settings(path: Path) -> Sidecar:
             sidecar.channels[int(wave[1])] = Channel(name)
     # The step is written with the decimal comma of the computer's language.
     sidecar.steps["Z"] = (as_number(settings.get("ZStepSize", "").replace(",", ".")), MICRON)
-    if settings.get("DoZSeries") == "TRUE":
-        sidecar.slice_count = int(settings.get("NZSteps", 0))
+    sidecar.planned["T"] = as_number(settings.get("NTimePoints") or settings.get("TimePoints"))
+    if "TRUE" in (settings.get("DoZSeries"), settings.get("ZSeries")):
+        sidecar.planned["Z"] = as_number(settings.get("NZSteps") or settings.get("ZSteps"))
     return sidecar

@@ -42,4 +42,5 @@ def _read_metadata(path: Path) -> Sidecar | None:
     channels = {n: Channel(str(name)) for n, name in enumerate(summary.get("ChNames") or ())}
     for channel, color in zip(channels.values(), summary.get("ChColors") or (), strict=False):
         channel.color = hex_color(color >> 16, color >> 8, color)
-    return Sidecar(steps, channels)
+    planned = {"T": as_number(summary.get("Frames")), "Z": as_number(summary.get("Slices"))}
+    return Sidecar(steps, channels, planned=planned)

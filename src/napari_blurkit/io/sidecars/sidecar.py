@@ -36,8 +36,8 @@ class Sidecar:
     optics: dict[str, object] = field(default_factory=dict)
     positions: dict[str, dict[str, float]] = field(default_factory=lambda: {"Z": {}, "T": {}})
     """For each of these axes, where each file lies, in µm or seconds, by its name."""
-    slice_count: int = 0
-    """Where the slices are the unlabelled pages of each file, how many there are."""
+    planned: dict[str, float] = field(default_factory=dict)
+    """The length that each axis was meant to have, or NaN."""
 
 
 def read_once(read: Callable[[Path], R]) -> Callable[[Path], R]:
