@@ -62,6 +62,7 @@ class StackGraph:
         self._source_tasks = convert_legacy_graph(dict(self.data.dask.cull(chunk_keys)))
         self._user_counts = Counter(key for task in self._source_tasks.values() for key in task.dependencies)
         self._tasks: dict[Any, Any] = {}
+        self._sources = self.data.dask
 
     def groups(self) -> list[list[Item]]:
         """List the items, grouped by the chunks that they share."""
@@ -78,6 +79,11 @@ class StackGraph:
         key = self._new_key(name.strip("_"))
         self._tasks[key] = Task(key, function, *map(_as_argument, args))
         return TaskRef(key)
+
+    def chunks_of(self, other: da.Array) -> dict[Index, TaskRef]:
+        """Let tasks use the chunks of another array. Unlike the stack's, each of these is computed only once."""
+        self._sources = HighLevelGraph.merge(self._sources, other.dask)
+        return {index: TaskRef((other.name, *index)) for index in np.ndindex(other.numblocks)}
 
     def read_pass(self, after: Iterable[TaskRef] = ()) -> ReadPass:
         """Begin a pass over the source that waits for the given tasks."""
@@ -135,7 +141,7 @@ class StackGraph:
         name = f"{name}-array-{self._token}"
         shared = f"tasks-{self._token}"
         outputs = {(name, *index): Task((name, *index), *call) for index, call in calls.items()}
-        source = self.data.dask
+        source = self._sources
         graph = HighLevelGraph(
             {**source.layers, shared: MaterializedLayer(self._tasks), name: MaterializedLayer(outputs)},
             {**source.dependencies, shared: set(source.layers), name: {shared}},

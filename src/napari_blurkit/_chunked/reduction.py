@@ -57,6 +57,7 @@ def reduce_along_z(
     graph: StackGraph,
     *,
     statistics: Mapping[Item, TaskRef] | None = None,
+    companions: Mapping[Index, TaskRef] | None = None,
     depth: int = 0,
     backwards: bool = False,
     tiling: Tiling | None = None,
@@ -71,6 +72,8 @@ def reduce_along_z(
         On the stack.
     statistics
         What all tiles of each item must agree on. No slice is read for an item until that is known.
+    companions
+        The same tiles of another image. If they are given, `start` gets its own in place of the statistics.
     depth
         How far beyond its tile a fold may read, in pixels.
     backwards
@@ -78,13 +81,12 @@ def reduce_along_z(
     tiling
         By default, tiles that suit the cache.
     """
-    if tiling is None:
-        tiling = Tiling(graph.plane.shape, _MOSAIC_TILE_SIDE if is_mosaic(graph.plane) else _TILE_SIDE)
+    tiling = tiling or default_tiling(graph.plane)
     regions = _regions(graph, tiling)
     tasks: dict[Index, TaskRef] = {}
     for group in graph.groups():
         own = {item: graph.call(_no_statistics) if statistics is None else statistics[item] for item in group}
-        reduction = _Reduction(graph, tiling, start, own, depth)
+        reduction = _Reduction(graph, tiling, start, own, companions, depth)
         slabs = _slabs(graph, len(group), regions)
         if backwards:
             slabs = [slab[::-1] for slab in reversed(slabs)]
@@ -96,6 +98,11 @@ def reduce_along_z(
     return LazyTiles(graph, tiling, tasks)
 
 
+def default_tiling(plane: Box) -> Tiling:
+    """Cut a plane into the tiles that `reduce_along_z` takes by default."""
+    return Tiling(plane.shape, _MOSAIC_TILE_SIDE if is_mosaic(plane) else _TILE_SIDE)
+
+
 @dataclass(frozen=True)
 class _Reduction:
     """The two ways to schedule the folds of some items that share their chunks."""
@@ -104,6 +111,7 @@ class _Reduction:
     tiling: Tiling
     start: Callable[[Any, Box], Fold]
     statistics: dict[Item, TaskRef]
+    companions: Mapping[Index, TaskRef] | None
     depth: int
 
     def slab_by_slab(self, region: Box, slabs: list[range]) -> dict[Index, TaskRef]:
@@ -117,7 +125,7 @@ class _Reduction:
             for item, (cell, tile) in product(self.statistics, self.tiling.touching(region).items()):
                 view = shared_views.get(item) or self.graph.view(read_pass, item, slab, self._padded(tile))
                 state = states[-1][*item, *cell] if states else None
-                advanced[*item, *cell] = self._advance(item, tile, state, view, slab, is_last=slab is slabs[-1])
+                advanced[*item, *cell] = self._advance((*item, *cell), tile, state, view, slab, is_last=slab is slabs[-1])
             states.append(advanced)
         return states[-1]
 
@@ -137,7 +145,7 @@ class _Reduction:
         for item, (cell, tile) in product(self.statistics, self.tiling.touching().items()):
             middle = tile.cols[len(tile.cols) // 2]
             view = graph.lean_view(strips[middle * strip_count // width], item, slab, self._padded(tile))
-            results[*item, *cell] = self._advance(item, tile, None, view, slab, is_last=True)
+            results[*item, *cell] = self._advance((*item, *cell), tile, None, view, slab, is_last=True)
         return results
 
     def _padded(self, tile: Box) -> Box:
@@ -151,8 +159,9 @@ class _Reduction:
         views = {item: graph.view(read_pass, item, slab, graph.plane) for item in self.statistics}
         return {item: graph.call(ChunkView.joined, view) for item, view in views.items()}
 
-    def _advance(self, item: Item, tile: Box, state: TaskRef | None, view: Lazy, slab: range, is_last: bool) -> TaskRef:
-        return self.graph.call(_fold, self.start, self.statistics[item], tile, state, view, slab, is_last)
+    def _advance(self, index: Index, tile: Box, state: TaskRef | None, view: Lazy, slab: range, is_last: bool) -> TaskRef:
+        given = self.statistics[index[:-2]] if self.companions is None else self.companions[index]
+        return self.graph.call(_fold, self.start, given, tile, state, view, slab, is_last)
 
 
 def _no_statistics() -> None:
@@ -161,7 +170,7 @@ def _no_statistics() -> None:
 
 def _fold(
     start: Callable[[Any, Box], Fold],
-    statistics: object,
+    given: object,
     tile: Box,
     state: Fold | None,
     view: ChunkView,
@@ -170,7 +179,7 @@ def _fold(
 ) -> object:
     _let_allocator_reuse_memory()
     # A task may run twice on a cluster, so it must leave its input as it was.
-    fold = start(statistics, tile) if state is None else deepcopy(state)
+    fold = start(given, tile) if state is None else deepcopy(state)
     for z in slab:
         checkpoint()
         fold.add(partial(view.read, z), z)

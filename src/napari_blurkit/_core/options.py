@@ -65,6 +65,8 @@ class Given(_Mark, Enum):
     LABELS = auto()
     SHAPES = auto()
     POINTS = auto()
+    VOXELS = auto()
+    """Points with a coordinate on each axis of a stack, and not only on its plane."""
     TRACKS = auto()
     TABLE = auto()
     """A file in a dock too. The function reads it."""

@@ -65,11 +65,16 @@ def _linear_weights(positions: Array) -> Array:
 
 def spline_basis(side: int, spacing: float) -> Floats:
     """Return cubic B-splines, `spacing` apart, along a line of `side` pixels, as (pixel, spline)."""
-    spans = int(np.ceil((side - 1) / spacing))
-    positions = (np.arange(side) - (side - 1) / 2) / spacing + spans / 2
+    basis: Floats = spline_design(side, spacing, np.arange(side)).toarray()
+    return basis
+
+
+def spline_design(side: int, spacing: float, places: Array) -> "scipy.sparse.csr_array":
+    """Return the sparse rows of `spline_basis` for some `places` on the line, which need not be whole pixels."""
+    spans = max(int(np.ceil((side - 1) / spacing)), 1)
+    positions = (places - (side - 1) / 2) / spacing + spans / 2
     knots = np.arange(-3.0, spans + 4)
-    basis: Array = scipy.interpolate.BSpline.design_matrix(positions.clip(0, spans), knots, 3).toarray()
-    return basis.astype(np.float32)
+    return scipy.interpolate.BSpline.design_matrix(positions.clip(0, spans), knots, 3).astype(np.float32)
 
 
 def unit_sum(kernel: Array) -> Floats:

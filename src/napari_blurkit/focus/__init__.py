@@ -3,5 +3,7 @@
 from napari_blurkit.focus.autofocus import best_plane, keep_in_focus
 from napari_blurkit.focus.fusion import Fusion, fuse
 from napari_blurkit.focus.projection import project
+from napari_blurkit.focus.sheets.slab import project_surface
+from napari_blurkit.focus.sheets.surface import find_surface
 
-__all__ = ["Fusion", "best_plane", "fuse", "keep_in_focus", "project"]
+__all__ = ["Fusion", "best_plane", "find_surface", "fuse", "keep_in_focus", "project", "project_surface"]

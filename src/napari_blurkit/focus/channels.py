@@ -1,13 +1,15 @@
 """Which samples of a stack are fused together, and which of them the focus is judged on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_blurkit._arrays.axes import stack_axis
-from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._arrays.inputs import as_input, depth_positions
 from napari_blurkit._chunked.stack import Stack
+from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array
 from napari_blurkit.focus.samples import to_planes
 
@@ -17,6 +19,16 @@ def as_z_stack(stack: object, axes: str | None, channel: int | str | None = None
     source = as_input(stack, axes, leading="Z")
     z = stack_axis(source.axes, source.array.shape, "Z")
     return Stack.of(source, along=z, together="S" if channel is None else "CS", channel=channel)
+
+
+def height_attrs(stack: Stack) -> dict[Any, Any]:
+    """Return the attrs of a height in `stack`: where it came from, and its unit if the Z axis has one."""
+    array = stack.source.array
+    attrs = origin_of(array.attrs)
+    is_calibrated = depth_positions(array, stack.along) is not None
+    if is_calibrated and (unit := array[stack.along].attrs.get("units")):
+        attrs["units"] = unit
+    return attrs
 
 
 @dataclass(frozen=True)

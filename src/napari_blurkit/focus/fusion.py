@@ -21,7 +21,7 @@ from napari_blurkit._core.options import Advanced, Given, Pixelwise, Unset
 from napari_blurkit._core.provenance import capability, origin_of
 from napari_blurkit._core.typing import A
 from napari_blurkit.focus.alignment import greatest_drift
-from napari_blurkit.focus.channels import Channels, as_z_stack
+from napari_blurkit.focus.channels import Channels, as_z_stack, height_attrs
 from napari_blurkit.focus.dark import subtract_dark
 from napari_blurkit.focus.findings import Findings, Observed
 from napari_blurkit.focus.first_pass import first_pass
@@ -173,18 +173,13 @@ def fuse(
 
 def _wrap(stack: Stack, images: LazyTiles, heights: LazyTiles, confidences: LazyTiles) -> list[Any]:
     """Return the results in the caller's order of axes and kind of array."""
-    array = stack.source.array
-    origin = origin_of(array.attrs)
-    height_attrs = dict(origin)
-    is_calibrated = depth_positions(array, stack.along) is not None
-    if is_calibrated and (unit := array[stack.along].attrs.get("units")):
-        height_attrs["units"] = unit
+    origin = origin_of(stack.source.array.attrs)
     image = images.to_array("fused", stack.data.dtype, samples=stack.data.shape[-1])
     z_and_samples = stack.along + stack.together
     return wrap_outputs(
         stack.source,
         stack.label(image, drop_axes=stack.along),
-        stack.label(heights.to_array("height", np.float32), z_and_samples, height_attrs),
+        stack.label(heights.to_array("height", np.float32), z_and_samples, height_attrs(stack)),
         stack.label(confidences.to_array("confidence", np.float32), z_and_samples, origin),
     )
 
