@@ -7,6 +7,9 @@ contributions:
     - id: napari-blurkit.focus_dock
       title: Focus stack
       python_name: napari_blurkit.plugin.docks.focus:FocusDock
+    - id: napari-blurkit.sheet_dock
+      title: Sheet
+      python_name: napari_blurkit.plugin.docks.sheet:SheetDock
     - id: napari-blurkit.heights_dock
       title: Heights
       python_name: napari_blurkit.plugin.docks.heights:HeightsDock
@@ -58,6 +61,9 @@ contributions:
     - id: napari-blurkit.sample_layers
       title: Two-layer z-stack
       python_name: napari_blurkit.plugin.samples:layers
+    - id: napari-blurkit.sample_sheets
+      title: Two-sheet z-stack
+      python_name: napari_blurkit.plugin.samples:sheets
     - id: napari-blurkit.sample_part
       title: Machined part z-stack
       python_name: napari_blurkit.plugin.samples:part
@@ -116,6 +122,8 @@ contributions:
   widgets:
     - command: napari-blurkit.focus_dock
       display_name: Focus stack
+    - command: napari-blurkit.sheet_dock
+      display_name: Sheet
     - command: napari-blurkit.heights_dock
       display_name: Heights
     - command: napari-blurkit.maps_dock
@@ -138,6 +146,7 @@ contributions:
   menus:
     napari/layers/project:
       - command: napari-blurkit.focus_dock
+      - command: napari-blurkit.sheet_dock
     napari/layers/data:
       - command: napari-blurkit.batch_dock
     napari/layers/filter:
@@ -187,6 +196,9 @@ contributions:
     - key: layers
       display_name: Two-layer z-stack
       command: napari-blurkit.sample_layers
+    - key: sheets
+      display_name: Two-sheet z-stack (epithelium)
+      command: napari-blurkit.sample_sheets
     - key: part
       display_name: Machined part z-stack (for heights)
       command: napari-blurkit.sample_part

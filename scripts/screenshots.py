@@ -15,6 +15,7 @@ SCENES = {
     "focus-dock": ("Focus stack", "tissue", "", ["run_button"]),
     "focus-surface": ("Focus stack", "tissue", "", ["run_button", "surface_button"]),
     "focus-beside": ("Focus stack", "confocal", "", ["run_button", "result beside maximum projection"]),
+    "sheet-dock": ("Sheet", "sheets", "", ["which first", "run_button"]),
     "heights-dock": ("Heights", "part", "", ["fuse", "draw_button", "line"]),
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
@@ -51,6 +52,8 @@ def main() -> None:
         for action in actions:
             if action.endswith("_button"):
                 getattr(dock, action).native.click()
+            elif action == "which first":
+                dock.options.which.value = "first"
             elif action == "fuse":
                 _, height, _ = bk.plugin.apply(viewer, bk.focus.fuse, viewer.layers[0])
                 height.visible = True

@@ -45,10 +45,12 @@ SIGNATURES = {
     "deblur.unsharp": "(image, *, amount=1.5, sigma=2.0, axes=None)",
     "focus.Fusion": "(image, height, confidence, _findings=None)",
     "focus.best_plane": "(stack, *, axes=None)",
+    "focus.find_surface": "(stack, *, which='strongest', stiffness=None, channel=None, points=None, axes=None)",
     "focus.fuse": "(stack, *, method='blend', optics='auto', align='auto', prefer='sharpest', channel=None, "
     "deflicker=False, dark=None, axes=None)",
     "focus.keep_in_focus": "(stack, *, strictness=0.5, axes=None)",
     "focus.project": "(stack, *, mode='max', axes=None)",
+    "focus.project_surface": "(stack, height, *, offset=0.0, thickness=0.0, mode='max', axes=None)",
     "io.imread": "(path, series=0)",
     "io.imwrite": "(path, array, *, axes=None, overwrite=False)",
     "io.series_names": "(path)",

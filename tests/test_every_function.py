@@ -48,6 +48,8 @@ class Case:
 CASES = {
     **dict.fromkeys(("focus.fuse", "focus.best_plane", "focus.keep_in_focus"), Case(STACK, axes="ZYX")),
     "focus.project": Case(STACK, {"mode": "mean"}, "ZYX"),
+    "focus.find_surface": Case(STACK, axes="ZYX"),
+    "focus.project_surface": Case(STACK, {"height": PHOTO / 40, "thickness": 2, "mode": "mean"}, "ZYX"),
     "maps.in_focus": Case(np.hstack([PHOTO, STACK[0]])),
     **dict.fromkeys(("topography.area_factor", "topography.measure_regions"), Case(PHOTO, CALIBRATION)),
     "topography.step_height": Case(PHOTO, {"regions": [[(0, 0), (0, 40), (70, 20)], [(9, 50), (9, 90), (70, 70)]]}),

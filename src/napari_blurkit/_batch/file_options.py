@@ -6,13 +6,14 @@ from typing import Any
 
 from napari_blurkit._core.options import Given, options_of
 from napari_blurkit.io.reading import imread
-from napari_blurkit.io.shapes import read_points, read_shapes, read_tracks
+from napari_blurkit.io.shapes import read_points, read_shapes, read_tracks, read_voxels
 
 _READERS: dict[Given, Callable[[Path], object]] = {
     Given.IMAGE: imread,
     Given.LABELS: imread,
     Given.SHAPES: read_shapes,
     Given.POINTS: read_points,
+    Given.VOXELS: read_voxels,
     Given.TRACKS: read_tracks,
     Given.TABLE: Path,  # A function reads its own table.
 }

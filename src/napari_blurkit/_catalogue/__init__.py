@@ -15,13 +15,14 @@ from napari_blurkit._catalogue.maps import MAPS
 from napari_blurkit._catalogue.measure import MEASURES
 from napari_blurkit._catalogue.motion import MOTIONS
 from napari_blurkit._catalogue.psf import PSFS
+from napari_blurkit._catalogue.sheets import SHEETS
 from napari_blurkit._catalogue.topography import HEIGHTS
 from napari_blurkit._catalogue.video import VIDEOS
 from napari_blurkit._core.errors import InputError
 
 __all__ = ["ENTRIES", "FUSE", "MAPS", "MEASURES", "ON_IMAGES", "PROJECT", "entry_for"]
 
-ENTRIES = (FUSE, PROJECT, *HEIGHTS, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS, *CODED)
+ENTRIES = (FUSE, PROJECT, *SHEETS, *HEIGHTS, *MAPS, *MEASURES, *PSFS, *DEBLURS, *VIDEOS, *MOTIONS, *CODED)
 ON_IMAGES = tuple(entry for entry in ENTRIES if entry.takes_image)
 
 

@@ -152,7 +152,9 @@ class Entry:
     consumes: str = ""
     """The axis that the results no longer have."""
     eager: bool = False
-    """Whether it looks at all of its input when it is called, so that it cannot be run on a part at a time."""
+    """Whether it looks at all of its input when it is called, or the viewer does, so that it has no preview."""
+    paired: bool = False
+    """Whether each part of its input needs the same part of another image, which only a preview cuts alike."""
     keeps: str | None = None
     """If it takes only one place on the axes other than Y, X and these, the viewer gives it the one in view."""
     spans: Callable[[Options], str] = lambda options: ""
@@ -185,6 +187,11 @@ class Entry:
     def is_model(self) -> bool:
         """Whether it takes an image only for its calibration."""
         return LIKE in inspect.signature(self.function).parameters
+
+    @property
+    def runs_on_parts(self) -> bool:
+        """Whether the viewer may call it on one time point or one level at a time."""
+        return not (self.eager or self.paired)
 
     @property
     def leading(self) -> str:

@@ -125,7 +125,9 @@ class _Reduction:
             for item, (cell, tile) in product(self.statistics, self.tiling.touching(region).items()):
                 view = shared_views.get(item) or self.graph.view(read_pass, item, slab, self._padded(tile))
                 state = states[-1][*item, *cell] if states else None
-                advanced[*item, *cell] = self._advance((*item, *cell), tile, state, view, slab, is_last=slab is slabs[-1])
+                advanced[*item, *cell] = self._advance(
+                    (*item, *cell), tile, state, view, slab, is_last=slab is slabs[-1]
+                )
             states.append(advanced)
         return states[-1]
 
@@ -159,7 +161,9 @@ class _Reduction:
         views = {item: graph.view(read_pass, item, slab, graph.plane) for item in self.statistics}
         return {item: graph.call(ChunkView.joined, view) for item, view in views.items()}
 
-    def _advance(self, index: Index, tile: Box, state: TaskRef | None, view: Lazy, slab: range, is_last: bool) -> TaskRef:
+    def _advance(
+        self, index: Index, tile: Box, state: TaskRef | None, view: Lazy, slab: range, is_last: bool
+    ) -> TaskRef:
         given = self.statistics[index[:-2]] if self.companions is None else self.companions[index]
         return self.graph.call(_fold, self.start, given, tile, state, view, slab, is_last)
 

@@ -102,7 +102,11 @@ def _parts_of(result: object) -> dict[str | None, object]:
 
 def _recordable(option: Option, value: Any) -> object:
     """Stand in for an image or a table, which a record cannot hold, with its file or else its shape."""
-    if option.given in (None, Given.SHAPES, Given.POINTS, Given.VOXELS) or value is None or isinstance(value, str | PathLike):
+    if (
+        option.given in (None, Given.SHAPES, Given.POINTS, Given.VOXELS)
+        or value is None
+        or isinstance(value, str | PathLike)
+    ):
         return value
     if source := getattr(value, "attrs", {}).get(SOURCE):
         return source

@@ -13,6 +13,7 @@ from napari_blurkit.io.sheet import Sheet
 # What each column may be called, in lower case.
 TRACK_NAMES = ("track_id", "track id", "track", "id", "particle")
 TIME_NAMES = ("t", "time", "frame")
+SLICE_NAMES = ("z", "slice")
 ROW_NAMES = ("y", "row")
 COLUMN_NAMES = ("x", "column")
 
@@ -40,6 +41,19 @@ def read_shapes(path: Path) -> list[Array]:
 def read_points(path: Path) -> Array:
     """Return each point's (row, column)."""
     return _coordinates(Sheet.read(path))
+
+
+def read_voxels(path: Path) -> Array:
+    """Return each point's index on every axis: all of napari's, or else (slice, row, column) after any time."""
+    sheet = Sheet.read(path)
+    names = _column_names(sheet)
+    if "axis-2" in names:
+        return np.column_stack([sheet.numbers(names.index(name)) for name in sorted(names) if name.startswith("axis-")])
+    slice_column = _find_column(sheet, SLICE_NAMES)
+    if slice_column is None:
+        raise FileError(f"{path} needs the columns axis-0, axis-1 and axis-2, or z, y and x. It has {sheet.header}.")
+    columns = [column for column in (_find_column(sheet, TIME_NAMES), slice_column) if column is not None]
+    return np.column_stack([*map(sheet.numbers, columns), _coordinates(sheet)])
 
 
 def read_tracks(path: Path) -> Array:

@@ -27,7 +27,7 @@ _OVERVIEW_SIDE = 2048
 """Of a mosaic's smallest level. A smaller one appears sooner, and is coarser."""
 _LARGEST_VOLUME = 1 << 29
 """In voxels. The viewer must hold a restored volume whole, and this is 2 GB."""
-_BROWSED = (Kind.IMAGE, Kind.MAP, Kind.LABELS)
+_BROWSED = (Kind.IMAGE, Kind.HEIGHT, Kind.MAP, Kind.LABELS)
 _SETTLED_FOR_PREVIEW: dict[str, dict[str, Any]] = {}
 
 
@@ -88,10 +88,10 @@ def run(entry: Entry, source: Source, options: dict[str, Any]) -> Outcome:
         source = _settle(entry, source, options)
 
     # The graph of a long series takes seconds to build, so one place stands in for all.
-    first_place = dict.fromkeys(axes.sliders, 0) if on_demand and not entry.eager else {}
+    first_place = dict.fromkeys(axes.sliders, 0) if on_demand and entry.runs_on_parts else {}
     results = entry.results(source.array.isel(first_place, drop=True), **options)
     images = _images(entry, results)
-    if on_demand and entry.eager and _is_better_whole(images[main.field], axes.sliders):
+    if on_demand and not entry.runs_on_parts and _is_better_whole(images[main.field], axes.sliders):
         on_demand = False
     glimpse: Array | None
     if on_demand:
@@ -147,7 +147,7 @@ def _on_demand_levels(
 ) -> list[Images]:
     """Make stand-ins for the results, from full size down, that compute each part when it is first looked at."""
     main = entry.outputs[0]
-    if entry.eager:
+    if not entry.runs_on_parts:
         lazy = images[main.field]
         sliders = "".join(axis for axis in axes.sliders if axis in lazy.dims)
         levels = _subsampled_levels(partial(_named, main.field), lazy, sliders, source.in_memory)

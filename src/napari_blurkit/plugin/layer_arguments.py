@@ -11,7 +11,7 @@ from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 from napari_blurkit._arrays.regions import outline
 from napari_blurkit._catalogue.entry import Entry
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.options import options_of
+from napari_blurkit._core.options import Given, options_of
 from napari_blurkit._core.typing import Array
 from napari_blurkit.plugin.from_layers import array_of, axes_of, state_of
 from napari_blurkit.plugin.layer_metadata import code_of, fingerprint_of
@@ -30,7 +30,9 @@ def read_layers(entry: Entry, options: dict[str, Any], source: Source) -> dict[s
         if isinstance(value, Image) and value in source.layers and name != "reference":
             role = "the PSF" if name == "psf" else f"the {name}"
             raise InputError(f"The layer {value.name!r} is both the image and {role}. Choose another for one of them.")
-        if isinstance(value, Layer):
+        if isinstance(value, Points) and name in known_options and known_options[name].given is Given.VOXELS:
+            value = read_voxels(value, source)
+        elif isinstance(value, Layer):
             value = read_layer(value, source)
         if isinstance(value, xr.DataArray) and name in known_options and known_options[name].pixelwise:
             value = value.isel({axis: part for axis, part in source.region.items() if _fits(value, source, axis)})
@@ -72,6 +74,15 @@ def read_layer(layer: Layer, source: Source | None, leading: str = "I") -> objec
     return layer
 
 
+def read_voxels(layer: Points, source: Source | None) -> list[list[float]] | None:
+    """Return each point's index on as many of the last axes of `source` as the layer has, or else its own."""
+    points = layer.data
+    if source is not None:
+        image = source.layers[0]
+        points = [_index_in(image, layer, point)[-layer.ndim :] for point in points]
+    return np.round(points, _DECIMALS).tolist() or None
+
+
 def _read_image(layer: Image | Labels, source: Source | None, leading: str) -> xr.DataArray:
     state = state_of(layer)
     if source is not None and layer.data.shape == source.layers[0].data.shape:
@@ -87,7 +98,10 @@ def _read_image(layer: Image | Labels, source: Source | None, leading: str) -> x
 def _in_pixels(layer: Layer, source: Source | None, point: Array) -> list[float]:
     if source is None:
         return list(point[-2:])
-    image = source.layers[0]
-    world = np.concatenate([np.zeros(image.ndim), layer.data_to_world(point)])[-image.ndim :]
-    index = image.world_to_data(world)
+    index = _index_in(source.layers[0], layer, point)
     return [index[source.axes.index(axis)] for axis in "YX"]
+
+
+def _index_in(image: Image, layer: Layer, point: Array) -> Array:
+    world = np.concatenate([np.zeros(image.ndim), layer.data_to_world(point)])[-image.ndim :]
+    return np.asarray(image.world_to_data(world))

@@ -16,13 +16,14 @@ from napari.layers import Image, Labels, Layer, Points, Shapes, Tracks
 
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Option, Range, options_of
-from napari_blurkit.plugin.layer_arguments import read_layer
+from napari_blurkit.plugin.layer_arguments import read_layer, read_voxels
 
 LAYER_KINDS: dict[Given | None, type[Layer]] = {
     Given.IMAGE: Image,
     Given.LABELS: Labels,
     Given.SHAPES: Shapes,
     Given.POINTS: Points,
+    Given.VOXELS: Points,
     Given.TRACKS: Tracks,
 }
 
@@ -178,10 +179,12 @@ def parameter_options(function: Callable[..., Any], name: str) -> dict[str, Any]
         options = {"widget_type": LayerChoice, "kind": Image, "label": label_of(name), "nullable": name == "like"}
     if options["widget_type"] is LayerChoice:
         leading = {"stack": "Z", "frames": "T"}.get(name, "I")
-        options |= {"bind": partial(_content_of, leading), "visible": True}
+        options |= {"bind": partial(_content_of, leading, option.given if option else None), "visible": True}
     return options
 
 
-def _content_of(leading: str, widget: LayerChoice) -> object:
+def _content_of(leading: str, given: Given | None, widget: LayerChoice) -> object:
     layer = widget.get_value()
-    return None if layer is None else read_layer(layer, None, leading)
+    if layer is None:
+        return None
+    return read_voxels(layer, None) if given is Given.VOXELS else read_layer(layer, None, leading)

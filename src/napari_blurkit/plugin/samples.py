@@ -24,6 +24,12 @@ def confocal() -> list[LayerData]:
     return _sample("confocal")
 
 
+def sheets() -> list[LayerData]:
+    """Make a confocal stack of an epithelium, with a brighter sheet beyond it."""
+    code = 'bk.simulate.focus_stack(specimen="sheets", slices=32).stack'
+    return image_layers([simulate.focus_stack(specimen="sheets", slices=32).stack], "epithelium", code)
+
+
 def widefield() -> list[LayerData]:
     """Make a hazy z-stack of a cell, which carries its optics."""
     return image_layers([simulate.widefield_stack()], "widefield", "bk.simulate.widefield_stack()")

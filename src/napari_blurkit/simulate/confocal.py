@@ -60,12 +60,17 @@ def render_confocal(rng: np.random.Generator, slices: int) -> tuple[Array, Array
         haze = cv2.GaussianBlur(plane, (0, 0), _HAZE_SIGMA / PIXEL_SIZE)
         plane[:] = (1 - _HAZE_SHARE) * core + _HAZE_SHARE * haze
 
-    stack = np.stack([_record(rng, section + _BACKGROUND) for section in signal])
-    image = _OFFSET + _GAIN * (signal.max(axis=0) + _BACKGROUND)
+    stack = np.stack([record(rng, section + _BACKGROUND) for section in signal])
+    image = counts_of(signal.max(axis=0) + _BACKGROUND)
     return stack, image, _brightest_depth(signal.max(axis=1))
 
 
-def _record(rng: np.random.Generator, photons: Array) -> Array:
+def counts_of(photons: Array) -> Array:
+    """Return what `record` gives on average."""
+    return _OFFSET + _GAIN * photons
+
+
+def record(rng: np.random.Generator, photons: Array) -> Array:
     """Turn the expected photons into uint16 counts."""
     counts = _READ_NOISE * rng.standard_normal(photons.shape, np.float32)
     counts += _GAIN * rng.poisson(photons).astype(np.float32)

@@ -1,7 +1,8 @@
 """`focus_stack`: z-stacks whose sharp image and height are known.
 
 In a widefield stack, each point is blurred by a disc that grows with its distance from the plane of focus. The confocal
-volume is rendered in `confocal.py`. Each renderer returns the stack, the sharp image, and the height in slices.
+volumes are rendered in `confocal.py` and `epithelium.py`. Each renderer returns the stack, the sharp image, and the
+height in slices.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import check_options
 from napari_blurkit._core.typing import Array
-from napari_blurkit.simulate import confocal
+from napari_blurkit.simulate import confocal, epithelium
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
 from napari_blurkit.simulate.random_fields import random_blobs, random_surface
 from napari_blurkit.simulate.recording import PIXEL_SIZE, record_uint8
@@ -55,7 +56,10 @@ class FocusScene:
 
 
 def focus_stack(
-    *, specimen: Literal["tissue", "fluorescence", "layers", "confocal"] = "tissue", slices: int = 15, seed: int = 0
+    *,
+    specimen: Literal["tissue", "fluorescence", "layers", "confocal", "sheets"] = "tissue",
+    slices: int = 15,
+    seed: int = 0,
 ) -> FocusScene:
     """Simulate a z-stack of 512 x 512 pixels.
 
@@ -65,7 +69,8 @@ def focus_stack(
         "tissue" is a stained section on an uneven slide, in 8-bit RGB. "fluorescence" is two dim 16-bit
         channels with shot noise. "layers" is a bright object far above a dark ground, in 8-bit grey.
         "confocal" is an optically sectioned volume in two dim 16-bit channels: filled nuclei, some above one
-        another, and filaments with puncta.
+        another, and filaments with puncta. "sheets" is a confocal stack of a curved epithelium, with a brighter
+        sheet of larger cells beyond it, and debris. Its image and height are those of the epithelium.
     slices
         How many slices the specimen's depth is covered by.
     seed
@@ -94,6 +99,7 @@ def focus_stack(
         "fluorescence": (_render_fluorescence, "ZCYX"),
         "layers": (_render_layers, "ZYX"),
         "confocal": (confocal.render_confocal, "ZCYX"),
+        "sheets": (epithelium.render_sheets, "ZYX"),
     }
     render, axes = renderers[specimen]
     pixels, image, height = render(np.random.default_rng(seed), slices)
@@ -102,6 +108,9 @@ def focus_stack(
         z_step = confocal.THICKNESS / slices
         pixel_size = confocal.PIXEL_SIZE
         channel_names = ["nuclei", "filaments"]
+    elif specimen == "sheets":
+        z_step = epithelium.THICKNESS / slices
+        pixel_size = confocal.PIXEL_SIZE
     else:
         z_step = _Z_STEP
         pixel_size = PIXEL_SIZE

@@ -8,14 +8,14 @@ from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.jit import f32, jit
 from napari_blurkit.focus.sheets.flattening import common_shape, flattened
-from napari_blurkit.focus.sheets.ridges import Ridges, along
+from napari_blurkit.focus.sheets.ridges import Ridges
 from napari_blurkit.focus.sheets.spline import Spline, SplineGrid
 from napari_blurkit.focus.sheets.tracing import trace_all, trace_through
 from napari_blurkit.focus.sheets.volume import Volume, typical
 
 _BINS_PER_SCALE = 3
 _FITTING_STEPS = 4
-_WINDOW = 0.7
+_WINDOW = 0.5
 """Of the search for a sheet's middle, in thicknesses. Wider is less noisy, and is drawn towards the next sheet."""
 
 
@@ -27,7 +27,7 @@ class Sheet:
     depth: float
     """Its mean height, in slices."""
     strength: float
-    """How far it stands out, on average."""
+    """Its mean squared brightness, so that bright walls count for more than many dim ones."""
 
     def misses(self, points: Array) -> Array:
         """Measure how many slices beyond it each of some (slice, row, column) `points` lies."""
@@ -43,6 +43,7 @@ class Detector:
 
     def __init__(self, volume: Volume, spacing: float | None) -> None:
         """Find the volume's ridges. Sheets will get knots `spacing` pixels apart, by default as its cells need."""
+        self._finest = volume
         scale = volume.lateral_scale()
         working = volume.binned_to(scale / _BINS_PER_SCALE)
         self.thickness = working.thickness()
@@ -93,8 +94,8 @@ class Detector:
             steps, curvatures = _newton_steps(signal, grid.heights(spline), f32(_WINDOW * self.thickness))
             weights = curvatures / (curvatures + typical(curvatures))
             spline = grid.improved(spline, steps, weights, self._relaxed)
-        strength = along(self._ridges.prominence, levels).mean()
-        return Sheet(spline, float(grid.heights(spline).mean()), float(strength))
+        strength = self._finest.energy_on(spline.at(*self._finest.centres))
+        return Sheet(spline, float(grid.heights(spline).mean()), strength)
 
 
 @jit

@@ -23,8 +23,6 @@ class Ridges:
     volume: Volume
     credit: Floats
     """(Y, X, levels). It rises from 0 to nearly 1 on each clear peak, whatever its brightness."""
-    prominence: Floats
-    """The same peaks, as high as they stand out."""
 
     @classmethod
     def of(cls, flat: Volume, scale: float, thickness: float, noise: float) -> "Ridges":
@@ -34,13 +32,13 @@ class Ridges:
         shapes, prominences = _peaks(ndimage.gaussian_filter1d(pooled, thickness / 2, mode="nearest"))
         excess = np.maximum(prominences - _NOISE_MARGIN * noise, 0)
         credit = shapes * excess / (excess + _HALF_CREDIT * typical(prominences.max(-1)))
-        return cls(coarse, credit, shapes * prominences)
+        return cls(coarse, credit)
 
 
-def along(values: Floats, levels: Array) -> Floats:
-    """Read (Y, X, levels), such as the credit, on a surface."""
-    nearest = np.rint(levels).astype(np.intp).clip(0, values.shape[-1] - 1)
-    return np.take_along_axis(values, nearest[..., np.newaxis], -1)[..., 0]
+def along(credit: Floats, levels: Array) -> Floats:
+    """Read the credit on a surface."""
+    nearest = np.rint(levels).astype(np.intp).clip(0, credit.shape[-1] - 1)
+    return np.take_along_axis(credit, nearest[..., np.newaxis], -1)[..., 0]
 
 
 @jit

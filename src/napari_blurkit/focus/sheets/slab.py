@@ -71,7 +71,7 @@ def project_surface(
     Examples
     --------
     >>> import napari_blurkit as bk
-    >>> stack = bk.simulate.sheet_stack().stack
+    >>> stack = bk.simulate.focus_stack(specimen="sheets", slices=32).stack
     >>> height = bk.focus.find_surface(stack, which="first")
     >>> bk.focus.project_surface(stack, height, thickness=1).dims
     ('Y', 'X')

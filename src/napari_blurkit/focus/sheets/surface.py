@@ -1,11 +1,12 @@
 """`find_surface`: bin each stack, find its sheets, choose one, and evaluate it tile by tile."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Literal, cast
 
 import numpy as np
+import xarray as xr
 from dask.task_spec import TaskRef
 
 from napari_blurkit._arrays.box import Box
@@ -15,7 +16,8 @@ from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.lazy_tiles import LazyTiles
 from napari_blurkit._chunked.output import wrap_output
-from napari_blurkit._chunked.reduction import reduce_along_z
+from napari_blurkit._chunked.reduction import default_tiling, reduce_along_z
+from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.stack import Item, Stack
 from napari_blurkit._chunked.tiling import join_tiles
 from napari_blurkit._core.errors import InputError
@@ -27,11 +29,14 @@ from napari_blurkit.focus.sheets.following import Layers, Which, choose, find_la
 from napari_blurkit.focus.sheets.points import Points, pinned_heights
 from napari_blurkit.focus.sheets.volume import BinnedTile, Volume, binning_for
 
+SETTLED_SHEETS = "settled sheets"
+"""The key in a DataArray's `encoding` of the sheets that have been found in it already."""
+
 _LEAST_SLICES = 3
 _LEAST_SIDE = 8
 _KNOTS_PER_STIFFNESS = 4
 _KEY_FRAMES = 8
-"""Every other time point follows the nearest of these, so that none needs all before it. More keep up with more drift."""
+"""Any other time point follows the nearest of these, so that none needs all before it. More keep up with more drift."""
 
 
 @capability
@@ -90,41 +95,58 @@ def find_surface(
     Examples
     --------
     >>> import napari_blurkit as bk
-    >>> scene = bk.simulate.sheet_stack()
+    >>> scene = bk.simulate.focus_stack(specimen="sheets", slices=32)
     >>> height = bk.focus.find_surface(scene.stack, which="first")
     >>> bool(abs(height - scene.height).mean() < 0.1), height.attrs["units"]
     (True, 'µm')
     """
     arranged = as_z_stack(stack, axes, channel)
-    _check_size(arranged)
     clicks = Points.of(points, arranged)
     positions = depth_positions(arranged.source.array, arranged.along)
-    spacing = None if stiffness is None else _in_pixels(stiffness, arranged) / _KNOTS_PER_STIFFNESS
-    graph = StackGraph(arranged, Channels.of(arranged), positions, "surface", which, spacing, clicks.indices)
+    graph = StackGraph(arranged, Channels.of(arranged), positions, "surface", which, stiffness, clicks.indices)
+    settled = stack.encoding.get(SETTLED_SHEETS) if isinstance(stack, xr.DataArray) else None
+    chosen = settled or _choose_sheets(graph, which, stiffness, clicks)
 
-    binning = binning_for(graph.plane)
-    binned = reduce_along_z(partial(BinnedTile, Channels.of(arranged), binning), graph)
-    tiling = binned.tiling
-    own_points = {item: clicks.on(arranged, item) for item in np.ndindex(arranged.mapped_shape)}
-    layers = {}
-    for item, own in own_points.items():
-        tiles = [binned.tasks[*item, *cell] for cell in tiling.touching()]
-        volume = graph.call(_volume, tiles, len(tiling.chunks[1]), binning, graph.plane)
-        layers[item] = graph.call(find_layers, volume, spacing, own, _name(arranged, item))
-
-    chosen = {}
-    for series in _time_lapses(arranged):
-        clicked = [n for n, item in enumerate(series) if len(own_points[item])]
-        chosen |= _follow_in_time(graph, series, layers, which, clicked)
+    tiling = default_tiling(graph.plane)
     slice_positions = np.arange(graph.slice_count) if positions is None else positions
-    tasks = {
-        (*item, *cell): graph.call(_tile_heights, chosen[item], own, slice_positions, tile)
-        for item, own in own_points.items()
-        for cell, tile in tiling.touching().items()
-    }
+    tasks = {}
+    for item, layers in chosen.items():
+        own_points = clicks.on(arranged, item)
+        for cell, tile in tiling.touching().items():
+            tasks[*item, *cell] = graph.call(_tile_heights, layers, own_points, slice_positions, tile)
     heights = LazyTiles(graph, tiling, tasks).to_array("surface", np.float32)
     labelled = arranged.label(heights, arranged.along + arranged.together, height_attrs(arranged))
     return cast("A", wrap_output(arranged.source, labelled))
+
+
+def settled_sheets(stack: xr.DataArray, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Find all the sheets now, and return the `encoding` with which any part of the height costs next to nothing."""
+    arranged = as_z_stack(stack, None, options["channel"])
+    graph = StackGraph(arranged, "sheets", dict(options))
+    chosen = _choose_sheets(graph, options["which"], options["stiffness"], Points.of(options["points"], arranged))
+    (found,) = compute(graph.objects("sheets", list(chosen.values())))
+    return {SETTLED_SHEETS: dict(zip(chosen, found, strict=True))}
+
+
+def _choose_sheets(graph: StackGraph, which: Which, stiffness: float | None, clicks: Points) -> dict[Item, TaskRef]:
+    """Add the tasks that give each item's `Layers`, with one of them chosen."""
+    stack = graph.stack
+    _check_size(stack)
+    spacing = None if stiffness is None else _in_pixels(stiffness, stack) / _KNOTS_PER_STIFFNESS
+    binning = binning_for(graph.plane)
+    binned = reduce_along_z(partial(BinnedTile, Channels.of(stack), binning), graph)
+    tiles_per_row = len(binned.tiling.chunks[1])
+    layers = {}
+    for item in np.ndindex(stack.mapped_shape):
+        tiles = [binned.tasks[*item, *cell] for cell in binned.tiling.touching()]
+        volume = graph.call(_volume, tiles, tiles_per_row, binning, graph.plane)
+        layers[item] = graph.call(find_layers, volume, spacing, clicks.on(stack, item), _name(stack, item))
+
+    chosen = {}
+    for series in _time_lapses(stack):
+        clicked = [n for n, item in enumerate(series) if len(clicks.on(stack, item))]
+        chosen |= _follow_in_time(graph, series, layers, which, clicked)
+    return chosen
 
 
 def _check_size(stack: Stack) -> None:
@@ -161,7 +183,7 @@ def _time_lapses(stack: Stack) -> list[list[Item]]:
 def _follow_in_time(
     graph: StackGraph, series: list[Item], layers: dict[Item, TaskRef], which: Which, clicked: Sequence[int]
 ) -> dict[Item, TaskRef]:
-    """Choose at the first time point or at those `clicked`, and go on from there: to the key frames, and to the rest."""
+    """Choose at the first time point or at those `clicked`. The key frames follow those, and the rest follow them."""
     starts = clicked or [0]
     chosen = {n: graph.call(choose, layers[series[n]], which, _name(graph.stack, series[n])) for n in starts}
     evenly_spaced = np.linspace(0, len(series) - 1, _KEY_FRAMES).round().astype(int).tolist()

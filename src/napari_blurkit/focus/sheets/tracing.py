@@ -25,6 +25,7 @@ _LEAST_COVER = 0.3
 _LEAST_CREDIT = 0.1
 """With less, a surface is only crossing a gap."""
 
+
 def trace_all(credit: Floats, thickness: float) -> list[Floats]:
     """Return each sheet's level in each column of (Y, X, levels), from the first sheet to the last.
 

@@ -28,9 +28,15 @@ _LIT_MARGIN = 6
 """In sigmas of the noise. A column that rises further than this shows something."""
 _BRIGHT_PERCENTILE = 90
 """Of the columns that show something. The signal saturates there, so that a sheet counts by its area."""
+_SATURATED = 0.99
+"""Beyond this, the signal no longer tells how bright it was."""
 _SPECK_BRIGHTNESS = 2.5
 _SPECK_AREA = 100
 """A patch that is this many times brighter still, and has fewer bins than this, is debris."""
+_SPECK_RIM = 1.6
+"""How many times its bright radius is taken out."""
+_SPECK_PERCENTILE = 97
+"""Small patches that cover more of the plane than lies above this may be the sheet itself, such as nuclei."""
 _EVEN_ENOUGH = 0.1
 """The projection is blurred until it varies by this share of its brightness. Less bridges larger gaps."""
 _CLEAR_ENOUGH = 50
@@ -88,11 +94,13 @@ class Volume:
         """Add local contrast to the binned `brightness`, take out debris, and rescale it from 0 to 1."""
         signal = np.stack([bins + _CONTRAST_WEIGHT * np.abs(bins - binomial_blur(bins)) for bins in brightness])
         signal -= np.percentile(_some_columns(signal), 25)
+        noise = _noise(signal)
         projection = signal.max(0)
-        lit = projection[projection > _LIT_MARGIN * _noise(signal)]
-        bright = np.percentile(lit, _BRIGHT_PERCENTILE) if lit.size else projection.max() or 1
-        signal[:, _specks(projection > _SPECK_BRIGHTNESS * bright)] = 0
-        signal /= bright
+        # Beside a very dim sheet, only the specks are lit.
+        usual = min(_bright_level(projection, noise), np.percentile(projection, _SPECK_PERCENTILE))
+        specks = _specks(projection > _SPECK_BRIGHTNESS * usual)
+        signal[:, specks] = 0
+        signal /= _bright_level(np.where(specks, 0, projection), noise)
         return cls(np.tanh(signal, out=signal), binning, plane)
 
     @property
@@ -114,6 +122,13 @@ class Volume:
         places = np.meshgrid(*((centres + 0.5) / self.binning - 0.5 for centres in onto.centres), indexing="ij")
         interpolated: Floats = ndimage.map_coordinates(values, places, order=1, mode="nearest")
         return interpolated
+
+    def energy_on(self, heights: Floats) -> float:
+        """Average the square of the signal on a surface, above each column's mean and before it was saturated."""
+        slices = np.rint(heights).astype(np.intp).clip(0, len(self.signal) - 1)
+        on_surface = np.take_along_axis(self.signal, slices[np.newaxis], 0)[0]
+        levels = np.arctanh(np.clip([on_surface, self.signal.mean(0)], -_SATURATED, _SATURATED))
+        return float(np.square(np.maximum(levels[0] - levels[1], 0)).mean())
 
     def noise(self, scale: float) -> float:
         """Estimate the noise's sigma after a Gaussian blur of `scale` pixels."""
@@ -162,12 +177,19 @@ def _noise(signal: Floats) -> float:
     return float(np.median(np.abs(differences)) / (0.6745 * np.sqrt(24))) if differences.size else 0
 
 
+def _bright_level(projection: Floats, noise: float) -> float:
+    lit = projection[projection > _LIT_MARGIN * noise]
+    return float(np.percentile(lit, _BRIGHT_PERCENTILE) if lit.size else projection.max() or 1)
+
+
 def _specks(is_bright: Mask) -> Mask:
-    """Keep the small patches of a mask, each with its rim."""
-    _, patches, statistics, _ = cv2.connectedComponentsWithStats(is_bright.astype(np.uint8))
-    is_small = statistics[:, cv2.CC_STAT_AREA] < _SPECK_AREA
-    specks = is_bright & is_small[patches]
-    return cv2.dilate(specks.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+    """Cover each small patch of a mask with a disc that takes in its dimmer rim."""
+    _, _, statistics, centres = cv2.connectedComponentsWithStats(is_bright.astype(np.uint8))
+    specks = np.zeros(is_bright.shape, np.uint8)
+    for area, (x, y) in zip(statistics[1:, cv2.CC_STAT_AREA], centres[1:], strict=True):
+        if area < _SPECK_AREA:
+            cv2.circle(specks, (round(x), round(y)), round(_SPECK_RIM * np.sqrt(area / np.pi) + 0.5), 1, cv2.FILLED)
+    return specks > 0
 
 
 def _evening_blur(projection: Floats, largest: float) -> float:

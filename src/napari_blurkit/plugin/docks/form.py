@@ -37,7 +37,13 @@ class OptionsForm(Container[Any]):
         toggle = [self.advanced_button] if self._advanced else []
         super().__init__(widgets=[*basic, *toggle, *self._advanced])
         self.margins = (0, 0, 0, 0)
+        self._by_name = widgets
         self._fold()
+
+    def __getattribute__(self, name: str) -> Any:
+        """Let an option come before a property of the container that has the same name, such as its height."""
+        is_option = name in super().__getattribute__("__dict__").get("_by_name", ())
+        return self._by_name[name] if is_option else super().__getattribute__(name)
 
     def values(self) -> dict[str, Any]:
         """Return the options as they are set."""

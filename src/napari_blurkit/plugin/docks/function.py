@@ -158,9 +158,23 @@ class FunctionDock(Dock):
         self._result_tools.append(tool)
         tool.enabled = False
 
+    def new_drawing(self, kind: type[Layer], image: Image) -> Layer:
+        """Add an empty layer to draw on `image` with."""
+        return new_layer(self.viewer, kind, image)
+
     def drawing_tool(self, kind: type[Layer]) -> tuple[str, str]:
         """Return the layer's mode for this task, and what to do with it."""
         return TOOLS[kind]
+
+    def summary(self, outcome: Outcome) -> str:
+        """Say what a run has found, and where to look."""
+        sentences = [outcome.verdict] if outcome.verdict else []
+        if outcome.on_demand:
+            sentences.append("The rest is computed as you browse.")
+        sentences = sentences or ["Done."]
+        if hidden := " and ".join(output.title for output in outcome.entry.outputs if output.hidden):
+            sentences.append(f"For the {hidden}, click the eye beside each in the layer list.")
+        return " ".join(sentences)
 
     def before_run(self) -> None:
         """Prepare whatever the options lack, before a run or a save reads them."""
@@ -205,7 +219,7 @@ class FunctionDock(Dock):
         self.calculation = None
         self._script = script_for(outcome)
         self.on_result()
-        return _summary(outcome)
+        return self.summary(outcome)
 
     def _calculate(self) -> None:
         def present(done: Calculation) -> str:
@@ -232,7 +246,7 @@ class FunctionDock(Dock):
             raise InputError("There is no image layer to draw on.")
         choice = _drawable_choices(self.options)[0]
         if choice.value is None:
-            layer = new_layer(self.viewer, choice.kind, image)
+            layer = self.new_drawing(choice.kind, image)
             # What is drawn for one task serves the dock's others too.
             for form in self.tasks.forms.values():
                 for other in _drawable_choices(form):
@@ -326,13 +340,3 @@ def _takes_channels(entry: Entry) -> bool:
 
 def _drawable_choices(form: OptionsForm) -> list[LayerChoice]:
     return [choice for choice in form.layer_choices() if choice.kind in TOOLS]
-
-
-def _summary(outcome: Outcome) -> str:
-    sentences = [outcome.verdict] if outcome.verdict else []
-    if outcome.on_demand:
-        sentences.append("The rest is computed as you browse.")
-    sentences = sentences or ["Done."]
-    if hidden := " and ".join(output.title for output in outcome.entry.outputs if output.hidden):
-        sentences.append(f"For the {hidden}, click the eye beside each in the layer list.")
-    return " ".join(sentences)
