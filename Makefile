@@ -3,7 +3,7 @@ VENV ?= .venv
 JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: demo test check docs installs
+.PHONY: demo test check docs installs lowest
 
 demo: $(VENV)/.installed
 	$(BIN)/python scripts/demo.py demo
@@ -23,6 +23,13 @@ docs: $(VENV)/.installed
 
 installs:
 	PYTHON=$(PYTHON) sh scripts/check-install
+
+# The second install adds the tools for testing, and leaves what the first one chose.
+lowest: $(VENV)/.installed
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)-lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --resolution lowest-direct --editable ".[all]"
+	$(BIN)/uv pip install --quiet --python $(VENV)-lowest --editable ".[dev]"
+	sh scripts/with-screen $(VENV)-lowest/bin/python -m pytest --numprocesses $(JOBS) --dist loadgroup $(ARGS)
 
 # Debian's own Python comes without the part of venv that installs pip.
 $(VENV)/.installed: pyproject.toml napari.yaml

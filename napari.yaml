@@ -166,6 +166,7 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.stk", "*.png", "*.jpg", "*.jpeg", "*.bmp", "*.webp",
+         "*.apng", "*.mpo", "*.dng", "*.cr2", "*.cr3", "*.nef", "*.nrw", "*.arw", "*.orf", "*.raf", "*.rw2", "*.pef", "*.srw",
          "*.zarr", "*.nd2", "*.czi", "*.lif", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.ser",
          "*.mp4", "*.mov", "*.m4v", "*.avi", "*.mkv", "*.webm"]
 
@@ -174,7 +175,7 @@ contributions:
     - command: napari-blurkit.write_one
       display_name: Image with calibration
       layer_types: [image]
-      filename_extensions: [".tif", ".tiff", ".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr", ".png", ".mkv", ".avi", ".mp4", ".mov", ".webm"]
+      filename_extensions: [".tif", ".tiff", ".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr", ".png", ".jpg", ".jpeg", ".mkv", ".avi", ".mp4", ".mov", ".webm"]
     - command: napari-blurkit.write_channels
       display_name: Layers as channels
       layer_types: [image+]

@@ -7,6 +7,7 @@ from typing import Literal, cast
 import numpy as np
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.photo import forget_transfer_curve
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.reduction import Fold, ReadBox, reduce_along_z
@@ -64,6 +65,8 @@ def project(stack: A, *, mode: Literal["max", "min", "mean", "sum", "std"] = "ma
     tiling = Tiling(graph.plane.shape, max(graph.plane.shape)) if takes_whole_planes else None
     tiles = reduce_along_z(partial(_start_fold, mode, samples, dtype), graph, tiling=tiling)
     image = arranged.label(tiles.to_array("projection", dtype, samples), drop_axes=arranged.along)
+    if mode in ("sum", "std"):
+        forget_transfer_curve(image)
     return cast("A", wrap_output(arranged.source, image))
 
 
