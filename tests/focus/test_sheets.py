@@ -1,5 +1,6 @@
 """Sheets whose heights are known by formula. None of them comes from the product's own simulator."""
 
+import weakref
 from functools import cache
 
 import dask.array as da
@@ -194,6 +195,23 @@ def test_a_mosaic_has_no_seams(monkeypatch):
     assert height.numblocks == (5, 5)
     np.testing.assert_allclose(height, whole, atol=1e-4)
     np.testing.assert_allclose(bk.focus.project_surface(mosaic, height, thickness=3, mode="slab"), slab, atol=1)
+
+
+def test_a_mosaics_slices_do_not_pile_up_while_its_height_is_read(monkeypatch):
+    monkeypatch.setattr("napari_blurkit._chunked.tiling.LARGEST_PLANE", 100)
+    monkeypatch.setattr("napari_blurkit._chunked.reduction._MOSAIC_TILE_SIDE", 16)
+    monkeypatch.setattr("napari_blurkit._chunked.reduction._REGION_SIDE", 32)
+    alive, counts = weakref.WeakValueDictionary(), []
+
+    def load(block_id):
+        alive[block_id] = chunk = np.ones((1, 16, 16))
+        counts.append(len(alive))
+        return chunk
+
+    mosaic = da.map_blocks(load, chunks=((1,) * 5, (16,) * 8, (16,) * 8), meta=np.empty((0, 0, 0)))
+    height = da.random.default_rng(0).uniform(1, 3, (128, 128), chunks=16)
+    np.testing.assert_allclose(bk.focus.project_surface(mosaic, height), 1)
+    assert max(counts) < mosaic.npartitions / 4
 
 
 @pytest.mark.parametrize("positions", [np.arange(12.0), 5 - 0.3 * np.arange(12), np.arange(12) ** 1.3])

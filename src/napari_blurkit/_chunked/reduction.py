@@ -90,7 +90,7 @@ def reduce_along_z(
         slabs = _slabs(graph, len(group), regions)
         if backwards:
             slabs = [slab[::-1] for slab in reversed(slabs)]
-        if len(slabs) == 1 and regions.side < max(graph.plane.shape):
+        if len(slabs) == 1 and regions.side < max(graph.plane.shape) and companions is None:
             tasks |= reduction.sweep(slabs[0])
             continue
         for region in regions.touching().values():
@@ -118,8 +118,8 @@ class _Reduction:
         """Advance all tiles of a region through Z together, so that each slab is read once and then let go."""
         states: list[dict[Index, TaskRef]] = []
         for n, slab in enumerate(slabs):
-            awaited = states[n - _SLABS_IN_FLIGHT] if n >= _SLABS_IN_FLIGHT else self.statistics
-            read_pass = self.graph.read_pass(after=awaited.values())
+            awaited = states[n - _SLABS_IN_FLIGHT].values() if n >= _SLABS_IN_FLIGHT else self._needed_for(region)
+            read_pass = self.graph.read_pass(after=awaited)
             shared_views = self._shared_views(read_pass, slab)
             advanced = {}
             for item, (cell, tile) in product(self.statistics, self.tiling.touching(region).items()):
@@ -149,6 +149,15 @@ class _Reduction:
             view = graph.lean_view(strips[middle * strip_count // width], item, slab, self._padded(tile))
             results[*item, *cell] = self._advance((*item, *cell), tile, None, view, slab, is_last=True)
         return results
+
+    def _needed_for(self, region: Box) -> list[TaskRef]:
+        """List all that a region's folds need but the slices, which would pile up if they were read any sooner."""
+        needed = list(self.statistics.values())
+        if self.companions is not None:
+            needed += [
+                self.companions[*item, *cell] for item in self.statistics for cell in self.tiling.touching(region)
+            ]
+        return needed
 
     def _padded(self, tile: Box) -> Box:
         return tile.grown(self.depth) & self.graph.plane

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import cv2
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Floats
@@ -26,7 +26,7 @@ _LEAST_WEIGHT = 0.02
 
 def common_shape(volume: Volume, scale: float, thickness: float) -> Floats:
     """Return a height for each bin, in slices and up to a constant, along which the layers run."""
-    smooth = replace(volume, signal=ndimage.gaussian_filter1d(volume.signal, thickness / 2, 0, mode="nearest"))
+    smooth = replace(volume, signal=scipy.ndimage.gaussian_filter1d(volume.signal, thickness / 2, 0, mode="nearest"))
     shape = np.zeros(volume.signal.shape[1:], np.float32)
     for baseline in _BASELINES:
         checkpoint()
@@ -63,7 +63,7 @@ def _integrated(down: Floats, across: Floats) -> Floats:
     along_y, along_x = (2 * np.cos(np.pi * np.arange(side) / side) - 2 for side in divergence.shape)
     laplacian = np.add.outer(along_y, along_x)
     laplacian[0, 0] = np.inf
-    height: Floats = fft.idctn(fft.dctn(divergence) / laplacian).astype(np.float32)
+    height: Floats = scipy.fft.idctn(scipy.fft.dctn(divergence) / laplacian).astype(np.float32)
     return height
 
 

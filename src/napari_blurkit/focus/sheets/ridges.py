@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.jit import jit, jit_row
@@ -29,7 +29,7 @@ class Ridges:
         """Blur each level by `scale` pixels, which leaves a sigma of `noise`, and find the peaks."""
         coarse = flat.binned_to(scale)
         pooled = np.stack([cv2.GaussianBlur(level, (0, 0), scale / coarse.binning) for level in coarse.signal], -1)
-        shapes, prominences = _peaks(ndimage.gaussian_filter1d(pooled, thickness / 2, mode="nearest"))
+        shapes, prominences = _peaks(scipy.ndimage.gaussian_filter1d(pooled, thickness / 2, mode="nearest"))
         excess = np.maximum(prominences - _NOISE_MARGIN * noise, 0)
         credit = shapes * excess / (excess + _HALF_CREDIT * typical(prominences.max(-1)))
         return cls(coarse, credit)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.typing import Array, Floats
@@ -88,17 +88,17 @@ class SplineGrid:
 
 
 @lru_cache(maxsize=4)
-def _bending_matrix(shape: tuple[int, ...]) -> sparse.dia_array:
+def _bending_matrix(shape: tuple[int, ...]) -> "scipy.sparse.dia_array":
     """Return the matrix of the energy of a thin plate under tension, on a grid whose rows are laid end to end."""
 
-    def energy(down: int, across: int) -> sparse.csr_array:
-        return sparse.kron(_squared_difference(shape[0], down), _squared_difference(shape[1], across), "csr")
+    def energy(down: int, across: int) -> "scipy.sparse.csr_array":
+        return scipy.sparse.kron(_squared_difference(shape[0], down), _squared_difference(shape[1], across), "csr")
 
     curvature = energy(2, 0) + 2 * energy(1, 1) + energy(0, 2)
     slope = energy(1, 0) + energy(0, 1)
-    return sparse.dia_array(_BENDING * (curvature + _TENSION * slope), dtype=np.float32)
+    return scipy.sparse.dia_array(_BENDING * (curvature + _TENSION * slope), dtype=np.float32)
 
 
-def _squared_difference(length: int, order: int) -> sparse.csr_array:
-    difference = sparse.csr_array(np.diff(np.eye(length), order, axis=0))
+def _squared_difference(length: int, order: int) -> "scipy.sparse.csr_array":
+    difference = scipy.sparse.csr_array(np.diff(np.eye(length), order, axis=0))
     return difference.T @ difference

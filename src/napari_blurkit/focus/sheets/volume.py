@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.reduction import Fold, ReadBox
@@ -120,7 +120,7 @@ class Volume:
     def resampled(self, values: Floats, onto: "Volume") -> Floats:
         """Interpolate a value for each of these columns at those of another volume."""
         places = np.meshgrid(*((centres + 0.5) / self.binning - 0.5 for centres in onto.centres), indexing="ij")
-        interpolated: Floats = ndimage.map_coordinates(values, places, order=1, mode="nearest")
+        interpolated: Floats = scipy.ndimage.map_coordinates(values, places, order=1, mode="nearest")
         return interpolated
 
     def energy_on(self, heights: Floats) -> float:
