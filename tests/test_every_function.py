@@ -51,7 +51,9 @@ CASES = {
     "focus.find_surface": Case(STACK, axes="ZYX"),
     "focus.project_surface": Case(STACK, {"height": PHOTO / 40, "thickness": 2, "mode": "mean"}, "ZYX"),
     "maps.in_focus": Case(np.hstack([PHOTO, STACK[0]])),
-    **dict.fromkeys(("topography.area_factor", "topography.measure_regions"), Case(PHOTO, CALIBRATION)),
+    **dict.fromkeys(
+        ("topography.area_factor", "topography.measure_regions", "topography.mesh"), Case(PHOTO, CALIBRATION)
+    ),
     "topography.step_height": Case(PHOTO, {"regions": [[(0, 0), (0, 40), (70, 20)], [(9, 50), (9, 90), (70, 70)]]}),
     **dict.fromkeys(("psf.from_edges", "psf.by_frame"), Case(CHART)),
     "psf.slanted_edge": Case(CHART[55:115, 15:60]),
@@ -105,6 +107,7 @@ def main_result(name, image, axes=None):
 
 
 def numbers(result):
+    result = getattr(result, "vertices", result)
     return np.asarray(
         result.apply(pd.to_numeric, errors="coerce") if isinstance(result, pd.DataFrame) else result, float
     )

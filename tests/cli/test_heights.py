@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import trimesh
 import xarray as xr
 from napari_builtins.io import napari_write_shapes
 
@@ -54,3 +55,11 @@ def test_a_levelled_file_keeps_its_units_its_gaps_and_its_slices(blurkit, saved)
     assert blurkit("step-height", "levelled.ome.tif", "after.csv", "--regions", "faces.csv") == 0
     assert blurkit("step-height", saved, "before.csv", "--regions", "faces.csv") == 0
     pd.testing.assert_frame_equal(pd.read_csv("after.csv"), pd.read_csv("before.csv"), atol=1e-4)
+
+
+def test_a_mesh_alone_and_in_a_batch(blurkit, saved):
+    assert blurkit("mesh", saved, "part.stl", "--at", "T=0", "--unit", "mm") == 0
+    np.testing.assert_allclose(trimesh.load("part.stl").extents[:2], [0.1595, 0.0635], rtol=1e-6)
+    assert blurkit("mesh", saved, "part.stl", "--at", "T=0") == 1
+    assert blurkit("batch", "mesh", "in/*_height*", "out", "--at", "T=1") == 0
+    assert trimesh.load("out/part_height_mesh.ply").extents[:2].tolist() == [159.5, 63.5]

@@ -29,7 +29,7 @@ from napari_blurkit.io.writing import imwrite, write_all
 
 SUMMARY_FILE = "summary.csv"
 
-_FIXED_ENDINGS = {Kind.TABLE: ".csv", Kind.PLOT: ".png"}
+_FIXED_ENDINGS = {Kind.TABLE: ".csv", Kind.PLOT: ".png", Kind.MESH: ".ply"}
 
 
 @dataclass(frozen=True)

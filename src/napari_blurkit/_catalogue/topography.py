@@ -126,14 +126,13 @@ HEIGHTS = (
         eager=True,  # One time point alone would not fit the confidence of a series.
         verdict=lambda call: "Multiply an area in the projection by the mean factor over it.",
     ),
-)
-
-MESH = Entry(
-    "topography.mesh",
-    command="mesh",
-    title="Mesh (PLY or STL)",
-    outputs=(Output("mesh", "surface", Kind.MESH, whole_result),),
-    eager=True,
-    keeps="",
-    verdict=_describe_mesh,
+    Entry(
+        "topography.mesh",
+        command="mesh",
+        title="Mesh (PLY or STL)",
+        outputs=(Output("mesh", "surface", Kind.MESH, whole_result),),
+        eager=True,
+        keeps="",
+        verdict=_describe_mesh,
+    ),
 )

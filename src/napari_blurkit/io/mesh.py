@@ -1,5 +1,7 @@
 """A mesh of triangles, and writing it as binary PLY or STL."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -7,12 +9,8 @@ from typing import BinaryIO
 import numpy as np
 
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.atomic import draft_of, move_into_place
-from napari_blurkit.io.errors import explain_write_errors
-from napari_blurkit.io.reading import PathOrStr, absolute_paths
-from napari_blurkit.io.writing import _check_destination
+from napari_blurkit.io.reading import PathOrStr
 
 _STL_HEADER_BYTES = 80
 
@@ -43,26 +41,23 @@ class Mesh:
 
     def save(self, path: PathOrStr, *, overwrite: bool = False) -> None:
         """Write a .ply or an .stl file, which appears only when it is whole. `overwrite` replaces one that exists."""
-        file = absolute_paths(path)[0].resolve()
-        check_mesh_ending(file)
-        _check_destination(file, set(), overwrite)
-        with explain_write_errors([file]), draft_of(file) as draft:
-            write_mesh(draft, self)
-            checkpoint()
-            _check_destination(file, set(), overwrite)
-            move_into_place(draft, file)
+        from napari_blurkit.io.writing import write_all  # It imports this file.
+
+        write_all([(path, self)], overwrite=overwrite)
 
 
 def check_mesh_ending(path: Path) -> None:
     """Refuse a name that is not a mesh's."""
-    if path.suffix.lower() not in MESH_WRITERS:
-        raise InputError(f"{path} has the wrong ending: a mesh is written as {' or '.join(MESH_WRITERS)}.")
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"{path} has the wrong ending: a mesh is written as {' or '.join(_WRITERS)}.")
 
 
-def write_mesh(path: Path, mesh: Mesh) -> None:
-    """Write straight into `path`, in the format of its ending."""
+@contextmanager
+def mesh_writer(path: Path, mesh: Mesh) -> Iterator[None]:
+    """Write a mesh on leaving, in the format of the name's ending. It has no chunks to receive."""
+    yield
     with path.open("wb") as file:
-        MESH_WRITERS[path.suffix.lower()](file, mesh)
+        _WRITERS[path.suffix.lower()](file, mesh)
 
 
 def _write_ply(file: BinaryIO, mesh: Mesh) -> None:
@@ -92,4 +87,4 @@ def _write_stl(file: BinaryIO, mesh: Mesh) -> None:
     file.write(facets.tobytes())
 
 
-MESH_WRITERS = {".ply": _write_ply, ".stl": _write_stl}
+_WRITERS = {".ply": _write_ply, ".stl": _write_stl}

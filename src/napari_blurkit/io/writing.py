@@ -19,13 +19,14 @@ from napari_blurkit.io.atomic import draft_of, move_into_place
 from napari_blurkit.io.errors import explain_write_errors
 from napari_blurkit.io.formats import find_image_writer, is_plain_folder
 from napari_blurkit.io.listing import list_images
+from napari_blurkit.io.mesh import Mesh, check_mesh_ending, mesh_writer
 from napari_blurkit.io.reading import PathOrStr, absolute_paths
 from napari_blurkit.io.series import files_read_by
 from napari_blurkit.io.table import table_writer
 
-_Content: TypeAlias = xr.DataArray | pd.DataFrame
+_Content: TypeAlias = xr.DataArray | pd.DataFrame | Mesh
 _Writer: TypeAlias = Callable[[Path, Any], AbstractContextManager[tuple[xr.DataArray, object] | None]]
-"""A `formats.Writer` of images, or the writer of tables, which gives no target."""
+"""A `formats.Writer` of images, or the writer of tables or of meshes, which gives no target."""
 
 
 def imwrite(
@@ -69,7 +70,7 @@ def imwrite(
 
 
 def write_all(
-    outputs: Sequence[tuple[PathOrStr, ArrayLike | pd.DataFrame]],
+    outputs: Sequence[tuple[PathOrStr, ArrayLike | pd.DataFrame | Mesh]],
     *,
     axes: str | None = None,
     overwrite: bool = False,
@@ -114,8 +115,8 @@ def _write_drafts(writers: Sequence[_Writer], drafts: Sequence[Path], contents: 
 
 
 def _prepare(content: Any, axes: str | None) -> _Content:
-    """Make an image a lazy DataArray of numbers in native byte order, with a letter for each axis. A table stays."""
-    if isinstance(content, pd.DataFrame):
+    """Make an image a lazy DataArray of numbers in native byte order, with a letter for each axis. All else stays."""
+    if isinstance(content, pd.DataFrame | Mesh):
         return content
     if getattr(content, "dtype", None) == np.bool_:
         content = content.astype(np.uint8)
@@ -126,6 +127,9 @@ def _prepare(content: Any, axes: str | None) -> _Content:
 
 
 def _find_writer(path: Path, content: _Content) -> _Writer:
+    if isinstance(content, Mesh):
+        check_mesh_ending(path)
+        return mesh_writer
     is_table = isinstance(content, pd.DataFrame)
     is_csv = path.suffix.lower() == ".csv"
     if is_table != is_csv:
@@ -137,6 +141,8 @@ def _find_writer(path: Path, content: _Content) -> _Writer:
 
 def _input_files(content: _Content, destinations: Sequence[Path]) -> list[Path]:
     """List the files that an image or a table was made from: those that its attrs name, and those still to be read."""
+    if isinstance(content, Mesh):
+        return []
     source = content.attrs.get(SOURCE)
     named_paths = set(absolute_paths(source)) if isinstance(source, str | list) else set()
     read_paths = set(files_read_by(content.data)) if isinstance(content, xr.DataArray) else set()

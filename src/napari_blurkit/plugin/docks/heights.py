@@ -9,7 +9,7 @@ from napari.utils.events import Event
 
 from napari_blurkit._catalogue import ENTRIES
 from napari_blurkit._catalogue.entry import Entry, Kind
-from napari_blurkit._catalogue.topography import HEIGHTS, MESH
+from napari_blurkit._catalogue.topography import HEIGHTS
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import steps_of
 from napari_blurkit.plugin.docks.following import ShapeFollower
@@ -34,7 +34,7 @@ class HeightsDock(FunctionDock):
 
     def __init__(self, viewer: ViewerModel) -> None:
         """Build the dock."""
-        super().__init__(viewer, *HEIGHTS, MESH)
+        super().__init__(viewer, *HEIGHTS)
         self._form = self.options
         self._paired: object = None
         self._follower = ShapeFollower(self)

@@ -51,10 +51,7 @@ class Saving:
     def write(self, path: Path, overwrite: bool) -> list[Path]:
         """Write all the files or none, in any thread."""
         outputs = self.results().to_save(paths_for(self.entry, path))
-        if self.entry.outputs[0].kind is Kind.MESH:
-            outputs[0][1].save(path, overwrite=overwrite)
-        else:
-            write_all(outputs, overwrite=overwrite)
+        write_all(outputs, overwrite=overwrite)
         return [file for file, _ in outputs]
 
     def message(self, files: list[Path]) -> str:
