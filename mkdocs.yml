@@ -5,6 +5,7 @@ nav:
   - which.md
   - docks.md
   - focus.md
+  - sheets.md
   - heights.md
   - maps.md
   - measures.md
@@ -14,6 +15,7 @@ nav:
   - motion.md
   - coded.md
   - files.md
+  - folders.md
   - scripting.md
   - reference.md
   - large-data.md

@@ -15,6 +15,9 @@ def pairs():
     """Yield a name, a corner to cut at, and an image before and after."""
     stack = bk.simulate.focus_stack().stack
     yield "focus", (150, 150), stack[12], bk.focus.fuse(stack).image
+    stack = bk.simulate.focus_stack(specimen="sheets", slices=32).stack
+    sheet = bk.focus.project_surface(stack, bk.focus.find_surface(stack, which="first"), thickness=1, mode="mean")
+    yield "sheet", (150, 150), (stack.max("Z") - 100.0) * 0.9, (sheet - 100) * 2.2
     chart = bk.simulate.chart(sigma=3)
     yield "psf", (0, 0), chart, bk.deblur.deconvolve(chart, bk.psf.from_edges(chart).kernel)
     shaken = bk.simulate.shaken().blurred

@@ -15,11 +15,15 @@ def test_blas_has_one_thread_during_a_call_and_the_users_number_after_it():
 
     image = da.from_array(np.eye(64)).map_blocks(noting, meta=np.eye(2))
     with blas.limit(limits=2):
+        noting(None)
+        before = seen[-1]  # Some builds of OpenCV bring a BLAS that has no threads.
+        assert 2 in before
         bk.metrics.measure(image)
         assert 1 in seen[-1]
+        assert seen[-1] != before
         with pytest.raises(ValueError, match="window"):
             bk.maps.sharpness(image, window=0)
         with pytest.raises(ValueError, match="PSF"):
             bk.deblur.deconvolve(image, None)
         noting(None)
-        assert seen[-1] == {2}
+        assert seen[-1] == before
