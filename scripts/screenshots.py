@@ -15,7 +15,7 @@ SCENES = {
     "focus-dock": ("Focus stack", "tissue", "", ["run_button"]),
     "focus-surface": ("Focus stack", "tissue", "", ["run_button", "surface_button"]),
     "focus-beside": ("Focus stack", "confocal", "", ["run_button", "result beside maximum projection"]),
-    "sheet-dock": ("Sheet", "sheets", "", ["which first", "run_button"]),
+    "sheet-dock": ("Sheet", "sheets", "", ["which first", "run_button", "slice 11"]),
     "heights-dock": ("Heights", "part", "", ["fuse", "draw_button", "line"]),
     "maps-dock": ("Blur map", "uneven", "Defocus radius", ["run_button"]),
     "measure-dock": ("Measure", "fluorescence", "", ["run_button"]),
@@ -32,9 +32,10 @@ def settle(dock) -> None:
     """Let the dock finish and the window draw."""
     quiet_since = time.monotonic()
     while time.monotonic() - quiet_since < 1.5:
+        was_busy = dock.jobs.busy
         QApplication.processEvents()
         time.sleep(0.01)
-        if dock.jobs.busy:
+        if was_busy or dock.jobs.busy:
             quiet_since = time.monotonic()
 
 
@@ -54,6 +55,8 @@ def main() -> None:
                 getattr(dock, action).native.click()
             elif action == "which first":
                 dock.options.which.value = "first"
+            elif action == "slice 11":
+                viewer.dims.set_current_step(0, 11)
             elif action == "fuse":
                 _, height, _ = bk.plugin.apply(viewer, bk.focus.fuse, viewer.layers[0])
                 height.visible = True

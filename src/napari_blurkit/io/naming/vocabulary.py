@@ -5,9 +5,9 @@ import re
 from napari_blurkit.io.naming.fields import Role
 
 _LABELS = {
-    Role.TIME: "t tp time timepoint",
-    Role.CHANNEL: "c ch w channel",
-    Role.SLICE: "z slice plane zstep zslice zplane zstack zpos",
+    Role.TIME: "t tm tp time timepoint",
+    Role.CHANNEL: "c ch chn chan w channel",
+    Role.SLICE: "z slice plane pln zstep zslice zplane zstack zpos",
     Role.SITE: "site field fld fov tile xy scene stage point p s pos position x y row col f m",
     Role.WELL: "well",
     Role.NAME: "series",
