@@ -4,6 +4,7 @@ import pytest
 import tifffile
 
 import napari_blurkit as bk
+from napari_blurkit._cli.app import run
 
 
 @pytest.fixture
@@ -66,3 +67,12 @@ def test_info_and_one_command(blurkit, plate, tmp_path, capsys):
     np.testing.assert_array_equal(bk.io.imread(tmp_path / "b.tif"), data[1].max(1))
     assert blurkit("batch", "project", source, source) == 1
     assert "where the inputs are" in capsys.readouterr().err
+
+
+def test_the_summary_tells_of_a_run_that_was_stopped(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    data = np.random.default_rng(0).integers(0, 4096, (3, 4, 32, 32), "u2")
+    tifffile.imwrite(path := folder / "a.tif", data, imagej=True, truncate=True, metadata={"axes": "TZYX"})
+    path.write_bytes(path.read_bytes()[:-3000])
+    assert not run(["batch", "project", str(folder), str(tmp_path / "out")])
+    assert "2 of 3 along T" in pd.read_csv(tmp_path / "out/summary.csv")["message"][0]

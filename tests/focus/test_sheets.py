@@ -79,6 +79,10 @@ def test_debris_is_no_sheet():
         assert_on(bk.focus.find_surface(stack, which=which), DOME + 6, mean=0.25, worst=2)
 
 
+def test_an_uneven_background_does_no_harm():
+    assert_on(bk.focus.find_surface(two_sheets() + 3 * X + 500 * (Y > 90), which="first"), DOME)
+
+
 def test_a_sheet_that_only_blurs_is_found_where_it_is_sharp():
     layers = [(ndimage.gaussian_filter(walls(14), 0.5 + 1.5 * n)) for n in range(20)]
     blurred = np.take_along_axis(np.array(layers), np.rint(abs(np.arange(18)[:, None, None] - DOME)).astype(int), 0)

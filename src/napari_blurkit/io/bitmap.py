@@ -1,7 +1,6 @@
 """Reading the everyday formats: PNG, JPEG, BMP and WebP, with one picture or several."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +13,7 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageCms, JpegImagePlugin, PngI
 
 from napari_blurkit._arrays.photo import SRGB, gamma_curve
 from napari_blurkit._arrays.units import SECOND
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.bitmap_frames import Frames, list_frames
@@ -178,7 +178,7 @@ def _count_whole_frames(reader: _Reader, frames: Frames) -> int:
         count -= 1
     if count < frames.claimed_count:
         message = f"{reader.path} has a damaged tail: {count} frames are good, of {frames.claimed_count}."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return count
 
 

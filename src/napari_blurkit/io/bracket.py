@@ -1,9 +1,9 @@
 """Making the frames of one stack agree in what a camera decides anew for each shot."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 
+from napari_blurkit._core.progress import warn
 from napari_blurkit.io.camera_raw import RawDeveloper
 from napari_blurkit.io.indexing import ChunkReader
 from napari_blurkit.io.orientation import CORRECTIONS, UprightReader, inverse_of
@@ -43,7 +43,7 @@ def _match_orientation(frames: Sequence[Series]) -> None:
     if strays:
         names = ", ".join(frame.path.name for frame in strays)
         message = f"The camera's orientation tag is ignored in {names}, since it differs from {reference.path.name}'s."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
 
 def _stored_shape(frame: Series) -> list[int]:

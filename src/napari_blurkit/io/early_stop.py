@@ -4,7 +4,6 @@ A microscope runs nested loops, so what it has taken is the first so many planes
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from itertools import permutations
 from typing import TypeVar
@@ -12,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.series import Series
 
@@ -88,7 +88,7 @@ def warn_if_shorter(series: Series, promised: Mapping[str, int]) -> None:
     if shortfalls:
         subject = f'"{series.name}" in {series.path}' if series.name else str(series.path)
         message = f"{subject} is incomplete, as if it was stopped early. It opens with {' and '.join(shortfalls)}."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
 
 def describe_each(describe: Callable[[_T], Series], images: Iterable[_T]) -> list[Series]:
@@ -104,5 +104,5 @@ def describe_each(describe: Callable[[_T], Series], images: Iterable[_T]) -> lis
         raise errors[0]
     if errors:
         total = len(errors) + len(all_series)
-        warnings.warn(f"{len(errors)} of {total} images are left out. {errors[0]}", stacklevel=2)
+        warn(f"{len(errors)} of {total} images are left out. {errors[0]}")
     return all_series

@@ -1,7 +1,6 @@
 """Reading Nikon ND2, through the nd2 package. A file has a frame for each step of its experiment's nested loops."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -21,6 +20,7 @@ from napari_blurkit._arrays.optics import (
 )
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.early_stop import keep_whole_stacks, planes_per_step, warn_if_shorter
 from napari_blurkit.io.errors import refuse_absurd_lengths
@@ -72,7 +72,7 @@ def _keep_frames_taken(series: Series, loops: dict[str, int], numbers: Sequence[
     keep_whole_stacks(series, loops, count, is_cut=False)
     warn_if_shorter(series, loops)
     if lost:
-        warnings.warn(f"{series.path} lacks {lost} frames before its last one, which are blank.", stacklevel=2)
+        warn(f"{series.path} lacks {lost} frames before its last one, which are blank.")
 
 
 def _apply_channels(series: Series, file: nd2.ND2File) -> None:

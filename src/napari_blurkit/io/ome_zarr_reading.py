@@ -1,7 +1,6 @@
 """Reading OME-Zarr, in versions 0.4 and 0.5 of the OME-NGFF specification, and bare Zarr arrays."""
 
 import json
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -13,6 +12,7 @@ import zarr
 
 from napari_blurkit._arrays.axes import letters_of
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.early_stop import sizes_of, warn_if_shorter
@@ -65,7 +65,7 @@ def _child_groups(path: Path, group: zarr.Group) -> Iterator[zarr.Group]:
         children = [group.get(member["path"]) for member in members]
         if missing := sum(child is None for child in children):
             message = f"{path} is incomplete: {missing} of the {len(members)} parts of /{group.path} are not there."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         yield from (child for child in children if isinstance(child, zarr.Group))
         return
     for number in count():
@@ -111,7 +111,7 @@ def _open_levels(path: Path, group: zarr.Group, multiscale: _Json) -> list["zarr
     if level_paths[0] in missing:
         raise FileError(message)
     if missing:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return [cast("zarr.Array[Any]", group[level_path]) for level_path in level_paths if level_path not in missing]
 
 

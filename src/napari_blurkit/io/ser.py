@@ -1,7 +1,6 @@
 """Reading SER, the uncompressed video of astronomy cameras: a header, the frames, and perhaps a time stamp for each."""
 
 import struct
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.frame_times import apply_frame_times
 from napari_blurkit.io.indexing import ChunkReader, Index
@@ -103,7 +103,7 @@ def _count_frames(path: Path, claimed: int, frame_bytes: int) -> int:
     if 0 < claimed <= present:
         return claimed
     message = f"{path} has a damaged tail: {present} frames are good, and its header lists {claimed}."
-    warnings.warn(message, stacklevel=2)
+    warn(message)
     return present
 
 

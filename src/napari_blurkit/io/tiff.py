@@ -4,7 +4,6 @@ Tifffile groups the pages into series. A series' keyframe is the page whose size
 """
 
 import math
-import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from tifffile import TiffFile, TiffPageSeries
 
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit.io.early_stop import (
     IncompleteError,
     acquisition_order,
@@ -64,7 +64,7 @@ def open_tiff(path: Path) -> list[Series]:
             raise FileError(truncated)
         all_series = describe_each(partial(_describe_with_metadata, path, tiff, planned, is_cut), enumerate(sources))
         if is_cut:
-            warnings.warn(truncated, stacklevel=2)
+            warn(truncated)
         _warn_of_missing_images(path, tiff)
         return all_series
 
@@ -80,7 +80,7 @@ def _warn_of_missing_images(path: Path, tiff: TiffFile) -> None:
     """Tifffile passes over an OME image that has no plane, such as a position that was never reached."""
     present, listed = len(tiff.series), len(ome_images(tiff))
     if tiff.series[0].kind == "ome" and present < listed:
-        warnings.warn(f"{path} is incomplete: it has {present} of the {listed} images that it lists.", stacklevel=2)
+        warn(f"{path} is incomplete: it has {present} of the {listed} images that it lists.")
 
 
 def _find_sources(path: Path, tiff: TiffFile) -> list[TiffPageSeries]:
@@ -121,7 +121,7 @@ def _merge_single_pages(path: Path, sources: list[TiffPageSeries]) -> list[TiffP
     if are_single_pages or first.kind != "shaped":
         layouts = ", ".join(f"{source.shape} {source.dtype}" for source in sources[:_SERIES_IN_WARNING])
         message = f"{path} holds pages of different sizes or types, which open as {len(sources)} series: {layouts}."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return sources
 
 

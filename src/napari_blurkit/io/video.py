@@ -1,6 +1,5 @@
 """Reading video through FFmpeg, with an exact frame count and exact random access."""
 
-import warnings
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +10,7 @@ from av import VideoFormat, VideoFrame
 from napari_blurkit._arrays.photo import TRANSFER_CURVE, WHITE_LEVEL
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.note import noted_shape
@@ -134,7 +134,7 @@ def _count_frames(reader: FrameReader, claimed_count: int, looks_damaged: bool) 
     expected_count = max(claimed_count, indexed_count)
     if good_count < expected_count:
         message = f"{reader.path} has a damaged tail: {good_count} frames are good, of about {expected_count}."
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return good_count
 
 

@@ -4,7 +4,6 @@ A container holds a packet of compressed data for each frame, in the order of de
 is decoded (dts) and the one at which it is shown (pts). The two orders differ where there are B-frames.
 """
 
-import warnings
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,6 +18,7 @@ from av import VideoFrame, VideoStream
 from av.container import InputContainer
 
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array
 from napari_blurkit.io.indexing import Index
 
@@ -78,7 +78,7 @@ class FrameReader:
             sizes = f"{self.plane[0]} x {self.plane[1]} to {frame.height} x {frame.width}"
             raise FileError(f"{self.path} changes its size from {sizes}. Use only the frames before that.")
         if self.pixel_format.startswith("gray") and has_color(frame):
-            warnings.warn(f"{self.path} was opened as grey, but a few frames have colour, which is lost.", stacklevel=2)
+            warn(f"{self.path} was opened as grey, but a few frames have colour, which is lost.")
         return frame.to_ndarray(format=self.pixel_format)
 
     def count_decodable(self) -> int:

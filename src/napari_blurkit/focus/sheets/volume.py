@@ -93,6 +93,7 @@ class Volume:
     def of(cls, brightness: Floats, binning: int, plane: Box) -> "Volume":
         """Add local contrast to the binned `brightness`, take out debris, and rescale it from 0 to 1."""
         signal = np.stack([bins + _CONTRAST_WEIGHT * np.abs(bins - binomial_blur(bins)) for bins in brightness])
+        signal -= signal.min(0)  # The background may be uneven, as between the tiles of a mosaic.
         signal -= np.percentile(_some_columns(signal), 25)
         noise = _noise(signal)
         projection = signal.max(0)
