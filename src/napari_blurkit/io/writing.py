@@ -39,10 +39,11 @@ def imwrite(
     Parameters
     ----------
     path : str or path
-        The ending chooses the format: .ome.tif, .ome.zarr, .png, a video's (.mkv, .avi, .mp4, .mov, .webm),
-        or .csv.
+        The ending chooses the format: .ome.tif, .ome.zarr, .png, .jpg, a video's (.mkv, .avi, .mp4, .mov,
+        .webm), or .csv.
     array : (..., Y, X) or (..., Y, X, S) array, or pandas.DataFrame
-        The image, or a table for .csv. Intensities are never rescaled: what a format cannot hold is refused.
+        The image, or a table for .csv. Measured intensities are never rescaled: what a format cannot hold is
+        refused. Only a photograph is converted, for PNG and JPEG.
     axes : str, optional
         One letter for each axis. Needed where the array has no labels and more than one axis before the plane.
     overwrite : bool
