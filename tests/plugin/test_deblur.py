@@ -134,8 +134,9 @@ def test_run_alone_takes_the_haze_off_the_sample(viewer, deblur):
 
 def test_the_dock_asks_for_just_what_the_image_lacks(viewer, deblur, finish, tmp_path):
     whole = bk.simulate.widefield_stack()[10:20, :64, :64]
-    whole.attrs = {"numerical_aperture": 1.4}
-    bk.io.imwrite(path := tmp_path / "a.ome.tif", whole)
+    bare = whole.copy()
+    bare.attrs = {"numerical_aperture": 1.4}
+    bk.io.imwrite(path := tmp_path / "a.ome.tif", bare)
     viewer.open(path, plugin="napari-blurkit")
     assert asked(deblur) == ["modality", "wavelength", "refractive_index"]
     deblur.optics.modality.value = "confocal"

@@ -31,6 +31,7 @@ def test_find_correct_preview_and_project(viewer, dock, epithelium, qtbot):
     assert (outline.sum(0) == 1).all()
     assert abs(outline.argmax(0) - 2 * height.data).max() <= 0.5
 
+    viewer.scene.camera.zoom /= 2  # A preview is only of what is in view.
     dock.task.value = "focus.project_surface"
     assert (dock.options.height.value, dock.options.offset.label) == (height, "Offset, µm")
     dock.options.offset.value = 3.5
