@@ -42,8 +42,8 @@ def render_sheets(rng: np.random.Generator, slices: int) -> tuple[Array, Array, 
 
     sections = []
     for depth in depths:
-        photons = sum(image * np.exp(-0.5 * ((depth - height) / axial_sigma) ** 2) for height, image in layers)
-        sections.append(record(rng, photons + _BACKGROUND))
+        photons = [image * np.exp(-0.5 * ((depth - height) / axial_sigma) ** 2) for height, image in layers]
+        sections.append(record(rng, np.sum(photons, 0) + _BACKGROUND))
     return np.stack(sections), counts_of(walls[0] + _BACKGROUND), first / z_step
 
 

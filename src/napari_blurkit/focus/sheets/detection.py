@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.jit import f32, jit
+from napari_blurkit._image.jit import jit
 from napari_blurkit.focus.sheets.flattening import common_shape, flattened
 from napari_blurkit.focus.sheets.ridges import Ridges
 from napari_blurkit.focus.sheets.spline import Spline, SplineGrid
@@ -91,7 +91,7 @@ class Detector:
         spline = grid.through(self._floor + self._ridges.volume.resampled(levels, onto=self._volume))
         for _ in range(_FITTING_STEPS):
             checkpoint()
-            steps, curvatures = _newton_steps(signal, grid.heights(spline), f32(_WINDOW * self.thickness))
+            steps, curvatures = _newton_steps(signal, grid.heights(spline), _WINDOW * self.thickness)
             weights = curvatures / (curvatures + typical(curvatures))
             spline = grid.improved(spline, steps, weights, self._relaxed)
         strength = self._finest.energy_on(spline.at(*self._finest.centres))
@@ -106,15 +106,15 @@ def _newton_steps(signal: Floats, heights: Floats, sigma: float) -> tuple[Floats
     curvatures = np.zeros_like(heights)
     reach = int(np.ceil(3 * sigma))
     for y, x in np.ndindex(heights.shape):
-        height = min(max(heights[y, x], f32(0)), f32(depth - 1))
-        nearest = int(height + f32(0.5))
-        slope = curvature = f32(0)
+        height = min(max(float(heights[y, x]), 0.0), depth - 1.0)
+        nearest = round(height)
+        slope = curvature = 0.0
         for z in range(nearest - reach, nearest + reach + 1):
-            distance = (f32(z) - height) / sigma
+            distance = (z - height) / sigma
             rise = signal[min(max(z, 0), depth - 1), y, x] - signal[nearest, y, x]
-            weighted = rise * np.exp(f32(-0.5) * distance * distance)
+            weighted = rise * np.exp(-0.5 * distance * distance)
             slope += weighted * distance
-            curvature += weighted * (f32(1) - distance * distance)
+            curvature += weighted * (1 - distance * distance)
         if curvature > 0:
             # No step is longer than the window.
             steps[y, x] = sigma * slope / max(curvature, abs(slope))

@@ -1,5 +1,7 @@
 """Checking that a height which the caller brings belongs to the stack."""
 
+from typing import Any
+
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -42,7 +44,7 @@ def check_within(heights: Array, positions: Array, step: float) -> None:
         )
 
 
-def _axes_of(height: object, stack: Stack) -> str:
+def _axes_of(height: Any, stack: Stack) -> str:
     """Take a height's own labels, or else those of the stack's axes that its number of axes suggests."""
     own = letters_of(height.dims) if isinstance(height, xr.DataArray) else None
     if own and ("I" not in own or "I" in stack.mapped):
@@ -50,7 +52,7 @@ def _axes_of(height: object, stack: Stack) -> str:
     every_axis = "".join(axis for axis in stack.source.axes if axis in f"{stack.mapped}YX")
     plane = "".join(axis for axis in every_axis if axis in "YX")
     layouts = {len(axes): axes for axes in (every_axis, every_axis.replace("C", ""), plane)}
-    shape = np.shape(height)  # type: ignore[arg-type]
+    shape = np.shape(height)
     if len(shape) not in layouts:
         choices = " or ".join(layouts.values())
         raise InputError(f"The height does not fit the stack: its shape is {shape}, but its axes must be {choices}.")

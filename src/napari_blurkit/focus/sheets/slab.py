@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 import xarray as xr
+from dask.task_spec import TaskRef
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._arrays.inputs import depth_positions
-from napari_blurkit._chunked.graph import StackGraph
+from napari_blurkit._chunked.graph import Index, StackGraph
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.reduction import Fold, ReadBox, default_tiling, reduce_along_z
 from napari_blurkit._chunked.stack import Stack
@@ -87,7 +88,8 @@ def project_surface(
 
     chunks = graph.chunks_of(heights)
     middle = tuple(len(sizes) // 2 for sizes in tiling.chunks)
-    companions, checks = {}, {}
+    companions: dict[Index, TaskRef] = {}
+    checks = {}
     for item in np.ndindex(arranged.mapped_shape):
         shared = tuple(np.minimum(item, np.subtract(heights.shape[:-2], 1)).tolist())
         companions |= {(*item, *cell): chunks[*shared, *cell] for cell in tiling.touching()}

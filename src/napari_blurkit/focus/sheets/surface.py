@@ -142,7 +142,7 @@ def _choose_sheets(graph: StackGraph, which: Which, stiffness: float | None, cli
         volume = graph.call(_volume, tiles, tiles_per_row, binning, graph.plane)
         layers[item] = graph.call(find_layers, volume, spacing, clicks.on(stack, item), _name(stack, item))
 
-    chosen = {}
+    chosen: dict[Item, TaskRef] = {}
     for series in _time_lapses(stack):
         clicked = [n for n, item in enumerate(series) if len(clicks.on(stack, item))]
         chosen |= _follow_in_time(graph, series, layers, which, clicked)

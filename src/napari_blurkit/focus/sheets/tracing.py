@@ -32,7 +32,7 @@ def trace_all(credit: Floats, thickness: float) -> list[Floats]:
     The best surface is taken, and its ridges are struck out, until no sheet is left. One surface may cross over to
     whichever sheet is the clearer. The next then crosses the other way, so sorting each column puts both right.
     """
-    slope_cost = f32(_SLOPE_COST / thickness)
+    slope_cost = _SLOPE_COST / thickness
     tissue = credit.max(-1)
     tissue /= tissue.sum() or 1
     surfaces, gains = [], []

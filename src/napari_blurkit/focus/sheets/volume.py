@@ -153,8 +153,8 @@ class Volume:
         stride = max(columns.shape[1] // _SAMPLED_COLUMNS, 1)
         own, beside = columns[:, :-1:stride], columns[:, 1::stride]
         lags = np.arange(1, len(columns) // 2 + 1)
-        rises = [np.mean((own[lag:] - own[:-lag]) * (beside[lag:] - beside[:-lag])) for lag in lags]
-        rises = np.maximum.accumulate([0, *rises])
+        products = [np.mean((own[lag:] - own[:-lag]) * (beside[lag:] - beside[:-lag])) for lag in lags]
+        rises = np.maximum.accumulate(np.append(0, products))
         half_lag = np.interp(rises[-1] / 2, rises, [0, *lags]) if rises[-1] > 0 else 0
         return max(float(half_lag / np.sqrt(4 * np.log(2))), _LEAST_THICKNESS)
 
