@@ -2,10 +2,11 @@
 
 import csv
 import io
+import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from napari_blurkit._core.errors import FileError
@@ -52,6 +53,8 @@ def saved(draw, header, rows):
         [notation.format(cell).replace(".", decimal) if isinstance(cell, float) else str(cell) for cell in row]
         for row in rows
     ]
+    marked = [cell for row in cells for cell in row if re.search("[.,]", cell)]
+    assume(not marked or not all(re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked))  # Ambiguous.
     text = io.StringIO()
     text.write(draw(st.sampled_from(["", f"# Logged on 1.5.2024; 25 °C, dry{newline}", f"Results{newline * 2}"])))
     lines = [header, *cells] if header else cells

@@ -11,11 +11,16 @@ import numpy as np
 
 from napari_blurkit._arrays.optics import as_number
 from napari_blurkit._core.errors import FileError
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array
 
 _MAX_FILE_BYTES = 256 * 2**20
-_NUMBER = re.compile(r"[-+]?([\d' ]*[.,]?\d+[.,]?\d*)([eE][-+]?\d+)?")
-"""With either decimal sign, and perhaps with separators of thousands."""
+_NUMBER_FORMAT = r"[-+]?(?=[{0}]?\d)([1-9]\d{{0,2}}([{1}' ]\d{{3}})+|\d*)([{0}]\d*)?([eE][-+]?\d+)?"
+_NUMBER_BY_DECIMAL = {
+    ".": re.compile(_NUMBER_FORMAT.format(".", ",")),
+    ",": re.compile(_NUMBER_FORMAT.format(",", ".")),
+}
+"""A number with each decimal sign. The other sign may separate its thousands, so both fit "13,500"."""
 _WITH_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _UNIT = re.compile(r"[(\[].*[)\]]|[µμunmc]?[sm]|px|°|deg|rad|g|-|.*/.*")
 """Anything in brackets, a common unit, a dash for none, or a ratio."""
@@ -23,6 +28,7 @@ _WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?")
 """A cell between spaces. A unit in brackets belongs to the name before it."""
 _TO_ASCII = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " "})
 """The typographic minus, and the spaces that do not break."""
+_COMMENT_MARKS = ("#", "//")
 _FILLER = ' \t,;"|\x1a'
 """What an empty row may consist of. The last is the end-of-file mark of DOS."""
 _DELIMITERS = "\t;|,"
@@ -44,6 +50,8 @@ class Sheet:
     """By the number of their line."""
     decimal: str
     """The decimal sign: a point or a comma."""
+    preamble: list[list[str]]
+    """The rows above the numbers, where instruments note their settings."""
 
     @classmethod
     def read(cls, path: Path | str) -> "Sheet":
@@ -56,7 +64,7 @@ class Sheet:
         except csv.Error as error:
             raise FileError(f"{path} is not a table in text: {error}. Save it as CSV.") from None
 
-        uncommented = {number: row for number, row in rows.items() if not lines[number].startswith("#")}
+        uncommented = {number: row for number, row in rows.items() if not lines[number].startswith(_COMMENT_MARKS)}
         numeric_widths = {number: len(row) for number, row in uncommented.items() if _is_numeric(row)}
         if not numeric_widths:
             raise FileError(f"{path} holds no table of numbers. Save it as CSV, with at least two columns.")
@@ -67,7 +75,13 @@ class Sheet:
         # The header may be a comment, as NumPy writes it.
         rows_above = [row for number, row in rows.items() if number < first_line]
         body = {number: row for number, row in uncommented.items() if number >= first_line}
-        return cls(path, _find_header(rows_above, usual_width), body, _find_decimal_sign(path, body))
+        decimal = _find_decimal_sign(path, body, delimiter)
+        return cls(path, _find_header(rows_above, usual_width), body, decimal, rows_above)
+
+    @property
+    def width(self) -> int:
+        """The number of cells in the longest row."""
+        return max(len(row) for row in self.rows.values())
 
     def numbers(self, column: int) -> Array:
         """Return a column, all of whose cells must be numbers."""
@@ -85,7 +99,7 @@ class Sheet:
 
     def _number(self, cell: str) -> float:
         """Read a cell, without its separators of thousands. It is NaN if it is no number."""
-        if not _NUMBER.fullmatch(cell):
+        if not _NUMBER_BY_DECIMAL[self.decimal].fullmatch(cell):
             return np.nan
         digits = re.sub(rf"[^-+\deE{self.decimal}]", "", cell)
         return as_number(digits.replace(",", "."))
@@ -94,8 +108,7 @@ class Sheet:
         """Return all of it but a first column of indices, which has no name or is called so."""
         has_index = bool(self.header) and self.header[0].lower() in ("", "index")
         first_column = 1 if has_index else 0
-        width = max(len(row) for row in self.rows.values())
-        return np.column_stack([self.numbers(column) for column in range(first_column, width)])
+        return np.column_stack([self.numbers(column) for column in range(first_column, self.width)])
 
 
 def _read_lines(path: Path) -> dict[int, str]:
@@ -122,7 +135,7 @@ def _decode(content: bytes) -> str:
 
 def _sniff_delimiter(lines: Iterable[str]) -> str:
     """Return the first delimiter that most lines of numbers have, or else a space."""
-    lines_with_digits = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
+    lines_with_digits = [line for line in lines if re.search(r"\d", line) and not line.startswith(_COMMENT_MARKS)]
     sample = lines_with_digits[-_LINES_TO_SNIFF:]
     for delimiter in _DELIMITERS:
         if sum(_is_delimited(line, delimiter) for line in sample) > len(sample) / 2:
@@ -152,9 +165,14 @@ def _split_cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
+def _decimal_signs_of(cell: str) -> list[str]:
+    """Return the decimal signs with which a cell is a number."""
+    return [sign for sign, number in _NUMBER_BY_DECIMAL.items() if number.fullmatch(cell)]
+
+
 def _is_numeric(row: list[str]) -> bool:
     """Say whether at least two of the cells, and a third of them, are numbers."""
-    number_count = sum(1 for cell in row if _NUMBER.fullmatch(cell))
+    number_count = sum(1 for cell in row if _decimal_signs_of(cell))
     return number_count >= max(2, len(row) / 3)
 
 
@@ -173,15 +191,34 @@ def _find_header(rows_above: list[list[str]], width: int) -> list[str]:
     return last_row
 
 
-def _find_decimal_sign(path: Path, rows: dict[int, list[str]]) -> str:
-    """Take the last point or comma of each number for its decimal sign, and require that all agree."""
-    examples: dict[str, str] = {}
+def _find_decimal_sign(path: Path, rows: dict[int, list[str]], delimiter: str) -> str:
+    """Go by the numbers that can be read in only one way, and require that all of those agree."""
+    certain: dict[str, str] = {}
+    ambiguous: dict[str, str] = {}
     for line_number, row in rows.items():
-        for cell in filter(_NUMBER.fullmatch, row):
-            signs = re.findall("[.,]", cell)
-            if signs and signs[-1] not in examples:
-                examples[signs[-1]] = f"{cell!r} on line {line_number}"
-    if len(examples) > 1:
-        both = " and ".join(examples.values())
+        for cell in row:
+            marks = re.findall("[.,]", cell)
+            signs = _decimal_signs_of(cell) if marks else []
+            if len(signs) == 1:
+                certain.setdefault(signs[0], f"{cell!r} on line {line_number}")
+            elif signs:
+                ambiguous.setdefault(marks[0], f"{cell!r} on line {line_number}")
+    if len(certain) > 1:
+        both = " and ".join(certain.values())
         raise FileError(f"{path} has numbers with both decimal signs: {both}. Use one, with no thousands sign.")
-    return "," if "," in examples else "."
+    return next(iter(certain)) if certain else _guess_decimal_sign(path, ambiguous, delimiter)
+
+
+def _guess_decimal_sign(path: Path, examples: dict[str, str], delimiter: str) -> str:
+    """Choose where every number with a mark is like "13,500", and warn unless the mark is usual with the delimiter."""
+    usual = "," if delimiter == ";" else "."
+    unusual = next((mark for mark in examples if mark != usual), None)
+    if unusual is None:
+        return usual
+    is_decimal = usual not in examples and unusual != delimiter
+    role = "the decimal sign" if is_decimal else "a thousands sign"
+    warn(
+        f"{examples[unusual]} of {path} is ambiguous, and its {unusual!r} was taken for {role}. "
+        "If that is wrong, save the table with decimal points and no thousands sign."
+    )
+    return unusual if is_decimal else usual

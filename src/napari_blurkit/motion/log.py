@@ -1,5 +1,6 @@
 """Deblurring by the log of a stage, a gyroscope, or a gyroscope and an accelerometer."""
 
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Annotated, Literal
 
@@ -30,6 +31,17 @@ _DRIFT_PIXELS = 10
 _MAX_DRIFT_PIXELS = 40
 
 
+@dataclass(frozen=True, eq=False)
+class _DeblurredByLog(Deblurred[A]):
+    """A result whose verdict also lists the log's columns that were used."""
+
+    _log: SensorLog = field(repr=False, kw_only=True)
+
+    def __str__(self) -> str:
+        columns = ", ".join(map(str, self._log.columns))
+        return f"{super().__str__()}\nColumns used: {columns}."
+
+
 @capability
 def deblur_log(
     image: A,
@@ -38,6 +50,7 @@ def deblur_log(
     exposure: Annotated[float | None, Range(1e-6, 1e5), Unset("the whole log")] = None,
     start: float | None = None,
     focal_length: FocalLength = None,
+    columns: Annotated[tuple[str, ...] | None, Unset("by their headers")] = None,
     readout: Annotated[float, Range(-2, 2), Advanced] = 0.0,
     flip: Annotated[Literal["none", "x", "y", "both"], Advanced] = "none",
     distance: Annotated[float, Range(0.01, 1e5), Advanced] = 1.0,
@@ -59,6 +72,9 @@ def deblur_log(
         When the first row's shutter opened, in seconds on the log's clock. By default, at its first entry.
     focal_length
         In pixels. A gyroscope needs it.
+    columns
+        The only columns to use, the clock too, by header or by number from 1. Where a header does not say what its
+        column holds, add that after a colon, as in "T: time (ms)" or "Gyr_Y: -x (deg/s)".
     readout
         For a rolling shutter, how many seconds after the first row the last one starts.
     flip
@@ -74,7 +90,7 @@ def deblur_log(
     -------
     result : Deblurred
         Its ``image`` is float32, with the shape and the units of the input, and shows the scene where it was on
-        average.
+        average. Printing it lists the columns that were used.
 
     References
     ----------
@@ -94,12 +110,13 @@ def deblur_log(
     >>> result = bk.motion.deblur_log(blurred, log, start=0.05, exposure=0.09)
     >>> print(result)
     The blur is about 9 px long.
+    Columns used: 'time (ms)' as time, 'x (px)' as pixel position x, 'y (px)' as pixel position y.
     >>> print((result.image - sharp).std() < (blurred - sharp).std())
     True
     """
     planes = as_planes(image, axes, 16)
     source = planes.source
-    sensor_log = SensorLog.read(required(log, "a log", "Choose its file."), flip)
+    sensor_log = SensorLog.read(required(log, "a log", "Choose its file."), flip, columns)
     if sensor_log.positions is None and focal_length is None:
         raise InputError("A gyroscope's log needs focal_length=, in pixels: the lens's, over the pixel's size.")
     pixel_size = _pixel_size_in_log_units(source, sensor_log)
@@ -115,9 +132,15 @@ def deblur_log(
         exposure = sensor_log.times[-1] - starts[0] - latest_row
     sensor_log.check_covers(starts.min() + earliest_row, starts.max() + max(exposure, 0) + latest_row, exposure)
 
+    # A clock that counts from 1970 has too few digits left for the steps of an exposure.
+    origin = sensor_log.times[0]
+    sensor_log = replace(sensor_log, times=sensor_log.times - origin)
+    starts = starts - origin
+
     camera = LoggedCamera(sensor_log, planes.plane, exposure, readout, pixel_size, focal_length or 1, distance)
     blur = Blur(source, partial(_frame_path, planes, camera, starts), varies=is_series)
-    return Deblurred(blur, blur.deconvolve(Method(strength=strength), MEASURED_PATH_ERROR))
+    restored = blur.deconvolve(Method(strength=strength), MEASURED_PATH_ERROR)
+    return _DeblurredByLog(blur, restored, _log=sensor_log)
 
 
 def _pixel_size_in_log_units(source: InputArray, log: SensorLog) -> Array:
