@@ -31,3 +31,11 @@ def test_a_number_that_nothing_decides_is_warned_of(folder, text, value):
     (path := folder / "table.csv").write_text(text)
     with pytest.warns(UserWarning, match="on line 1 of .* is ambiguous"):
         assert Sheet.read(path).matrix().tolist() == [[value, 1]]
+
+
+def test_a_spreadsheets_error_is_no_comment_and_a_dash_is_no_unit(folder):
+    (path := folder / "table.csv").write_text("t,x (px),y\ns,-,px\n#DIV/0!,1,2\n1,2,3\n")
+    sheet = Sheet.read(path)
+    assert sheet.header == ["t (s)", "x (px)", "y (px)"]
+    with pytest.raises(OSError, match=r"Line 3 .* '#DIV/0!'"):
+        sheet.numbers(0)

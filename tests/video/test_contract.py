@@ -15,7 +15,10 @@ CALLS = {
     "stabilize": lambda frames, **options: bk.video.stabilize(frames, **options).video,
     "resolve": lambda frames, **options: bk.video.super_resolve(frames, **options),
 }
-pytestmark = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+pytestmark = [
+    pytest.mark.parametrize("call", CALLS.values(), ids=CALLS),
+    pytest.mark.filterwarnings("ignore:Regions that do not fit"),  # Turbulence is no rigid motion.
+]
 
 
 @pytest.fixture

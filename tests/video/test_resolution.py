@@ -54,7 +54,8 @@ def test_something_that_moves_leaves_no_pattern():
     frames = recorded(2, np.random.default_rng(1).uniform(-3, 3, (6, 2, 1, 1)))
     for n, frame in enumerate(frames):
         frame[60:70, 10 * n : 10 * n + 10] = 255
-    assert np.abs(bk.video.super_resolve(frames) - 128).max() < 170
+    with pytest.warns(UserWarning, match="Regions that do not fit .* frames 0–5"):
+        assert np.abs(bk.video.super_resolve(frames) - 128).max() < 170
 
 
 def test_a_spoilt_frame_is_named():

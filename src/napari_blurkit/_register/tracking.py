@@ -4,6 +4,7 @@ Each frame is registered to a template, which is the running mean of the frames 
 correlate with any recent template starts a new scene. All frames are band-pass filtered.
 """
 
+import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
@@ -23,6 +24,14 @@ _CHANCE_CORRELATION = 25
 """Divided by the root of the number of pixels, this is a correlation that noise does not reach."""
 _MOST_CHANCE_CORRELATION = 0.5
 """No more than this is asked of a small frame."""
+_CONTRAST_WINDOW = (15, 15)
+_LEAST_FIELD_CORRELATION = 0.5
+_LEAST_FIELD_GAIN = 1.5
+"""The field overrules its brightest part if it correlates that well, and differs this many times less."""
+_SAME_MOTION = 1
+"""In pixels. Two peaks this near are one."""
+_SENSOR_MOTION = 0.1
+"""In pixels. What moves less may be a pattern on the sensor."""
 _MOST_UNCOVERED = 0.12
 """Once a frame misses this share of the template, the template is moved onto it. Each move blurs it a little."""
 _REMEMBERED_SCENES = 3
@@ -86,11 +95,27 @@ class _Scene:
         """Find the motion from the template, near the latest frame's or else anywhere, and its correlation."""
         shift = search_shift(self._template, warp_affine(band, self._template_to_latest))
         motion, correlation = self._refine(band, self._template_to_latest @ shift)
+        if self._model != "rough" and (of_field := self._follow_field(band, motion)):
+            return of_field
         if correlation < (self._usual_correlation or 1) * _DOUBTFUL_SHARE:
             jump, jump_correlation = self._refine(band, search_large_shift(self._template, band))
             if jump_correlation > max(correlation + _LEAST_JUMP_GAIN, _LEAST_JUMP_CORRELATION):
                 return jump, jump_correlation
         return motion, correlation
+
+    def _follow_field(self, band: Floats, motion: Array) -> tuple[Array, float] | None:
+        """Return the motion of most of the field and its correlation, if `motion` is only that of something bright."""
+        template, frame = _equalize_contrast(self._template), _equalize_contrast(band)
+        start = self._template_to_latest @ search_shift(template, warp_affine(frame, self._template_to_latest))
+        if np.abs(start - motion)[:2, 2].max() < _SAME_MOTION:
+            return None
+        rival = refine_motion(template, frame, start, turns=self._model == "rigid")
+        if np.abs(rival - self._template_to_latest)[:2, 2].max() < _SENSOR_MOTION:
+            return None
+        correlation = ncc(template, warp_affine(frame, rival))
+        correlation_before = ncc(template, warp_affine(frame, motion))
+        is_better = _LEAST_FIELD_GAIN * (1 - correlation) < 1 - correlation_before
+        return (rival, correlation) if is_better and correlation > _LEAST_FIELD_CORRELATION else None
 
     def _refine(self, band: Floats, motion: Array) -> tuple[Array, float]:
         if self._model != "rough":
@@ -109,6 +134,13 @@ class _Scene:
             self._template = np.where(np.isnan(on_frame), band, on_frame)
             self._first_to_template = motion @ self._first_to_template
             self._template_to_latest = np.eye(3)
+
+
+def _equalize_contrast(band: Floats) -> Floats:
+    """Divide by the local contrast, so that each part of the field counts by its area. NaN stays."""
+    energy = cv2.blur(np.square(np.nan_to_num(band)), _CONTRAST_WINDOW)
+    equalized: Array = band / np.sqrt(np.maximum(energy, np.float32(1e-6)))
+    return equalized
 
 
 def _longest_first(scenes: list[_Scene]) -> list[_Scene]:

@@ -28,7 +28,8 @@ _WORD_WITH_UNIT = re.compile(r"\S+(?: [(\[][^)\]]*[)\]])?")
 """A cell between spaces. A unit in brackets belongs to the name before it."""
 _TO_ASCII = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " "})
 """The typographic minus, and the spaces that do not break."""
-_COMMENT_MARKS = ("#", "//")
+_COMMENT = re.compile(r"//|#(?![A-Z/0]+[!?]|N/A)")
+"""The start of a comment. A spreadsheet's error, such as #DIV/0!, is none."""
 _FILLER = ' \t,;"|\x1a'
 """What an empty row may consist of. The last is the end-of-file mark of DOS."""
 _DELIMITERS = "\t;|,"
@@ -64,7 +65,7 @@ class Sheet:
         except csv.Error as error:
             raise FileError(f"{path} is not a table in text: {error}. Save it as CSV.") from None
 
-        uncommented = {number: row for number, row in rows.items() if not lines[number].startswith(_COMMENT_MARKS)}
+        uncommented = {number: row for number, row in rows.items() if not _COMMENT.match(lines[number])}
         numeric_widths = {number: len(row) for number, row in uncommented.items() if _is_numeric(row)}
         if not numeric_widths:
             raise FileError(f"{path} holds no table of numbers. Save it as CSV, with at least two columns.")
@@ -135,7 +136,7 @@ def _decode(content: bytes) -> str:
 
 def _sniff_delimiter(lines: Iterable[str]) -> str:
     """Return the first delimiter that most lines of numbers have, or else a space."""
-    lines_with_digits = [line for line in lines if re.search(r"\d", line) and not line.startswith(_COMMENT_MARKS)]
+    lines_with_digits = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
     sample = lines_with_digits[-_LINES_TO_SNIFF:]
     for delimiter in _DELIMITERS:
         if sum(_is_delimited(line, delimiter) for line in sample) > len(sample) / 2:
@@ -155,7 +156,9 @@ def _is_delimited(line: str, delimiter: str) -> bool:
 
 def _split_cells(line: str, delimiter: str) -> list[str]:
     """Split a line, and drop the empty cells at its end."""
-    line = line.translate(_TO_ASCII).lstrip("#")
+    line = line.translate(_TO_ASCII)
+    if _COMMENT.match(line):
+        line = line.lstrip("#/")
     if delimiter == " ":
         return _WORD_WITH_UNIT.findall(line)
     reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
@@ -187,8 +190,13 @@ def _find_header(rows_above: list[list[str]], width: int) -> list[str]:
     has_two_lines = len(rows_above) >= 2 and len(rows_above[-2]) >= width
     if has_two_lines and all(_UNIT.fullmatch(cell) for cell in last_row):
         names = rows_above[-2]
-        return [f"{name} ({unit.strip('()[]')})" for name, unit in zip(names, last_row, strict=False)]
+        return list(map(_with_unit, names, last_row))
     return last_row
+
+
+def _with_unit(name: str, unit: str) -> str:
+    unit = unit.strip("()[]")
+    return name if unit in ("", "-") else f"{name} ({unit})"
 
 
 def _find_decimal_sign(path: Path, rows: dict[int, list[str]], delimiter: str) -> str:

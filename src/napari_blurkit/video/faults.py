@@ -20,6 +20,8 @@ from napari_blurkit.video.robust import HAMPEL_THRESHOLD, median_and_sigma, nan_
 NO_FAULT = ""
 INTRUDER = "intruder"
 DUPLICATE = "duplicate"
+MISFIT = "misfit"
+OUTSIDE = "outside"
 
 _LEAST_CONTRAST = 0.2
 """A lost frame with less than this share of the usual contrast is black or white."""

@@ -58,7 +58,7 @@ def measure_frame(clip: Clip, binning: int, number: int, pixels: Array) -> Measu
         thumbnail=_thumbnail(grey),
         mean=mean,
         std=std,
-        sharpness=_sharpness(grey),
+        sharpness=sharpness(grey),
         blank_margin=blank_margin,
         digest=hash(np.ascontiguousarray(pixels).tobytes()),
     )
@@ -90,7 +90,7 @@ def _thumbnail(grey: Floats) -> Array:
     return _shrink(grey, rows, cols)
 
 
-def _sharpness(grey: Floats) -> float:
+def sharpness(grey: Floats) -> float:
     """Compare fine detail with coarse where there is a subject. The noise of an empty sky would drown a planet's."""
     rows, cols = (side // 4 for side in grey.shape)
     fine_energy = _shrink(np.square(fine_detail(grey)), rows, cols)

@@ -13,6 +13,7 @@ from napari_blurkit._image.homographies import centre_of, translation_matrices, 
 from napari_blurkit._register.tracking import Tracker
 from napari_blurkit.video.faults import DUPLICATE, INTRUDER, NO_FAULT, classify_faults, describe_faults, scene_cuts
 from napari_blurkit.video.frame_statistics import FrameStatistics, grain_change, measure_frame
+from napari_blurkit.video.subject import subject_shares
 
 QUALITY_EXPONENT = 8
 """A frame counts toward the mean geometry by this power of its quality. Calm air is sharp, and also true in shape."""
@@ -40,12 +41,17 @@ class FrameTracks:
     """The number of each frame's scene, and -1 for frames that were lost."""
     usable: Array
     """The numbers of the frames to use."""
+    subject_shares: Array | None = None
+    """How much of the subject each frame shows, from 0 to 1, if that was asked for."""
 
     @classmethod
-    def of(cls, clip: Clip, model: str, min_frames: int, *, allow_cuts: bool = False) -> "FrameTracks":
+    def of(
+        cls, clip: Clip, model: str, min_frames: int, *, allow_cuts: bool = False, find_subject: bool = False
+    ) -> "FrameTracks":
         """Track the frames by a "rough" shift, a "shift" or a "rigid" motion, from the first good one.
 
         At least `min_frames` must be good. `allow_cuts` is for making a video, which may have passers-by and cuts.
+        `find_subject` measures the `subject_shares` too.
         """
         statistics, scenes, motions = _track_frames(clip, model)
         faults = classify_faults(statistics, scenes, motions, clip.shape)
@@ -58,7 +64,7 @@ class FrameTracks:
 
         motions = _interpolate_lost_motions(motions, is_tracked)
         sharpness = np.array([frame.sharpness for frame in statistics])
-        return cls(
+        tracks = cls(
             shape=clip.shape,
             motions=motions @ np.linalg.inv(motions[0]),
             quality=sharpness / (np.median(sharpness[is_tracked]) or 1),
@@ -66,6 +72,13 @@ class FrameTracks:
             scenes=scenes,
             usable=np.flatnonzero(faults == NO_FAULT),
         )
+        return tracks._with_subject_shares(statistics) if find_subject else tracks
+
+    def _with_subject_shares(self, statistics: list[FrameStatistics]) -> "FrameTracks":
+        tracked = np.flatnonzero(~self.is_lost)
+        shares = np.zeros(len(statistics))
+        shares[tracked] = subject_shares([statistics[n] for n in tracked], self.drift[tracked], self.shape)
+        return replace(self, subject_shares=shares)
 
     @property
     def is_lost(self) -> Mask:

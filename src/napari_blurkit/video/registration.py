@@ -13,6 +13,7 @@ import numpy as np
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._register.flow import DenseFlow, flow_from_affine, invert_flow, remap
 from napari_blurkit._register.rigid import bandpass, refine_motion
 from napari_blurkit._register.spline import SplineFlow
@@ -20,6 +21,7 @@ from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
 from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.mean import RunningMean
+from napari_blurkit.video.robust import nan_quantile
 
 _NONRIGID_MODELS: dict[str, Callable[[Floats], DenseFlow | SplineFlow]] = {"flow": DenseFlow, "spline": SplineFlow}
 
@@ -114,6 +116,17 @@ def build_registration(clip: Clip, tracks: FrameTracks, model: str, iterations: 
         reference, _ = remap(reference, invert_flow(mean_flow))
         registration = Registration(reference, model)
     return registration
+
+
+def build_robust_registration(clip: Clip, tracks: FrameTracks, model: str) -> Registration:
+    """Prepare to register frames to the mean of the middle half of a sample's values, which no passer-by is in."""
+    sample = tracks.sharpest_per_interval(_RIGID_SAMPLED_FRAMES)
+    frames = clip.map_frames(partial(_register_frame, clip, tracks, None), sample)
+    stack = np.stack([np.where(valid, warped, np.nan) for warped, valid, _ in frames])
+    is_middle = (stack >= nan_quantile(stack, 0.25)) & (stack <= nan_quantile(stack, 0.75))
+    count = is_middle.sum(0)
+    reference = stack.sum(0, where=is_middle) / np.where(count, count, np.nan)
+    return Registration(inpaint(reference.astype(np.float32)), model)
 
 
 def _average_frames(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.jit import f32, jit
 
 _PHASE_STRIDE = 8
@@ -38,11 +38,12 @@ class FineGrid:
         self._phasor_sums = np.zeros((rows // _PHASE_STRIDE, cols // _PHASE_STRIDE, 2), complex)
         self._frame_count = 0
 
-    def add(self, pixels: Array, flow: Floats) -> None:
-        """Add a frame, given the flow from it to the scene."""
+    def add(self, pixels: Array, flow: Floats, fits: Mask) -> None:
+        """Add the pixels of a frame that fit, given the flow from it to the scene."""
         if self._frame_count == 0:
             self.first_frame = pixels.copy()
-        _accumulate(pixels.astype(float), flow, self.factor, self.counts, self.offsets, self.sums)
+        samples = np.where(fits[..., np.newaxis], pixels.astype(float), np.nan)
+        _accumulate(samples, flow, self.factor, self.counts, self.offsets, self.sums)
         rows, cols, _ = self._phasor_sums.shape
         every_few = slice(_PHASE_STRIDE // 2, None, _PHASE_STRIDE)
         sampled_flow = flow[every_few, every_few][:rows, :cols]

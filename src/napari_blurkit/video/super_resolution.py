@@ -1,7 +1,8 @@
 """Multi-frame super-resolution: finer pixels from frames that sample one scene at different places.
 
-The frames are registered, their pixels are gathered on a finer grid (`shift_and_add`), and the scene that explains
-them is solved for (`reconstruction`). The model is that of T. Zhu (2016, chapter 6).
+The frames are registered and checked against each other (`placement`), their pixels are gathered on a finer grid
+(`shift_and_add`), and the scene that explains them is solved for (`reconstruction`). The model is that of T. Zhu (2016,
+chapter 6).
 """
 
 from dataclasses import dataclass
@@ -19,14 +20,13 @@ from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._core.typing import A, Floats
 from napari_blurkit._image import kernels
-from napari_blurkit._register.flow import flow_from_affine, invert_flow
 from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.gaussian_deconvolution import TILE_SIDE
 from napari_blurkit.video.options import Channel, First, Last, Shapes
+from napari_blurkit.video.placement import place_frames
 from napari_blurkit.video.reconstruction import Reconstruction
-from napari_blurkit.video.registration import build_registration
 from napari_blurkit.video.shift_and_add import FineGrid
 
 _LEAST_FRAMES = 2
@@ -85,7 +85,8 @@ def super_resolve(
     Returns
     -------
     image : (..., factor * Y, factor * X) or (..., factor * Y, factor * X, S) float32 array
-        In the input's units, and lazy if the input is. Spoilt frames are left out, and listed in a warning.
+        In the input's units, and lazy if the input is. Frames that are spoilt, and frames or regions that do not
+        fit the others, are left out and listed in a warning.
 
     References
     ----------
@@ -132,53 +133,14 @@ def _super_resolve(factor: int, motion: str, method: str, sigma: float, strength
         tracks = FrameTracks.of(clip, "rough" if is_nonrigid else motion, _LEAST_FRAMES)
     with stage(0.2, 0.6, "Registering"):
         grid = FineGrid(clip.data.shape[1:], factor)
-        if is_nonrigid:
-            _add_nonrigid_frames(grid, clip, tracks)
-            strength = strength * _NONRIGID_WEIGHT
-        else:
-            _add_rigid_frames(grid, clip, tracks, motion)
+        place_frames(grid, clip, tracks, motion)
+    if is_nonrigid:
+        strength = strength * _NONRIGID_WEIGHT
     if grid.subpixel_spread < _LEAST_SUBPIXEL_SPREAD:
         warn("The frames have no sub-pixel motion, so super-resolution has nothing to work with. It only interpolates.")
-    tracks.warn_of_faults(clip.first)
     with stage(0.6, 1, "Solving"):
         image = _reconstruct(grid, _pixel_psf(factor, sigma), method, strength)
     return _FineImage(image)
-
-
-def _add_rigid_frames(grid: FineGrid, clip: Clip, tracks: FrameTracks, model: str) -> None:
-    """Add the usable frames to the grid, which lies on the video's first frame."""
-    registration = build_registration(clip, tracks, model)
-
-    def motion_from_reference(number: int, pixels: Array) -> Array:
-        grey, _, _ = clip.grey(pixels)
-        return registration.motion(grey, tracks.motions[number])
-
-    # The reference is a mean of several frames, and need not lie exactly on the first.
-    first_usable = tracks.usable[0]
-    (reference_to_first,) = clip.map_frames(motion_from_reference, [first_usable])
-    reference_to_grid = np.linalg.inv(tracks.motions[first_usable]) @ reference_to_first
-
-    def locate(number: int, pixels: Array) -> tuple[Array, Floats]:
-        frame_to_grid = reference_to_grid @ np.linalg.inv(motion_from_reference(number, pixels))
-        return pixels, flow_from_affine(frame_to_grid, clip.shape)
-
-    for pixels, flow in clip.map_frames(locate, tracks.usable):
-        grid.add(pixels, flow)
-
-
-def _add_nonrigid_frames(grid: FineGrid, clip: Clip, tracks: FrameTracks) -> None:
-    """Add the usable frames to the grid, which has their mean geometry."""
-    tracks = tracks.centred()
-    # Dense flow follows larger warps, but splines are more exact.
-    registration = build_registration(clip, tracks, "spline")
-
-    def locate(number: int, pixels: Array) -> tuple[Array, Floats]:
-        grey, _, _ = clip.grey(pixels)
-        reference_to_frame = registration.flow(grey, tracks.motions[number])
-        return pixels, invert_flow(reference_to_frame)
-
-    for pixels, flow in clip.map_frames(locate, tracks.usable):
-        grid.add(pixels, flow)
 
 
 def _pixel_psf(factor: int, sigma: float) -> Floats:
