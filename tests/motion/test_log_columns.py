@@ -95,7 +95,7 @@ def test_the_user_names_the_columns_and_the_verdict_lists_them(sharp):
 
 def test_a_log_without_a_header_is_read_by_numbers(tmp_path):
     (path := tmp_path / "log.txt").write_text("// Stage\n0 5 1\n10 6 2\n")
-    assert SensorLog.read(path, "none", ["1: t (ms)", "3: x (px)"]).positions[:, 0].tolist() == [1, 2]
+    assert SensorLog.read(path, "none", "1: t (ms), 3: x (px)").positions[:, 0].tolist() == [1, 2]
 
 
 def test_gyroflow_has_its_units_above_the_table(tmp_path):

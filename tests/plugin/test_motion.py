@@ -34,6 +34,9 @@ def test_points_are_drawn_and_the_path_is_shown(viewer, finish, streaked, tmp_pa
     dock.options.log.value = log
     dock.run_button.native.click()
     assert "about 21 px" in finish(dock)
+    dock.options.columns.value = ("t", "y: -x (px)")
+    dock.run_button.native.click()
+    assert "'y (µm)' as pixel position -x" in finish(dock)
     dock.script_button.native.click()
     exec(QApplication.clipboard().text(), names := {})
     assert names["layers"] == dock.results

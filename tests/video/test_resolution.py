@@ -51,11 +51,14 @@ def test_frames_too_large_to_enlarge_can_be_cropped_by_a_box():
 
 
 def test_something_that_moves_leaves_no_pattern():
-    frames = recorded(2, np.random.default_rng(1).uniform(-3, 3, (6, 2, 1, 1)))
+    frames = recorded(2, np.vstack([(0, 0), np.random.default_rng(1).uniform(-3, 3, (5, 2))])[..., None, None])
+    clean = bk.video.super_resolve(frames)
     for n, frame in enumerate(frames):
         frame[60:70, 10 * n : 10 * n + 10] = 255
     with pytest.warns(UserWarning, match="Regions that do not fit .* frames 0–5"):
-        assert np.abs(bk.video.super_resolve(frames) - 128).max() < 170
+        image = bk.video.super_resolve(frames)
+    path = np.s_[116:144, 8:124]
+    assert np.std((image - TRUTH)[path]) < 1.5 * np.std((clean - TRUTH)[path])
 
 
 def test_a_spoilt_frame_is_named():

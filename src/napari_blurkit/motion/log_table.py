@@ -77,6 +77,8 @@ class LogTable:
 
     def choose_columns(self, names: Sequence[str] | None) -> list[Column]:
         """Return the clock, and then the columns of the motion. If there are `names`, no others are looked at."""
+        if isinstance(names, str):
+            names = names.split(",")
         if names:
             candidates = [self._named_column(name) for name in names]
         else:

@@ -37,8 +37,9 @@ _MOST_FLICKER = 0.5
 _MOST_MISFIT_DETAIL = 0.25
 _USUAL_MISFIT_MULTIPLE = 2
 """A frame that misses that share of the scene's detail, and this multiple of the median frame's, is left out whole."""
-_CONCENTRATION_STEPS = 2
-"""How often the median is taken again, of the better half of the frames, as in least trimmed squares."""
+_TRIMMING_STEPS = 2
+_TRIMMED_MULTIPLE = 2
+"""The median is taken again so often, without the frames that are this many times as far from it as most."""
 _LEAST_FRAMES = 3
 """Fewer cannot outvote each other."""
 
@@ -101,25 +102,24 @@ class Consensus:
         """Mark where a frame does not fit, on the scene's grid."""
         excess = np.nan_to_num(_residual_energy(view.smooth, self.scene) / self.tolerance)
         is_outlier = apply_hysteresis_threshold(excess, *_HYSTERESIS)
-        return cv2.dilate(is_outlier.astype(np.uint8), _MARGIN).astype(bool) & np.isfinite(view.smooth)
+        return cv2.dilate(is_outlier.astype(np.uint8), _MARGIN).astype(bool)
 
     def rejects(self, view: View, misfit: Mask) -> bool:
         """Say whether so much of a frame does not fit that the rest cannot be trusted."""
         return self._share_of_detail(view, misfit) > self.most_misfit_detail
 
     def _share_of_detail(self, view: View, region: Mask) -> float:
-        shown_detail = self.detail[np.isfinite(view.smooth)].sum()
-        return float(self.detail[region].sum() / (shown_detail or 1))
+        shown_detail = np.where(np.isfinite(view.smooth), self.detail, 0)
+        return float(shown_detail[region].sum() / (shown_detail.sum() or 1))
 
 
 def _trimmed_median(stack: Floats) -> Array:
     """Return the median of the frames that agree best. Where those show nothing, it is the median of all."""
     median_of_all = nan_quantile(stack, 0.5)
     median = median_of_all
-    kept = max(len(stack) // 2 + 1, _LEAST_FRAMES)
-    for _ in range(_CONCENTRATION_STEPS):
-        distances = [_mean_distance(frame, median) for frame in stack]
-        nearest = stack[np.argsort(distances, kind="stable")[:kept]]
+    for _ in range(_TRIMMING_STEPS):
+        distances = np.array([_mean_distance(frame, median) for frame in stack])
+        nearest = stack[distances <= _TRIMMED_MULTIPLE * np.median(distances)]
         is_decided = np.isfinite(nearest).sum(0) >= _LEAST_FRAMES
         median = np.where(is_decided, nan_quantile(nearest, 0.5), median_of_all)
     return median

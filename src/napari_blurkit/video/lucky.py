@@ -20,7 +20,7 @@ from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.mean import RunningMean
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes
 from napari_blurkit.video.partial_view import LEAST_SHARE, compare_overlap
-from napari_blurkit.video.registration import build_registration
+from napari_blurkit.video.registration import Registration, build_registration
 from napari_blurkit.video.results import Still
 
 _WHOLE_SHARE = 0.98
@@ -103,6 +103,12 @@ def _average_sharpest(percent: float, clip: Clip) -> _LuckyImage:
             tracks = _judge_partial_views(clip, tracks, registration.reference, partial_views)
         best = _sharpest(tracks, np.flatnonzero(tracks.faults == NO_FAULT), percent)
         tracks = replace(tracks, usable=np.union1d(tracks.usable, best))
+    with stage(0.8, 1):
+        return _LuckyImage(_average(clip, tracks, registration, partial_views), tracks)
+
+
+def _average(clip: Clip, tracks: FrameTracks, registration: Registration, partial_views: Array) -> Floats:
+    """Align the usable frames, and average each where it shows the scene. Partial views' shifts are exact already."""
 
     def align(number: int, pixels: Array) -> tuple[Array, Mask]:
         motion = tracks.motions[number]
@@ -112,10 +118,9 @@ def _average_sharpest(percent: float, clip: Clip) -> _LuckyImage:
         return remap(pixels, flow_from_affine(motion, clip.shape), cv2.INTER_LANCZOS4)
 
     mean = RunningMean(clip.data.shape[1:])
-    with stage(0.8, 1):
-        for aligned, valid in clip.map_frames(align, tracks.usable):
-            mean.add(aligned, valid)
-    return _LuckyImage(mean.image(), tracks)
+    for aligned, valid in clip.map_frames(align, tracks.usable):
+        mean.add(aligned, valid)
+    return mean.image()
 
 
 def _sharpest(tracks: FrameTracks, numbers: Array, percent: float) -> Array:
