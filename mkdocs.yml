@@ -13,6 +13,7 @@ nav:
   - deblur.md
   - video.md
   - motion.md
+  - logs.md
   - coded.md
   - files.md
   - folders.md

@@ -80,7 +80,7 @@ SIGNATURES = {
     "motion.deblur_hybrid": "(image, fast, *, motion='shift', refine=False, strength=1.0, axes=None)",
     "motion.deblur_linear": "(image, *, length=None, angle=None, shapes=None, strength=1.0, method='sparse', "
     "axes=None)",
-    "motion.deblur_log": "(image, log, *, exposure=None, start=None, focal_length=None, readout=0.0, flip='none', "
+    "motion.deblur_log": "(image, log, *, exposure=None, start=None, focal_length=None, columns=None, readout=0.0, flip='none', "
     "distance=1.0, strength=1.0, axes=None)",
     "motion.deblur_objects": "(image, mask, *, background=None, length=None, angle=None, fast=None, second=None, "
     "cameras=None, strength=1.0, axes=None)",
