@@ -55,8 +55,8 @@ def search_shift(fixed: Floats, moving: Floats) -> Array:
     """Find a shift of up to half the frame between two band-passed images, at the peak of their cross-correlation."""
     max_shift = [side // 2 for side in fixed.shape]
     padded_shape = [fft.next_fast_len(side + side // 3, real=True) for side in fixed.shape]
-    fixed_spectrum = fft.rfft2(_nan_to_zero(fixed), padded_shape)
-    moving_spectrum = fft.rfft2(_nan_to_zero(moving), padded_shape)
+    fixed_spectrum = fft.rfft2(nan_to_zero(fixed), padded_shape)
+    moving_spectrum = fft.rfft2(nan_to_zero(moving), padded_shape)
     correlation = fft.irfft2(fixed_spectrum.conj() * moving_spectrum, padded_shape)
     rows, cols = (2 * shift + 1 for shift in max_shift)
     correlation = np.roll(correlation, max_shift, (0, 1))[:rows, :cols]
@@ -74,8 +74,8 @@ def _distance_weights(count: int) -> Array:
 
 def search_large_shift(fixed: Floats, moving: Floats) -> Array:
     """Find any shift that leaves a quarter of the frame in common, by the normalised cross-correlation of that part."""
-    flipped = _nan_to_zero(fixed)[::-1, ::-1]  # This turns convolution into correlation.
-    moving = _nan_to_zero(moving)
+    flipped = nan_to_zero(fixed)[::-1, ::-1]  # This turns convolution into correlation.
+    moving = nan_to_zero(moving)
     ones = np.ones(fixed.shape, np.float32)
     products = signal.fftconvolve(flipped, moving)
     fixed_energy = signal.fftconvolve(flipped**2, ones)
@@ -98,12 +98,12 @@ def subpixel_peak(scores: Array, penalised: Array) -> Array:
     """
     interior = penalised[1:-1, 1:-1]
     y, x = np.add(np.unravel_index(interior.argmax(), interior.shape), 1)
-    row_offset = _parabola_vertex(scores[y - 1 : y + 2, x])
-    col_offset = _parabola_vertex(scores[y, x - 1 : x + 2])
+    row_offset = parabola_vertex(scores[y - 1 : y + 2, x])
+    col_offset = parabola_vertex(scores[y, x - 1 : x + 2])
     return np.add((y, x), (row_offset, col_offset))
 
 
-def _parabola_vertex(values: Array) -> float:
+def parabola_vertex(values: Array) -> float:
     """Return how far from the middle of three values their parabola peaks, up to 1, or 0 if it has no peak."""
     before, middle, after = values
     if not 2 * middle > before + after:
@@ -120,20 +120,26 @@ def refine_motion(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> 
         coarse_motion = refine_motion(_shrink(fixed), _shrink(moving), coarse_motion, turns)
         motion = unbin_motion(coarse_motion, _PYRAMID_FACTOR)
 
-    radius = max(fixed.shape) / 2
-    fixed_jacobian = _jacobian(fixed, turns)
-    fixed_values = _nan_to_zero(fixed)
+    fixed_jacobian = jacobian(fixed, turns)
+    fixed_values = nan_to_zero(fixed)
     for _ in range(_MOST_ITERATIONS):
         warped = warp_affine(moving, motion)
-        in_both = _interior_of_overlap(fixed, warped)
+        in_both = interior_of_overlap(fixed, warped)
         step = _newton_step(fixed_values, fixed_jacobian, warped, in_both, turns)
         if step is None:
             break
-        motion = motion @ translation_matrices(step[:2])
-        if turns:
-            motion = motion @ rotation_matrices(np.degrees(step[2] / radius), centre_of(fixed.shape))
+        motion = add_step(motion, step, fixed.shape)
         if np.abs(step).max() < _TOLERANCE:
             break
+    return motion
+
+
+def add_step(motion: Array, step: Array, shape: tuple[int, ...]) -> Array:
+    """Change a motion by a step in the parameters of `jacobian`."""
+    motion = motion @ translation_matrices(step[:2])
+    if len(step) > 2:
+        radius = max(shape) / 2
+        motion = motion @ rotation_matrices(np.degrees(step[2] / radius), centre_of(shape))
     return motion
 
 
@@ -142,13 +148,13 @@ def _shrink(band: Floats) -> Floats:
     return bandpass(cv2.resize(band, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_AREA))
 
 
-def _jacobian(band: Floats, turns: bool) -> Array:
+def jacobian(band: Floats, turns: bool) -> Array:
     """Return how each pixel changes with each parameter, as (parameters, pixels).
 
     They are the shift down and across and, with `turns`, the rotation's arc at half the longer side from the centre.
     """
-    gradient_y = _nan_to_zero(cv2.Sobel(band, cv2.CV_32F, 0, 1, ksize=1, scale=0.5))
-    gradient_x = _nan_to_zero(cv2.Sobel(band, cv2.CV_32F, 1, 0, ksize=1, scale=0.5))
+    gradient_y = nan_to_zero(cv2.Sobel(band, cv2.CV_32F, 0, 1, ksize=1, scale=0.5))
+    gradient_x = nan_to_zero(cv2.Sobel(band, cv2.CV_32F, 1, 0, ksize=1, scale=0.5))
     derivatives = [gradient_y, gradient_x]
     if turns:
         radius = max(band.shape) / 2
@@ -159,7 +165,7 @@ def _jacobian(band: Floats, turns: bool) -> Array:
     return np.stack(derivatives).reshape(len(derivatives), -1)
 
 
-def _interior_of_overlap(fixed: Floats, warped: Floats) -> Array:
+def interior_of_overlap(fixed: Floats, warped: Floats) -> Array:
     """Return 1 where both images have all pixels within 3 of this one, and otherwise 0."""
     known = np.isfinite(fixed + warped).astype(np.uint8)
     return cv2.erode(known, np.ones((7, 7), np.uint8), borderValue=(0,))
@@ -171,10 +177,10 @@ def _newton_step(fixed: Floats, fixed_jacobian: Array, warped: Floats, in_both: 
     The Hessian comes from products of the two images' gradients, in which noise cancels. With one image's alone,
     an empty sky would hold the motion where it started.
     """
-    warped_values = _nan_to_zero(warped)
+    warped_values = nan_to_zero(warped)
     weights = _correlation_weights(fixed, warped_values) * in_both
     weighted_jacobian = fixed_jacobian * weights.ravel()
-    hessian = np.einsum("in,jn->ij", weighted_jacobian, _jacobian(warped, turns)).astype(float)
+    hessian = np.einsum("in,jn->ij", weighted_jacobian, jacobian(warped, turns)).astype(float)
     trace = np.trace(hessian)
     if not trace > 0:
         return None
@@ -200,6 +206,7 @@ def _local_mean(image: Array) -> Array:
     return cv2.blur(image, _LOCAL_WINDOW)
 
 
-def _nan_to_zero(image: Array) -> Floats:
+def nan_to_zero(image: Array) -> Floats:
+    """Return a copy of a float32 image, with 0 for NaN."""
     zeroed: Array = cv2.patchNaNs(image.copy(), 0)
     return zeroed
