@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_DRIFT_LINES = {"drift Y (px)": ("Y", "C1"), "drift X (px)": ("X", "C2"), "drift Z (slices)": ("Z, slices", "C4")}
 _LEGEND_BESIDE_TITLE = {
     "ncols": 3,
     "loc": "lower right",
@@ -57,8 +58,9 @@ def _plot_quality(panel: "Axes", table: pd.DataFrame, time_axis: str) -> Rows:
 def _plot_drift(panel: "Axes", videos: list[pd.DataFrame], time_axis: str) -> Rows:
     rows = {}
     for index, video in enumerate(videos):
-        for axis, colour in (("Y", "C1"), ("X", "C2")):
-            label = axis if index == 0 else ""  # The legend names each colour once.
-            (line,) = panel.plot(video[time_axis], video[f"drift {axis} (px)"], color=colour, label=label)
+        for column in video.columns.intersection(list(_DRIFT_LINES)):
+            name, colour = _DRIFT_LINES[column]
+            label = name if index == 0 else ""  # The legend names each colour once.
+            (line,) = panel.plot(video[time_axis], video[column], color=colour, label=label)
             rows[line] = video.index.to_numpy()
     return rows

@@ -1,7 +1,8 @@
 """Registration by area: each part of the field has about the same say in the motion, however bright it is.
 
 The frames' local contrast is levelled. Each is then registered to the mean of those before it by Lucas and Kanade's
-(1981) iteration, reweighted so that whatever moves on its own drops out. `benchmarks/video_drift.py` tries the constants.
+(1981) iteration, reweighted so that whatever moves on its own drops out.
+`benchmarks/video_drift.py` tries the constants.
 """
 
 from typing import NamedTuple
@@ -27,10 +28,16 @@ NARROW_BAND_GAIN = 0.0566
 """The share of white noise's variance that `narrow_band` passes."""
 _WINDOW = (9, 9)
 """In which contrast and misfit are measured. A larger one is less noisy, and lets a bright object cover more area."""
+_FULL_VOTE = 2
+"""Detail with this many times the noise's energy has half a vote. More gives noise less say, and brightness more."""
+_FAINTEST = 1e-3
+"""Detail with under this share of the mean energy has little say, even if compression has taken away the noise."""
 _FITTING_SHARE = 0.25
 """The share of the detail that is taken to move with the field. Less withstands more movers, and is noisier."""
 _OUTLIER_MISFIT = 3
 """A part that fits this many times worse than that share has half its weight."""
+_OUTLIER_SHIMMER = 9
+"""The same for the misfit that grows with contrast, which varies more from part to part."""
 _LEAST_MISFIT = 1e-3
 """As a share of the local energy. Interpolation leaves about this much where there is no noise."""
 
@@ -64,6 +71,8 @@ class Levelled(NamedTuple):
     band: Floats
     energy: Floats
     """The band was divided by the root of this."""
+    noise: float
+    """The energy of its noise, before that."""
 
 
 class Fit(NamedTuple):
@@ -91,11 +100,11 @@ def local_energy(band: Array) -> Array:
     return energy
 
 
-def level_contrast(band: Floats, floor: Array | float) -> Levelled:
-    """Give a band a local energy of about 1 wherever its own is well above `floor`."""
+def level_contrast(band: Floats, noise: float, doubt: Array) -> Levelled:
+    """Give a band a local energy of about 1 wherever its own is well above `noise` and `doubt`."""
     energy = local_energy(band)
-    energy += floor + 1e-4 * energy.mean() + 1e-30  # An image without noise has no floor.
-    return Levelled(band / np.sqrt(energy), energy)
+    energy += _FULL_VOTE * noise + doubt + _FAINTEST * energy.mean() + 1e-30
+    return Levelled(band / np.sqrt(energy), energy, noise)
 
 
 class ConsensusTracker:
@@ -136,7 +145,8 @@ class ConsensusTracker:
         best = max(nearby, guess @ latest, key=correlation)
         if correlation(best) < _DOUBTFUL_SHARE * (self._correlation or 1):
             jump = search_large_shift(self._template, band)
-            if correlation(jump) > max(_LEAST_JUMP_GAIN * correlation(best), _DOUBTFUL_SHARE * self._correlation, 2 * self._chance):
+            least = max(_LEAST_JUMP_GAIN * correlation(best), _DOUBTFUL_SHARE * self._correlation, 2 * self._chance)
+            if correlation(jump) > least:
                 best = jump
         return best, correlation(best)
 
@@ -167,7 +177,7 @@ def _refine(template: Floats, frame: Levelled, motion: Array, turns: bool) -> Fi
     energy = nan_to_zero(warp_affine(frame.energy, motion))
     for _ in range(_MOST_ITERATIONS):
         warped = warp_affine(frame.band, motion)
-        residual, weights = _weigh_residual(template, warped, energy)
+        residual, weights = _weigh_residual(template, warped, energy, frame.noise)
         weighted_jacobian = template_jacobian * weights.ravel()
         hessian = np.einsum("in,jn->ij", weighted_jacobian, jacobian(warped, turns)).astype(float)
         trace = np.trace(hessian)
@@ -183,7 +193,7 @@ def _refine(template: Floats, frame: Levelled, motion: Array, turns: bool) -> Fi
     return Fit(motion, _sandwich_variance(inverse, scores.reshape(-1, *template.shape)))
 
 
-def _weigh_residual(template: Floats, warped: Floats, energy: Floats) -> tuple[Array, Array]:
+def _weigh_residual(template: Floats, warped: Floats, energy: Floats, noise: float) -> tuple[Array, Array]:
     """Return what a local gain does not explain, and each pixel's weight.
 
     Misfit is judged in the frame's own contrast, where a bright object that is slightly out of place stands out.
@@ -202,9 +212,15 @@ def _weigh_residual(template: Floats, warped: Floats, energy: Floats) -> tuple[A
     votes = (agreement * covariance)[::4, ::4].astype(float)
     if not votes.any():
         return residual, np.zeros_like(residual)
-    usual_misfit = np.quantile(misfit[::4, ::4], _FITTING_SHARE, weights=votes, method="inverted_cdf")
-    excess = misfit / np.float32(_OUTLIER_MISFIT * usual_misfit + 1e-30)
-    return residual, agreement / np.square(np.hypot(1, np.minimum(excess, 1e6)))
+
+    def usual(values: Array) -> np.float32:
+        return np.float32(np.quantile(values[::4, ::4], _FITTING_SHARE, weights=votes, method="inverted_cdf"))
+
+    # Where the whole field shimmers or changes, misfit grows with contrast, and is no sign of a mover.
+    contrast = total * energy + 1e-30
+    shimmer = usual(np.maximum(misfit - _OUTLIER_MISFIT * noise, 0) / contrast)
+    tolerance = _OUTLIER_MISFIT * usual(misfit) + _OUTLIER_SHIMMER * shimmer * contrast
+    return residual, agreement * np.square(tolerance / (np.hypot(tolerance, misfit) + 1e-30))
 
 
 def _sandwich_variance(inverse_hessian: Array, scores: Array) -> float:

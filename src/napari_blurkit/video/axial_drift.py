@@ -1,13 +1,12 @@
 """Measuring and undoing a specimen's drift along Z, in a time-lapse of z-stacks.
 
 Each stack is moved back across the field, and correlated with the mean of those before it at each offset along Z.
-The correlation is normalised in each part of the field, so that area decides and not brightness. It is of each pixel's
-change with depth, in which dust and the sensor's pattern have no part.
+The correlation is normalised in each part of the field, so that area decides and not brightness. Each pixel's mean
+over depth is taken off first, and with it dust and the sensor's pattern.
 """
 
 from functools import partial
 
-import cv2
 import numpy as np
 
 from napari_blurkit._chunked.frames import Clip
@@ -35,7 +34,7 @@ _LANCZOS_RADIUS = 3
 
 
 def measure_axial_drift(clip: Clip, tracks: FrameTracks, depth: int) -> Array:
-    """Return how many slices deeper each frame has the specimen than the first. The samples start with `depth` slices."""
+    """Return how many slices deeper each frame has the specimen than the first. A frame's samples are (Z, ...)."""
     drift = np.zeros(len(clip))
     for scene, numbers in enumerate(scenes := tracks_by_scene(tracks)):
         with stage(scene / len(scenes), (scene + 1) / len(scenes)):

@@ -1,6 +1,6 @@
 """Measuring a specimen's drift across the field.
 
-A sample of the frames shows what is fixed to the camera. That is taken off every frame, and the rest is tracked by area.
+A sample of the frames shows what is fixed to the camera. That is taken off each frame, and the rest is tracked by area.
 """
 
 from collections.abc import Iterable
@@ -10,20 +10,26 @@ from functools import partial
 import numpy as np
 
 from napari_blurkit._chunked.frames import Clip
-from napari_blurkit._core.progress import checkpoint, collecting_warnings, stage, warn
+from napari_blurkit._core.progress import checkpoint, collecting_warnings, quietly, stage, warn
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, unbin_motion
 from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._register.consensus import NARROW_BAND_GAIN, ConsensusTracker, Fit, Levelled, narrow_band
+from napari_blurkit._register.rigid import ncc
+from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.faults import NO_FAULT, scene_cuts
-from napari_blurkit.video.fixed_pattern import Camera, Layers, sensor_pattern, white_variance
+from napari_blurkit.video.fixed_pattern import Camera, Layers, sensor_pattern, steady_edges, white_variance
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
 from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.robust import nan_quantile
 
 _TRACKED_SIDE = 512
 """Frames are binned to about this size. Larger is more exact, and slower."""
-_LEAST_TRACKED_SIDE = 32
+_LEAST_TRACKED_SIDE = 48
+_COMPARED_PAIRS = 5
+_ENOUGH_SIGNAL = 0.5
+"""The correlation of neighbouring frames from which they are binned no further."""
+_LEAST_SIGNAL_GAIN = 0.1
 _SAMPLED_FRAMES = 16
 """More show a fainter fixed pattern, and take longer."""
 _LEAST_SAMPLED_FRAMES = 3
@@ -34,7 +40,7 @@ _TOLERANCE = 0.05
 """In pixels. The fixed pattern is good enough once another round changes no motion by more."""
 _SIGNIFICANT_MEAN = 3
 _SIGNIFICANT_PEAK = 15
-"""There is a drift if the frames' squared displacements, over their variances, exceed one of these: on average or once."""
+"""There is a drift if squared displacements exceed this many variances, on average or in one frame."""
 
 
 def measure_drift(clip: Clip, model: str, min_frames: int) -> FrameTracks:
@@ -42,12 +48,13 @@ def measure_drift(clip: Clip, model: str, min_frames: int) -> FrameTracks:
     # This pass follows whatever has most contrast, so its motions and its cuts are only guesses.
     with stage(0, 0.3, "Checking the frames"), collecting_warnings([]):
         tracks = FrameTracks.of(clip, model, min_frames, allow_cuts=True)
-    binning = round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE)
-    binning = max(1, min(binning, min(clip.shape) // _LEAST_TRACKED_SIDE))
+    longest_scene = max(tracks_by_scene(tracks), key=len)
+    with quietly():
+        binning = _choose_binning(clip, tracks, longest_scene)
     guesses = unbin_motion(tracks.motions, 1 / binning)
     turns = model == "rigid"
     with stage(0.3, 0.6, "Finding what is fixed to the camera"):
-        chosen = _spread_over(max(tracks_by_scene(tracks), key=len))
+        chosen = _spread_over(longest_scene, _SAMPLED_FRAMES)
         views = np.stack(list(clip.map_frames(partial(_binned_grey, clip, binning), chosen)))
         camera = _learn_camera(_Sample.of(views, guesses[chosen], turns))
     with stage(0.6, 1, "Tracking"):
@@ -68,6 +75,30 @@ def fill_lost(values: Array, tracks: FrameTracks) -> Array:
     """Give each lost frame values between those of the tracked frames around it."""
     tracked = np.flatnonzero(~tracks.is_lost)
     return np.apply_along_axis(partial(np.interp, np.arange(len(values)), tracked), 0, values[tracked])
+
+
+def _choose_binning(clip: Clip, tracks: FrameTracks, numbers: Array) -> int:
+    """Bin large frames, and bin further while their finest detail is mostly noise, as in a dim or a smooth specimen."""
+    most = max(1, min(clip.shape) // _LEAST_TRACKED_SIDE)
+    binning = int(np.clip(round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE), 1, most))
+    starts = _spread_over(np.arange(len(numbers) - 1), _COMPARED_PAIRS)
+    wanted = np.union1d(numbers[starts], numbers[starts + 1])
+    views = dict(zip(wanted, clip.map_frames(partial(_binned_grey, clip, binning), wanted), strict=True))
+
+    def signal_share(factor: int) -> float:
+        motions = unbin_motion(tracks.motions, 1 / (binning * factor))
+        bands = {number: narrow_band(downsample_mean(view, factor)) for number, view in views.items()}
+        pairs = zip(numbers[starts], numbers[starts + 1], strict=True)
+        shares = [ncc(bands[a], warp_affine(bands[b], motions[b] @ np.linalg.inv(motions[a]))) for a, b in pairs]
+        return float(np.median(shares))
+
+    factor = 1
+    while 2 * factor * binning <= most:
+        share = signal_share(factor)
+        if share > _ENOUGH_SIGNAL or signal_share(2 * factor) < share + _LEAST_SIGNAL_GAIN:
+            break
+        factor *= 2
+    return factor * binning
 
 
 class _Scene:
@@ -137,9 +168,9 @@ def _warn_of_cuts(tracks: FrameTracks, first: int) -> None:
         warn(f"There is a scene cut at frame {listed}. Each scene is followed on its own.")
 
 
-def _spread_over(numbers: Array) -> Array:
-    """Choose a sample of frames at equal intervals."""
-    places = np.linspace(0, len(numbers) - 1, min(len(numbers), _SAMPLED_FRAMES))
+def _spread_over(numbers: Array, count: int) -> Array:
+    """Choose up to `count` frames at equal intervals."""
+    places = np.linspace(0, len(numbers) - 1, min(len(numbers), count))
     chosen: Array = numbers[places.round().astype(int)]
     return chosen
 
@@ -163,8 +194,10 @@ class _Sample:
     turns: bool
     still: Floats
     """The median of the bands."""
+    edges: Floats
+    """The local energy of its steady edges."""
     sensor: Floats
-    """The part of that which looks like the pixels' own offsets."""
+    """The part of it that looks like the pixels' own offsets."""
     noise: float
     pattern_noise: float
     """The energies of the white noise in a band, and in `still`."""
@@ -173,20 +206,22 @@ class _Sample:
     def of(cls, views: Floats, guesses: Array, turns: bool) -> "_Sample":
         bands = np.stack([narrow_band(view) for view in views])
         variance = float(np.median([white_variance(change) / 2 for change in np.diff(views, axis=0)]))
+        still = nan_quantile(bands, 0.5)
         mean = views.mean(0)
         mean_variance = variance / len(views)
         return cls(
             bands=bands,
             guesses=guesses,
             turns=turns,
-            still=nan_quantile(bands, 0.5),
+            still=still,
+            edges=steady_edges(bands, still),
             sensor=narrow_band(sensor_pattern(mean, mean_variance)),
             noise=NARROW_BAND_GAIN * variance,
             pattern_noise=NARROW_BAND_GAIN * (white_variance(mean) + mean_variance),  # A median is noisier.
         )
 
     def camera(self, pattern: Floats) -> Camera:
-        return Camera.of(pattern, self.still, self.noise)
+        return Camera.of(pattern, self.still, self.noise, self.edges)
 
     def track(self, pattern: Floats) -> Array:
         first, *others = map(self.camera(pattern).take_off, self.bands)

@@ -5,7 +5,6 @@ the other leaves, as in scene-based nonuniformity correction. What could be in e
 nothing is taken off a video that stands still.
 """
 
-import os
 from dataclasses import dataclass
 
 import cv2
@@ -17,33 +16,40 @@ from napari_blurkit._register.consensus import Levelled, level_contrast, local_e
 from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.robust import nan_quantile
 
-E=lambda k,d: float(os.environ.get(k,d))
 _ITERATIONS = 6
 """More separate the layers after a shorter drift, and take longer."""
-_FULL_VOTE = 2
-"""Detail with this many times the noise's energy has half a vote. Less gives more say to noise, and more to brightness."""
 _LEFTOVER = 0.05
 """The share of the fixed layer's energy that may be left in a frame, since dust and stops multiply the light."""
 _GHOST_SHARE = 0.25
 """Wrong motions leave a ghost of the specimen in the fixed layer, with up to this share of its energy."""
 _MEDIAN_NOISE = 3
 """The median of n frames has at most this many times 1 / n of their noise's energy, nearly everywhere."""
-_NORMAL_MAD = 0.6745
 _MOST_GAIN = 3
-_LEAST_VIEWS = 3
+"""Of the fixed layer in one frame, over that in the usual one."""
+_NORMAL_MAD = 0.6745
+_CALMEST_SHARE = 0.05
 _MOST_WHITE_SHARE = 0.8
 """Some of every frequency is left to the specimen, which may itself be as fine as noise."""
+
 _WINDOW = (9, 9)
 _EDGE_WINDOW = (21, 21)
 """An edge that is straight for this long may be a field stop's."""
-_EDGE_DISTRUST = E("ED",30)
-"""Such an edge counts this many times less than other detail, if it stays in its place."""
+_STRAIGHTNESS_POWER = 16
+"""Less takes the rims of cells for such edges."""
+_STEADY_EDGE = 30
+"""An edge stays in its place if it has this many times the energy of its changes."""
+_EDGE_DISTRUST = 30
+"""It then counts this many times less than other detail."""
+
+_LEAST_VIEWS = 3
 _DETAIL_ABOVE_NOISE = 0.6
-"""The gradient's energy, in its weakest direction, that counts as detail. Noise of energy 1 reaches about half of it."""
+"""The gradient's energy in its weakest direction that counts as detail, as a share of the noise's energy."""
 _LEAST_ROUNDNESS = 0.1
 """With less than this share of the energy in the weakest direction, it is an edge or a stripe."""
+_MOST_FIXED_AREA = 0.5
+"""Still detail over more of the field than this is the specimen's, unless moving detail covers more."""
 _LEAST_SPREAD = 1 / 3
-"""What moves is an object, and not the specimen, if it spans less than this share of the area that still detail spans."""
+"""What moves is just an object if it spans less than this share of the area that still detail spans."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +59,20 @@ class Camera:
     pattern: Floats
     usual_product: float
     """Of the pattern and a frame."""
-    floor: Floats
-    """The local energy of what cannot be taken off: noise, and the pattern's leftovers."""
+    noise: float
+    """Its energy."""
+    doubt: Floats
+    """The local energy of what may be fixed, and is not taken off."""
 
     @classmethod
-    def of(cls, pattern: Floats, still: Floats, noise: float) -> "Camera":
-        """Allow for the errors of a `pattern`, the long edges in the frames' median `still`, and the noise's energy."""
-        floor = _FULL_VOTE * noise + _LEFTOVER * local_energy(pattern) + _EDGE_DISTRUST * _edge_energy(still)
-        return cls(pattern, float((pattern * still).sum()), floor)
+    def of(cls, pattern: Floats, still: Floats, noise: float, edges: Floats) -> "Camera":
+        """Allow for the errors of a `pattern`, given the frames' median `still` and their `steady_edges`."""
+        doubt = _LEFTOVER * local_energy(pattern) + _EDGE_DISTRUST * edges
+        return cls(pattern, float((pattern * still).sum()), noise, doubt)
 
     def take_off(self, band: Floats) -> Levelled:
         """Return the specimen in a band-passed frame, with its contrast levelled."""
-        return level_contrast(band - _scaled_to(band, self.pattern, self.usual_product), self.floor)
+        return level_contrast(band - _scaled_to(band, self.pattern, self.usual_product), self.noise, self.doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +100,10 @@ class Layers:
             predicted = np.nan_to_num(_warp_each([moving] * len(bands), np.linalg.inv(from_middle)))
             fixed = nan_quantile(bands - predicted, 0.5)
 
-        # A Wiener filter: it departs from what was expected only where that stands out from the errors.
         unexplained = local_mean(np.square(specimens - predicted).mean(0))
-        ghost = local_mean(np.square(predicted).mean(0))
-        error = (E("MN",3) / len(bands) * unexplained + E("GS",.25) * ghost).clip(1e-30)
-        surprise = fixed - expected
-        gain = 1 - (error / np.maximum(local_energy(surprise), error)) ** E('PW',2)
-        return cls(expected + gain * surprise, np.nan_to_num(moving), np.isfinite(aligned).sum(0), unexplained)
+        ghost = _GHOST_SHARE * local_mean(np.square(predicted).mean(0))
+        fixed = expected + _shrink(fixed - expected, _MEDIAN_NOISE * unexplained / len(bands) + ghost)
+        return cls(fixed, np.nan_to_num(moving), np.isfinite(aligned).sum(0), unexplained)
 
     def is_drift(self, noise: float, pattern_noise: float) -> bool:
         """Say whether the moving layer is the specimen, and not just something that crosses a still one.
@@ -109,36 +114,48 @@ class Layers:
         moving_noise = _MEDIAN_NOISE * noise / np.maximum(self.views, 1) + change
         is_moving = _has_detail(self.moving, moving_noise) & (self.views >= _LEAST_VIEWS)
         is_still = _has_detail(self.fixed, pattern_noise + change)
-        if os.environ.get("DBG"): print(f"[{is_moving.mean():.2f} {_spread(is_moving):.0f} / {is_still.mean():.2f} {_spread(is_still):.0f}]",end="")
         if is_moving.mean() > is_still.mean():
             return True
-        return bool(is_still.mean() < 0.5 and _spread(is_moving) > _LEAST_SPREAD * _spread(is_still))
+        return bool(is_still.mean() < _MOST_FIXED_AREA and _spread(is_moving) > _LEAST_SPREAD * _spread(is_still))
 
 
 def sensor_pattern(mean: Floats, noise_variance: float) -> Floats:
     """Return what looks like the offsets of single pixels, rows and columns in the mean of some frames."""
-    pixels = _white_part(mean, noise_variance)
-    rest = mean - pixels
-    rows = _white_part(rest.mean(1), noise_variance / mean.shape[1])
-    columns = _white_part(rest.mean(0), noise_variance / mean.shape[0])
+    # They are alike all over the sensor, and a specimen's fine detail is not, so the calmest parts tell their size.
+    local_variance = cv2.blur(np.square(_second_differences(mean)), _EDGE_WINDOW)
+    variance = max(float(np.quantile(local_variance, _CALMEST_SHARE)) - noise_variance, 0)
+    pixels = _white_part(mean, variance)
+    profiles = ((mean - pixels).mean(axis) for axis in (1, 0))
+    rows, columns = (_white_part(profile, min(white_variance(profile), variance)) for profile in profiles)
     return pixels + rows[:, np.newaxis] + columns
 
 
 def white_variance(values: Array) -> float:
-    """Estimate the variance of the white noise in a profile or an image, from its second differences."""
+    """Estimate the variance of the white noise in a profile or an image."""
+    return float(np.median(np.abs(_second_differences(values))) / _NORMAL_MAD) ** 2
+
+
+def _second_differences(values: Array) -> Array:
+    """Filter along each axis, so that white noise keeps its variance and what a lens has blurred is gone."""
     for axis in range(values.ndim):
         values = np.diff(values, 2, axis) / np.float32(np.sqrt(6))
-    return float(np.median(np.abs(values)) / _NORMAL_MAD) ** 2
+    return values
 
 
-def _white_part(values: Floats, noise_variance: float) -> Floats:
-    """Return the Wiener estimate of what is white in a profile or an image, beyond its noise."""
-    variance = max(white_variance(values) - noise_variance, 0)
+def _white_part(values: Floats, variance: float) -> Floats:
+    """Return the Wiener estimate of white noise of a known variance in a profile or an image."""
     spectrum = fft.dctn(values, norm="ortho")
     power = ndimage.uniform_filter(np.square(spectrum, dtype=float), _WINDOW[0])
     share = np.minimum(variance / (np.abs(power) + 1e-30), _MOST_WHITE_SHARE)
     white: Floats = fft.idctn(share * spectrum, norm="ortho").astype(np.float32)
     return white
+
+
+def _shrink(band: Array, error: Array) -> Array:
+    """Keep a band only where its local energy stands out from that of its `error`."""
+    error = np.maximum(error, 1e-30)
+    kept: Array = band * (1 - np.square(error / np.maximum(local_energy(band), error)))
+    return kept
 
 
 def _scaled_to(band: Floats, pattern: Floats, usual_product: float) -> Array:
@@ -153,7 +170,7 @@ def _warp_each(images: list[Array], motions: Array) -> Array:
 
 
 def _structure(image: Floats, window: tuple[int, int]) -> tuple[Array, Array]:
-    """Return the gradient's local energy in its weakest and strongest directions: the structure tensor's eigenvalues."""
+    """Return the gradient's local energy in its weakest and strongest directions, from the structure tensor."""
     down, across = np.gradient(image)
     yy, xx, xy = (cv2.blur(product, window) for product in (down * down, across * across, down * across))
     mean = (yy + xx) / 2
@@ -161,12 +178,17 @@ def _structure(image: Floats, window: tuple[int, int]) -> tuple[Array, Array]:
     return mean - half_gap, mean + half_gap
 
 
-def _edge_energy(band: Floats) -> Array:
-    """Return the local energy of long edges, and next to 0 for spots and texture."""
-    weakest, strongest = _structure(band, _EDGE_WINDOW)
+def steady_edges(bands: Floats, still: Floats) -> Floats:
+    """Return the local energy of the long edges that stay in their place in (T, Y, X), whose median is `still`."""
+    weakest, strongest = _structure(still, _EDGE_WINDOW)
     straightness = np.clip(1 - weakest / (strongest + 1e-30), 0, 1)
-    energy: Array = straightness**E("SP",16) * local_energy(band)
-    return energy
+    energy = local_energy(still)
+    # An edge may fade, so what changes is only what a local gain does not explain.
+    gains = [local_mean(band * still) / (energy + 1e-30) for band in bands]
+    changes = [local_energy(band) - np.square(gain) * energy for band, gain in zip(bands, gains, strict=True)]
+    steady_energy = np.maximum(energy - _STEADY_EDGE * np.median(changes, 0), 0)
+    edges: Floats = straightness**_STRAIGHTNESS_POWER * steady_energy
+    return edges
 
 
 def _has_detail(layer: Floats, noise: Array | float) -> Mask:
