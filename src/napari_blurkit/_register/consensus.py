@@ -54,13 +54,13 @@ _INDEPENDENT_SIDE = 16
 _TEMPLATE_FRAMES = 30
 """The length of the running mean. A longer one exposes slower movers, and follows a changing scene less closely."""
 _DOUBTFUL_SHARE = 0.7
-"""Under this share of the last frame's correlation with the template, other motions are tried."""
+"""Under this share of the last frame's match with the template, other motions are tried."""
 _LOST_SHARE = 0.5
 """Under this share of it, a frame shows something else."""
-_CHANCE_CORRELATION = 20
-"""Divided by the root of the number of pixels, this is a correlation that noise seldom reaches."""
-_LEAST_JUMP_GAIN = 1.5
-"""A long jump is believed if it correlates this many times better than the best match nearby."""
+_CHANCE_MATCH = 20
+"""Unrelated frames seldom match this well."""
+_LEAST_JUMP_GAIN = 1.2
+"""A long jump is believed if it matches this many times better than any place nearby."""
 _MOST_UNCOVERED = 0.12
 """Once a frame misses this share of the template, the template is moved onto it."""
 
@@ -68,8 +68,8 @@ _MOST_UNCOVERED = 0.12
 class Levelled(NamedTuple):
     """A band-passed frame with about the same contrast wherever it has detail."""
 
-    band: Floats
-    energy: Floats
+    band: Array
+    energy: Array
     """The band was divided by the root of this."""
     noise: float
     """The energy of its noise, before that."""
@@ -115,14 +115,13 @@ class ConsensusTracker:
         self._turns = turns
         self._template = first.band
         self._counts = np.ones_like(first.band)
-        self._correlation = 0.0  # Unknown until there is a second frame.
-        self._chance = _CHANCE_CORRELATION / np.sqrt(first.band.size)
+        self._match = 0.0  # Unknown until there is a second frame.
         self._first_to_template = np.eye(3)
         self._template_to_latest = np.eye(3)
 
     def track(self, frame: Levelled, guess: Array) -> Fit:
         """Take in the next frame, with a guess at the motion to it from the last one, which may be wrong."""
-        start, self._correlation = self._search(frame.band, guess)
+        start, self._match = self._search(frame.band, guess)
         motion, variance = _refine(self._template, frame, start, self._turns)
         from_first = motion @ self._first_to_template
         self._template_to_latest = motion
@@ -131,24 +130,25 @@ class ConsensusTracker:
 
     def recognizes(self, frame: Levelled) -> bool:
         """Say whether a frame shows this scene, in any place."""
-        _, correlation = self._search(frame.band, np.eye(3))
-        return bool(correlation > max(_LOST_SHARE * self._correlation, self._chance))
+        _, match = self._search(frame.band, np.eye(3))
+        return match > max(_LOST_SHARE * self._match, _CHANCE_MATCH)
 
     def _search(self, band: Floats, guess: Array) -> tuple[Array, float]:
-        """Find the motion from the template to within a pixel, and its correlation."""
+        """Find the motion from the template to within a pixel, and how well it matches."""
 
-        def correlation(motion: Array) -> float:
-            return ncc(self._template, warp_affine(band, motion))
+        def match(motion: Array) -> float:
+            """Return the correlation, times the root of the overlap's area, by which that of noise falls."""
+            warped = warp_affine(band, motion)
+            return ncc(self._template, warped) * float(np.sqrt(np.isfinite(self._template + warped).sum()))
 
         latest = self._template_to_latest
         nearby = latest @ search_shift(self._template, warp_affine(band, latest))
-        best = max(nearby, guess @ latest, key=correlation)
-        if correlation(best) < _DOUBTFUL_SHARE * (self._correlation or 1):
+        best = max(nearby, guess @ latest, key=match)
+        if match(best) < _DOUBTFUL_SHARE * (self._match or np.inf):
             jump = search_large_shift(self._template, band)
-            least = max(_LEAST_JUMP_GAIN * correlation(best), _DOUBTFUL_SHARE * self._correlation, 2 * self._chance)
-            if correlation(jump) > least:
+            if match(jump) > max(_LEAST_JUMP_GAIN * match(best), _CHANCE_MATCH):
                 best = jump
-        return best, correlation(best)
+        return best, match(best)
 
     def _add_to_template(self, band: Floats) -> None:
         registered = warp_affine(band, self._template_to_latest)

@@ -28,6 +28,8 @@ _TRACKED_SIDE = 128
 _TEMPLATE_FRAMES = 10
 _LEAST_OVERLAP = 3
 """In slices, and at least half of the stack."""
+_CHANCE_CORRELATION = 8
+"""Divided by the root of the number of voxels, this is a peak that noise seldom reaches."""
 _LEAST_DRIFT = 0.15
 """In slices. A series that never strays further from its mean depth has no drift: noise does as much."""
 _LANCZOS_RADIUS = 3
@@ -69,12 +71,12 @@ def _track_scene(clip: Clip, tracks: FrameTracks, depth: int, numbers: Array) ->
     volumes = clip.map_frames(partial(_banded_volume, clip, depth, binning), numbers)
     template = next(volumes)
     drift = [0.0]
-    # The template stays on the grid of the latest frame, to within half a slice.
+    # The template stays on the grid of the latest frame, to within half a slice. It is NaN where nothing was seen.
     for count, (previous, number, volume) in enumerate(zip(numbers[:-1], numbers[1:], volumes, strict=True), 2):
         step = motions[previous] @ np.linalg.inv(motions[number])
         template = np.stack([warp_affine(plane, step) for plane in template])
-        fraction = drift[-1] - round(drift[-1])
-        drift.append(drift[-1] - fraction + _find_offset(template, volume))
+        offset = _find_offset(template, volume)
+        drift.append(drift[-1] if offset is None else round(drift[-1]) + offset)
         template = _add_to_template(template, volume, drift, min(count, _TEMPLATE_FRAMES))
     return np.array(drift)
 
@@ -88,7 +90,7 @@ def _add_to_template(template: Floats, volume: Floats, drift: list[float], count
     return np.where(np.isnan(template), volume, template + (volume - template) / count)
 
 
-def _banded_volume(clip: Clip, depth: int, binning: int, number: int, pixels: Array) -> Floats:
+def _banded_volume(clip: Clip, depth: int, binning: int, number: int, pixels: Array) -> Array:
     """Return a frame's grey slices as (Z, Y, X), binned and band-pass filtered."""
     slice_clip = Clip(clip.data, clip.grey_weights.reshape(depth, -1).sum(0), clip.first)
     bands = []
@@ -99,17 +101,17 @@ def _banded_volume(clip: Clip, depth: int, binning: int, number: int, pixels: Ar
     return volume / (volume.std(dtype=float).astype(np.float32) or 1)
 
 
-def _find_offset(template: Floats, volume: Floats) -> float:
-    """Return how many slices deeper `volume` has what `template` shows. The template may have NaN."""
+def _find_offset(template: Floats, volume: Floats) -> float | None:
+    """Return how many slices deeper `volume` has what `template` shows, or None if no depth matches best."""
     is_known = np.isfinite(template)
     template = np.where(is_known, template, 0)
     volume = volume * is_known.any(0)
     reach = min(len(volume) // 2, len(volume) - _LEAST_OVERLAP)
-    offsets = np.arange(-reach, reach + 1)
+    offsets = range(-reach, reach + 1)
     scores = np.array([_correlation(template, volume, offset) for offset in offsets])
-    if not scores.max() > 0:
-        return 0
-    peak = 1 + scores[1:-1].argmax()
+    peak = 1 + int(scores[1:-1].argmax())
+    if not scores[peak] - np.median(scores) > _CHANCE_CORRELATION / np.sqrt(volume.size):
+        return None
     return float(offsets[peak] + parabola_vertex(scores[peak - 1 : peak + 2]))
 
 

@@ -61,7 +61,7 @@ class Camera:
     """Of the pattern and a frame."""
     noise: float
     """Its energy."""
-    doubt: Floats
+    doubt: Array
     """The local energy of what may be fixed, and is not taken off."""
 
     @classmethod
@@ -169,9 +169,9 @@ def _warp_each(images: list[Array], motions: Array) -> Array:
     return np.stack([warp_affine(image, motion) for image, motion in zip(images, motions, strict=True)])
 
 
-def _structure(image: Floats, window: tuple[int, int]) -> tuple[Array, Array]:
+def _structure(image: Array, window: tuple[int, int]) -> tuple[Array, Array]:
     """Return the gradient's local energy in its weakest and strongest directions, from the structure tensor."""
-    down, across = np.gradient(image)
+    down, across = (np.gradient(image, axis=axis) for axis in (0, 1))
     yy, xx, xy = (cv2.blur(product, window) for product in (down * down, across * across, down * across))
     mean = (yy + xx) / 2
     half_gap = np.hypot((yy - xx) / 2, xy)
