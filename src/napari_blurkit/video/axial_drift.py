@@ -15,7 +15,7 @@ from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import unbin_motion
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.resampling import downsample_mean
-from napari_blurkit._register.consensus import local_mean, narrow_band
+from napari_blurkit._register.area_tracking import local_mean, narrow_band
 from napari_blurkit._register.rigid import parabola_vertex
 from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.drift import fill_lost, tracks_by_scene

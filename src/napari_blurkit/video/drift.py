@@ -14,7 +14,7 @@ from napari_blurkit._core.progress import checkpoint, collecting_warnings, quiet
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, unbin_motion
 from napari_blurkit._image.resampling import downsample_mean
-from napari_blurkit._register.consensus import NARROW_BAND_GAIN, ConsensusTracker, Fit, Levelled, narrow_band
+from napari_blurkit._register.area_tracking import NARROW_BAND_GAIN, AreaTracker, Fit, Levelled, narrow_band
 from napari_blurkit._register.rigid import ncc
 from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.faults import NO_FAULT, scene_cuts
@@ -105,7 +105,7 @@ class _Scene:
     """The frames that show one scene, and their motions from the first of them."""
 
     def __init__(self, number: int, frame: Levelled, turns: bool) -> None:
-        self.tracker = ConsensusTracker(frame, turns)
+        self.tracker = AreaTracker(frame, turns)
         self.numbers = [number]
         self._shape = frame.band.shape
         self._fits: list[Fit] = []

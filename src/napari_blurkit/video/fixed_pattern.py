@@ -12,13 +12,13 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_blurkit._core.typing import Array, Floats, Mask
-from napari_blurkit._register.consensus import Levelled, level_contrast, local_energy, local_mean
+from napari_blurkit._register.area_tracking import Levelled, level_contrast, local_energy, local_mean
 from napari_blurkit._register.warp import warp_affine
 from napari_blurkit.video.robust import nan_quantile
 
 _ITERATIONS = 6
 """More separate the layers after a shorter drift, and take longer."""
-_LEFTOVER = 0.05
+_LEFTOVER = 0.3
 """The share of the fixed layer's energy that may be left in a frame, since dust and stops multiply the light."""
 _GHOST_SHARE = 0.25
 """Wrong motions leave a ghost of the specimen in the fixed layer, with up to this share of its energy."""
@@ -36,9 +36,9 @@ _EDGE_WINDOW = (21, 21)
 """An edge that is straight for this long may be a field stop's."""
 _STRAIGHTNESS_POWER = 16
 """Less takes the rims of cells for such edges."""
-_STEADY_EDGE = 30
+_STEADY_EDGE = 5
 """An edge stays in its place if it has this many times the energy of its changes."""
-_EDGE_DISTRUST = 30
+_EDGE_DISTRUST = 100
 """It then counts this many times less than other detail."""
 
 _LEAST_VIEWS = 3

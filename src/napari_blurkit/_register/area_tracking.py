@@ -107,7 +107,7 @@ def level_contrast(band: Floats, noise: float, doubt: Array) -> Levelled:
     return Levelled(band / np.sqrt(energy), energy, noise)
 
 
-class ConsensusTracker:
+class AreaTracker:
     """Finds each frame's motion from the first one, in a single scene."""
 
     def __init__(self, first: Levelled, turns: bool) -> None:
