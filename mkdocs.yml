@@ -12,6 +12,7 @@ nav:
   - psf.md
   - deblur.md
   - video.md
+  - drift.md
   - motion.md
   - logs.md
   - coded.md

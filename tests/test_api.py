@@ -80,8 +80,8 @@ SIGNATURES = {
     "motion.deblur_hybrid": "(image, fast, *, motion='shift', refine=False, strength=1.0, axes=None)",
     "motion.deblur_linear": "(image, *, length=None, angle=None, shapes=None, strength=1.0, method='sparse', "
     "axes=None)",
-    "motion.deblur_log": "(image, log, *, exposure=None, start=None, focal_length=None, columns=None, readout=0.0, flip='none', "
-    "distance=1.0, strength=1.0, axes=None)",
+    "motion.deblur_log": "(image, log, *, exposure=None, start=None, focal_length=None, columns=None, readout=0.0, "
+    "flip='none', distance=1.0, strength=1.0, axes=None)",
     "motion.deblur_objects": "(image, mask, *, background=None, length=None, angle=None, fast=None, second=None, "
     "cameras=None, strength=1.0, axes=None)",
     "motion.deblur_pair": "(image, noisy, *, blur='uniform', size=31, strength=1.0, axes=None)",
@@ -153,7 +153,8 @@ SIGNATURES = {
     "selectivity=1.0, registration='flow', channel=None, axes=None)",
     "video.restore_frames": "(frames, *, first=0, last=None, shapes=None, window=17, sigma=None, strength=1.0, "
     "channel=None, axes=None)",
-    "video.stabilize": "(frames, *, first=0, last=None, shapes=None, motion='rigid', channel=None, axes=None)",
+    "video.stabilize": "(frames, *, first=0, last=None, shapes=None, motion='rigid', along_z=True, "
+    "channel=None, axes=None)",
     "video.super_resolve": "(frames, factor=2, *, first=0, last=None, shapes=None, motion='rigid', method='sparse', "
     "sigma=0.0, strength=1.0, channel=None, axes=None)",
 }

@@ -18,8 +18,8 @@ from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._register.area_tracking import local_mean, narrow_band
 from napari_blurkit._register.rigid import parabola_vertex
 from napari_blurkit._register.warp import warp_affine
-from napari_blurkit.video.drift import fill_lost, tracks_by_scene
-from napari_blurkit.video.frame_tracks import FrameTracks
+from napari_blurkit.video.drift import tracks_by_scene
+from napari_blurkit.video.frame_tracks import FrameTracks, interpolate_lost
 
 LEAST_SLICES = 5
 """Fewer leave too little overlap to compare."""
@@ -43,7 +43,7 @@ def measure_axial_drift(clip: Clip, tracks: FrameTracks, depth: int) -> Array:
             found = _track_scene(clip, tracks, depth, numbers)
         if np.abs(found - found.mean()).max() > _LEAST_DRIFT:
             drift[numbers] = found
-    return fill_lost(drift, tracks)
+    return interpolate_lost(drift, ~tracks.is_lost)
 
 
 def shift_slices(volume: Array, shift: float) -> Array:

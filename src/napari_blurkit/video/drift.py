@@ -10,17 +10,17 @@ from functools import partial
 import numpy as np
 
 from napari_blurkit._chunked.frames import Clip
-from napari_blurkit._core.progress import checkpoint, collecting_warnings, quietly, stage, warn
+from napari_blurkit._core.progress import checkpoint, collecting_warnings, quietly, stage
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, unbin_motion
 from napari_blurkit._image.resampling import downsample_mean
 from napari_blurkit._register.area_tracking import NARROW_BAND_GAIN, AreaTracker, Fit, Levelled, narrow_band
 from napari_blurkit._register.rigid import ncc
 from napari_blurkit._register.warp import warp_affine
-from napari_blurkit.video.faults import NO_FAULT, scene_cuts
+from napari_blurkit.video.faults import NO_FAULT
 from napari_blurkit.video.fixed_pattern import Camera, Layers, sensor_pattern, steady_edges, white_variance
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
-from napari_blurkit.video.frame_tracks import FrameTracks
+from napari_blurkit.video.frame_tracks import FrameTracks, interpolate_lost, report_scene_cuts
 from napari_blurkit.video.robust import nan_quantile
 
 _TRACKED_SIDE = 512
@@ -34,7 +34,6 @@ _SAMPLED_FRAMES = 16
 """More show a fainter fixed pattern, and take longer."""
 _LEAST_SAMPLED_FRAMES = 3
 _UNLIKE = "unlike"
-_MOST_CUTS_LISTED = 10
 _MOST_ROUNDS = 5
 _TOLERANCE = 0.05
 """In pixels. The fixed pattern is good enough once another round changes no motion by more."""
@@ -62,19 +61,13 @@ def measure_drift(clip: Clip, model: str, min_frames: int) -> FrameTracks:
         frames = clip.map_frames(partial(_specimen, clip, binning, camera), numbers)
         scenes = _track_scenes(zip(numbers, frames, strict=True), tracks.scenes, guesses, turns)
     tracks = _with_scenes(tracks, scenes)
-    _warn_of_cuts(tracks, clip.first)
+    report_scene_cuts(tracks.scenes, clip.first, allowed=True)
     return replace(tracks, motions=unbin_motion(tracks.motions, binning))
 
 
 def tracks_by_scene(tracks: FrameTracks) -> list[Array]:
     """List the numbers of each scene's frames."""
     return [np.flatnonzero(tracks.scenes == scene) for scene in np.unique(tracks.scenes[~tracks.is_lost])]
-
-
-def fill_lost(values: Array, tracks: FrameTracks) -> Array:
-    """Give each lost frame values between those of the tracked frames around it."""
-    tracked = np.flatnonzero(~tracks.is_lost)
-    return np.apply_along_axis(partial(np.interp, np.arange(len(values)), tracked), 0, values[tracked])
 
 
 def _choose_binning(clip: Clip, tracks: FrameTracks, numbers: Array) -> int:
@@ -158,14 +151,8 @@ def _with_scenes(tracks: FrameTracks, scenes: list[_Scene]) -> FrameTracks:
             motions[scene.numbers] = scene.motions()
     faults = np.where(tracks.is_lost & (labels >= 0), NO_FAULT, tracks.faults)
     tracks = replace(tracks, scenes=labels, faults=faults, usable=np.flatnonzero(faults == NO_FAULT))
-    motions = fill_lost(motions, tracks)
+    motions = interpolate_lost(motions, ~tracks.is_lost)
     return replace(tracks, motions=motions @ np.linalg.inv(motions[0]))
-
-
-def _warn_of_cuts(tracks: FrameTracks, first: int) -> None:
-    if cuts := scene_cuts(tracks.scenes):
-        listed = ", ".join(str(first + cut) for cut in cuts[:_MOST_CUTS_LISTED])
-        warn(f"There is a scene cut at frame {listed}. Each scene is followed on its own.")
 
 
 def _spread_over(numbers: Array, count: int) -> Array:

@@ -60,9 +60,9 @@ class FrameTracks:
         _check_enough_frames(faults, min_frames, clip.first)
         is_tracked = np.isin(faults, (NO_FAULT, INTRUDER, DUPLICATE))
         scenes = np.where(is_tracked, scenes, -1)
-        _report_scene_cuts(scenes, clip.first, allowed=allow_cuts)
+        report_scene_cuts(scenes, clip.first, allowed=allow_cuts)
 
-        motions = _interpolate_lost_motions(motions, is_tracked)
+        motions = interpolate_lost(motions, is_tracked)
         sharpness = np.array([frame.sharpness for frame in statistics])
         tracks = cls(
             shape=clip.shape,
@@ -162,7 +162,7 @@ def _check_enough_frames(faults: Array, min_frames: int, first: int) -> None:
         )
 
 
-def _report_scene_cuts(scenes: Array, first: int, allowed: bool) -> None:
+def report_scene_cuts(scenes: Array, first: int, allowed: bool) -> None:
     """Warn of any cuts, or refuse them if they are not `allowed`. The frames count from `first`."""
     cuts = [first + cut for cut in scene_cuts(scenes)]
     if not cuts:
@@ -174,12 +174,7 @@ def _report_scene_cuts(scenes: Array, first: int, allowed: bool) -> None:
     warn(f"{finding} Each scene is followed on its own.")
 
 
-def _interpolate_lost_motions(motions: Array, is_tracked: Mask) -> Array:
-    """Give each lost frame a motion between those of the tracked frames around it, element by element."""
-    numbers = np.arange(len(motions))
-
-    def interpolate(element: Array) -> Array:
-        filled: Array = np.interp(numbers, numbers[is_tracked], element[is_tracked])
-        return filled
-
-    return np.apply_along_axis(interpolate, 0, motions)
+def interpolate_lost(values: Array, is_tracked: Mask) -> Array:
+    """Give each lost frame values between those of the tracked frames around it, element by element."""
+    tracked = np.flatnonzero(is_tracked)
+    return np.apply_along_axis(partial(np.interp, np.arange(len(values)), tracked), 0, values[tracked])
