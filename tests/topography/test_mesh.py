@@ -68,4 +68,4 @@ def test_bad_input(tmp_path):
     with pytest.raises(InputError, match=r"image= has \(9, 9\) pixels"):
         mesh(RAMP, image=np.zeros((9, 9)))
     with pytest.raises(InputError, match="No three neighbouring heights"):
-        mesh(RAMP * np.nan)
+        mesh(RAMP.copy(data=np.full(RAMP.shape, np.nan)))
