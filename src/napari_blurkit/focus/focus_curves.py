@@ -7,7 +7,7 @@ saturates hardly counts, since a clipped spot gains edges as its blur spreads.
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._chunked.planes import sum_over_tiles
@@ -82,11 +82,11 @@ def _patch_weights(rises: Array, by_chance: Array, is_saturated: Mask) -> Array:
 
     A patch beside an object gains energy as that blurs. It takes the object's weight, so that the loss outweighs this.
     """
-    greatest_nearby = ndimage.maximum_filter(rises, 3)
+    greatest_nearby = scipy.ndimage.maximum_filter(rises, 3)
     is_object = (rises == greatest_nearby) & (rises > _MIN_OBJECT * by_chance)
     if not is_object.any():
         return np.ones_like(rises)
-    is_spoiled = ndimage.maximum_filter(is_saturated, _SATURATED_REACH)
+    is_spoiled = scipy.ndimage.maximum_filter(is_saturated, _SATURATED_REACH)
     has_sound_object = (is_object & ~is_spoiled).any()
     weights = np.where(is_spoiled & has_sound_object, _SATURATED_WEIGHT, 1.0)
     typical = np.quantile(rises[is_object], 0.5, weights=weights[is_object], method="inverted_cdf")
