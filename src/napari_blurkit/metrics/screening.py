@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy import ndimage
 
 from napari_blurkit._arrays.tables import table_of
 from napari_blurkit._chunked.planes import as_planes
@@ -127,7 +127,7 @@ def _edge_weights(edges: Edges, shape: tuple[int, ...]) -> Array:
     squares = (edges.rows // _NEIGHBOURHOOD, edges.cols // _NEIGHBOURHOOD)
     strongest = np.zeros([side // _NEIGHBOURHOOD + 1 for side in shape], edges.contrasts.dtype)
     np.maximum.at(strongest, squares, edges.contrasts)
-    strongest_nearby = ndimage.maximum_filter(strongest, 3)[squares]
+    strongest_nearby = scipy.ndimage.maximum_filter(strongest, 3)[squares]
     weights: Array = edges.lengths * edges.contrasts / np.sqrt(strongest_nearby)
     return weights
 
