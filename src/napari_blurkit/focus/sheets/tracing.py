@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit._image.jit import f32, jit, jit_row
+from napari_blurkit._image.jit import f32, fmax, jit, jit_row
 from napari_blurkit.focus.sheets.ridges import along
 
 _MOST_SHEETS = 4
@@ -136,33 +136,47 @@ def _best_near(column: Floats, level: int, reach: int) -> int:
     return best
 
 
-@jit
 def _aggregated(credit: Floats, slope_cost: float) -> Floats:
     """Sum the best totals of the straight paths that reach each level of each column from eight directions."""
-    rows, cols, levels = credit.shape
-    totals = np.zeros_like(credit)
-    paths = np.empty_like(credit)
-    for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)):
-        for y in range(rows) if down >= 0 else range(rows - 1, -1, -1):
-            for x in range(cols) if across >= 0 else range(cols - 1, -1, -1):
-                path = paths[y, x]
-                if 0 <= y - down < rows and 0 <= x - across < cols:
-                    _best_arrivals(paths[y - down, x - across], slope_cost, path)
-                else:
-                    path[:] = 0
-                for z in range(levels):
-                    path[z] += credit[y, x, z]
-                    totals[y, x, z] += path[z]
+    down_and_diagonal = _swept(np.ascontiguousarray(credit.transpose(0, 2, 1)), np.array([-1, 0, 1]), slope_cost)
+    across = _swept(np.ascontiguousarray(credit.transpose(1, 2, 0)), np.array([0]), slope_cost)
+    totals: Floats = down_and_diagonal.transpose(0, 2, 1) + across.transpose(2, 0, 1)
     return totals
 
 
-@jit_row
-def _best_arrivals(before: Floats, slope_cost: float, out: Floats) -> None:
-    """Find the best total with which each level can be reached from the column `before`, less the best of all."""
-    best = out[0] = before[0]
-    for z in range(1, len(out)):
-        out[z] = max(before[z], out[z - 1] - slope_cost)
-        best = max(best, before[z])
-    out[-1] -= best
-    for z in range(len(out) - 2, -1, -1):
-        out[z] = max(out[z] - best, out[z + 1] - slope_cost)
+@jit
+def _swept(credit: Floats, slants: Array, slope_cost: float) -> Floats:
+    """Follow paths both ways along the first axis of (lines, levels, columns), `slants` columns aside at each step."""
+    lines, levels, cols = credit.shape
+    totals = np.zeros_like(credit)
+    for slant in slants:
+        for order in (np.arange(lines), np.arange(lines - 1, -1, -1)):
+            arrivals = np.zeros((levels, cols + 2), np.float32)  # Paths that enter from the side start at 0.
+            paths = np.empty((levels, cols), np.float32)
+            for line in order:
+                for z in range(levels):
+                    arriving, gains, path, total = arrivals[z, 1 + slant :], credit[line, z], paths[z], totals[line, z]
+                    for x in range(cols):
+                        path[x] = arriving[x] + gains[x]
+                        total[x] += path[x]
+                _best_arrivals(paths, slope_cost, arrivals)
+    return totals
+
+
+@jit
+def _best_arrivals(paths: Floats, slope_cost: float, arrivals: Floats) -> None:
+    """Find the best total with which each level can be reached from the end of `paths`, less the best of all."""
+    levels, cols = paths.shape
+    cost = f32(slope_cost)
+    best = paths[0].copy()
+    for z in range(1, levels):
+        for x in range(cols):
+            best[x] = fmax(best[x], paths[z, x])
+            paths[z, x] = fmax(paths[z, x], paths[z - 1, x] - cost)
+    for z in range(levels - 2, -1, -1):
+        for x in range(cols):
+            paths[z, x] = fmax(paths[z, x], paths[z + 1, x] - cost)
+    for z in range(levels):
+        arriving = arrivals[z, 1:]
+        for x in range(cols):
+            arriving[x] = paths[z, x] - best[x]
