@@ -16,7 +16,7 @@ from pylibCZIrw import czi
 
 import napari_blurkit as bk
 from napari_blurkit._arrays.optics import optics_of
-from napari_blurkit.io.reading import open_series
+from napari_blurkit.io.formats import open_file
 
 
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
@@ -34,7 +34,7 @@ def test_ome_zarr_as_ngff_zarr_writes_it(folder, pixels, steps, version):
     array = bk.io.imread(folder / "a.ome.zarr")
     assert steps(array) == {"Z": (2, "µm"), "Y": (0.3, "µm"), "X": (0.3, "µm")}
     assert array.Z[0] == 5
-    assert [level.shape for level in open_series(folder / "a.ome.zarr")[0].lower_levels] == [(2, 4, 32, 32)]
+    assert [level.shape for level in open_file(folder / "a.ome.zarr")[0].lower_levels] == [(2, 4, 32, 32)]
     np.testing.assert_array_equal(array, data)
 
 
@@ -129,7 +129,7 @@ def test_czi_stopped_early(folder, pixels):
     places = [(scene, t, c, z) for t, scene, z, c in np.ndindex(3, 2, 3, 2)][:-3]
     path = write_czi(folder / "a.czi", data, places)
     with pytest.warns(UserWarning, match="2 of 3 along T"):
-        first, second = (scene.to_xarray() for scene in open_series(path))
+        first, second = (scene.to_xarray() for scene in open_file(path))
     np.testing.assert_array_equal(first, data[0])
     np.testing.assert_array_equal(second, data[1, :2])
 

@@ -6,7 +6,7 @@ import tifffile
 
 import napari_blurkit as bk
 from napari_blurkit._arrays.optics import optics_of
-from napari_blurkit.io.reading import open_series
+from napari_blurkit.io.formats import open_file
 
 PLANE = {
     "spatial-calibration-state": "on",
@@ -35,7 +35,7 @@ def test_a_metaseries_plane(folder, pixels, steps):
     path = write_metaseries(folder / "a.tif", pixels(1, 8, 9), [0], {"IXConfocal Module Disk": "IN - 60 um pinhole"})
     array = bk.io.imread(path)
     assert steps(array) == {"Y": (0.35, "µm"), "X": (0.325, "µm")}
-    assert open_series(path)[0].channel_names == ["FITC"]
+    assert open_file(path)[0].channel_names == ["FITC"]
     assert optics_of(array) == {
         "numerical_aperture": 0.75,
         "refractive_index": 1,

@@ -10,7 +10,7 @@ from PIL.ExifTags import GPS, IFD, Base
 
 import napari_blurkit as bk
 from napari_blurkit.io import ome_tiff_writing, series
-from napari_blurkit.io.reading import open_series
+from napari_blurkit.io.formats import open_file
 
 
 def test_ome(folder, pixels, steps):
@@ -161,7 +161,7 @@ def test_a_micro_manager_plane_in_a_file_of_its_own(folder, pixels, steps):
     info = json.dumps({"PixelSizeUm": 0.3, "Channel": "GFP"})
     tifffile.imwrite(path := folder / "a.tif", pixels(8, 9), imagej=True, metadata={"Info": info})
     assert steps(bk.io.imread(path))["X"] == (0.3, "µm")
-    assert open_series(path)[0].channel_names == ["GFP"]
+    assert open_file(path)[0].channel_names == ["GFP"]
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,11 @@ def sample_indices(length: int, count: int) -> list[int]:
     return sorted({int(middle) for middle in middles})
 
 
+def evenly_spaced(length: int, count: int) -> Array:
+    """Choose up to `count` of `length` indices at equal intervals, with the first and the last."""
+    return np.rint(np.linspace(0, length - 1, min(length, count))).astype(int)
+
+
 def sample_boxes(plane: Box, side: int = SAMPLE_SIDE) -> list[Box]:
     """Choose the parts of a plane to measure: all of a small one, and a grid of windows on a large one."""
 

@@ -7,6 +7,7 @@ from typing import Literal, cast
 import numpy as np
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.dtypes import float_for
 from napari_blurkit._arrays.photo import forget_transfer_curve
 from napari_blurkit._chunked.graph import StackGraph
 from napari_blurkit._chunked.output import wrap_output
@@ -58,7 +59,7 @@ def project(stack: A, *, mode: Literal["max", "min", "mean", "sum", "std"] = "ma
     """
     arranged = as_z_stack(stack, axes)
     graph = StackGraph(arranged, "project", mode)
-    dtype = _result_dtype(arranged.data.dtype, mode)
+    dtype = arranged.data.dtype if mode in _EXTREMA else float_for(arranged.data.dtype)
     samples = arranged.data.shape[-1]
     # An extremum is three times as fast on whole planes as on tiles. Sums need the cache.
     takes_whole_planes = mode in _EXTREMA and not is_mosaic(graph.plane)
@@ -68,12 +69,6 @@ def project(stack: A, *, mode: Literal["max", "min", "mean", "sum", "std"] = "ma
     if mode in ("sum", "std"):
         forget_transfer_curve(image)
     return cast("A", wrap_output(arranged.source, image))
-
-
-def _result_dtype(dtype: _DType, mode: str) -> _DType:
-    if mode in _EXTREMA:
-        return dtype
-    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
 def _start_fold(mode: str, samples: int, dtype: _DType, statistics: None, tile: Box) -> Fold:

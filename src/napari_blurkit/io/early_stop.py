@@ -27,11 +27,6 @@ class IncompleteError(FileError):
     """An image of which too little is there to open."""
 
 
-def sizes_of(series: Series) -> dict[str, int]:
-    """Return the length of each axis."""
-    return dict(zip(series.axes, series.shape, strict=True))
-
-
 def planes_per_step(loops: Mapping[str, int], axis: str) -> int:
     """Return how many planes lie between two steps along `axis`."""
     inner_sizes = list(loops.values())[list(loops).index(axis) + 1 :]
@@ -57,7 +52,7 @@ def keep_whole_stacks(series: Series, loops: Mapping[str, int], count: int, *, i
     if count < 1 or (is_cut and splits_a_stack):
         state = "truncated" if is_cut else "incomplete"
         raise IncompleteError(f"{series.path} is {state}: it has {count:,} of the {total:,} planes that it lists.")
-    series.shape = tuple((sizes_of(series) | kept).values())
+    series.shape = tuple((series.sizes | kept).values())
 
 
 def acquisition_order(axes: str, is_present: Array) -> dict[str, int] | None:
@@ -81,7 +76,7 @@ def acquisition_order(axes: str, is_present: Array) -> dict[str, int] | None:
 
 def warn_if_shorter(series: Series, promised: Mapping[str, int]) -> None:
     """Tell the user of each axis that is shorter than the file's header `promised`."""
-    sizes = sizes_of(series)
+    sizes = series.sizes
     shortfalls = [
         f"{sizes.get(axis, 1)} of {size} along {axis}" for axis, size in promised.items() if sizes.get(axis, 1) < size
     ]

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.units import SECOND, standard_unit
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.early_stop import sizes_of
 from napari_blurkit.io.series import Series
 
 _JITTER = 0.45
@@ -16,7 +15,7 @@ _JITTER = 0.45
 
 def apply_frame_times(series: Series, stamps: ArrayLike, unit: str) -> None:
     """Keep the planned interval if the stamps bear it out, or else their mean one, or else the stamps themselves."""
-    count = sizes_of(series).get("T", 1)
+    count = series.sizes.get("T", 1)
     times = np.asarray(stamps, float)[:count] * _seconds_in(unit)
     if not 1 < count == len(times) or not np.isfinite(times).all() or times[-1] <= times[0]:
         return

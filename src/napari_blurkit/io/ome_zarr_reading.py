@@ -15,7 +15,7 @@ from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.early_stop import sizes_of, warn_if_shorter
+from napari_blurkit.io.early_stop import warn_if_shorter
 from napari_blurkit.io.errors import check_sparse_shape
 from napari_blurkit.io.indexing import Index
 from napari_blurkit.io.ome_zarr_chunks import count_written_time_points
@@ -119,7 +119,7 @@ def _keep_time_points_taken(series: Series, array: "zarr.Array[Any]") -> None:
     """Leave out the end of a time-lapse that has no chunks. Unlike labels or a result, a camera's planes all have."""
     if not series.axes.startswith("T"):
         return
-    promised = sizes_of(series)
+    promised = series.sizes
     count = count_written_time_points(series.path, array)
     if 0 < count < promised["T"]:
         for level in (series, *series.lower_levels):

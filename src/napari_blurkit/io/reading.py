@@ -102,12 +102,6 @@ def series_names(path: PathOrStr | Sequence[PathOrStr], *, pattern: str | None =
     return [name or f"series {number}" for number, name in enumerate(list_contents(path, pattern).names)]
 
 
-def open_series(path: PathOrStr | Sequence[PathOrStr]) -> list[Series]:
-    """Describe every image at `path`."""
-    contents = list_contents(path)
-    return [contents.open(number) for number in range(len(contents.names))]
-
-
 def list_contents(
     path: PathOrStr | Sequence[PathOrStr], pattern: str | None = None, joining: Joining = "always"
 ) -> Contents:

@@ -82,6 +82,11 @@ class Series:
     orientation: int = UPRIGHT
     """The tag that `apply_orientation` was last given."""
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis."""
+        return dict(zip(self.axes, self.shape, strict=True))
+
     def to_xarray(self) -> xr.DataArray:
         """Return the lazy image, with RGB samples last and no other axis of length 1 but Y and X."""
         kept_axes = [n for n, axis in enumerate(self.axes) if self.shape[n] > 1 or axis in "YX"]
@@ -126,8 +131,7 @@ class Series:
 
     def _to_dask(self, kept_axes: list[int]) -> da.Array:
         """Make the lazy array, with only the axes whose numbers are `kept_axes`."""
-        sizes = dict(zip(self.axes, self.shape, strict=True))
-        default_chunks = {axis: size if axis in "YXS" else 1 for axis, size in sizes.items()}
+        default_chunks = {axis: size if axis in "YXS" else 1 for axis, size in self.sizes.items()}
         chunks = [self.chunks.get(axis, default) for axis, default in default_chunks.items()]
         largest_chunk = [min(np.max(chunk), size) for chunk, size in zip(chunks, self.shape, strict=True)]
         self._check_size(largest_chunk)

@@ -86,7 +86,7 @@ def _assign_letters(grid: FileGrid, reference: Series) -> tuple[str, str]:
 
 def squeezed_sizes(series: Series) -> dict[str, int]:
     """List the axes that `imread` would give, in its order."""
-    sizes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if size > 1 or axis in "YX"}
+    sizes = {axis: size for axis, size in series.sizes.items() if size > 1 or axis in "YX"}
     if "S" in sizes:
         sizes["S"] = sizes.pop("S")  # RGB samples come last.
     return sizes

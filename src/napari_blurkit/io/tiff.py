@@ -19,7 +19,6 @@ from napari_blurkit.io.early_stop import (
     acquisition_order,
     describe_each,
     keep_whole_stacks,
-    sizes_of,
     warn_if_shorter,
 )
 from napari_blurkit.io.errors import refuse_absurd_lengths
@@ -142,7 +141,7 @@ def _describe_with_metadata(
 
 def _outer_sizes(series: Series) -> list[int]:
     """List the sizes that every level of a pyramid shares. Those of a cut file may differ."""
-    return [size for axis, size in sizes_of(series).items() if axis in "TPC"]
+    return [size for axis, size in series.sizes.items() if axis in "TPC"]
 
 
 def _describe(path: Path, source: TiffPageSeries, is_cut: bool) -> Series:
@@ -234,4 +233,4 @@ def _name_samples(series: Series, source: TiffPageSeries) -> None:
     if "S" in source.axes and "C" not in series.axes and not holds_colors(source.keyframe):
         series.axes = series.axes.replace("S", "C")
         series.chunks.pop("S", None)
-        series.chunks["C"] = sizes_of(series)["C"]
+        series.chunks["C"] = series.sizes["C"]

@@ -7,7 +7,6 @@ from tifffile import TiffFile, TiffPageSeries
 
 from napari_blurkit._arrays.optics import APERTURE, CONFOCAL, EXCITATION, MODALITY, TRANSMITTED, WAVELENGTH
 from napari_blurkit._arrays.units import SECOND
-from napari_blurkit.io.early_stop import sizes_of
 from napari_blurkit.io.modalities import laser_scanning_optics
 from napari_blurkit.io.orientation import UPRIGHT
 from napari_blurkit.io.series import Series, hex_color
@@ -46,7 +45,7 @@ def _apply_lsm(series: Series, metadata: dict[str, Any]) -> None:
     channels = metadata.get("ChannelColors") or {}
     series.channel_names = channels.get("ColorNames", ())
     series.channel_colors = [hex_color(*rgba[:3]) for rgba in channels.get("Colors", ())]
-    series.optics = _lsm_optics(metadata.get("ScanInformation") or {}, sizes_of(series).get("C", 1))
+    series.optics = _lsm_optics(metadata.get("ScanInformation") or {}, series.sizes.get("C", 1))
 
 
 def _lsm_optics(scan: dict[str, Any], channel_count: int) -> dict[str, object]:

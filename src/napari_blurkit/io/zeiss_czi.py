@@ -23,7 +23,7 @@ from napari_blurkit._arrays.optics import (
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.typing import Array
-from napari_blurkit.io.early_stop import acquisition_order, keep_whole_stacks, sizes_of, warn_if_shorter
+from napari_blurkit.io.early_stop import acquisition_order, keep_whole_stacks, warn_if_shorter
 from napari_blurkit.io.errors import check_sparse_shape, refuse_absurd_lengths
 from napari_blurkit.io.frame_times import apply_frame_times
 from napari_blurkit.io.indexing import Index, chunk_shape
@@ -102,7 +102,7 @@ def _keep_planes_taken(series: Series, subblocks: list[Subblock], metadata: Elem
     is_whole = tile_counts >= max(tiles_at_start, 1)
 
     planned = as_number(metadata.findtext(".//Information/Image/SizeT"))
-    promised = sizes_of(series)
+    promised = series.sizes
     promised["T"] = int(planned) if promised["T"] < planned < math.inf else promised["T"]
     if loops := acquisition_order(axes, is_whole):
         keep_whole_stacks(series, loops, int(is_whole.sum()), is_cut=False)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from napari_blurkit._arrays.inputs import as_input
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.stack import Stack
+from napari_blurkit._chunked.tiling import evenly_spaced
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Pixelwise, Range
 from napari_blurkit._core.provenance import capability
@@ -80,7 +81,7 @@ def mesh(
     _require_one_plane(maps, "The height")
     scale = Scale.of(maps.source.array, pixel_size, z_step, invert)
     scale.require_physical("A mesh")
-    rows, cols = (_thinned(length, max_side) for length in maps.plane.shape)
+    rows, cols = (evenly_spaced(length, max_side) for length in maps.plane.shape)
     heights = _sample(maps, rows, cols)[..., 0]
 
     measured = np.isfinite(heights).ravel()
@@ -110,11 +111,6 @@ def _require_one_plane(planes: Stack, name: str) -> None:
     for axis, size in zip(planes.mapped, planes.mapped_shape, strict=True):
         if size > 1:
             raise InputError(f"{name} has {size} planes along {axis}, and a mesh is made of one. Choose one of them.")
-
-
-def _thinned(length: int, most: int) -> Array:
-    """Choose evenly spaced indices, with both ends."""
-    return np.rint(np.linspace(0, length - 1, min(length, most))).astype(int)
 
 
 def _sample(planes: Stack, rows: Array, cols: Array) -> Array:

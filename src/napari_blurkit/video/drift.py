@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from napari_blurkit._chunked.frames import Clip
+from napari_blurkit._chunked.tiling import evenly_spaced
 from napari_blurkit._core.progress import checkpoint, collecting_warnings, quietly, stage
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, unbin_motion
@@ -53,7 +54,7 @@ def measure_drift(clip: Clip, model: str, min_frames: int) -> FrameTracks:
     guesses = unbin_motion(tracks.motions, 1 / binning)
     turns = model == "rigid"
     with stage(0.3, 0.6, "Finding what is fixed to the camera"):
-        chosen = _spread_over(longest_scene, _SAMPLED_FRAMES)
+        chosen = longest_scene[evenly_spaced(len(longest_scene), _SAMPLED_FRAMES)]
         views = np.stack(list(clip.map_frames(partial(_binned_grey, clip, binning), chosen)))
         camera = _learn_camera(_Sample.of(views, guesses[chosen], turns))
     with stage(0.6, 1, "Tracking"):
@@ -74,7 +75,7 @@ def _choose_binning(clip: Clip, tracks: FrameTracks, numbers: Array) -> int:
     """Bin large frames, and bin further while their finest detail is mostly noise, as in a dim or a smooth specimen."""
     most = max(1, min(clip.shape) // _LEAST_TRACKED_SIDE)
     binning = int(np.clip(round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE), 1, most))
-    starts = _spread_over(np.arange(len(numbers) - 1), _COMPARED_PAIRS)
+    starts = evenly_spaced(len(numbers) - 1, _COMPARED_PAIRS)
     wanted = np.union1d(numbers[starts], numbers[starts + 1])
     views = dict(zip(wanted, clip.map_frames(partial(_binned_grey, clip, binning), wanted), strict=True))
 
@@ -153,13 +154,6 @@ def _with_scenes(tracks: FrameTracks, scenes: list[_Scene]) -> FrameTracks:
     tracks = replace(tracks, scenes=labels, faults=faults, usable=np.flatnonzero(faults == NO_FAULT))
     motions = interpolate_lost(motions, ~tracks.is_lost)
     return replace(tracks, motions=motions @ np.linalg.inv(motions[0]))
-
-
-def _spread_over(numbers: Array, count: int) -> Array:
-    """Choose up to `count` frames at equal intervals."""
-    places = np.linspace(0, len(numbers) - 1, min(len(numbers), count))
-    chosen: Array = numbers[places.round().astype(int)]
-    return chosen
 
 
 def _binned_grey(clip: Clip, binning: int, number: int, pixels: Array) -> Floats:

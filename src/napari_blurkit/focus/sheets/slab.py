@@ -9,7 +9,7 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from napari_blurkit._arrays.box import Box
-from napari_blurkit._arrays.dtypes import as_dtype
+from napari_blurkit._arrays.dtypes import as_dtype, float_for
 from napari_blurkit._arrays.inputs import depth_positions
 from napari_blurkit._chunked.graph import Index, StackGraph
 from napari_blurkit._chunked.output import wrap_output
@@ -136,7 +136,7 @@ class _Slab:
         count = round(thickness / abs(step)) + 1
         offsets = offset + np.sign(step) * thickness * (np.linspace(-0.5, 0.5, count) if count > 1 else np.zeros(1))
         dtype = stack.data.dtype.newbyteorder("=")
-        return cls(positions, step, offsets, mode, stack.data.shape[-1], _float_for(dtype) if mode == "mean" else dtype)
+        return cls(positions, step, offsets, mode, stack.data.shape[-1], float_for(dtype) if mode == "mean" else dtype)
 
     @property
     def depth(self) -> int:
@@ -158,7 +158,7 @@ class _Sampling(Fold):
         first, last = np.searchsorted(self._slices, ends)
         self._needed = range(first - 1, last + 1)
         self._taken = np.zeros(tile.shape, np.int32)
-        self._totals = np.zeros((slab.depth, *tile.shape, slab.samples), _float_for(slab.dtype))
+        self._totals = np.zeros((slab.depth, *tile.shape, slab.samples), float_for(slab.dtype))
         self._counts = np.zeros(self._totals.shape, np.int32)
         self._previous: Array | None = None
 
@@ -220,10 +220,6 @@ def _sample_between(
                     else:
                         totals[level, y, x, s] += value
                     counts[level, y, x, s] += 1
-
-
-def _float_for(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return np.promote_types(dtype, np.float32)
 
 
 def _label_slab(stack: Stack, data: Any, slab: _Slab) -> xr.DataArray:

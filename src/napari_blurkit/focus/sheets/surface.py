@@ -19,7 +19,7 @@ from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.reduction import default_tiling, reduce_along_z
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._chunked.stack import Item, Stack
-from napari_blurkit._chunked.tiling import join_tiles
+from napari_blurkit._chunked.tiling import evenly_spaced, join_tiles
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Range, Unset
 from napari_blurkit._core.provenance import capability
@@ -186,8 +186,8 @@ def _follow_in_time(
     """Choose at the first time point or at those `clicked`. The key frames follow those, and the rest follow them."""
     starts = clicked or [0]
     chosen = {n: graph.call(choose, layers[series[n]], which, _name(graph.stack, series[n])) for n in starts}
-    evenly_spaced = np.linspace(0, len(series) - 1, _KEY_FRAMES).round().astype(int).tolist()
-    key_frames = sorted(set(evenly_spaced) - set(starts), key=lambda n: abs(n - starts[0]))
+    candidates = evenly_spaced(len(series), _KEY_FRAMES).tolist()
+    key_frames = sorted(set(candidates) - set(starts), key=lambda n: abs(n - starts[0]))
 
     def following(n: int) -> TaskRef:
         nearest = min(chosen, key=lambda known: abs(known - n))

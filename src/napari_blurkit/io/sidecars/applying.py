@@ -42,7 +42,7 @@ def apply_sidecar(stack: Series, grid: FileGrid) -> None:
 
 
 def _apply(stack: Series, grid: FileGrid, sidecar: Sidecar) -> None:
-    sizes = dict(zip(stack.axes, stack.shape, strict=True))
+    sizes = stack.sizes
     if "Z" not in sizes and sizes.get("I", 0) == sidecar.planned.get("Z") and "I" not in grid.axes:
         stack.axes = stack.axes.replace("I", "Z")
     channels = [_channel_of(value, sidecar) for value in grid.channels]
