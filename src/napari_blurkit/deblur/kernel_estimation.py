@@ -14,6 +14,7 @@ from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.kernels import moments, unit_sum
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit.deblur.kernel_fit import PyramidLevel
+from napari_blurkit.deblur.marginal_likelihood import maximise_marginal_likelihood
 from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, NormalizedSparsityPrior, Prior
 
 SHARP_SPREAD = 1.0
@@ -22,7 +23,6 @@ SHARP_SPREAD = 1.0
 _PRIORS: dict[str, Callable[[PyramidLevel], Prior]] = {
     "edges": L0Prior,
     "normalised": NormalizedSparsityPrior,
-    "marginal": MarginalPrior,
 }
 
 _PYRAMID_RATIO = 0.5**0.5
@@ -46,16 +46,17 @@ _LEAST_ISLAND_MASS = 0.05
 
 def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", usable: Mask | None = None) -> Array:
     """Return a kernel of the odd `size` for each of some frames of one scene, which span about 0 to 1."""
+    if prior == "marginal":
+        return _marginal_kernels(frames, size, usable)
     sigmas = noise_sigmas(frames)
     zooms = pyramid_scales(size)
-    is_slow = prior == "marginal"  # It needs more iterations, which cost least on the coarse levels.
     kernels = np.ones((len(frames), 1, 1), np.float32)
     for level_index, zoom in enumerate(zooms):
         side = int(np.ceil(size * zoom)) | 1
         level = PyramidLevel(frames, sigmas, zoom, side, usable)
         kernels = _upsample(kernels, side)
         image_step = _PRIORS[prior](level)
-        iterations = int(_ITERATIONS_PER_LEVEL / zoom) if is_slow else _ITERATIONS_PER_LEVEL
+        iterations = _ITERATIONS_PER_LEVEL
         for iteration in range(iterations):
             fraction = iteration / iterations
             checkpoint(0.3 * zoom**2 * (1 + fraction))
@@ -67,7 +68,7 @@ def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", 
 
     # Whatever found the kernel's outline, the marginal likelihood weighs its parts with the least bias.
     image_step = MarginalPrior(level, gradients)
-    iterations = 3 * _FINAL_ITERATIONS if is_slow else _FINAL_ITERATIONS
+    iterations = _FINAL_ITERATIONS
     for iteration in range(iterations):
         checkpoint(0.6 + 0.4 * iteration / iterations)
         gradients, ridge = image_step(kernels, 1)
@@ -107,6 +108,18 @@ def noise_sigmas(frames: Sequence[Floats]) -> Array:
     """Return the standard deviation of the noise in each of some frames that span about 0 to 1."""
     variances = [estimate_noise(frame).variance(frame.mean()) for frame in frames]
     return np.array([np.sqrt(variance + _LEAST_NOISE_SIGMA**2) for variance in variances])
+
+
+def _marginal_kernels(frames: Sequence[Floats], size: int, usable: Mask | None) -> Array:
+    """Maximise the marginal likelihood at every level of the pyramid."""
+    sigmas = noise_sigmas(frames)
+    kernels = np.ones((len(frames), 1, 1), np.float32)
+    for zoom in pyramid_scales(size):
+        side = int(np.ceil(size * zoom)) | 1
+        level = PyramidLevel(frames, sigmas, zoom, side, usable)
+        kernels = maximise_marginal_likelihood(level, _upsample(kernels, side), zoom)
+        kernels = _recentre(_prune(kernels, _FINAL_CORE_THRESHOLD, 0))
+    return kernels
 
 
 def _with_unit_sums(kernels: Sequence[Array] | Array) -> Array:
