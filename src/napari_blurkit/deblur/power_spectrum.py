@@ -23,6 +23,8 @@ _CLIPPED_PIXELS = 8
 _SOFTNESSES = np.append(0, np.geomspace(0.5, 500, 11)).astype(np.float32)
 _GAINS = np.geomspace(0.3, 300, 16, dtype=np.float32)[:, np.newaxis, np.newaxis]
 """In units of the squared gradient scale."""
+_SOFTNESS_PER_LACK = 0.7
+"""More suits smooth specimens, and rounds sharp edges. Chosen on nine pictures, each under three kinds of blur."""
 _HIGHEST_LAPLACIAN = 6
 """Of 8, which is the corner of the spectrum. Less averages more frequencies, and lets in more detail."""
 _CLEAR_IMPROVEMENT = 0.15
@@ -59,9 +61,16 @@ class PowerSpectrum:
         self._models = gradient_scale**2 * _GAINS * blur_power / falloff
 
     def fit_softness(self, noise_variance: float) -> float:
-        """Return the likeliest softness of the scene, under this much noise."""
-        cost_by_softness = self._negative_log_likelihood(noise_variance).min(0)
-        return float(_SOFTNESSES[cost_by_softness.argmin()])
+        """Return the likeliest softness of the scene, under this much noise.
+
+        A steep spectrum with a high gain still has fine detail, as sharp edges between plain areas do. So the scene
+        counts as soft only as far as the softness outweighs the gain.
+        """
+        costs = self._negative_log_likelihood(noise_variance)
+        gain_index, softness_index = np.unravel_index(costs.argmin(), costs.shape)
+        softness = float(_SOFTNESSES[softness_index])
+        lack_of_detail = softness / float(_GAINS.flat[gain_index])
+        return min(softness, _SOFTNESS_PER_LACK * lack_of_detail**2)
 
     def excess_variance(self, noise_variance: float) -> float:
         """Return the variance of what neither the blurred scene nor that noise explains, if there clearly is some."""
