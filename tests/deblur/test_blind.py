@@ -25,7 +25,7 @@ def shifted_psnr(psnr):
 
 
 @pytest.mark.parametrize(
-    ("prior", "least_correlation", "gain"), [("edges", 0.9, 8), ("normalised", 0.9, 5), ("marginal", 0.8, 1.5)]
+    ("prior", "least_correlation", "gain"), [("edges", 0.9, 8), ("normalised", 0.9, 5), ("marginal", 0.9, 7)]
 )
 def test_a_shake_is_found_and_undone(prior, least_correlation, gain, shifted_psnr):
     scene = bk.simulate.shaken()
