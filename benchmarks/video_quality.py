@@ -1,18 +1,23 @@
 """Score the video functions: ``python benchmarks/video_quality.py [VIDEOS]``.
 
 VIDEOS holds ``chimney/frames.tif`` (M. Hirsch) and ``water_middle/frames.avi`` (Tian and Narasimhan), each beside its
-``truth.png``.
+``truth.png``, and ``milanfar/disk.avi`` and ``text.avi`` (P. Milanfar's MDSP super-resolution clips).
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import cv2
 import numpy as np
 import skimage.data
 from scipy import ndimage, optimize
+from skimage import registration
 
 import napari_blurkit as bk
+
+METHODS = ("wiener", "edge_enhanced", "sparse")
+FACTOR = 4
 
 
 def psnr(image, truth, border=20) -> float:
@@ -59,6 +64,47 @@ def real(folder: Path) -> None:
         )
 
 
+def enlarged(frame):
+    return cv2.resize(frame, None, fx=FACTOR, fy=FACTOR, interpolation=cv2.INTER_CUBIC)
+
+
+def binned(image):
+    return image.reshape(len(image) // FACTOR, FACTOR, -1, FACTOR).mean((1, 3))
+
+
+def fit_frame(image, frame) -> tuple[np.ndarray, float]:
+    """Find the shift at which a fine image, once binned, best predicts a frame. Return it, and the PSNR there."""
+    spline = ndimage.spline_filter(image, mode="nearest")
+
+    def errors(shift):
+        moved = ndimage.shift(spline, FACTOR * shift, mode="nearest", prefilter=False)
+        return (binned(moved) - frame)[7:-7, 7:-7].ravel()
+
+    start = registration.phase_cross_correlation(frame, binned(image), normalization=None)[0]
+    found = optimize.least_squares(errors, start, method="lm")
+    return FACTOR * found.x, 10 * np.log10(255**2 / np.mean(found.fun**2))
+
+
+def aligned_mean(frames):
+    reference = enlarged(frames[0])
+    shifts = [fit_frame(reference, frame)[0] for frame in frames]
+    return np.mean([ndimage.shift(enlarged(f), -by, mode="nearest") for f, by in zip(frames, shifts, strict=True)], 0)
+
+
+def held_out(folder: Path) -> None:
+    """There is no truth, so make an image without every fourth frame, and score how well it predicts those."""
+    row("Clip", "Bicubic", "Aligned mean", *METHODS, "Of the whole clip")
+    for name, steady in (("disk", np.s_[1:20]), ("text", np.s_[1:])):
+        clip = bk.io.imread(folder / f"milanfar/{name}.avi").values.mean(-1)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            bk.video.super_resolve(clip, FACTOR)
+        unseen, used = clip[steady][2::4], np.delete(clip[steady], np.s_[2::4], 0)
+        results = [bk.video.super_resolve(used, FACTOR, method=method) for method in METHODS]
+        images = enlarged(used[0]), aligned_mean(used), *results
+        scores = [np.mean([fit_frame(image, frame)[1] for frame in unseen]) for image in images]
+        row(name, *scores, " ".join(str(warning.message) for warning in caught))
+
+
 def simulated() -> None:
     row("Strength", "Noise variance", "Frames", "Flow and average", "Fused", "Result", "Gain")
     for strength in (0.8, 1.5, 2.5):
@@ -85,5 +131,6 @@ def resolution() -> None:
 if __name__ == "__main__":
     if sys.argv[1:]:
         real(Path(sys.argv[1]))
+        held_out(Path(sys.argv[1]))
     simulated()
     resolution()

@@ -9,6 +9,7 @@ from scipy import ndimage
 import napari_blurkit as bk
 
 TRUTH = skimage.data.camera()[60:240, 180:360].astype(float)
+OFFSETS = np.vstack([(0, 0), np.random.default_rng(1).uniform(-5, 5, (15, 2))])
 
 
 def recorded(factor, offsets):
@@ -26,6 +27,23 @@ def test_it_beats_interpolation_on_the_first_frames_grid(psnr, factor, method):
     frames = recorded(factor, np.vstack([(0, 0), np.random.default_rng(1).uniform(-5, 5, (13, 2))])[..., None, None])
     image = bk.video.super_resolve(frames, factor, method=method)
     assert psnr(image, TRUTH, border=12) > psnr(bicubic(frames[0]), TRUTH, border=12) + 3.5
+
+
+@pytest.mark.parametrize("factor", [2, 4])
+def test_following_the_edges_gains_on_the_wiener_filter(psnr, factor):
+    frames = recorded(factor, OFFSETS[..., None, None])
+    plain, enhanced = (bk.video.super_resolve(frames, factor, method=method) for method in ("wiener", "edge_enhanced"))
+    assert psnr(enhanced, TRUTH, border=12) > psnr(plain, TRUTH, border=12) + 0.8
+
+
+@pytest.mark.filterwarnings("ignore:.*eft out")
+def test_frames_that_differ_in_blur_still_beat_interpolation(psnr):
+    rng = np.random.default_rng(0)
+    blurred = [ndimage.gaussian_filter(TRUTH, sigmas) for sigmas in rng.uniform(0, 3, (len(OFFSETS), 2))]
+    moved = [ndimage.shift(one, offset, mode="reflect") for one, offset in zip(blurred, OFFSETS, strict=True)]
+    frames = rng.normal(np.reshape(moved, (-1, 45, 4, 45, 4)).mean((2, 4)), 1)
+    image = bk.video.super_resolve(frames, 4)
+    assert psnr(image, TRUTH, border=20) > psnr(bicubic(frames[0]), TRUTH, border=20) + 0.7
 
 
 def test_it_follows_warps(psnr):

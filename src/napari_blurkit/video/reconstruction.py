@@ -1,7 +1,7 @@
 """The scene that explains the samples on a fine grid: a deconvolution by the footprint of a frame's pixel.
 
 Each fine pixel is weighted by its number of samples, so empty ones are filled in by the prior. That is total variation,
-solved by ADMM, or the Gaussian prior of `adaptive_wiener`. The work is done in grey levels.
+solved by ADMM, or the Gaussian priors of `adaptive_wiener` and `edge_enhancement`. The work is done in grey levels.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._image.normalization import Normalization
@@ -18,6 +19,7 @@ from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.video.adaptive_wiener import adaptive_wiener, stationary_wiener
+from napari_blurkit.video.edge_enhancement import enhance_edges
 from napari_blurkit.video.shift_and_add import FineGrid
 
 _TV_WEIGHT = 0.45
@@ -40,6 +42,10 @@ _HELD_OUT_SHARE = 0.1
 _CROSS_VALIDATION_ITERATIONS = 8
 _MODEL_ERROR = 0.06
 """Registration and the pixel's footprint are never exact. This much of a typical gradient counts as noise."""
+_EDGE_SHARE = 0.2
+"""Of the fine pixels: the steepest, in which it is measured how much real frames differ at edges."""
+_PILOT_EDGE_NOISE = 0.05
+"""The pilot's smoothness alone gives up to this much, on frames that fit exactly. Less is smoother along edges."""
 
 
 class _Samples(NamedTuple):
@@ -50,7 +56,11 @@ class _Samples(NamedTuple):
     """The mean that each fine pixel's samples would have had at its very centre."""
     counts: Floats
     residual_variance: Array
-    """Of one sample about the pilot estimate, averaged locally, beyond what the pilot's gradients explain."""
+    """Of one sample about the pilot estimate, averaged locally."""
+    squared_gradient: Array
+    """Of the pilot estimate, averaged likewise."""
+    pilot_variance: Array
+    """The part of `residual_variance` that the pilot's own smoothness may explain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +75,8 @@ class Reconstruction:
     """Of one sample, in grey levels."""
     gradient_scale: float
     """A typical gradient of the scene, in grey levels for each fine pixel."""
+    edge_noise: float
+    """What a sample's variance gains for each unit of squared gradient, since frames differ in blur and placement."""
 
     @classmethod
     def fit(cls, grid: FineGrid, colour: int, psf: Floats) -> "Reconstruction":
@@ -79,21 +91,26 @@ class Reconstruction:
         squared_gradient = np.square(np.gradient(scene)).sum(0)
         gradient_scale = max(2 * float(np.sqrt(squared_gradient.mean())), 1)
         total_sigma = float(np.hypot(noise_sigma, _MODEL_ERROR * gradient_scale))
-        return cls(grid, colour, psf, normalization, total_sigma, gradient_scale)
+        return cls(grid, colour, psf, normalization, total_sigma, gradient_scale, _edge_noise(samples, total_sigma))
 
     def solve(self, box: Box, method: str, strength: float) -> Array:
         """Return a part of the scene, in the frames' units."""
         samples = _read_samples(self.grid, self.colour, self.psf, self.normalization, box)
-        # Where the frames disagree, as on something that moved, sharpening would only print their pattern.
-        noise_variance = self.noise_sigma**2
-        excess = np.maximum(samples.residual_variance - _EXPECTED_NOISE_MULTIPLE * noise_variance, 0)
+        noise_variance = self.noise_sigma**2 + self.edge_noise * samples.squared_gradient
+        # Where the frames disagree more, as on something that moved, sharpening would only print their pattern.
+        expected = _EXPECTED_NOISE_MULTIPLE * noise_variance + samples.pilot_variance
+        excess = np.maximum(samples.residual_variance - expected, 0)
         weights = samples.counts * np.float32(strength) / (noise_variance + _EXCESS_RESIDUAL_WEIGHT * excess)
         observation = Observation(samples.values, weights)
         if method == "sparse":
             scene = self._solve_total_variation(samples.blur, observation)
+        elif method == "wiener":
+            scene = adaptive_wiener(samples.blur, observation, self.grid.factor)
         else:
-            enhance_edges = method == "edge_enhanced"
-            scene = adaptive_wiener(samples.blur, observation, self.grid.factor, enhance_edges)
+            with stage(0, 0.7):
+                scene = adaptive_wiener(samples.blur, observation, self.grid.factor)
+            with stage(0.7, 1):
+                scene = enhance_edges(samples.blur, observation, scene)
         return scene * self.normalization.step + self.normalization.black
 
     def _solve_total_variation(self, blur: Convolution, observation: Observation) -> Array:
@@ -121,17 +138,32 @@ def _read_samples(grid: FineGrid, colour: int, psf: Floats, normalization: Norma
     offsets = grid.offsets[box.slices]
     values -= (gradient_y * offsets[..., 0] + gradient_x * offsets[..., 1]) / np.maximum(counts, 1)
 
-    expected = _EXPECTED_GRADIENT_SHARE * (np.square(gradient_y) + np.square(gradient_x))
-    unexplained = counts * (np.square(values - pilot) - expected)
-    # This is a local mean over the fine pixels that have samples.
-    local_sum = cv2.GaussianBlur(unexplained, (0, 0), grid.factor)
-    local_coverage = cv2.GaussianBlur(np.sign(counts), (0, 0), grid.factor)
-    return _Samples(blur, values, counts, local_sum / (local_coverage + np.float32(1e-6)))
+    has_samples = np.sign(counts)
+    coverage = cv2.GaussianBlur(has_samples, (0, 0), grid.factor) + np.float32(1e-6)
+
+    def local_mean(plane: Array) -> Array:
+        """Average over the fine pixels nearby that have samples."""
+        mean: Array = cv2.GaussianBlur(has_samples * plane, (0, 0), grid.factor) / coverage
+        return mean
+
+    squared_gradient = np.square(gradient_y) + np.square(gradient_x)
+    residual_variance = local_mean(counts * np.square(values - pilot))
+    pilot_variance = local_mean(counts * _EXPECTED_GRADIENT_SHARE * squared_gradient)
+    return _Samples(blur, values, counts, residual_variance, local_mean(squared_gradient), pilot_variance)
+
+
+def _edge_noise(samples: _Samples, noise_sigma: float) -> float:
+    """Measure how the samples' variance grows with the squared gradient, by a median that ignores what moved."""
+    is_edge = samples.squared_gradient > np.quantile(samples.squared_gradient, 1 - _EDGE_SHARE)
+    if not is_edge.any():
+        return 0.0
+    ratios = (samples.residual_variance[is_edge] - noise_sigma**2) / samples.squared_gradient[is_edge]
+    return max(float(np.median(ratios)) - _PILOT_EDGE_NOISE, 0)
 
 
 def _cross_validate(samples: _Samples) -> tuple[Floats, float]:
     """Estimate the scene without some of the fine pixels. Return it, and the sigma with which it predicts a sample."""
-    blur, values, counts, _ = samples
+    blur, values, counts, *_ = samples
     is_drawn = np.random.default_rng(0).random(counts.shape) < _HELD_OUT_SHARE
     is_held_out = is_drawn & (counts > 0)
     training = Observation(values, counts * ~is_held_out)

@@ -72,7 +72,7 @@ def super_resolve(
         turbulence, and gives the mean geometry.
     method
         "sparse" keeps edges sharp and flat parts clean. "wiener" is the adaptive Wiener filter, and "edge_enhanced"
-        sharpens that along edges.
+        refines that, by smoothing along edges and sharpening across them.
     sigma
         The lens's Gaussian blur to take out too, in the frames' pixels.
     strength
