@@ -6,14 +6,16 @@ import time
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 
 import napari_blurkit as bk
-from napari_blurkit._chunked import reduction
+from napari_blurkit._chunked import parts, reduction
+from napari_blurkit._chunked.folder_target import FolderTarget
 from napari_blurkit._chunked.scheduler import compute
 from napari_blurkit._cli.app import run
 from napari_blurkit._core.errors import CancelledError
 from napari_blurkit._core.progress import Monitor, monitored
+from napari_blurkit.io import ome_zarr_writing
 
 
 @pytest.fixture(scope="module")
@@ -62,19 +64,22 @@ def test_data_that_lives_on_the_workers(client, small):
     np.testing.assert_array_equal(compute(bk.focus.fuse(stack).image)[0], expected)
 
 
-def test_progress_and_cancel(client, cluster, small):
+def test_progress_and_cancel(client, cluster, small, monkeypatch):
+    monkeypatch.setattr(parts, "HELD_BYTES", 0)
     seen = []
     monitor = Monitor(lambda fraction: (seen.append(fraction), fraction > 0.2 and monitor.cancelled.set()))
     with monitored(monitor), pytest.raises(CancelledError):
         compute(bk.focus.fuse(slowly(np.tile(small, (20, 1, 1)), 0.1)).image)
-    assert 0.2 < seen[-1] < 0.7
+    assert 0.2 < seen[-1] < 1  # How far beyond depends on how often a busy scheduler is asked.
     deadline = time.monotonic() + 30
     while cluster.scheduler.tasks and time.monotonic() < deadline:
         time.sleep(0.05)
     assert not cluster.scheduler.tasks
 
 
-def test_a_worker_that_dies_mid_run_changes_nothing(client, small, tmp_path, monkeypatch):
+@pytest.mark.parametrize("held_bytes", [0, parts.HELD_BYTES], ids=["in tiles", "in one task"])
+def test_a_worker_that_dies_mid_run_changes_nothing(client, small, tmp_path, monkeypatch, held_bytes):
+    monkeypatch.setattr(parts, "HELD_BYTES", held_bytes)
     monkeypatch.setattr(reduction, "_SLAB_BYTES", 1)
     stack, marker = np.tile(small, (6, 1, 1)), tmp_path / "died"
 
@@ -89,6 +94,42 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, small, tmp_path, mon
     assert marker.exists()
     np.testing.assert_array_equal(image, bk.focus.fuse(stack).image)
     np.testing.assert_array_equal(height, bk.focus.fuse(stack).height)
+
+
+def test_no_slice_travels_between_workers(client, small):
+    series = da.from_array(np.stack([small.values] * 4), chunks=(1, 1, -1, -1)) + 1
+    with get_task_stream(client) as stream:
+        image = bk.focus.fuse(series, axes="TZYX").image.compute()
+    np.testing.assert_array_equal(image, bk.focus.fuse(series.compute(), axes="TZYX").image)
+    assert sum("on_part" in str(task["key"]) for task in stream.data) == 4 + 3  # Three of them decide the optics.
+
+
+@pytest.mark.parametrize("is_in_sight", [True, False])
+def test_workers_write_the_zarr_chunks_that_they_can(client, tmp_path, monkeypatch, is_in_sight):
+    written_here = []
+    write = FolderTarget.__setitem__
+    monkeypatch.setattr(FolderTarget, "__setitem__", lambda *args: (written_here.append(args), write(*args)))
+    if not is_in_sight:
+        monkeypatch.setattr(
+            ome_zarr_writing, "FolderTarget", lambda array, _, shape: FolderTarget(array, tmp_path / "unseen", shape)
+        )
+    image = da.random.default_rng(0).integers(1, 255, (2, 1500, 1100), "u1", chunks=(1, 700, 600))
+    bk.io.imwrite(tmp_path / "a.ome.zarr", image, axes="TYX")
+    np.testing.assert_array_equal(bk.io.imread(tmp_path / "a.ome.zarr"), image)
+    assert bool(written_here) != is_in_sight
+
+
+def test_a_zarr_that_workers_fail_to_finish_does_not_appear(client, tmp_path):
+    def fail_at_the_end(block, block_id=None):
+        if block_id[0] == 3:
+            time.sleep(0.5)
+            raise OSError("The disk is gone.")
+        return block
+
+    image = da.ones((4, 40, 40), dtype="u1", chunks=(1, -1, -1)).map_blocks(fail_at_the_end, dtype="u1")
+    with pytest.raises(OSError, match="disk is gone"):
+        bk.io.imwrite(tmp_path / "a.ome.zarr", image, axes="TYX")
+    assert not (tmp_path / "a.ome.zarr").exists()
 
 
 def test_videos_and_estimated_paths_on_workers(client):

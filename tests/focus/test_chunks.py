@@ -9,12 +9,18 @@ import numpy as np
 import pytest
 
 import napari_blurkit as bk
-from napari_blurkit._chunked import reduction, tiling
+from napari_blurkit._chunked import graph, reduction, tiling
 from napari_blurkit.focus import height_fill
 
 
 def parts(result):
     return dask.compute(result.image, result.height, result.confidence)
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_held(monkeypatch):
+    """Treat these small stacks as large ones are treated."""
+    monkeypatch.setattr(graph, "HELD_BYTES", 0)
 
 
 @pytest.fixture

@@ -9,14 +9,15 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise, product
+from functools import cached_property
+from itertools import accumulate, product
+from operator import getitem
 from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
 from dask.base import tokenize
-from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from numpy.typing import DTypeLike
@@ -24,6 +25,8 @@ from numpy.typing import DTypeLike
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.chunks import ChunkExtent, ChunkView
 from napari_blurkit._chunked.stack import Item, Stack
+from napari_blurkit._chunked.subgraph import Subgraph
+from napari_blurkit._chunked.tiling import spans_of
 from napari_blurkit._core.typing import Array
 
 Lazy: TypeAlias = TaskRef | Task
@@ -31,6 +34,9 @@ Lazy: TypeAlias = TaskRef | Task
 
 Index: TypeAlias = tuple[int, ...]
 """The place of a chunk in an array: its item, and then its number along each further axis."""
+
+HELD_BYTES = 512 << 20
+"""A stack no larger than this may be kept between passes. More spares reading more stacks twice."""
 
 _MOST_USERS_TO_COPY = 64
 """A source task with more users than this is a statistic or an open file. It is shared, not run again."""
@@ -50,28 +56,39 @@ class ReadPass:
 class StackGraph:
     """Tasks on a stack, and the lazy arrays that they make."""
 
-    def __init__(self, stack: Stack, *identity: object) -> None:
-        """Start a graph on `stack`. `identity` is whatever else decides the results."""
+    def __init__(self, stack: Stack, *identity: object, may_hold: bool = False) -> None:
+        """Start a graph on `stack`. `identity` is whatever else decides the results.
+
+        With `may_hold`, all passes over a stack that is small enough share its chunks, which are read only once.
+        """
         self.stack = stack
         self.data = stack.volumes
         self.slice_count: int = self.data.shape[-4]
         self.plane = stack.plane
-        self._token = tokenize(self.data, stack.mapped, *identity)
+        self._is_held = may_hold and self.data.nbytes <= HELD_BYTES
+        self._token = tokenize(self.data, stack.mapped, self._is_held, *identity)
         self._chunk_edges = [[0, *accumulate(sizes)] for sizes in self.data.chunks]
-        chunk_keys = set(flatten(self.data.__dask_keys__()))
-        self._source_tasks = convert_legacy_graph(dict(self.data.dask.cull(chunk_keys)))
-        self._user_counts = Counter(key for task in self._source_tasks.values() for key in task.dependencies)
         self._tasks: dict[Any, Any] = {}
         self._sources = self.data.dask
 
+    @cached_property
+    def _source_tasks(self) -> Mapping[Any, Any]:
+        chunk_keys = set(product([self.data.name], *map(range, self.data.numblocks)))
+        tasks: Mapping[Any, Any] = convert_legacy_graph(dict(self.data.dask.cull(chunk_keys)))
+        return tasks
+
+    @cached_property
+    def _user_counts(self) -> Counter[Any]:
+        return Counter(key for task in self._source_tasks.values() for key in task.dependencies)
+
     def groups(self) -> list[list[Item]]:
         """List the items, grouped by the chunks that they share."""
-        spans = [_spans(edges) for edges in self._chunk_edges[:-4]]
+        spans = [spans_of(sizes) for sizes in self.data.chunks[:-4]]
         return [list(product(*group)) for group in product(*spans)]
 
     def slabs(self) -> list[range]:
         """List the slices of each chunk along Z."""
-        return _spans(self._chunk_edges[-4])
+        return spans_of(self.data.chunks[-4])
 
     def call(self, function: Callable[..., Any], *args: object) -> TaskRef:
         """Add a task. Arguments that are `Lazy`, or lists of such, are replaced by their values when it runs."""
@@ -123,21 +140,34 @@ class StackGraph:
             parts.append(self.call(ChunkView.cropped, view, slices, box) if is_rim else view)
         return Task(None, ChunkView.joined, *parts)
 
+    def subarray(self, spans: Sequence[range]) -> Task:
+        """Make the argument that becomes a lazy array of these spans of the first axes, which its task reads itself."""
+        spans = [*spans, *map(range, self.data.shape[len(spans) :])]
+        numbers = list(map(_chunks_over, self._chunk_edges, spans))
+        chunk_keys = [(self.data.name, *cell) for cell in product(*numbers)]
+        tasks, shared_keys = self._tasks_behind(chunk_keys)
+        chunks = tuple(sizes[own.start : own.stop] for sizes, own in zip(self.data.chunks, numbers, strict=True))
+        subgraph = Subgraph(tasks, shared_keys, chunk_keys, chunks, self.data.dtype)
+        starts = [edges[own.start] for edges, own in zip(self._chunk_edges, numbers, strict=True)]
+        wanted = tuple(slice(span.start - start, span.stop - start) for span, start in zip(spans, starts, strict=True))
+        return Task(None, getitem, Task(None, subgraph.to_array, *map(TaskRef, shared_keys)), wanted)
+
     def array(
         self, name: str, tiles: Mapping[Index, TaskRef], chunks: Sequence[tuple[int, ...]], dtype: DTypeLike
     ) -> da.Array:
         """Gather tasks into an array whose leading axes are the mapped ones. `chunks` lists the sizes on the others."""
         item_chunks = [(1,) * size for size in self.stack.mapped_shape]
         calls = {index: (_with_leading_axes, tile, len(item_chunks)) for index, tile in tiles.items()}
-        return self._gather(name, calls, (*item_chunks, *chunks), dtype)
+        return self.gather(name, calls, (*item_chunks, *chunks), dtype)
 
     def objects(self, name: str, values: Sequence[object]) -> da.Array:
         """Gather some values, whatever they are, into a 1-D array."""
-        return self._gather(name, {(0,): (object_array, *values)}, ((len(values),),), object)
+        return self.gather(name, {(0,): (object_array, *values)}, ((len(values),),), object)
 
-    def _gather(
+    def gather(
         self, name: str, calls: Mapping[Index, tuple[Any, ...]], chunks: Sequence[tuple[int, ...]], dtype: DTypeLike
     ) -> da.Array:
+        """Make an array each of whose chunks is a call: a function, and then its arguments."""
         name = f"{name}-array-{self._token}"
         shared = f"tasks-{self._token}"
         outputs = {(name, *index): Task((name, *index), *call) for index, call in calls.items()}
@@ -151,18 +181,40 @@ class StackGraph:
     def _new_key(self, name: str) -> tuple[str, int]:
         return f"{name}-{self._token}", len(self._tasks)
 
+    def _is_shared(self, key: Hashable) -> bool:
+        """Say whether a key of the source is computed once for all, and never copied."""
+        task = self._source_tasks.get(key)
+        return task is None or isinstance(task, DataNode) or self._user_counts[key] > _MOST_USERS_TO_COPY
+
+    def _tasks_behind(self, chunk_keys: Iterable[Hashable]) -> tuple[dict[Any, Any], list[Any]]:
+        """Collect the tasks that make some chunks, and the keys of the shared ones that they need."""
+        tasks = {}
+        shared_keys = set()
+        unvisited = list(chunk_keys)
+        while unvisited:
+            key = unvisited.pop()
+            if self._is_shared(key):
+                shared_keys.add(key)
+            elif key not in tasks:
+                tasks[key] = self._source_tasks[key]
+                unvisited += tasks[key].dependencies
+        return tasks, sorted(shared_keys, key=str)
+
     def _copy_tasks(self, chunk: Hashable, read_pass: ReadPass) -> Any:
         """Copy the tasks behind a chunk into `read_pass`, ancestors first, and return the key of the chunk's copy."""
+        if self._is_held:
+            return chunk
         copies = read_pass.copies
         unvisited = [chunk]
         while unvisited:
             key = unvisited.pop()
             if key in copies:
                 continue
-            task = self._source_tasks.get(key)
-            if task is None or isinstance(task, DataNode) or self._user_counts[key] > _MOST_USERS_TO_COPY:
+            if self._is_shared(key):
                 copies[key] = key
-            elif missing := [parent for parent in task.dependencies if parent not in copies]:
+                continue
+            task = self._source_tasks[key]
+            if missing := [parent for parent in task.dependencies if parent not in copies]:
                 unvisited += [key, *sorted(missing, key=str)]
             elif isinstance(task, Alias):
                 copies[key] = copies[task.target]
@@ -200,10 +252,6 @@ def _holds_lazy(value: object) -> bool:
 
 def _span(edges: list[int], number: int) -> range:
     return range(edges[number], edges[number + 1])
-
-
-def _spans(edges: list[int]) -> list[range]:
-    return [range(start, stop) for start, stop in pairwise(edges)]
 
 
 def _chunks_over(edges: list[int], span: range) -> range:

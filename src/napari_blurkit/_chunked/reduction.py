@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from typing import Any, Protocol
 
-import numpy as np
 from dask.task_spec import TaskRef
 
 from napari_blurkit._arrays.box import Box, ceil_div
+from napari_blurkit._chunked.allocator import reuse_freed_memory
 from napari_blurkit._chunked.chunks import ChunkView
 from napari_blurkit._chunked.graph import Index, Lazy, ReadPass, StackGraph
 from napari_blurkit._chunked.lazy_tiles import LazyTiles
@@ -31,8 +31,6 @@ _REGION_SIDE = 4096
 """Tiles within a region of this size advance through Z together, so that they can share the chunks that they read."""
 _SHARED_ROW_BYTES = 512 << 20
 """A mosaic is read in a single sweep if one row of its chunks, through all of Z, is no larger than this."""
-_LARGEST_REUSED_BYTES = 31 << 20
-"""Just under the largest block that glibc learns from."""
 
 ReadBox = Callable[[Box], Array]
 """Gives any part of one slice as (Y, X, samples). That may be a view of the source, so do not write to it."""
@@ -190,7 +188,7 @@ def _fold(
     slab: range,
     is_last: bool,
 ) -> object:
-    _let_allocator_reuse_memory()
+    reuse_freed_memory()
     # A task may run twice on a cluster, so it must leave its input as it was.
     fold = start(given, tile) if state is None else deepcopy(state)
     for z in slab:
@@ -198,15 +196,6 @@ def _fold(
         fold.add(partial(view.read, z), z)
     fold.flush()
     return fold.finish() if is_last else fold
-
-
-@cache
-def _let_allocator_reuse_memory() -> None:
-    """Free one large block. From then on, glibc keeps twice that much freed memory for reuse.
-
-    Otherwise it returns each tile's work arrays to the system, and the next tile must wait for new pages.
-    """
-    np.empty(_LARGEST_REUSED_BYTES, np.uint8)
 
 
 def _regions(graph: StackGraph, tiling: Tiling) -> Tiling:

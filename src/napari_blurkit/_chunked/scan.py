@@ -128,7 +128,7 @@ def scan_acquisitions(
     `decide` sees the measurements of the first, the middle and the last acquisition. The others are not read until
     it is done, since they would hold slices meanwhile.
     """
-    representatives = _representative_places(graph.stack)
+    representatives = representative_places(graph.stack)
     groups = _acquisitions_by_chunk(graph)
     measured: dict[Item, M] = {}
 
@@ -166,7 +166,8 @@ def _without_channel(stack: Stack, values: Sequence[int]) -> Item:
     return tuple(value for axis, value in zip(stack.mapped, values, strict=True) if axis != "C")
 
 
-def _representative_places(stack: Stack) -> list[Item]:
+def representative_places(stack: Stack) -> list[Item]:
+    """List the first, the middle and the last acquisition, by their indices on the mapped axes other than C."""
     indices = [_first_middle_last(size) for size in _without_channel(stack, stack.mapped_shape)]
     return sorted({tuple(index[n] for index in indices) for n in range(3)})
 

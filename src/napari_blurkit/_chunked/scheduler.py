@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from threading import Lock
 from typing import Any
 from uuid import uuid4
@@ -18,7 +19,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
+from napari_blurkit._chunked.folder_target import written_by_workers
 from napari_blurkit._chunked.graph import wait
+from napari_blurkit._chunked.nested import nested_executor
 from napari_blurkit._core.blas import serial_blas
 from napari_blurkit._core.progress import checkpoint, is_monitored, quietly
 from napari_blurkit._core.typing import Array
@@ -56,8 +59,11 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     """Assign each chunk to its place in a target as soon as it is done, and then forget it.
 
     Targets are written in this process, one chunk at a time, so they need not pickle or be thread-safe, and
-    a cluster need not see this machine's disk.
+    a cluster need not see this machine's disk. Only a `FolderTarget` is written by the workers that do see it.
     """
+    client = None if local else active_client()
+    if client is not None:
+        arrays = list(map(written_by_workers, arrays, targets))
     places: dict[Key, list[tuple[Any, tuple[slice, ...]]]] = {}
     progress = {}
     for array, target in zip(arrays, targets, strict=True):
@@ -69,14 +75,14 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     keys = sorted(places, key=progress.__getitem__)
     lock = Lock()
 
-    def deliver(key: Key, chunk: Array) -> None:
+    def deliver(key: Key, chunk: Array | None) -> None:
         with lock:
             checkpoint()
             for target, index in places.pop(key, ()):
-                target[index] = chunk
+                if chunk is not None:
+                    target[index] = chunk
 
     graph = HighLevelGraph.merge(*(array.dask for array in arrays))
-    client = None if local else _active_client()
     try:
         if client is None:
             _run_here(graph, keys, deliver)
@@ -89,7 +95,8 @@ def store(arrays: Sequence[da.Array], targets: Sequence[Any], *, local: bool = F
     checkpoint(1.0)
 
 
-def _active_client() -> Any:
+def active_client() -> Any:
+    """Return the client of the cluster that computes lazy arrays, if there is one."""
     if "distributed" not in sys.modules:
         return None
     owner = getattr(get_scheduler(), "__self__", None)
@@ -117,7 +124,7 @@ def _run_here(graph: HighLevelGraph, keys: list[Key], deliver: Callable[[Key, Ar
     callbacks = [(None, None, None, after_task, None)] if is_monitored() else None
     # Unless a scheduler was named, asking for it would only import dask.distributed, which is slow.
     is_serial = dask.config.get("scheduler", None) and get_scheduler() is dask.local.get_sync
-    get = dask.local.get_sync if is_serial else dask.threaded.get
+    get = dask.local.get_sync if is_serial else partial(dask.threaded.get, pool=nested_executor())
     get({**graph.cull(set(keys)), **sinks}, [link.key for link in last_link], callbacks=callbacks)
 
 

@@ -37,6 +37,8 @@ class Stack:
     """The channel that the others follow, if one was chosen."""
     first: int = 0
     """The caller's index of the first slice, where the stack is only a part of the caller's."""
+    corner: Item = ()
+    """Likewise, the caller's index of the first item."""
 
     @classmethod
     def of(cls, source: InputArray, along: str = "", together: str = "", channel: int | str | None = None) -> "Stack":
@@ -84,8 +86,9 @@ class Stack:
         return prod(self.source.array.sizes[axis] for axis in axes)
 
     def place_of(self, item: Item) -> dict[str, int]:
-        """Give an item's index on each mapped axis, by letter."""
-        return dict(zip(self.mapped, item, strict=True))
+        """Give an item's index on each of the caller's mapped axes, by letter."""
+        corner = self.corner or (0,) * len(item)
+        return {axis: start + index for axis, start, index in zip(self.mapped, corner, item, strict=True)}
 
     def with_data(self, data: da.Array) -> "Stack":
         """Put other pixels in the place of these, such as a part of each plane."""

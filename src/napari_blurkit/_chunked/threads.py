@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
+from functools import partial
 from threading import Lock
 from typing import Any, Generic, TypeVar
 
@@ -18,16 +19,23 @@ _MOST_THREADS = 8
 """Each holds a few copies of a frame, and one thread reads for all."""
 
 
+class ContextPool(ThreadPoolExecutor):
+    """Threads whose work reports to the monitor of whoever submitted it, and is cancelled by that."""
+
+    def submit(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> Future[R]:
+        """Call `function` in a copy of the present context."""
+        return super().submit(copy_context().run, partial(function, *args, **kwargs))
+
+
 def threaded_map(work: Callable[[T], R], items: Iterable[T], count: int) -> Iterator[R]:
     """Yield `work` on each of `count` items. Only a few are taken ahead of the one that is due."""
     threads = min(CPU_COUNT, _MOST_THREADS)
     pending: deque[Future[R]] = deque()
-    with quietly():
-        context = copy_context()
-    with ThreadPoolExecutor(threads, "blurkit-stream") as pool:
+    with ContextPool(threads, "blurkit-stream") as pool:
         for n, item in enumerate(items):
             checkpoint((n - len(pending)) / count)
-            pending.append(pool.submit(context.copy().run, work, item))
+            with quietly():
+                pending.append(pool.submit(work, item))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 
@@ -50,6 +50,11 @@ class Tiling:
 def split_by_size(length: int, size: int) -> list[range]:
     """Cut an axis into spans of `size`. The last may be shorter."""
     return [range(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def spans_of(sizes: Sequence[int]) -> list[range]:
+    """Lay spans of these sizes end to end."""
+    return [range(start, stop) for start, stop in pairwise([0, *accumulate(sizes)])]
 
 
 def sample_indices(length: int, count: int) -> list[int]:

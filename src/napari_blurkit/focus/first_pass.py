@@ -13,7 +13,8 @@ from dask.task_spec import TaskRef
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.graph import Lazy, StackGraph
 from napari_blurkit._chunked.scan import Scan, is_bulky, scan_acquisitions
-from napari_blurkit._chunked.stack import Item
+from napari_blurkit._chunked.scheduler import read
+from napari_blurkit._chunked.stack import Item, Stack
 from napari_blurkit._chunked.tiling import is_mosaic, sample_boxes
 from napari_blurkit.focus import alignment, defects, overview
 from napari_blurkit.focus.channels import Channels
@@ -44,6 +45,13 @@ def first_pass(graph: StackGraph, options: FusionOptions) -> FirstPass:
     for acquisition in acquisitions:
         statistics |= acquisition.statistics(list(optics))
     return FirstPass(statistics, optics)
+
+
+def measure_overviews(stack: Stack) -> list[overview.Overview]:
+    """Look over each channel of one acquisition now, as `first_pass` does to recognise its optics."""
+    graph = StackGraph(stack, "overviews")
+    (acquisition,), _ = scan_acquisitions(graph, partial(_Acquisition, FusionOptions()), lambda _: ())
+    return list(read(graph.objects("overviews", acquisition.overviews)))
 
 
 class _Acquisition:

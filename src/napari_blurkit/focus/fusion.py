@@ -2,33 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
-from functools import partial
-from operator import itemgetter
 from typing import Annotated, Any, Generic, Literal
 
-import numpy as np
 import xarray as xr
 
 from napari_blurkit._arrays.inputs import depth_positions
 from napari_blurkit._chunked.graph import StackGraph
-from napari_blurkit._chunked.lazy_tiles import LazyTiles
 from napari_blurkit._chunked.output import wrap_outputs
-from napari_blurkit._chunked.reduction import reduce_along_z
-from napari_blurkit._chunked.scan import is_bulky, only_representatives
+from napari_blurkit._chunked.scan import only_representatives
 from napari_blurkit._chunked.scheduler import read
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.options import Advanced, Given, Pixelwise, Unset
 from napari_blurkit._core.provenance import capability, origin_of
 from napari_blurkit._core.typing import A
-from napari_blurkit.focus.alignment import greatest_drift
 from napari_blurkit.focus.channels import Channels, as_z_stack, height_attrs
 from napari_blurkit.focus.dark import subtract_dark
 from napari_blurkit.focus.findings import Findings, Observed
 from napari_blurkit.focus.first_pass import first_pass
-from napari_blurkit.focus.height_fill import fill_heights
+from napari_blurkit.focus.graphs import lazy_fusion
 from napari_blurkit.focus.optics import Optics
 from napari_blurkit.focus.statistics import FusionOptions
-from napari_blurkit.focus.tile import METHODS, TileFusion
+from napari_blurkit.focus.tile import METHODS
 
 SETTLED_OPTICS = "settled optics"
 """The key in a DataArray's `encoding` of the optics of the whole acquisition, where the array is only a part of it."""
@@ -144,44 +138,22 @@ def fuse(
     >>> bk.focus.fuse(bk.simulate.focus_stack(specimen="confocal").stack).optics
     ('confocal', 'confocal')
     """
-    merger = METHODS[method]
-    arranged = subtract_dark(as_z_stack(stack, axes, channel), dark, subtract=merger.resamples)
+    resamples = METHODS[method].resamples
+    arranged = subtract_dark(as_z_stack(stack, axes, channel), dark, subtract=resamples)
     positions = depth_positions(arranged.source.array, arranged.along)
-    options = FusionOptions(known_optics(stack, arranged, optics), align, deflicker, merger.resamples, prefer)
-    graph = StackGraph(arranged, Channels.of(arranged), positions, method, options)
-
-    measured = first_pass(graph, options)
+    options = FusionOptions(known_optics(stack, arranged, optics), align, deflicker, resamples, prefer)
     observed = Observed(dict(enumerate(options.optics or ())))
-    statistics = {
-        item: graph.call(observed.record, arranged.place_of(item).get("C", 0), own)
-        for item, own in measured.statistics.items()
-    }
-    tiles = reduce_along_z(
-        partial(TileFusion, merger, prefer != "sharpest"),
-        graph,
-        statistics=statistics,
-        depth=merger.halo + greatest_drift(graph.plane, align, is_bulky(graph)),
-        backwards=prefer == "last",
+    lazy = lazy_fusion(arranged, method, positions, options, observed)
+
+    origin = origin_of(arranged.source.array.attrs)
+    z_and_samples = arranged.along + arranged.together
+    image, height, confidence = wrap_outputs(
+        arranged.source,
+        arranged.label(lazy.image, drop_axes=arranged.along),
+        arranged.label(lazy.height, z_and_samples, height_attrs(arranged)),
+        arranged.label(lazy.confidence, z_and_samples, origin),
     )
-    images = tiles.map(itemgetter(0))
-    heights, confidences = fill_heights(tiles.map(itemgetter(1)), statistics, positions)
-
-    findings = Findings(arranged.channel_names, graph.objects("optics", measured.optics), observed)
-    image, height, confidence = _wrap(arranged, images, heights, confidences)
-    return Fusion(image, height, confidence, findings)
-
-
-def _wrap(stack: Stack, images: LazyTiles, heights: LazyTiles, confidences: LazyTiles) -> list[Any]:
-    """Return the results in the caller's order of axes and kind of array."""
-    origin = origin_of(stack.source.array.attrs)
-    image = images.to_array("fused", stack.data.dtype, samples=stack.data.shape[-1])
-    z_and_samples = stack.along + stack.together
-    return wrap_outputs(
-        stack.source,
-        stack.label(image, drop_axes=stack.along),
-        stack.label(heights.to_array("height", np.float32), z_and_samples, height_attrs(stack)),
-        stack.label(confidences.to_array("confidence", np.float32), z_and_samples, origin),
-    )
+    return Fusion(image, height, confidence, Findings(arranged.channel_names, lazy.optics, observed))
 
 
 def known_optics(stack: object, arranged: Stack, optics: Literal["auto"] | Optics) -> tuple[Optics, ...] | None:

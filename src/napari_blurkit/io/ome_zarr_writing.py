@@ -15,6 +15,7 @@ from zarr.codecs import BloscCodec
 from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._arrays.calibration import physical_step, positions
 from napari_blurkit._arrays.units import MICRON, SECOND
+from napari_blurkit._chunked.folder_target import FolderTarget
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.provenance import RECORD
 from napari_blurkit._core.typing import Array
@@ -35,7 +36,7 @@ _DEFAULT_COLOR = "ffffff"
 
 
 @contextmanager
-def ome_zarr_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, _Level]]:
+def ome_zarr_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataArray, FolderTarget]]:
     """Write an image in OME's order of axes, and then its pyramid."""
     # The note lists the axes as `imread` will give them, with RGB samples last.
     as_read_back = array.transpose(..., *"TCIZYXS", missing_dims="ignore")
@@ -43,7 +44,7 @@ def ome_zarr_writer(path: Path, array: xr.DataArray) -> Iterator[tuple[xr.DataAr
     axes = _ome_axes(array)
     group = zarr.create_group(str(path), zarr_format=3)
     levels = _create_levels(group, array, axes)
-    yield array, levels[0]
+    yield array, FolderTarget(levels[0], path, levels[0].chunks)
 
     for finer, coarser in pairwise(levels):
         _downsample(finer, coarser)
