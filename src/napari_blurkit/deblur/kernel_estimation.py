@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import ndimage
 
-from napari_blurkit._core.progress import checkpoint
+from napari_blurkit._core.progress import checkpoint, quietly
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.kernels import moments, unit_sum
 from napari_blurkit._image.noise_estimation import estimate_noise
-from napari_blurkit.deblur.kernel_fit import PyramidLevel
+from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 from napari_blurkit.deblur.marginal_likelihood import maximise_marginal_likelihood
-from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, NormalizedSparsityPrior, Prior
+from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, NormalizedSparsityPrior, Prior, free_energy, weighted_by_noise
 
 SHARP_SPREAD = 1.0
 """Of `kernel_spread`, in pixels. The edges of a sharp photograph alone give a kernel nearly this wide."""
@@ -31,49 +31,91 @@ _COARSEST_KERNEL_SIDE = 5
 _ITERATIONS_PER_LEVEL = 5
 _FINAL_ITERATIONS = 8
 """Each is an image step and a kernel step. More let the kernel move further, and take longer."""
+_FINAL_RIDGE_SHARE = 0.6
+"""Of the ridge that the marginal likelihood asks for. With all of it, the kernel takes on the softness of the scene."""
 _LEAST_NOISE_SIGMA = 0.002
 """As a share of the frames' range. No frame is taken to be perfect."""
 
 _CORE_THRESHOLD = 0.07
 _FRINGE_THRESHOLD = 0.015
 _FINAL_CORE_THRESHOLD = 0.05
+_REFINED_CORE_THRESHOLD = 0.03
 """As shares of a kernel's peak. Higher ones remove more noise, and more of a faint streak."""
 _USUAL_KERNEL_SIDE = 31
 """The thresholds are lowered for larger kernels."""
 _LEAST_ISLAND_MASS = 0.05
 """As a share of the kernel's. A connected part that holds less is taken for noise."""
 
+_RETRY_SIZES = (0.75, 0.55)
+"""As shares of the size that was asked for. A smaller kernel has less room for what belongs to the scene."""
+_LONGEST_CLEAN_OUTLINE = 3.5
+"""In sides of the kernel. Less tries again more often, which takes longer."""
+
 
 def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", usable: Mask | None = None) -> Array:
     """Return a kernel of the odd `size` for each of some frames of one scene, which span about 0 to 1."""
     if prior == "marginal":
         return _marginal_kernels(frames, size, usable)
+    kernels = _alternate(frames, size, prior, usable)
+    if not is_ragged(kernels):
+        return kernels
+
+    # The alternation may have settled on a false minimum. Another pyramid takes another way down.
+    level = PyramidLevel(frames, noise_sigmas(frames), 1, size, usable)
+    lowest_energy = free_energy(level, kernels)
+    for share in _RETRY_SIZES:
+        margin = (size - int(share * size)) // 2
+        with quietly():
+            smaller = _alternate(frames, size - 2 * margin, prior, usable)
+        candidate = np.pad(smaller, ((0, 0), (margin, margin), (margin, margin)))
+        energy = free_energy(level, candidate)
+        if energy > lowest_energy:
+            break
+        kernels, lowest_energy = candidate, energy
+        if not is_ragged(smaller):
+            break
+    return kernels
+
+
+def is_ragged(kernels: Array) -> bool:
+    """Say whether any of some kernels is speckled or branched, as a false one is, and no stroke or disc."""
+    return max(outline_length(kernel) for kernel in kernels) > _LONGEST_CLEAN_OUTLINE * kernels.shape[-1]
+
+
+def outline_length(kernel: Array) -> float:
+    """Return the length of a kernel's outline in pixels, as its total variation over its typical height."""
+    root = np.sqrt(np.pad(kernel, 1))  # Faint parts count too.
+    variation = np.hypot(*periodic_gradients(root)).sum()
+    return float(variation * root.sum() / kernel.sum())
+
+
+def _alternate(frames: Sequence[Floats], size: int, prior: str, usable: Mask | None) -> Array:
+    """Take image steps and kernel steps by turns, from coarse to fine."""
     sigmas = noise_sigmas(frames)
     zooms = pyramid_scales(size)
     kernels = np.ones((len(frames), 1, 1), np.float32)
     for level_index, zoom in enumerate(zooms):
         side = int(np.ceil(size * zoom)) | 1
-        level = PyramidLevel(frames, sigmas, zoom, side, usable)
+        level = PyramidLevel(frames, sigmas, zoom, side, usable).whitened()
         kernels = _upsample(kernels, side)
         image_step = _PRIORS[prior](level)
-        iterations = _ITERATIONS_PER_LEVEL
-        for iteration in range(iterations):
-            fraction = iteration / iterations
+        for iteration in range(_ITERATIONS_PER_LEVEL):
+            fraction = iteration / _ITERATIONS_PER_LEVEL
             checkpoint(0.3 * zoom**2 * (1 + fraction))
             gradients, ridge = image_step(kernels, (level_index + fraction) / len(zooms))
-            kernels = level.fit_kernels(gradients, kernels, ridge)
+            kernels = level.fit_strokes(gradients, kernels, ridge)
             kernels = _prune(kernels, _CORE_THRESHOLD, _FRINGE_THRESHOLD)
         if zoom < 1:
             kernels = _recentre(kernels)
 
     # Whatever found the kernel's outline, the marginal likelihood weighs its parts with the least bias.
+    level = weighted_by_noise(level)
     image_step = MarginalPrior(level, gradients)
-    iterations = _FINAL_ITERATIONS
-    for iteration in range(iterations):
-        checkpoint(0.6 + 0.4 * iteration / iterations)
+    for iteration in range(_FINAL_ITERATIONS):
+        checkpoint(0.6 + 0.4 * iteration / _FINAL_ITERATIONS)
         gradients, ridge = image_step(kernels, 1)
-        kernels = _with_unit_sums(level.fit_kernels(gradients, kernels, ridge))
-    return _recentre(_prune(kernels, _FINAL_CORE_THRESHOLD, 0))
+        kernels = _with_unit_sums(level.fit_kernels(gradients, kernels, _FINAL_RIDGE_SHARE * ridge))
+    return _recentre(_prune(kernels, _REFINED_CORE_THRESHOLD, 0))
 
 
 def refine_kernel(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:

@@ -37,13 +37,14 @@ _SHRINKAGE_ITERATIONS = 24
 _CG_ITERATIONS = 6
 """In each image step. More solve it more exactly, and take longer."""
 
-_BROAD_NOISE_SIGMA = 0.035
-_BROAD_VARIANCE_FLOOR = 5e-3
-"""Added to the noise, and to each gradient's prior variance, when starting from blur. More lets the guess move far."""
-_FINE_NOISE_SIGMA = 0.003
-_FINE_VARIANCE_FLOOR = 1e-8
-"""The same, when starting from a good guess, which is then fitted closely."""
+_MODEL_SIGMA = 0.003
+"""Added to the noise. More lets the guess move further, and gives wider kernels."""
+_LOW_FREQUENCY_NOISE = 0.6
+"""Times a pixel's noise variance: the model's own error, where taking differences leaves no noise."""
+_VARIANCE_FLOOR = np.float32(1e-8)
 _FIRST_POSTERIOR_VARIANCE = 1e-3
+_RATING_ITERATIONS = 3
+"""Of the posterior, before its free energy is taken. More settle it further, and take longer."""
 
 
 class L0Prior:
@@ -119,19 +120,11 @@ class MarginalPrior:
     The posterior of each gradient is a Gaussian with a mean and a variance of its own.
     """
 
-    def __init__(self, level: PyramidLevel, gradients: Floats | None = None) -> None:
-        """Start from sharp `gradients`, or else from the blurred ones, with a broader prior that can move far."""
+    def __init__(self, level: PyramidLevel, gradients: Floats) -> None:
+        """Start from a good guess at the sharp `gradients`."""
         self._level = level
-        if gradients is None:
-            self._mean = level.mean_gradients()
-            self._variance_floor = np.float32(_BROAD_VARIANCE_FLOOR)
-            sigma = _BROAD_NOISE_SIGMA
-        else:
-            self._mean = gradients
-            self._variance_floor = np.float32(_FINE_VARIANCE_FLOOR)
-            sigma = _FINE_NOISE_SIGMA
-        # A difference of two pixels has twice the noise variance of one.
-        self._noise_variance = np.float32(sigma**2 + 2 * level.noise_variance)
+        self._mean = gradients
+        self._noise_variance = _gradient_noise_variance(level)
         self._variance: Array = np.full(self._mean.shape, _FIRST_POSTERIOR_VARIANCE, np.float32)
 
     def __call__(self, kernels: Array, progress: float) -> tuple[Floats, float]:
@@ -139,9 +132,11 @@ class MarginalPrior:
         level = self._level
         mean = self._mean
         power, right_hand_side = _normal_equations(level, mean, kernels)
-        prior_variance = mean * mean + self._variance + self._variance_floor
+        power = level.frequency_weights * power
+        right_hand_side = level.frequency_weights * right_hand_side
+        prior_variance = mean * mean + self._variance + _VARIANCE_FLOOR
         prior_weight = self._noise_variance / prior_variance
-        kernel_energy = np.float32((level.weights * np.square(kernels)).sum())
+        kernel_energy = level.irfft(power)[0, 0]
         inverse_diagonal = 1 / (prior_weight + kernel_energy)
 
         def matvec(gradients: Floats) -> Floats:
@@ -155,6 +150,36 @@ class MarginalPrior:
         self._variance = self._noise_variance * inverse_diagonal
         ridge = float((self._variance * level.observed).sum())
         return self._mean, ridge
+
+    def free_energy(self, kernels: Array) -> float:
+        """Return twice the variational free energy for each pixel, less a constant. Lower explains the frames better."""
+        level = self._level
+        predicted = level.irfft(fft.rfft2(self._mean) * level.otfs(kernels)[:, np.newaxis])
+        residuals = level.gradients - level.observed * predicted
+        weighted = level.irfft(level.frequency_weights * fft.rfft2(residuals))
+        misfit = (level.weights[:, np.newaxis] * residuals * weighted).sum() / self._noise_variance
+        complexity = (level.observed * np.log1p(np.square(self._mean) / self._variance)).sum()
+        return float((misfit + complexity) / max(level.observed.sum(), 1))
+
+
+def free_energy(level: PyramidLevel, kernels: Array) -> float:
+    """Rate kernels, wherever they came from, by how likely they make the frames. Lower is better."""
+    gradients, _ = L0Prior(level)(kernels, 1)
+    posterior = MarginalPrior(weighted_by_noise(level), gradients)
+    for _ in range(_RATING_ITERATIONS):
+        posterior(kernels, 1)
+    return posterior.free_energy(kernels)
+
+
+def weighted_by_noise(level: PyramidLevel) -> PyramidLevel:
+    """Tell `MarginalPrior` that the noise of gradients rises with frequency. Taken as white, it speckles the kernel."""
+    noise_spectrum = level.noise_variance * (_LOW_FREQUENCY_NOISE + laplacian_spectrum(level.grid))
+    return level.reweighted(_gradient_noise_variance(level) / noise_spectrum)
+
+
+def _gradient_noise_variance(level: PyramidLevel) -> np.float32:
+    """Return the variance that a weight of 1 stands for. A difference of two pixels has twice that of one."""
+    return np.float32(_MODEL_SIGMA**2 + 2 * level.noise_variance)
 
 
 def _gradient_adjoint(gradients: Floats) -> Floats:
