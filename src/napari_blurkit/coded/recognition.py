@@ -1,12 +1,12 @@
 """`label_crops`: recognising blurred crops with a bank of classifiers (Rajagopalan and Chellappa, 2014, chapter 12).
 
 Every blur of an image along one line is a mixture of its copies, shifted along that line. So for each size and angle of
-blur, a classifier is trained on shifted copies of the sharp gallery, and nothing needs to be deblurred. The classifiers
-then vote. Where the book has support vector machines and equal votes, this has ridge regression, and weights each vote
-by how well its classifier explains the crop.
+blur, a classifier is made from shifted copies of the sharp gallery, and nothing needs to be deblurred. The classifiers
+then vote. Where the book has support vector machines and equal votes, each here is a Gaussian model of an example's
+copies, and votes with its likelihood. That allows for noise, which the copies do not show.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import prod
 from typing import Annotated
 
@@ -15,7 +15,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg
+from scipy import special
 
 from napari_blurkit._arrays.tables import table_of
 from napari_blurkit._chunked.planes import as_planes
@@ -34,20 +34,25 @@ from napari_blurkit.motion.arguments import Image, required
 
 _MIN_SIDE = 8
 _MAX_GALLERY_VALUES = 1 << 26
-"""The gallery is held in memory, with shifted copies of it."""
+"""The gallery is held in memory."""
 _BATCH_SIZE = 1024
-"""The crops that are read at a time."""
+"""The crops that are read, or scored, at a time."""
 
 _FEATURE_SIDE = 24
 """Crops are shrunk to this many pixels across. More keeps finer detail, and is slower."""
 _MAX_BLUR_SIZES = 5
 _MAX_ANGLES = 24
-_MAX_SHIFTS = 9
+_SHIFTS = 9
 """More of these cover the possible blurs more finely, and are slower."""
-_RIDGE = 0.02
-"""For features of unit norm. More is steadier against noise, and fits the gallery less closely."""
-_VOTE_EXPONENT = 4
-"""A vote is divided by this power of the residual. With 0 all votes are equal, and with more the best fit decides."""
+
+_MIXTURE_VARIANCE = 0.2
+"""Of a crop about an even streak, as a share of the copies' own. More allows for any code, and tells less apart."""
+_LIGHTING_SIGMA = 0.2
+"""By this share, the light may change across a crop."""
+_OFFSET_SIGMA = 0.5
+"""In pixels. So far may a crop be off centre, at little cost in likelihood."""
+_NOISE_VARIANCES = np.geomspace(1e-5, 0.1, 9)
+"""Of each feature, for a signal of unit norm. A crop's own is not known, so all of these are tried."""
 
 
 @capability
@@ -103,10 +108,10 @@ def label_crops(
     features = _read_features(_flatten(crop_planes))
     votes = _collect_votes(features, examples, example_classes, longest)
 
-    totals = votes.sum(1)
+    has_contrast = features.any(1)
     winners = class_names[votes.argmax(1)].astype(object)
-    winners[~(totals > 0)] = None
-    shares = votes.max(1) / np.maximum(totals, 1e-300)
+    winners[~has_contrast] = None
+    shares = np.where(has_contrast, votes.max(1), 0)
     return table_of(crop_planes.source.array, crop_planes.mapped, {"label": winners, "votes": shares})
 
 
@@ -160,87 +165,90 @@ def _read_features(images: da.Array) -> Array:
     return np.concatenate(features)
 
 
-def _extract_features(images: Array | Sequence[Array]) -> Array:
+def _extract_features(images: Array) -> Array:
     """Shrink each image into a row, with a mean of 0 and a norm of 1, so that brightness and contrast do not count."""
-    rows, cols = images[0].shape
-    scale = min(1, _FEATURE_SIDE / max(rows, cols))
-    size = (max(4, round(cols * scale)), max(4, round(rows * scale)))
-    features = np.array([cv2.resize(image, size, interpolation=cv2.INTER_AREA).ravel() for image in images], float)
-    features -= features.mean(1, keepdims=True)
+    features = _shrink(images)
     features /= np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-300)
     return features
 
 
+def _shrink(images: Array) -> Array:
+    """Turn (..., Y, X) into (..., feature), with a mean of 0."""
+    rows, cols = images.shape[-2:]
+    scale = min(1, _FEATURE_SIDE / max(rows, cols))
+    size = (max(4, round(cols * scale)), max(4, round(rows * scale)))
+    shrunk = [cv2.resize(image, size, interpolation=cv2.INTER_AREA) for image in images.reshape(-1, rows, cols)]
+    features = np.array(shrunk, float).reshape(*images.shape[:-2], -1)
+    features -= features.mean(-1, keepdims=True)
+    return features
+
+
 def _collect_votes(features: Array, examples: Array, example_classes: Array, longest: int) -> Array:
-    """Run the bank of classifiers, and add up their weighted votes as (crop, class)."""
-    n_crops = len(features)
-    votes = np.zeros((n_crops, example_classes.max() + 1))
-    has_contrast = features.any(1)
-    bank = list(_shift_sets(longest))
-    for index, shifts in enumerate(bank):
-        checkpoint(index / len(bank))
-        predicted, residual = _classify(features, examples, example_classes, shifts)
-        # A classifier knows least about crops that were blurred some other way.
-        weights = np.where(has_contrast, 1 / (residual + 1e-4) ** _VOTE_EXPONENT, 0)
-        votes[np.arange(n_crops), predicted] += weights
+    """Run the bank of classifiers, and return each class's share of the likelihood, as (crop, class)."""
+    bank = [[to_opencv_matrix(translation_matrices(shift)) for shift in shifts] for shifts in _shift_sets(longest)]
+    class_sizes = np.bincount(example_classes)
+    log_votes = np.full((len(features), len(class_sizes)), -np.inf)
+    for index, (example, class_index) in enumerate(zip(examples, example_classes, strict=True)):
+        checkpoint(index / len(examples))
+        modes = np.array([_modes(example, matrices) for matrices in bank])
+        log_votes[:, class_index] = np.logaddexp(log_votes[:, class_index], _log_likelihood(features, modes))
+    # A class is no likelier for having more examples.
+    votes: Array = special.softmax(log_votes - np.log(class_sizes), axis=1)
     return votes
 
 
-def _shift_sets(longest: int) -> Iterator[Array]:
-    """Yield, for each size and angle of blur, the (N, 2) shifts whose mixtures are all such blurs."""
-    yield np.zeros((1, 2))  # For crops that are sharp.
+def _shift_sets(longest: int) -> list[Array]:
+    """List, for each size and angle of blur, the (N, 2) shifts whose mixtures are all such blurs."""
+    shift_sets = [np.zeros((_SHIFTS, 2))]  # For crops that are sharp.
     n_sizes = min(_MAX_BLUR_SIZES, longest // 2 + 1)
     sizes = np.unique(np.linspace(3, max(longest, 3), n_sizes).round())
     for size in sizes:
-        n_shifts = int(min(size, _MAX_SHIFTS))
-        distances = np.linspace(-0.5, 0.5, n_shifts) * (size - 1)
+        distances = np.linspace(-0.5, 0.5, _SHIFTS) * (size - 1)
         n_angles = int(min(size + 1, _MAX_ANGLES))  # Longer blurs need more angles.
         for angle in np.linspace(0, 180, n_angles, endpoint=False):
-            yield np.outer(distances, unit_vector(angle))
+            shift_sets.append(np.outer(distances, unit_vector(angle)))
+    return shift_sets
 
 
-def _classify(features: Array, examples: Array, example_classes: Array, shifts: Array) -> tuple[Array, Array]:
-    """Train each class against all others on shifted examples, and apply that classifier.
+def _modes(example: Array, matrices: Sequence[Array]) -> Array:
+    """Return (mode, feature): an example's even streak, with a norm of 1, then the ways in which a crop may differ.
 
-    Return each crop's class, and the share of its variance that this class's examples leave unexplained.
+    Each is as large as its standard deviation.
     """
-    training = _extract_features(_shift_all(examples, shifts))
-    one_hot = np.eye(example_classes.max() + 1)[example_classes]
-    targets = np.repeat(one_hot, len(shifts), 0)
-    coefficients = _ridge_coefficients(training, features)
-    predicted = (coefficients @ targets).argmax(1)
-
-    # Only the predicted class's examples count, since enough others could be mixed into anything.
-    in_class = targets.T[predicted]
-    reconstruction = (coefficients * in_class) @ training
-    correlation = (reconstruction * features).sum(1)
-    energy = np.maximum(np.square(reconstruction).sum(1), 1e-300)
-    return predicted, 1 - np.square(correlation) / energy
-
-
-def _shift_all(images: Array, shifts: Array) -> list[Array]:
-    """List the first image at every shift, then the second, and so on."""
-    rows, cols = images.shape[1:]
-    matrices = [to_opencv_matrix(translation_matrices(shift)) for shift in shifts]
-    shifted: list[Array] = []
-    for image in images:
-        for matrix in matrices:
-            copy = cv2.warpAffine(image, matrix, (cols, rows), flags=cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
-            shifted.append(copy)
-    return shifted
+    rows, cols = example.shape
+    copies = np.array(
+        [cv2.warpAffine(example, matrix, (cols, rows), borderMode=cv2.BORDER_REFLECT) for matrix in matrices]
+    )
+    streak = copies.mean(0)
+    mixtures = (copies - streak) * (_MIXTURE_VARIANCE / len(copies)) ** 0.5
+    ramps = np.linspace(-0.5, 0.5, rows)[:, np.newaxis], np.linspace(-0.5, 0.5, cols)
+    lightings = [_LIGHTING_SIGMA * ramp * streak for ramp in ramps]
+    offsets = [_OFFSET_SIGMA * gradient for gradient in np.gradient(streak)]
+    modes = _shrink(np.array([streak, *mixtures, *lightings, *offsets], np.float32))
+    norm = np.linalg.norm(modes[0])
+    return modes / norm if norm else np.zeros_like(modes)
 
 
-def _ridge_coefficients(training: Array, features: Array) -> Array:
-    """Express each row of `features` as a mixture of the rows of `training`, as (crop, training sample).
+def _log_likelihood(features: Array, modes: Array) -> Array:
+    """Sum each crop's likelihood over the (blur, mode, feature) of one example, and over the levels of noise.
 
-    The dual and the primal form of ridge regression give the same result, so the smaller system is solved.
+    A crop is taken for a sum of the modes, with Gaussian weights, plus white noise. Its contrast is the one that fits
+    best. The result is a logarithm, relative to noise alone.
     """
-    n_samples, n_features = training.shape
-    coefficients: Array
-    if n_samples <= n_features:
-        gram = training @ training.T + _RIDGE * np.eye(n_samples)
-        coefficients = linalg.solve(gram, training @ features.T, assume_a="pos").T
-    else:
-        scatter = training.T @ training + _RIDGE * np.eye(n_features)
-        coefficients = linalg.solve(scatter, features.T, assume_a="pos").T @ training.T
-    return coefficients
+    n_blurs, n_modes, n_features = modes.shape
+    variances, rotations = np.linalg.eigh(modes @ modes.swapaxes(1, 2))
+    variances = np.maximum(variances, 0)[..., np.newaxis]
+    principal_modes = (rotations.swapaxes(1, 2) @ modes).reshape(-1, n_features)
+    inverse_variances = 1 / (variances + _NOISE_VARIANCES)
+    log_determinants = np.log1p(variances / _NOISE_VARIANCES).sum(1, keepdims=True)
+
+    sums = []
+    for start in range(0, len(features), _BATCH_SIZE):
+        batch = features[start : start + _BATCH_SIZE]
+        projections = (principal_modes @ batch.T).reshape(n_blurs, n_modes, -1).swapaxes(1, 2)
+        unexplained = 1 - np.square(projections) @ inverse_variances
+        log_likelihoods = -(n_features * np.log(unexplained) + log_determinants) / 2
+        is_negative = modes[:, 0] @ batch.T <= 0  # An example's negative is not the example.
+        log_likelihoods[is_negative] = 0
+        sums.append(special.logsumexp(log_likelihoods, axis=(0, 2)))
+    return np.concatenate(sums)
