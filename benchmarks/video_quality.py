@@ -116,16 +116,13 @@ def simulated() -> None:
 
 
 def resolution() -> None:
-    row("Picture", "Bicubic", *(methods := ("wiener", "edge_enhanced", "sparse")))
+    row("Picture", "Bicubic", *METHODS)
     for name in ("camera", "gravel", "text"):
         truth, rng = getattr(skimage.data, name)().astype(float), np.random.default_rng(0)
         moved = [ndimage.shift(truth, by, mode="reflect") for by in (0, *rng.uniform(-4, 4, (15, 2)))]
-        frames = rng.normal(np.reshape(moved, (16, len(truth) // 4, 4, -1, 4)).mean((2, 4)), 30**0.5)
-        bicubic = cv2.resize(frames[0], truth.shape[::-1], interpolation=cv2.INTER_CUBIC)
-        row(
-            name,
-            *(psnr(one, truth) for one in (bicubic, *(bk.video.super_resolve(frames, 4, method=m) for m in methods))),
-        )
+        frames = rng.normal([binned(one) for one in moved], 30**0.5)
+        results = [bk.video.super_resolve(frames, FACTOR, method=method) for method in METHODS]
+        row(name, *(psnr(one, truth) for one in (enlarged(frames[0]), *results)))
 
 
 if __name__ == "__main__":
