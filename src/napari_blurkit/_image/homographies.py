@@ -10,6 +10,9 @@ from napari_blurkit._core.typing import Array
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
 
+_LOGARITHM_DEGREE = 15
+"""It makes the logarithm of a turn of 60° exact to a thousandth of a degree."""
+
 
 def translation_matrices(offsets: ArrayLike) -> Array:
     """Turn (..., 2) offsets, down and across, into (..., 3, 3) matrices."""
@@ -43,6 +46,16 @@ def camera_homographies(rotations: "Rotation", focal_length: float, centre: Arra
     return matrices
 
 
+def homography_logarithms(homographies: Array) -> Array:
+    """Return the logarithms of (..., 3, 3) homographies that turn by well under 90°, by the series of artanh."""
+    determinants = np.linalg.det(homographies)[..., np.newaxis, np.newaxis]
+    normalized = homographies / np.cbrt(determinants)
+    cayley = np.linalg.solve(normalized + np.eye(3), normalized - np.eye(3))
+    terms = [np.linalg.matrix_power(cayley, power) / power for power in range(1, _LOGARITHM_DEGREE + 1, 2)]
+    logarithms: Array = 2 * np.sum(terms, axis=0)
+    return logarithms
+
+
 def unbin_motion(motion: Array, factor: float) -> Array:
     """Express a motion that was found on binned views in the pixels of the unbinned ones."""
     offset = (factor - 1) / 2
@@ -61,6 +74,12 @@ def centre_of(shape: ArrayLike) -> Array:
     """Return the centre of a plane."""
     centre: Array = (np.asarray(shape) - 1) / 2
     return centre
+
+
+def frame_corners(shape: ArrayLike) -> Array:
+    """Return the (4, 2) corner pixels of a plane."""
+    corners: Array = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * np.subtract(shape, 1)
+    return corners
 
 
 def shutter_times(count: int) -> Array:

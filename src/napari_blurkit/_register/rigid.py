@@ -125,7 +125,7 @@ def refine_motion(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> 
     for _ in range(_MOST_ITERATIONS):
         warped = warp_affine(moving, motion)
         in_both = interior_of_overlap(fixed, warped)
-        step = _newton_step(fixed_values, fixed_jacobian, warped, in_both, turns)
+        step = newton_step(fixed_values, fixed_jacobian, warped, jacobian(warped, turns), in_both)
         if step is None:
             break
         motion = add_step(motion, step, fixed.shape)
@@ -171,16 +171,18 @@ def interior_of_overlap(fixed: Floats, warped: Floats) -> Array:
     return cv2.erode(known, np.ones((7, 7), np.uint8), borderValue=(0,))
 
 
-def _newton_step(fixed: Floats, fixed_jacobian: Array, warped: Floats, in_both: Array, turns: bool) -> Array | None:
+def newton_step(
+    fixed: Floats, fixed_jacobian: Array, warped: Floats, warped_jacobian: Array, in_both: Array
+) -> Array | None:
     """Return the change of each parameter, in pixels, or None if the images share no detail. `fixed` has no NaN.
 
     The Hessian comes from products of the two images' gradients, in which noise cancels. With one image's alone,
     an empty sky would hold the motion where it started.
     """
     warped_values = nan_to_zero(warped)
-    weights = _correlation_weights(fixed, warped_values) * in_both
+    weights = correlation_weights(fixed, warped_values) * in_both
     weighted_jacobian = fixed_jacobian * weights.ravel()
-    hessian = np.einsum("in,jn->ij", weighted_jacobian, jacobian(warped, turns)).astype(float)
+    hessian = np.einsum("in,jn->ij", weighted_jacobian, warped_jacobian).astype(float)
     trace = np.trace(hessian)
     if not trace > 0:
         return None
@@ -194,7 +196,7 @@ def _newton_step(fixed: Floats, fixed_jacobian: Array, warped: Floats, in_both: 
     return step
 
 
-def _correlation_weights(a: Floats, b: Floats) -> Array:
+def correlation_weights(a: Floats, b: Floats) -> Array:
     """Return the fourth power of the local correlation, where it is positive, so that only what agrees counts."""
     covariance = np.maximum(_local_mean(a * b), 0)
     variances = np.abs(_local_mean(a * a) * _local_mean(b * b))

@@ -1,7 +1,8 @@
 """Whittle's likelihood: how well some kernels explain blurred patches, whatever the scene is.
 
-Each Fourier coefficient of the scene is taken to be an independent Gaussian. Its variance may fall with frequency in
-any way, but is the same in all directions. The scene is integrated out, so no deconvolution is needed.
+Each Fourier coefficient of the scene is taken to be independent. Its variance may fall with frequency in any way, but is
+the same in all directions. The scene is integrated out, so no deconvolution is needed. Student's t stands in for
+Whittle's Gaussian, under which a few coefficients that do not fit would decide.
 """
 
 import numpy as np
@@ -18,6 +19,8 @@ _MIN_CYCLES = 3
 _MAX_FREQUENCY = 0.35
 _NOISE_FREQUENCY = 0.4
 """In cycles per pixel. Kernels are judged below the first of these, and noise is measured above the second."""
+_TAIL = 5
+"""Half the degrees of freedom of Student's t. Less forgives more of a strong edge, or of a kernel's misplaced zero."""
 _RINGS_PER_E_FOLD = 6
 """More rings follow the scene's spectrum more closely, each with fewer coefficients to measure it by."""
 
@@ -38,6 +41,7 @@ class WhittleLikelihood:
         log_power = np.log(power + 1e-15)
         local_power = np.exp(ndimage.uniform_filter(log_power, (1, 9, 9), mode=("nearest", "wrap", "mirror")))
         self._spectra = spectra[..., band]
+        self._total_power = power[:, band] * patches.shape[1]
         self._noise = noise + _LEAKAGE * local_power[:, band]
 
         # A product with this (coefficient, ring) matrix sums over each ring.
@@ -59,5 +63,7 @@ class WhittleLikelihood:
 
         variance = otf_power.sum(axis=1) * scene_power + self._noise
         matched_power = np.abs((otfs.conj() * self._spectra).sum(axis=1)) ** 2
-        costs = np.log(variance) - scene_power * matched_power / (self._noise * variance)
+        squared_distance = np.maximum(self._total_power - scene_power * matched_power / variance, 0) / self._noise
+        frame_count = otfs.shape[1]
+        costs = np.log(variance) + (_TAIL + frame_count) * np.log1p(squared_distance / _TAIL)
         return float(costs.sum(dtype=float))

@@ -13,6 +13,7 @@ from napari_blurkit._inverse.operator import Observation
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.motion.blur import SOLVER_MARGIN
+from napari_blurkit.motion.consistency import reconcile
 from napari_blurkit.motion.path import Path
 
 _TILE_SIDE = 1024
@@ -24,9 +25,16 @@ _STEP_SCALE = 2
 
 
 def deconvolve_jointly(
-    paths: Sequence[Path], observations: Sequence[Observation], statistics: ImageStatistics, strength: float
+    paths: Sequence[Path],
+    observations: Sequence[Observation],
+    statistics: ImageStatistics,
+    strength: float,
+    may_differ: bool = False,
 ) -> Floats:
-    """Return the scene in grey levels. The solver starts from the first observation."""
+    """Return the scene in grey levels. The solver starts from the first observation.
+
+    With `may_differ`, the others count only as far as they agree with it.
+    """
     plane = Box.of(observations[0].values.shape)
     kernel_shape = tuple(np.max([path.reach(plane) for path in paths], axis=0))
     # Scaled to be equally noisy, a poor observation does not slow the solver down.
@@ -40,8 +48,11 @@ def deconvolve_jointly(
         box = tile.grown(max(kernel_shape) + SOLVER_MARGIN) & plane
         operators = [path.operator(box, kernel_shape) for path in paths]
         operator = StackedOperator(operators, gains, observations[0].values[box.slices])
+        parts = [_crop(observation, box) for observation in observations]
+        if may_differ:
+            parts = reconcile(operators, parts)
         with stage(n / len(tiles), (n + 1) / len(tiles)):
-            solution = method.solve(operator, _stack_observations(observations, box, gains), statistics)
+            solution = method.solve(operator, _stack_observations(parts, gains), statistics)
         scene[tile.slices] = operator.crop(solution)[tile.within(box)]
     return scene
 
@@ -51,12 +62,14 @@ def _typical_weight(observation: Observation) -> float | np.floating:
     return np.median(weights[weights > 0]) if weights.any() else 1e-12
 
 
-def _stack_observations(observations: Sequence[Observation], box: Box, gains: Floats) -> Observation:
-    """Cut a box out of each observation, scale it by its gain, and stack them as (frame, Y, X)."""
-    values = np.stack([observation.values[box.slices] for observation in observations])
-    weights = np.stack([observation.weights[box.slices] for observation in observations])
-    saturated = np.zeros(values.shape, bool)
-    for n, observation in enumerate(observations):
-        if observation.saturated is not None:
-            saturated[n] = observation.saturated[box.slices]
+def _crop(observation: Observation, box: Box) -> Observation:
+    saturated = None if observation.saturated is None else observation.saturated[box.slices]
+    return Observation(observation.values[box.slices], observation.weights[box.slices], saturated)
+
+
+def _stack_observations(observations: Sequence[Observation], gains: Floats) -> Observation:
+    """Scale each observation by its gain, and stack them as (frame, Y, X)."""
+    values = np.stack([observation.values for observation in observations])
+    weights = np.stack([observation.weights for observation in observations])
+    saturated = np.stack([observation.saturated_mask() for observation in observations])
     return Observation(values * gains, weights / gains**2, saturated)

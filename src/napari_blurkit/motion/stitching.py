@@ -1,8 +1,9 @@
 """Stitching a sharp panorama from a blurred video: key frames are deblurred, warped, and blended by feathering."""
 
-from functools import partial
+from itertools import accumulate, pairwise
 from typing import cast
 
+import cv2
 import numpy as np
 
 from napari_blurkit._arrays.box import Box
@@ -15,16 +16,33 @@ from napari_blurkit._core.options import Strength
 from napari_blurkit._core.progress import quietly, stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
-from napari_blurkit._register.warp import warp_tile
+from napari_blurkit._image.homographies import (
+    centre_of,
+    frame_corners,
+    rotation_matrices,
+    translation_matrices,
+    unit_vector,
+)
+from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._register.perspective import warp_perspective
 from napari_blurkit.motion.path import transform_points
 from napari_blurkit.motion.video import DutyCycle
-from napari_blurkit.motion.video_blur import MIN_FRAMES, VideoBlur, read_frames
+from napari_blurkit.motion.video_blur import VideoBlur, read_frames
+from napari_blurkit.motion.video_estimation import MIN_FRAMES, check_frames, estimate_blur
+from napari_blurkit.video.frame_tracks import FrameTracks
 from napari_blurkit.video.options import Channel, First, Last
 
 _CORNER_KEY = "corner"
 """The key in attrs of the panorama's first pixel, as a row and a column of the first frame."""
 _KEY_FRAME_SPACING = 0.2
 """A frame is added when the view has moved on by this share of itself. Less averages more frames, and is slower."""
+_MOST_STRETCH = 4
+"""The most that perspective may multiply an area by. Beyond that, strips of the frames are laid side by side."""
+_STRIP_SIGMA = 0.1
+"""As a share of the frame. Less shows fewer double edges, and more of any step in brightness."""
+_LEAST_WEIGHT = 1e-30
+_PADDING = 6
+"""In pixels: more than the interpolation reaches."""
 
 
 @capability
@@ -61,7 +79,7 @@ def panorama(
     -------
     panorama : (M, N), (M, N, S) or (C, M, N) array of float32
         In the frames' units, on the first frame's grid extended, and 0 where no frame reaches. It is computed at once,
-        since its size follows from the motion.
+        since its size follows from the motion. A pan too wide for that grid is unrolled, as from a cylinder.
 
     See Also
     --------
@@ -93,7 +111,7 @@ def panorama(
             )
     clip = Clip.of(videos, (0,) * len(videos.mapped))
     with stage(0, 0.2):
-        blur = VideoBlur.estimate(clip, duty_cycle=duty_cycle, allows_cuts=False)
+        blur = estimate_blur(clip, duty_cycle=duty_cycle, allows_cuts=False)
     blur.tracks.warn_of_faults(clip.first)
     with stage(0.2, 1, "Deblurring and joining"):
         image, canvas = _stitch(clip, blur, strength)
@@ -106,37 +124,78 @@ def panorama(
 
 def _stitch(clip: Clip, blur: VideoBlur, strength: float) -> tuple[Array, Box]:
     """Return the (Y, X, samples) panorama, and its box on the first frame's grid."""
-    tracks = blur.tracks
-    frame_corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * np.subtract(clip.shape, 1)
-    corners = transform_points(np.linalg.inv(tracks.motions), frame_corners)  # (frame, corner, 2)
-    canvas = _bounding_box(corners[tracks.usable])
+    key_frames = _select_key_frames(blur.tracks)
+    steps = [blur.camera.between(*pair) for pair in pairwise([0, *key_frames])]
+    motions = _chain(steps)
+    feather = _feather_weights(clip.shape)
+    if not _fits_on_plane(motions, clip.shape):
+        motions = _chain([_rigid_at_seam(step, clip.shape) for step in steps])
+        feather *= _strip_weights(clip.shape)
+    corners = transform_points(np.linalg.inv(motions), frame_corners(clip.shape))  # (key frame, corner, 2)
+    canvas = _bounding_box(corners)
     if canvas.area > 2 * LARGEST_PLANE:
         raise InputError(
             f"The panorama would have {canvas.shape} pixels, too many to hold. Use fewer frames, by first= and last=."
         )
 
-    key_frames = _select_key_frames(corners, tracks.usable, clip.shape)
-    feather = _feather_weights(clip.shape)
+    with quietly():
+        blur = check_frames(blur, clip, key_frames)
     # The weighted sum of each sample, and last the sum of the weights.
     sums = np.zeros((*canvas.shape, clip.data.shape[-1] + 1), np.float32)
     for k, number in enumerate(key_frames):
         with stage(k / len(key_frames), (k + 1) / len(key_frames)):
             with quietly():
                 neighbours = read_frames(clip, blur.neighbourhood(number, 1))
-            sharp = blur.restore_frame(neighbours, number, strength)
-        footprint = _bounding_box(corners[number])
-        sums[footprint.within(canvas)] += _warp_weighted(sharp, feather, footprint, tracks.motions[number])
-    return sums[..., :-1] / np.maximum(sums[..., -1:], 1e-30), canvas
+            sharp = blur.restore_frame(clip, neighbours, number, strength)
+        footprint = _bounding_box(corners[k])
+        sums[footprint.within(canvas)] += _warp_weighted(sharp, feather, footprint, motions[k])
+    return sums[..., :-1] / np.maximum(sums[..., -1:], _LEAST_WEIGHT), canvas
 
 
-def _select_key_frames(corners: Array, usable: Array, frame_shape: tuple[int, int]) -> list[int]:
+def _select_key_frames(tracks: FrameTracks) -> list[int]:
     """Choose the first and the last usable frame, and each between that has moved far enough from the one before."""
+    corners = transform_points(np.linalg.inv(tracks.motions), frame_corners(tracks.shape))
+    usable = tracks.usable.tolist()
     key_frames = [usable[0]]
     for number in usable[1:]:
-        travel = np.abs(corners[number] - corners[key_frames[-1]]) / frame_shape
+        travel = np.abs(corners[number] - corners[key_frames[-1]]) / tracks.shape
         if travel.max() > _KEY_FRAME_SPACING or number == usable[-1]:
             key_frames.append(number)
     return key_frames
+
+
+def _chain(steps: list[Array]) -> Array:
+    """Return the motion from the first frame to the end of each step."""
+    return np.array(list(accumulate(steps, lambda motion, step: step @ motion)))
+
+
+def _fits_on_plane(motions: Array, shape: tuple[int, int]) -> bool:
+    """Say whether the first frame's plane shows every frame without stretching it much. A wide pan runs off it."""
+    inverses = np.linalg.inv(motions)
+    depths = inverses[:, 2] @ np.column_stack([frame_corners(shape), np.ones(4)]).T
+    # A homography multiplies areas by its determinant over the cube of the depth.
+    shrinkage = depths**3 / np.linalg.det(inverses)[:, np.newaxis]
+    return bool(shrinkage.min() > 1 / _MOST_STRETCH)
+
+
+def _rigid_at_seam(step: Array, shape: tuple[int, int]) -> Array:
+    """Return the shift and turn that join two frames as `step` does, along the line halfway between their centres."""
+    centre = centre_of(shape)
+    travel = transform_points(np.linalg.inv(step), centre[np.newaxis])[0] - centre
+    direction = np.arctan2(-travel[0], travel[1])
+    half_seam = unit_vector(np.degrees(direction) + 90) * min(shape) / 4
+    ends = centre + travel / 2 + np.array([-half_seam, half_seam])
+    moved = transform_points(step, ends)
+    turn = np.angle(complex(*(moved[1] - moved[0])) / complex(*half_seam), deg=True)
+    shift = moved.mean(axis=0) - ends.mean(axis=0)
+    motion: Array = translation_matrices(shift) @ rotation_matrices(turn, ends.mean(axis=0))
+    return motion
+
+
+def _strip_weights(shape: tuple[int, int]) -> Array:
+    """Weigh the middle of a frame far above the rest, where it fits its neighbours only in perspective."""
+    rows, cols = (np.linspace(-0.5, 0.5, side) / _STRIP_SIGMA for side in shape)
+    return np.outer(np.exp(-(rows**2) / 2), np.exp(-(cols**2) / 2))
 
 
 def _feather_weights(shape: tuple[int, int]) -> Array:
@@ -153,15 +212,19 @@ def _feather_weights(shape: tuple[int, int]) -> Array:
 def _warp_weighted(frame: Floats, feather: Array, footprint: Box, motion: Array) -> Array:
     """Warp a frame onto its footprint in the panorama. Return its samples times their weight, and last the weight."""
     is_known = np.isfinite(frame).all(axis=2)
-    planes = np.stack([*np.moveaxis(np.nan_to_num(frame), 2, 0), is_known * feather], dtype=np.float32)
-    warped, is_covered = warp_tile(partial(_crop, planes), Box.of(frame.shape), footprint, motion, interpolate=True)
-    weights = is_covered * np.maximum(warped[-1], 1e-12)
-    weighted: Array = weights[..., np.newaxis] * np.dstack([*warped[:-1], is_covered])
+    to_frame = motion @ translation_matrices(footprint.corner)
+    known_weights = np.where(is_known, np.maximum(feather, _LEAST_WEIGHT), 0).astype(np.float32)
+    weights = np.nan_to_num(warp_perspective(known_weights, to_frame, footprint.shape, cv2.INTER_NEAREST))
+    planes = []
+    for plane in np.moveaxis(frame, 2, 0):
+        filled = inpaint(np.ascontiguousarray(plane))
+        # The interpolation's weights do not sum to 1 exactly enough for a large offset, so it is taken off first.
+        offset = filled.mean()
+        padded = np.pad(filled - offset, _PADDING, "edge")
+        to_padded = translation_matrices((_PADDING, _PADDING)) @ to_frame
+        planes.append(np.nan_to_num(warp_perspective(padded, to_padded, footprint.shape, cv2.INTER_LANCZOS4)) + offset)
+    weighted: Array = weights[..., np.newaxis] * np.dstack([*planes, np.ones(footprint.shape)])
     return weighted
-
-
-def _crop(planes: Array, box: Box) -> Array:
-    return planes[:, *box.slices]
 
 
 def _bounding_box(points: Array) -> Box:

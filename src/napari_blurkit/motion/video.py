@@ -6,13 +6,17 @@ from functools import cached_property, partial
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range, Strength
+from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Numbers
-from napari_blurkit.motion.video_blur import MIN_FRAMES, VideoBlur
+from napari_blurkit.motion.video_blur import VideoBlur
+from napari_blurkit.motion.video_estimation import MIN_FRAMES, check_frames, estimate_blur
+from napari_blurkit.video.faults import describe_faults
 from napari_blurkit.video.options import Channel, First, Last
 from napari_blurkit.video.results import Footage
 
@@ -34,8 +38,15 @@ class DeblurredVideo(Footage[A]):
         """The share of a frame's time for which the shutter was open. With further axes, an array of them."""
         return self._studies.numbers(lambda blur: blur.duty_cycle)
 
+    @cached_property
+    def frames(self) -> pd.DataFrame:
+        """A row for each frame, as in `stabilize`, and why it was left ``unchanged``, if it was."""
+        return self._studies.table(VideoBlur.columns)
+
     def __str__(self) -> str:
-        return f"{super().__str__()} The duty cycle is {float(np.median(self.duty_cycle)):.2f}."
+        summary = f"{super().__str__()} The duty cycle is {float(np.median(self.duty_cycle)):.2f}."
+        unchanged = describe_faults(self.frames[self._studies.videos.along], self.frames["unchanged"])
+        return f"{summary} Left unchanged: {unchanged}." if unchanged else summary
 
 
 @capability
@@ -75,6 +86,7 @@ def deblur_video(
     -------
     result : DeblurredVideo
         Its ``video`` is float32, with the shape and the units of the frames that were used, and lazy if the input is.
+        A frame whose motion is not explained, or that comes out no sharper, is left unchanged, and printing says so.
 
     See Also
     --------
@@ -103,10 +115,17 @@ def deblur_video(
     True
     """
     videos = as_videos(frames, axes, MIN_FRAMES, first, last, channel=channel)
-    analysis = analyze(partial(VideoBlur.estimate, duty_cycle=duty_cycle, allows_cuts=True), videos)
+    analysis = analyze(partial(_estimate_and_check, duty_cycle), videos)
     restored = analysis.video(partial(_restore_frame, strength), neighbours, np.float32)
     return DeblurredVideo(analysis, restored)
 
 
+def _estimate_and_check(duty_cycle: float | None, clip: Clip) -> VideoBlur:
+    with stage(0, 0.6):
+        blur = estimate_blur(clip, duty_cycle=duty_cycle, allows_cuts=True)
+    with stage(0.6, 1, "Checking each frame"):
+        return check_frames(blur, clip, np.flatnonzero(~blur.tracks.is_lost).tolist())
+
+
 def _restore_frame(strength: float, clip: Clip, blur: VideoBlur, frames: Mapping[int, Array], number: int) -> Floats:
-    return blur.restore_frame(frames, number, strength)
+    return blur.restore_frame(clip, frames, number, strength)
