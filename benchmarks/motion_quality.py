@@ -1,9 +1,18 @@
-"""Score each way of learning a path on its simulation, and time the patchwise operator beside the exact one."""
+"""Score each way of learning a path on its simulation, and time the patchwise operator beside the exact one.
 
+    python benchmarks/motion_quality.py [BURST]
+
+BURST is a folder with the tablet's pan from J. Mustaniemi's DeepGyro (github.com/jannemus/DeepGyro) at a quarter of its
+size: frame_0.png to frame_6.png, exposures.csv, and gyro.csv on the same clock. With it, only that is scored.
+"""
+
+import sys
 import time
+from pathlib import Path
 
 import cv2
 import numpy as np
+import pandas as pd
 import skimage.color
 import skimage.data
 from scipy import ndimage
@@ -119,6 +128,81 @@ def rotation() -> None:
     compare({"exact": lambda: exact.forward(scene), "patchwise": lambda: quick.forward(scene)})
 
 
+def render_pan(picture, focal_length, step, duty_cycle):
+    """Return five frames of a camera that turns by `step` radians about its axes in each, and the middle one sharp."""
+    scene = getattr(skimage.data, picture)().astype(np.float32)
+    scene = 0.8 * (scene[..., 1] if scene.ndim == 3 else scene)
+    camera = np.array([[focal_length, 0, 100], [0, focal_length, 68], [0, 0, 1]])
+    world = np.array([[focal_length, 0, scene.shape[1] / 2], [0, focal_length, scene.shape[0] / 2], [0, 0, 1]])
+
+    def view(moment):
+        back = world @ cv2.Rodrigues(np.multiply(step, moment))[0] @ np.linalg.inv(camera)
+        flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+        return cv2.warpPerspective(scene, back, (200, 136), flags=flags, borderMode=cv2.BORDER_REFLECT)
+
+    light = [np.mean([view(n + duty_cycle * t) for t in shutter_times(32)], 0) for n in range(-2, 3)]
+    return np.random.default_rng(0).normal(light, 1).round(), view(0.0)
+
+
+def pans() -> None:
+    row("Field of view, °", "Mean gain", "Least gain", "Frames left unchanged")
+    for focal_length in (600, 170, 100):
+        gains, unchanged = [], 0
+        for n, picture in enumerate(PICTURES[:8]):
+            step = 16 / focal_length * np.array([np.sin(n), np.cos(n), 0.1])
+            frames, truth = render_pan(picture, focal_length, step, duty_cycle=0.6)
+            video = bk.motion.deblur_video(frames).video
+            gains.append(psnr(video[2], truth, 1) - psnr(frames[2], truth, 1))
+            unchanged += (video == frames).all((1, 2)).sum()
+        row(f"{2 * np.degrees(np.arctan(100 / focal_length)):.0f}", np.mean(gains), min(gains), f"{unchanged} of 40")
+
+
+def register(moving, fixed):
+    """Find the homography between two blurred frames, from OpenCV's dense flow."""
+    flow = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM).calc(fixed, moving, None)
+    points = np.dstack(np.indices(fixed.shape, np.float32)[::-1])
+    slopes = np.hypot(*np.gradient(ndimage.gaussian_filter(fixed.astype(float), 2)))
+    textured = slopes > np.quantile(slopes, 0.7)
+    return cv2.findHomography(points[textured], (points + flow)[textured], cv2.RANSAC, 1)[0]
+
+
+def burst(folder: Path) -> None:
+    """No frame is sharp, so compare what is added to frames three apart, which are restored from different data."""
+    frames = np.array([cv2.imread(str(folder / f"frame_{n}.png"), cv2.IMREAD_GRAYSCALE) for n in range(7)])
+    axes = ("Time (s)", "GyrX (rad/s): y (rad/s)", "GyrY (rad/s): x (rad/s)", "GyrZ (rad/s): z (rad/s)")
+    camera = {"focal_length": 390, "readout": 0.0245, "columns": axes}
+    shutters = pd.read_csv(folder / "exposures.csv").to_numpy()
+    video = bk.motion.deblur_video(frames)
+    print(video)
+    results = {"`deblur_video`": video.video[1:], "`deblur_log`": []}
+    # The log begins after the first frame.
+    for frame, (start, exposure) in zip(frames[1:], shutters[1:], strict=True):
+        found = bk.motion.deblur_log(frame, folder / "gyro.csv", start=start, exposure=exposure, **camera)
+        results["`deblur_log`"].append(found.image)
+        print(str(found).splitlines()[0])
+
+    frames = frames[1:]
+    steps = [register(frames[n + 1], frames[n]) for n in range(5)]
+    slopes = [np.hypot(*np.gradient(ndimage.gaussian_filter(frame.astype(float), 2))) for frame in frames]
+    nearby_slopes = ndimage.maximum_filter(slopes, (1, 9, 41))
+    is_blank = nearby_slopes < np.quantile(nearby_slopes, 0.25, axis=(1, 2), keepdims=True)
+    row("Function", "Agreement", "Ripple", "Sharpness index")
+    row("The frames", "", "", np.median(bk.metrics.sharpness_index(frames, axes="TYX")))
+    for name, restored in results.items():
+        added = ndimage.gaussian_filter(np.float32(restored) - frames, (0, 1.5, 1.5))
+        agreements = []
+        for n in range(3):
+            homography, flags = steps[n + 2] @ steps[n + 1] @ steps[n], cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+            later = cv2.warpPerspective(added[n + 3], homography, added.shape[:0:-1], flags=flags, borderValue=np.nan)
+            shared = np.isfinite(later)
+            agreements.append(np.corrcoef(added[n][shared], later[shared])[0, 1])
+        sharpness = np.median(bk.metrics.sharpness_index(np.array(restored), axes="TYX"))
+        row(name, f"{np.mean(agreements):.2f}", added[is_blank].std(), sharpness)
+
+
 if __name__ == "__main__":
-    for part in (systems, shakes, brackets, streaks, rotation):
-        part()
+    if len(sys.argv) > 1:
+        burst(Path(sys.argv[1]))
+    else:
+        for part in (systems, pans, shakes, brackets, streaks, rotation):
+            part()

@@ -21,6 +21,8 @@ _LOCAL_SIGMA = 5
 """In pixels. Differences are smooth above the first of these, and their size is measured within the second."""
 _ERROR_WEIGHT = 30
 """An error counts as this many times its variance, since it does not average out as noise does."""
+_OWN_ERROR_WEIGHT = 4
+"""The same for the frame itself. On a real pan through a room, less left ripples on walls, and more lost detail."""
 _NOISE_QUANTILE = 0.3
 """At least this share of a frame is taken to differ from its neighbour by noise alone."""
 _LEAST_DETAIL = 30
@@ -30,9 +32,10 @@ _MISMATCH_RANGE = (0.25, 0.5)
 
 
 def reconcile(operators: Sequence[Operator], observations: Sequence[Observation]) -> list[Observation]:
-    """Match the brightness of each observation to the first's, and lower its weight where it still differs."""
+    """Match the brightness of each observation to the first's, and lower their weights where they still differ."""
     own = observations[0]
-    reconciled = [own]
+    reconciled = []
+    least_excess = np.full_like(own.values, np.nan)
     for operator, other in zip(operators[1:], observations[1:], strict=True):
         known = (own.weights > 0) & (other.weights > 0)
         offset = _local_mean(other.values - own.values, known, _SHADING_SIGMA)
@@ -44,7 +47,11 @@ def reconcile(operators: Sequence[Operator], observations: Sequence[Observation]
         excess = np.maximum(error - _noise_level(error[known]), 0)
         weights = other.weights / (1 + _ERROR_WEIGHT * excess * other.weights)
         reconciled.append(replace(other, values=values - shading, weights=weights))
-    return reconciled
+        least_excess = np.fmin(least_excess, np.where(known, excess, np.float32(np.nan)))
+    # Where no neighbour fits, the scene moves otherwise than the path, so the frame's own kernel is wrong too.
+    own_excess = _local_mean(nan_to_zero(least_excess), np.isfinite(least_excess), _SHADING_SIGMA)
+    own_weights = own.weights / (1 + _OWN_ERROR_WEIGHT * own_excess * own.weights)
+    return [replace(own, weights=own_weights), *reconciled]
 
 
 def mismatch(grey: Floats, aligned: Floats) -> Floats:

@@ -1,20 +1,19 @@
 """The path of an image from a log: a stage's positions as they are, or inertial sensors' by dead reckoning.
 
 Angular velocities are integrated once, and accelerations twice. See Rajagopalan and Chellappa (2014), chapter 5 for the
-gyroscope and the rolling shutter, and section 2.4 for the accelerometer and its drift.
+gyroscope and the rolling shutter, and section 2.4 for the accelerometer.
 """
 
 from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
-from scipy import integrate, interpolate, optimize
+from scipy import integrate, interpolate
 from scipy.spatial.transform import Rotation
 
 from napari_blurkit._arrays.box import Box
-from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._core.typing import Array
 from napari_blurkit._image.homographies import camera_homographies, centre_of, shutter_times, translation_matrices
-from napari_blurkit.motion.likelihood import WhittleLikelihood
 from napari_blurkit.motion.path import FlowPath, Path, Poses, relative_to_mean
 from napari_blurkit.motion.sensor_log import SensorLog
 
@@ -25,10 +24,6 @@ _ROLLING_SHUTTER_NODES = 17
 
 _GRAVITY_MARGIN = 1.0
 """In seconds, before and after the exposure. The longer the time, the less of the shake is taken for gravity."""
-_DRIFT_PATCH_SIDE = 160
-"""In pixels. Larger patches judge a drift more surely, and take longer."""
-_DRIFT_TOLERANCE = 0.05
-"""In pixels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,45 +112,3 @@ def _translations(log: SensorLog, readings: Array, times: Array, rotations: Rota
     positions: Array = integrate.cumulative_trapezoid(velocities, times, axis=0, initial=0)
     positions -= positions.mean(axis=0)
     return positions
-
-
-def add_likeliest_drift(path: Path, blurred: Floats, max_drift: float) -> Path:
-    """Add the steady drift, of up to about `max_drift` pixels, that explains the image best.
-
-    An accelerometer cannot feel such a drift. It is found on a grid, and then by the Nelder-Mead method.
-    """
-    side = min(_DRIFT_PATCH_SIDE, *blurred.shape)
-    relative_corners = np.array([(y, x) for y in (0.15, 0.5, 0.85) for x in (0.15, 0.85)])
-    corners = np.unique(relative_corners * np.subtract(blurred.shape, side), axis=0).astype(int)
-    patches = np.array([blurred[top : top + side, left : left + side] for top, left in corners])
-    likelihood = WhittleLikelihood(patches[:, np.newaxis])
-    centres = corners + side / 2
-    kernel_side = (side - 1) | 1
-
-    def with_drift(drift: Array) -> Path:
-        return _DriftingPath(path.weights, timed=True, path=path, drift=drift)
-
-    def cost(drift: Array) -> float:
-        kernels = with_drift(drift).kernels(centres, (kernel_side, kernel_side))
-        return likelihood.cost(kernels[:, np.newaxis])
-
-    steps = np.linspace(-max_drift, max_drift, 2 * int(max_drift / 2) + 1)  # About 2 pixels apart.
-    candidates = [np.array((y, x)) for y in steps for x in steps if np.hypot(y, x) <= max_drift]
-    start = min(candidates, key=cost)
-    simplex = start + np.array([(0, 0), (1, 0), (0, 1)])
-    options = {"initial_simplex": simplex, "xatol": _DRIFT_TOLERANCE, "fatol": np.inf}
-    return with_drift(optimize.minimize(cost, start, method="Nelder-Mead", options=options).x)
-
-
-@dataclass(frozen=True, eq=False)
-class _DriftingPath(Path):
-    """Another path, and a steady shift on top of it."""
-
-    path: Path
-    drift: Array
-    """Down and across, in pixels over the whole exposure."""
-
-    def offsets(self, points: Array, poses: slice = slice(None)) -> Array:
-        times = shutter_times(len(self.weights))[poses, np.newaxis, np.newaxis]
-        offsets: Array = self.path.offsets(points, poses) + times * self.drift
-        return offsets

@@ -1,7 +1,7 @@
 """Whittle's likelihood: how well some kernels explain blurred patches, whatever the scene is.
 
-Each Fourier coefficient of the scene is taken to be independent. Its variance may fall with frequency in any way, but is
-the same in all directions. The scene is integrated out, so no deconvolution is needed. Student's t stands in for
+Each Fourier coefficient of the scene is taken to be independent. Its variance may fall with frequency in any way, but
+is the same in all directions. The scene is integrated out, so no deconvolution is needed. Student's t stands in for
 Whittle's Gaussian, under which a few coefficients that do not fit would decide.
 """
 
@@ -53,7 +53,7 @@ class WhittleLikelihood:
         self._ring_signal = np.maximum(whitened_signal @ self._rings, 0)
 
     def cost(self, kernels: Array) -> float:
-        """Return the negative log likelihood of (place, frame, Y, X) kernels, but for a constant."""
+        """Return the negative log likelihood of (place, frame, Y, X) kernels, per coefficient, less a constant."""
         checkpoint()
         otfs = fft.rfft2(kernels, self._shape)[..., self._band]
         otf_power = np.square(np.abs(otfs))
@@ -66,4 +66,4 @@ class WhittleLikelihood:
         squared_distance = np.maximum(self._total_power - scene_power * matched_power / variance, 0) / self._noise
         frame_count = otfs.shape[1]
         costs = np.log(variance) + (_TAIL + frame_count) * np.log1p(squared_distance / _TAIL)
-        return float(costs.sum(dtype=float))
+        return float(costs.mean(dtype=float))

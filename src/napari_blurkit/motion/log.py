@@ -1,14 +1,16 @@
 """Deblurring by the log of a stage, a gyroscope, or a gyroscope and an accelerometer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
 from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._arrays.inputs import InputArray
 from napari_blurkit._arrays.units import SECOND
+from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
@@ -19,16 +21,29 @@ from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.motion.arguments import Table, required
 from napari_blurkit.motion.blur import MEASURED_PATH_ERROR, Blur, Deblurred, Place
-from napari_blurkit.motion.dead_reckoning import LoggedCamera, add_likeliest_drift
+from napari_blurkit.motion.dead_reckoning import LoggedCamera
 from napari_blurkit.motion.path import Path
 from napari_blurkit.motion.sensor_log import SensorLog
 from napari_blurkit.motion.shake import FocalLength
+from napari_blurkit.motion.unlogged_motion import ScaledPath, add_likeliest_drift, scale_to_likeliest
 from napari_blurkit.psf.results import voxel_size_of
 
 _DRIFT_METRES = 1e-3
 _DRIFT_PIXELS = 10
 """An accelerometer's drift is searched for within the sum of these. The time grows with the square of that radius."""
 _MAX_DRIFT_PIXELS = 40
+_PARALLAX_ERROR = 0.2
+"""The misfit that a path gains for each share of itself that the log missed. More is smoother, and rings less."""
+
+
+class _LoggedBlur(Blur):
+    """What a gyroscope misses depends on each object's distance, so such a path is trusted less."""
+
+    def _prepare_plane(self, method: Method, misfit: float | None, samples: Sequence[Block]) -> Any:
+        path = self.at(samples[0].place)
+        if misfit and isinstance(path, ScaledPath):
+            misfit += _PARALLAX_ERROR * abs(path.scale - 1)
+        return super()._prepare_plane(method, misfit, samples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +54,10 @@ class _DeblurredByLog(Deblurred[A]):
 
     def __str__(self) -> str:
         columns = ", ".join(map(str, self._log.columns))
-        return f"{super().__str__()}\nColumns used: {columns}."
+        summary = super().__str__()
+        if isinstance(self._blur, Blur) and isinstance(path := self._blur.middle, ScaledPath):
+            summary += f" The image shows it to be {path.scale:.2f} times as long as the gyroscope says."
+        return f"{summary}\nColumns used: {columns}."
 
 
 @capability
@@ -71,7 +89,7 @@ def deblur_log(
     start
         When the first row's shutter opened, in seconds on the log's clock. By default, at its first entry.
     focal_length
-        In pixels. A gyroscope needs it.
+        In pixels. A gyroscope needs it. If the image clearly shows a blur of another length, that length is used.
     columns
         The only columns to use, the clock too, by header or by number from 1. Where a header does not say what its
         column holds, add that after a colon, as in "T: time (ms)" or "Gyr_Y: -x (deg/s)".
@@ -138,7 +156,7 @@ def deblur_log(
     starts = starts - origin
 
     camera = LoggedCamera(sensor_log, planes.plane, exposure, readout, pixel_size, focal_length or 1, distance)
-    blur = Blur(source, partial(_frame_path, planes, camera, starts), varies=is_series)
+    blur = _LoggedBlur(source, partial(_frame_path, planes, camera, starts), varies=is_series)
     restored = blur.deconvolve(Method(strength=strength), MEASURED_PATH_ERROR)
     return _DeblurredByLog(blur, restored, _log=sensor_log)
 
@@ -167,8 +185,10 @@ def _series_starts(source: InputArray, start: float, exposure: float | None) -> 
 
 def _frame_path(planes: Stack, camera: LoggedCamera, starts: Array, place: Place) -> Path:
     path = camera.path(starts[place.get("T", 0)])
-    if camera.log.accelerations is None:
+    if camera.log.positions is not None:
         return path
-    max_drift = _DRIFT_PIXELS + _DRIFT_METRES * camera.focal_length / camera.distance
     blurred = to_unit_range(read_brightness(planes, planes.plane, place=place)[0])
+    if camera.log.accelerations is None:
+        return scale_to_likeliest(path, blurred)
+    max_drift = _DRIFT_PIXELS + _DRIFT_METRES * camera.focal_length / camera.distance
     return add_likeliest_drift(path, blurred, min(max_drift, _MAX_DRIFT_PIXELS))

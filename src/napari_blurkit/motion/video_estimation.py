@@ -9,8 +9,8 @@ from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import quietly, stage, warn
-from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._image.homographies import centre_of
+from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.homographies import centre_of, frame_corners
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.deblur.methods import Method
@@ -36,6 +36,10 @@ _MIN_SPEED = 2
 _FALLBACK_DUTY_CYCLE = 0.5
 _LEAST_SHARED_AREA = 0.2
 """Of a frame's best patch. If its neighbours match less, they do not tell how it moved."""
+_LEAST_STREAK = 2
+"""In pixels. A shorter one cannot be told from the softness of a lens."""
+_MOST_EXCESS_COST = 0.2
+"""Frames are sharp already if no blur at all is likelier by this much. Stripes in a scene can account for less."""
 
 
 def estimate_blur(clip: Clip, *, duty_cycle: float | None, allows_cuts: bool) -> VideoBlur:
@@ -135,18 +139,22 @@ class _AlignedPatch:
         plane = Box.of(blur.tracks.shape)
         if self._shared_area < _LEAST_SHARED_AREA or not _is_within_reach(path, plane):
             return UNEXPLAINED
+        start, *_, end = path.offsets(np.vstack([self._centre, frame_corners(plane.shape)]))
+        streaks = end - start
+        if np.hypot(*streaks.T).max() < _LEAST_STREAK:
+            return NO_SHARPER
+        if self.cost(blur) > self.cost(replace(blur, duty_cycle=0)) + _MOST_EXCESS_COST:
+            return NO_SHARPER
         pixels = self._patches[self._numbers.index(self.reference)]
-        start, *_, end = path.offsets(self._centre[np.newaxis])[:, 0]
-        streak = end - start
         kernel = path.kernels(self._centre, path.reach(self._box))
         with quietly():
             statistics = measure_statistics([pixels], path, self._box, MEASURED_PATH_ERROR)
             restored = Method().restore(Convolution(kernel, pixels.shape), pixels, statistics)
             # The prior alone makes edges sparser, which is no credit to the kernel.
             denoised = Method().restore(Convolution(np.ones((1, 1), np.float32), pixels.shape), pixels, statistics)
-        if not is_sharper(restored, denoised, streak):
+        if not is_sharper(restored, denoised, streaks[0]):
             return NO_SHARPER
-        return UNEXPLAINED if has_ghosts(restored, streak) else ""
+        return UNEXPLAINED if has_ghosts(restored, streaks[0]) else ""
 
 
 def _is_within_reach(path: Path, plane: Box) -> bool:
