@@ -50,6 +50,17 @@ def test_hot_and_dead_pixels_leave_no_trails(align, height, softness):
     assert (abs(spoilt - clean) > 20).sum() <= 10
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.float64])
+def test_defects_are_found_across_the_strips_of_the_search(monkeypatch, dtype):
+    monkeypatch.setattr(defects, "_STRIP_PIXELS", 1)
+    slices = drifting().clip(0, 200).astype(dtype)[::2, :145, :, np.newaxis][:5]
+    hot = [(0, 20), (47, 40), (48, 60), (95, 80), (96, 80), (144, 100)]
+    slices[:, *np.transpose(hot)] = 255
+    motions = translation_matrices(np.outer(range(5), (2.6, 1.6)))
+    found = defects.find_defects(motions, Box.of((145, 160)), list(range(5)), [one.copy for one in slices])
+    assert sorted(map(tuple, found.places[:, 1:])) == hot
+
+
 def test_a_hot_pixel_of_one_colour_is_repaired_in_chunks_too():
     stack = np.stack([drifting()] * 3, -1).clip(0, 255).astype(np.uint8)
     clean = bk.focus.fuse(stack).image.astype(int)

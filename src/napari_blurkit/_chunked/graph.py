@@ -65,8 +65,8 @@ class StackGraph:
         self.data = stack.volumes
         self.slice_count: int = self.data.shape[-4]
         self.plane = stack.plane
-        self._is_held = may_hold and self.data.nbytes <= HELD_BYTES
-        self._token = tokenize(self.data, stack.mapped, self._is_held, *identity)
+        self.is_held = may_hold and self.data.nbytes <= HELD_BYTES
+        self._token = tokenize(self.data, stack.mapped, self.is_held, *identity)
         self._chunk_edges = [[0, *accumulate(sizes)] for sizes in self.data.chunks]
         self._tasks: dict[Any, Any] = {}
         self._sources = self.data.dask
@@ -202,7 +202,7 @@ class StackGraph:
 
     def _copy_tasks(self, chunk: Hashable, read_pass: ReadPass) -> Any:
         """Copy the tasks behind a chunk into `read_pass`, ancestors first, and return the key of the chunk's copy."""
-        if self._is_held:
+        if self.is_held:
             return chunk
         copies = read_pass.copies
         unvisited = [chunk]

@@ -208,6 +208,8 @@ def _regions(graph: StackGraph, tiling: Tiling) -> Tiling:
 
 def _slabs(graph: StackGraph, item_count: int, regions: Tiling) -> list[range]:
     """Group the source's chunks along Z."""
+    if graph.is_held:
+        return [range(graph.slice_count)]
     data = graph.data
     rows, cols = graph.plane.shape
     pixel_bytes = item_count * data.shape[-1] * data.dtype.itemsize

@@ -4,6 +4,8 @@ That takes 16 taps a pixel in place of 64, and all of them run along whole rows.
 alignment: from about ten degrees on it slows down, and the finest detail begins to alias.
 """
 
+from typing import Any
+
 import cv2
 import numpy as np
 
@@ -55,12 +57,19 @@ def warp_lanczos(planes: Array, motion: Array, shape: tuple[int, int]) -> Array:
     float_type = np.result_type(planes, np.float32)
     out = np.empty((len(planes), rows, cols), planes.dtype)
     for k, plane in enumerate(planes):
-        work = cv2.transpose(plane.astype(float_type))
+        work = _transposed(plane, float_type)
         work = _resample_columns(work, column_per_x, column_per_row, first_column, cols)
         work = cv2.transpose(work)
         work = _resample_columns(work, a, b, c, rows)
         out[k] = as_dtype(work, planes.dtype)
     return out
+
+
+def _transposed(plane: Array, float_type: np.dtype[Any]) -> Array:
+    """Transpose and convert, in the order that moves fewer bytes."""
+    if plane.dtype in (np.uint8, np.uint16):
+        return cv2.transpose(plane).astype(float_type)
+    return cv2.transpose(plane.astype(float_type, copy=False))
 
 
 @jit

@@ -36,6 +36,7 @@ _OPENERS: dict[bytes, Callable[[Path], Image.Image]] = {
 }
 """By a file's first two bytes, since its ending may be another format's. Any other file is a JPEG."""
 
+_END_OF_JPEG = b"\xff\xd9"
 _DEFLATE_MAX_RATIO = 1032
 _MAX_PIXELS_PER_BYTE = {"JPEG": 512, "MPO": 512, "BMP": 128, "WEBP": 4096}
 """JPEG spends a bit or more on 8 x 8 pixels, and BMP two bytes on a run of 255. Only a blank WebP is smaller."""
@@ -185,10 +186,23 @@ def _count_whole_frames(reader: _Reader, frames: Frames) -> int:
 def _read_8_bit(mode: str, path: Path, numbers: list[int]) -> Array:
     planes = []
     with _open(path) as image:
+        if image.format == "JPEG" and image.mode == mode and (pixels := _read_whole_jpeg(path, mode)) is not None:
+            return pixels
         for number in numbers:
             image.seek(number)
             planes.append(np.asarray(_converted(image, mode)))
     return planes[0] if len(planes) == 1 else np.stack(planes)
+
+
+def _read_whole_jpeg(path: Path, mode: str) -> Array | None:
+    """Decode straight into an array, which halves Pillow's time. Only Pillow refuses a file that is cut short."""
+    content = path.read_bytes()
+    if not content.endswith(_END_OF_JPEG):
+        return None
+    try:
+        return imagecodecs.jpeg8_decode(content, outcolorspace="GRAYSCALE" if mode == "L" else mode)
+    except imagecodecs.Jpeg8Error:
+        return None
 
 
 def _converted(image: Image.Image, mode: str) -> Image.Image:
