@@ -55,9 +55,15 @@ contributions:
     - id: napari-blurkit.sample_confocal
       title: Confocal z-stack
       python_name: napari_blurkit.plugin.samples:confocal
+    - id: napari-blurkit.sample_time_lapse
+      title: Confocal time-lapse
+      python_name: napari_blurkit.plugin.samples:time_lapse
     - id: napari-blurkit.sample_widefield
       title: Widefield z-stack
       python_name: napari_blurkit.plugin.samples:widefield
+    - id: napari-blurkit.sample_widefield_beads
+      title: Widefield beads
+      python_name: napari_blurkit.plugin.samples:widefield_beads
     - id: napari-blurkit.sample_layers
       title: Two-layer z-stack
       python_name: napari_blurkit.plugin.samples:layers
@@ -191,9 +197,15 @@ contributions:
     - key: confocal
       display_name: Confocal z-stack (2 channels)
       command: napari-blurkit.sample_confocal
+    - key: time_lapse
+      display_name: Confocal time-lapse (2 channels)
+      command: napari-blurkit.sample_time_lapse
     - key: widefield
       display_name: Widefield z-stack (for deconvolution)
       command: napari-blurkit.sample_widefield
+    - key: widefield_beads
+      display_name: Widefield beads (for its PSF)
+      command: napari-blurkit.sample_widefield_beads
     - key: layers
       display_name: Two-layer z-stack
       command: napari-blurkit.sample_layers

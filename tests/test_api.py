@@ -125,6 +125,7 @@ SIGNATURES = {
     "simulate.VideoScene": "(frames, image)",
     "simulate.beads": "(*, seed=0)",
     "simulate.chart": "(*, sigma=2.0, seed=0)",
+    "simulate.confocal_time_lapse": "(*, seed=0)",
     "simulate.defocused": "(*, seed=0)",
     "simulate.focus_stack": "(*, specimen='tissue', slices=15, seed=0)",
     "simulate.machined_part": "(*, seed=0)",
@@ -132,6 +133,7 @@ SIGNATURES = {
     "simulate.shaken": "(*, seed=0)",
     "simulate.strobed": "(*, system='object', electrons=30000.0, read_noise=4.0, seed=0)",
     "simulate.turbulent": "(*, strength=1.5, noise=2.0, count=50, seed=0)",
+    "simulate.widefield_beads": "(*, seed=0)",
     "simulate.widefield_stack": "(*, seed=0)",
     "topography.Mesh": "(vertices, faces, colors, unit, measured)",
     "topography.area_factor": "(height, *, confidence=None, min_confidence=0.5, pixel_size=None, z_step=None, "

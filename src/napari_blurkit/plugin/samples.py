@@ -24,6 +24,11 @@ def confocal() -> list[LayerData]:
     return _sample("confocal")
 
 
+def time_lapse() -> list[LayerData]:
+    """Make a series of confocal z-stacks that drifts."""
+    return image_layers([simulate.confocal_time_lapse()], "time-lapse", "bk.simulate.confocal_time_lapse()")
+
+
 def sheets() -> list[LayerData]:
     """Make a confocal stack of an epithelium, with a brighter sheet beyond it."""
     code = 'bk.simulate.focus_stack(specimen="sheets", slices=32).stack'
@@ -33,6 +38,11 @@ def sheets() -> list[LayerData]:
 def widefield() -> list[LayerData]:
     """Make a hazy z-stack of a cell, which carries its optics."""
     return image_layers([simulate.widefield_stack()], "widefield", "bk.simulate.widefield_stack()")
+
+
+def widefield_beads() -> list[LayerData]:
+    """Make a z-stack of beads under the same microscope as that cell."""
+    return image_layers([simulate.widefield_beads()], "widefield beads", "bk.simulate.widefield_beads()")
 
 
 def layers() -> list[LayerData]:

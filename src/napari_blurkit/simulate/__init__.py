@@ -8,8 +8,9 @@ from napari_blurkit.simulate.part import machined_part
 from napari_blurkit.simulate.recording import Recording
 from napari_blurkit.simulate.shake import ShakeScene, shaken
 from napari_blurkit.simulate.targets import beads, chart
+from napari_blurkit.simulate.time_lapse import confocal_time_lapse
 from napari_blurkit.simulate.turbulence import VideoScene, turbulent
-from napari_blurkit.simulate.widefield import widefield_stack
+from napari_blurkit.simulate.widefield import widefield_beads, widefield_stack
 
 __all__ = [
     "DefocusScene",
@@ -19,6 +20,7 @@ __all__ = [
     "VideoScene",
     "beads",
     "chart",
+    "confocal_time_lapse",
     "defocused",
     "focus_stack",
     "machined_part",
@@ -26,5 +28,6 @@ __all__ = [
     "shaken",
     "strobed",
     "turbulent",
+    "widefield_beads",
     "widefield_stack",
 ]

@@ -9,6 +9,7 @@ import scipy
 
 from napari_blurkit._core.typing import Array
 
+CHANNELS = ["nuclei", "filaments"]
 PIXEL_SIZE = 0.2
 THICKNESS = 24.0
 """The specimen's depth, which the slices divide evenly."""
@@ -26,7 +27,7 @@ _FILAMENTS = 45
 _PUNCTA = 220
 _FILAMENT_STEP = 0.1
 
-_BACKGROUND = 1.5
+BACKGROUND = 1.5
 _GAIN = 4.0
 """Counts per photon. The read noise and the offset are in counts."""
 _READ_NOISE = 5.0
@@ -45,6 +46,14 @@ def render_confocal(rng: np.random.Generator, slices: int) -> tuple[Array, Array
     height : (Y, X) float32
         The fractional slice index of the brightest thing in either channel.
     """
+    signal = render_signal(rng, slices)
+    stack = np.stack([record(rng, section + BACKGROUND) for section in signal])
+    image = counts_of(signal.max(axis=0) + BACKGROUND)
+    return stack, image, _brightest_depth(signal.max(axis=1))
+
+
+def render_signal(rng: np.random.Generator, slices: int) -> Array:
+    """Return the (Z, 2, Y, X) photons that the specimen sends on average, without the background."""
     z_step = THICKNESS / slices
     depths = z_step * (np.arange(slices) + 0.5)
     axial_sigma = max(_AXIAL_SIGMA, z_step / 2)  # Sections are thick enough that nothing falls between two.
@@ -59,10 +68,7 @@ def render_confocal(rng: np.random.Generator, slices: int) -> tuple[Array, Array
         core = cv2.GaussianBlur(plane, (0, 0), _LATERAL_SIGMA / PIXEL_SIZE)
         haze = cv2.GaussianBlur(plane, (0, 0), _HAZE_SIGMA / PIXEL_SIZE)
         plane[:] = (1 - _HAZE_SHARE) * core + _HAZE_SHARE * haze
-
-    stack = np.stack([record(rng, section + _BACKGROUND) for section in signal])
-    image = counts_of(signal.max(axis=0) + _BACKGROUND)
-    return stack, image, _brightest_depth(signal.max(axis=1))
+    return signal
 
 
 def counts_of(photons: Array) -> Array:
@@ -176,7 +182,7 @@ def _brightest_depth(signal: Array) -> Array:
     curvature = np.maximum(2 * peak - below - above, 1e-6)
     depth = np.clip(best + (above - below) / (2 * curvature), 0, len(signal) - 1)
 
-    is_empty = peak < np.log(_BACKGROUND)
+    is_empty = peak < np.log(BACKGROUND)
     rows, cols = scipy.ndimage.distance_transform_edt(is_empty, return_distances=False, return_indices=True)
     height: Array = depth[rows, cols].astype(np.float32)
     return height

@@ -19,7 +19,7 @@ from napari_blurkit._core.typing import Array
 from napari_blurkit.simulate import confocal, epithelium
 from napari_blurkit.simulate.optics import defocus, defocus_by_maps
 from napari_blurkit.simulate.random_fields import random_blobs, random_surface
-from napari_blurkit.simulate.recording import PIXEL_SIZE, record_uint8
+from napari_blurkit.simulate.recording import CHANNEL_COLOURS, PIXEL_SIZE, record_uint8
 
 _Z_STEP = 4.0
 """In µm."""
@@ -32,7 +32,6 @@ _BACKGROUND = 8
 _OFFSET = 100
 _READ_NOISE = 2
 """Of the fluorescence stack, in counts. There is one count per photon."""
-_CHANNEL_COLOURS = ["#ff00ff", "#00ff00"]
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def focus_stack(
     if specimen == "confocal":
         z_step = confocal.THICKNESS / slices
         pixel_size = confocal.PIXEL_SIZE
-        channel_names = ["nuclei", "filaments"]
+        channel_names = confocal.CHANNELS
     elif specimen == "sheets":
         z_step = epithelium.THICKNESS / slices
         pixel_size = confocal.PIXEL_SIZE
@@ -124,7 +123,7 @@ def focus_stack(
     }
     stack = xr.DataArray(pixels, dims=tuple(axes), coords=z_coords | plane_coords, name=specimen)
     if "C" in axes:
-        stack = stack.assign_coords(C=channel_names, color=("C", _CHANNEL_COLOURS))
+        stack = stack.assign_coords(C=channel_names, color=("C", CHANNEL_COLOURS))
     return FocusScene(
         stack=stack,
         image=stack.isel(Z=0, drop=True).copy(data=image.astype(np.float32)),

@@ -12,6 +12,7 @@ import xarray as xr
 from napari_blurkit._arrays.units import MICRON
 from napari_blurkit._core.typing import Array
 
+CHANNEL_COLOURS = ["#ff00ff", "#00ff00"]
 PIXEL_SIZE = 0.5
 """In µm."""
 

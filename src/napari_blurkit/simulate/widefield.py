@@ -1,4 +1,4 @@
-"""A widefield z-stack of a cell, hazy with the light of everything that is out of focus."""
+"""Widefield z-stacks of a cell and of beads, hazy with the light of everything that is out of focus."""
 
 import numpy as np
 import scipy
@@ -16,6 +16,9 @@ _NUCLEUS_RADII = (1.8, 3.2, 4.2)
 _FILAMENTS = 14
 _PUNCTA = 60
 _PEAK_PHOTONS = 1500
+_BEADS_SHAPE = (49, 256, 256)
+_BEADS_IN_A_ROW = 3
+_BEAD_PHOTONS = 20_000
 _READ_NOISE = 2
 _OFFSET = 100
 
@@ -44,17 +47,58 @@ def widefield_stack(*, seed: int = 0) -> xr.DataArray:
     >>> bk.simulate.widefield_stack().attrs["numerical_aperture"]
     1.4
     """
+    rng = np.random.default_rng(seed)
+    density = _envelope() + _filaments_and_puncta(rng)
+    return _record(rng, density, _PEAK_PHOTONS, "widefield")
+
+
+def widefield_beads(*, seed: int = 0) -> xr.DataArray:
+    """Simulate a z-stack of tiny fluorescent beads, taken with the microscope of `widefield_stack`.
+
+    Parameters
+    ----------
+    seed
+        Chooses their places and the noise.
+
+    Returns
+    -------
+    stack : (49, 256, 256) uint16 DataArray
+        Nine beads on a coverslip, in photons above an offset of 100. Each is far smaller than the PSF. The optics and
+        the voxels are those of `widefield_stack`.
+
+    See Also
+    --------
+    beads : Beads whose PSF is an exact Gaussian, without a widefield microscope's haze.
+    napari_blurkit.psf.from_points : Measure the PSF from them.
+
+    Examples
+    --------
+    >>> import napari_blurkit as bk
+    >>> int(bk.simulate.widefield_beads().max(("Y", "X")).argmax("Z"))  # They are in focus in the middle slice.
+    24
+    """
+    rng = np.random.default_rng(seed)
+    depth, side, _ = _BEADS_SHAPE
+    pitch = side / _BEADS_IN_A_ROW
+    density = np.zeros(_BEADS_SHAPE, np.float32)
+    for cell in np.ndindex(_BEADS_IN_A_ROW, _BEADS_IN_A_ROW):
+        jitter = rng.uniform(-0.2, 0.2, 2)
+        row, col = (pitch * (np.add(cell, 0.5) + jitter)).astype(int)
+        density[depth // 2, row, col] = rng.uniform(0.6, 1)
+    return _record(rng, density, _BEAD_PHOTONS, "beads")
+
+
+def _record(rng: np.random.Generator, density: Array, peak_photons: float, name: str) -> xr.DataArray:
+    """Blur the (Z, Y, X) density of the dye by the microscope's PSF, and add the camera's noise."""
     from napari_blurkit.psf import widefield  # The other samples should not wait for it.
 
-    rng = np.random.default_rng(seed)
     coords = {}
-    for axis, step, size in zip("ZYX", _VOXEL_SIZE, _SHAPE, strict=True):
+    for axis, step, size in zip("ZYX", _VOXEL_SIZE, density.shape, strict=True):
         coords[axis] = (axis, step * np.arange(size), {"units": MICRON})
-    stack = xr.DataArray(np.zeros(_SHAPE, np.uint16), coords, ("Z", "Y", "X"), "widefield", _OPTICS)
+    stack = xr.DataArray(np.zeros(density.shape, np.uint16), coords, ("Z", "Y", "X"), name, _OPTICS)
 
-    density = _envelope() + _filaments_and_puncta(rng)
     light = scipy.signal.fftconvolve(density, np.asarray(widefield(like=stack)), "same").clip(0)
-    counts = rng.poisson(_PEAK_PHOTONS * light / light.max()) + rng.normal(_OFFSET, _READ_NOISE, _SHAPE)
+    counts = rng.poisson(peak_photons * light / light.max()) + rng.normal(_OFFSET, _READ_NOISE, density.shape)
     return stack.copy(data=counts.round().astype(np.uint16))
 
 
