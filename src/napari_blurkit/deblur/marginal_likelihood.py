@@ -20,7 +20,7 @@ _MIXTURE_PRECISIONS = np.array([7022, 472, 41.8], np.float32)
 
 _NOISE_SIGMAS = 0.01 * 1.15 ** np.arange(10, -1, -1)
 """Assumed in turn at each level, beyond the frames' own noise. While it is high, only strong edges shape the kernel.
-Held at its last value, it lets the kernel settle near the blur-free solution."""
+Held at its last value, it costs about 6 dB on the authors' captures."""
 _CG_ITERATIONS = 6
 """In each E-step, which starts from the last one's mean. More solve it more exactly, and take longer."""
 _FINAL_ITERATIONS = 8
@@ -52,7 +52,7 @@ def maximise_marginal_likelihood(level: PyramidLevel, kernels: Array, zoom: floa
 
 def _posterior(
     level: PyramidLevel, kernels: Array, start: Floats, precision: Floats, noise_variance: np.float32
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Array]:
     """Take the E-step: return the mean and the variance of each sharp gradient, given its prior `precision`."""
     otfs = level.otfs(kernels)[:, np.newaxis]
     weighted_adjoints = level.weights[:, np.newaxis] * otfs.conj()
@@ -73,14 +73,14 @@ def _posterior(
     return mean, noise_variance * inverse_diagonal
 
 
-def _expected_precision(second_moment: Floats) -> Floats:
+def _expected_precision(second_moment: Array) -> Array:
     """Average the mixture's precisions, by how likely each component is for a gradient of this mean square."""
     # Measured from the broadest component, the likelihoods cannot all vanish.
     excess_precisions = _MIXTURE_PRECISIONS - _MIXTURE_PRECISIONS.min()
     exponents = np.multiply.outer(-excess_precisions / 2, second_moment)
     likelihoods = np.exp(np.maximum(exponents, -60))  # Any lower gives subnormal numbers, which are slow.
     peaks = _MIXTURE_SHARES * np.sqrt(_MIXTURE_PRECISIONS)
-    precision: Floats = np.tensordot(peaks * _MIXTURE_PRECISIONS, likelihoods, 1) / np.tensordot(peaks, likelihoods, 1)
+    precision: Array = np.tensordot(peaks * _MIXTURE_PRECISIONS, likelihoods, 1) / np.tensordot(peaks, likelihoods, 1)
     return precision
 
 

@@ -75,4 +75,5 @@ def _prior_gradient(scene: Floats, precision: Floats) -> Floats:
 
 def _halfway(values: Array, axis: int) -> Array:
     """Interpolate between each pixel and the next."""
-    return (values + np.roll(values, -1, axis)) / 2
+    halfway: Array = (values + np.roll(values, -1, axis)) / 2
+    return halfway
