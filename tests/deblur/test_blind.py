@@ -6,6 +6,7 @@ from skimage import data
 from skimage.metrics import structural_similarity
 
 import napari_blurkit as bk
+from napari_blurkit.deblur.result_check import kernel_improves
 from napari_blurkit.deblur.sharpness_filters import SharpnessScore
 
 CUT = np.s_[60:316, 130:386]
@@ -137,3 +138,50 @@ def test_a_hole_does_no_harm_far_from_it(restore, noisy, psnr):
     holed = (image := noisy(ndimage.gaussian_filter(SHARP, 2)[cut], 1)).copy()
     holed[40:60, 40:60] = np.nan
     assert psnr(restore(holed)[far], SHARP[cut][far]) > psnr(restore(image)[far], SHARP[cut][far]) - 0.3
+
+
+def test_a_scene_of_parallel_lines_does_not_get_into_the_kernel(noisy):
+    sharp = data.brick()[100:356, 100:356].astype(float)
+    kernel = bk.simulate.shaken().kernel.values
+    found = bk.deblur.blind(noisy(ndimage.convolve(sharp, kernel), 1)).kernel
+    assert correlation(found, kernel) > 0.85
+
+
+@pytest.mark.parametrize(("scene", "wrong_sigma"), [("photograph", None), ("photograph", 4), ("spots", None)])
+def test_the_check_passes_the_true_kernel_and_no_wider_one(scene, wrong_sigma, noisy):
+    spots = ndimage.gaussian_filter(2000.0 * (np.random.default_rng(0).random((128, 128)) < 0.003), 1.2) + 10
+    sharp = SHARP[30:158, 60:188] if scene == "photograph" else spots
+    streak = np.eye(7, dtype=np.float32) / 7
+    blurred = noisy(ndimage.convolve(sharp, streak), 1).astype(np.float32)
+    kernel = np.asarray(bk.psf.gaussian(wrong_sigma)) if wrong_sigma else streak
+    assert kernel_improves(blurred, kernel) == (wrong_sigma is None)
+
+
+WALL = data.brick()[168:344, 168:344]
+"""Sharp, but its soft, regular joints pass for a blur."""
+
+
+@pytest.mark.parametrize(
+    "function", [bk.deblur.blind, bk.deblur.sharpen, bk.motion.deblur_linear, bk.motion.deblur_shake]
+)
+def test_a_result_that_is_no_better_is_not_returned(function, noisy):
+    image = noisy(WALL, 1)
+    result = function(image)
+    assert np.allclose(result.image, image, atol=1e-3)
+    assert "left as it is" in str(result)
+
+
+def test_frames_that_no_kernel_improves_give_the_first(noisy):
+    frames = noisy(np.stack([WALL, WALL]), 1)
+    result = bk.deblur.blind(frames, joint=True)
+    assert np.allclose(result.image, frames[0], atol=1e-3)
+    assert "first frame" in str(result)
+
+
+@pytest.mark.filterwarnings("ignore:Some of the blur is beyond")
+def test_defocus_leaves_all_colours_of_a_shaken_image_and_warns(noisy):
+    sharp = data.astronaut()[168:344, 168:344].astype(float)
+    image = noisy(ndimage.convolve(sharp, bk.simulate.shaken().kernel.values[..., np.newaxis]), 1)
+    with pytest.warns(UserWarning, match="left as it is"):
+        restored = bk.deblur.defocus(image)
+    assert np.allclose(restored, image, atol=1e-3)

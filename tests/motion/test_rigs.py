@@ -87,6 +87,21 @@ def test_a_rolled_shake_beats_one_kernel(exposed, psnr, focal_length):
     assert found.path is None
 
 
+def test_a_shake_without_a_roll_is_undone_as_well_as_by_one_kernel(exposed, psnr):
+    truth = skimage.data.camera()[60:252, 140:332].astype(np.float32)
+    blurred = exposed(translation_matrices(CURVE), truth)
+    uniform, found = (function(blurred, size=21).image for function in (bk.deblur.blind, bk.motion.deblur_shake))
+    scores = [psnr(align(image, truth), truth, border=15) for image in (blurred, uniform, found)]
+    assert scores[2] > max(scores[0] + 5, scores[1] - 0.2)
+
+
+def test_a_curved_shake_is_no_streak_and_points_to_blind(exposed):
+    blurred = exposed(translation_matrices(CURVE), skimage.data.camera()[60:252, 140:332].astype(np.float32))
+    assert "deblur.blind" in str(bk.motion.deblur_linear(blurred))
+    with pytest.warns(UserWarning, match="At T=0: No straight streak"):
+        bk.motion.deblur_linear(skimage.data.brick()[np.newaxis, 168:344, 168:344], axes="TYX")
+
+
 def test_a_pan_gives_its_duty_cycle_sharp_frames_and_a_panorama(gain, psnr):
     made = bk.simulate.moving(system="video", seed=2)
     frames, truth = made.blurred[:, 40:200, 60:260], made.image[:, 40:200, 60:260]

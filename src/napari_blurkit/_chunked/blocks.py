@@ -47,7 +47,7 @@ class Block:
     @property
     def companion(self) -> Array | None:
         """The part of the array that `Stack.with_companion` added, if any."""
-        return self.data[..., 1] if self.data.shape[-1] > 1 else None
+        return self.data[..., -1] if self.data.shape[-1] > 1 else None
 
     def cropped(self, box: Box) -> "Block":
         """Cut out what lies in a smaller box of the plane."""

@@ -95,11 +95,12 @@ class Stack:
         return replace(self, data=data)
 
     def with_companion(self, companion: xr.DataArray) -> "Stack":
-        """Add another lettered array as a second sample. It is repeated along the axes that it lacks."""
-        repeated = companion.variable.set_dims(dict(self.source.array.sizes))
+        """Add another lettered array as a last sample. It is repeated along the other axes that it lacks."""
+        sizes = {axis: size for axis, size in self.source.array.sizes.items() if str(axis) not in self.together}
+        repeated = companion.variable.set_dims(sizes)
         arranged = repeated.transpose(*self.mapped, *self.along, "Y", "X").data
-        second_sample = da.asarray(arranged)[..., np.newaxis]
-        return self.with_data(da.concatenate([self.data, second_sample], -1))
+        last_sample = da.asarray(arranged)[..., np.newaxis]
+        return self.with_data(da.concatenate([self.data, last_sample], -1))
 
     def label(
         self,

@@ -18,16 +18,15 @@ from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Kernel
 from napari_blurkit.deblur.deconvolution import deconvolve_blocks
-from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
+from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread, outline_length
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.multiframe import deconvolve_frames, match_frames
 from napari_blurkit.deblur.psf_preparation import Psf
+from napari_blurkit.deblur.result_check import ESTIMATED_PSF_ERROR, kernel_improves
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
 from napari_blurkit.psf.results import label_kernel
 
-ESTIMATED_PSF_ERROR = 0.022
-"""The `ImageStatistics.misfit` of a kernel that was estimated blind. More rings less, and restores less."""
 CLEARLY_SHARP = 0.15
 """A mean blur probability. Stripes and strokes pass for a streak, so what looks sharper is not even tried."""
 _CLEARLY_BLURRED = 0.7
@@ -40,6 +39,8 @@ _WINDOW_SIDE_IN_KERNELS = 10
 _MOST_FRAMES = 16
 _MOST_LIGHT_ON_RIM = 0.02
 """A kernel with a larger share of its light in its outermost pixels has probably been cut off."""
+_LONGEST_TRUSTED_OUTLINE = 5
+"""In sides of the kernel. Beyond it, most kernels gain little."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Restoration(Generic[A]):
     kernel : (N, N) or (T, N, N) float32 array
         The PSF that was found, with a sum of 1. With ``joint``, one for each frame, along a first axis.
     already_sharp : bool
-        Whether the image has no blur to remove. Then, and if none could be found, a single image keeps its values.
+        Whether the image has no blur to remove. Then a single image keeps its values. So it does if no kernel improves
+        it, and the kernel is then a single pixel.
     """
 
     image: A
@@ -67,16 +69,22 @@ class Restoration(Generic[A]):
             return "The frames are already sharp, and were only merged."
         if self.already_sharp:
             return "The image is already sharp, and was left as it is."
-        if values.max() == 1 and not is_joint:
-            return "No blur could be found, and the image was left as it is. Try another size, or a box with edges."
-
         kernels = values.reshape(-1, *values.shape[-2:])
+        if all(kernel.max() == 1 for kernel in kernels):
+            outcome = "the first frame was returned" if is_joint else "it was left"
+            return (
+                f"No blur could be found whose removal improves the image, so {outcome} as it is. "
+                "Try another size, or a box with edges."
+            )
+
         # An even streak is the root of 12 times as long as its standard deviation.
         lengths = ", ".join(f"{np.sqrt(12) * kernel_spread(kernel):.0f}" for kernel in kernels)
         summary = f"The blur is about {lengths} px long."
         light_on_rim = max(1 - kernel[1:-1, 1:-1].sum() for kernel in kernels)
         if light_on_rim > _MOST_LIGHT_ON_RIM:
             summary += " It reaches the kernel's rim, so try a larger size."
+        if max(outline_length(kernel) for kernel in kernels) > _LONGEST_TRUSTED_OUTLINE * values.shape[-1]:
+            summary += " The kernel is ragged, and may be wrong: compare the result with the input."
         return summary
 
 
@@ -143,10 +151,14 @@ def blind(
     planes = as_planes(image, axes, least_side, leading="T" if joint else "I")
     frame_axis = _frame_axis(planes.source) if joint else ""
     greys = read_brightness(planes, estimation_box(planes, shapes, least_side), frame_axis)
-    window_side = max(_LEAST_WINDOW_SIDE, _WINDOW_SIDE_IN_KERNELS * size)
     if joint:
-        return _restore_frames(Stack.of(planes.source, frame_axis), greys, window_side, size, prior, strength)
-    return _restore_image(planes.source, greys[0], window_side, size, prior, strength)
+        return _restore_frames(Stack.of(planes.source, frame_axis), greys, size, prior, strength)
+    return _restore_image(planes.source, greys[0], size, prior, strength)
+
+
+def estimation_window(stretched: Floats, size: int) -> tuple[slice, slice]:
+    """Choose the part of a plane from 0 to 1 in which to estimate a kernel of `size`."""
+    return most_textured_window(stretched, max(_LEAST_WINDOW_SIDE, _WINDOW_SIDE_IN_KERNELS * size))
 
 
 def _frame_axis(source: InputArray) -> str:
@@ -157,12 +169,10 @@ def _frame_axis(source: InputArray) -> str:
     return axis
 
 
-def _restore_image(
-    source: InputArray, grey: Array, window_side: int, size: int, prior: str, strength: float
-) -> Restoration[Any]:
+def _restore_image(source: InputArray, grey: Array, size: int, prior: str, strength: float) -> Restoration[Any]:
     """Estimate one kernel in a window of `grey`, and take it out of every plane."""
     stretched = to_unit_range(grey)
-    sample = stretched[most_textured_window(stretched, window_side)]
+    sample = stretched[estimation_window(stretched, size)]
     probability = blur_probability(sample).mean()
     if not np.ptp(sample):
         return _leave_unchanged(source, size, already_sharp=False)
@@ -171,18 +181,18 @@ def _restore_image(
     kernel = estimate_kernels([sample], size, prior)[0]
     if kernel_spread(kernel) < SHARP_SPREAD:
         return _leave_unchanged(source, size, already_sharp=bool(probability < _CLEARLY_BLURRED))
+    if not kernel_improves(sample, kernel):
+        return _leave_unchanged(source, size, already_sharp=False)
 
     psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z_axis="")
     restored = deconvolve_blocks(source, psf, Method(strength=strength), misfit=ESTIMATED_PSF_ERROR)
     return Restoration(restored, label_kernel(kernel, "YX", source), already_sharp=False)
 
 
-def _restore_frames(
-    frames: Stack, greys: Array, window_side: int, size: int, prior: str, strength: float
-) -> Restoration[Any]:
+def _restore_frames(frames: Stack, greys: Array, size: int, prior: str, strength: float) -> Restoration[Any]:
     """Estimate a kernel for each frame in one window of `greys`, and merge the frames."""
     stretched = [to_unit_range(grey) for grey in greys]
-    window = most_textured_window(stretched[0], window_side)
+    window = estimation_window(stretched[0], size)
     for index, frame in enumerate(stretched):
         if not np.ptp(frame[window]):
             raise InputError(f"Frame {index} is blank where the blur is estimated. Leave it out.")
@@ -190,9 +200,15 @@ def _restore_frames(
     match = match_frames(greys, stretched, window, size)
     kernels = estimate_kernels(match.windows, size, prior)
     already_sharp = all(_is_sharp(sample, kernel) for sample, kernel in zip(match.windows, kernels, strict=True))
-    if already_sharp:
+    # One frame may well ring on its own, where the others make up for it.
+    has_failed = not already_sharp and not any(map(kernel_improves, match.windows, kernels))
+    if already_sharp or has_failed:
         kernels = np.stack([_identity_kernel(size)] * len(kernels))
-    merged = deconvolve_frames(frames, kernels, match, strength, ESTIMATED_PSF_ERROR)
+    if has_failed:
+        first_frame = frames.source.array.isel({frames.along: 0}, drop=True)
+        merged = wrap_output(frames.source, first_frame.astype(np.float32))
+    else:
+        merged = deconvolve_frames(frames, kernels, match, strength, ESTIMATED_PSF_ERROR)
     return Restoration(merged, label_kernel(kernels, f"{frames.along}YX", frames.source), already_sharp)
 
 

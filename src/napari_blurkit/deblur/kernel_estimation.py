@@ -15,7 +15,14 @@ from napari_blurkit._image.kernels import moments, unit_sum
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit.deblur.kernel_fit import PyramidLevel, periodic_gradients
 from napari_blurkit.deblur.marginal_likelihood import maximise_marginal_likelihood
-from napari_blurkit.deblur.priors import L0Prior, MarginalPrior, NormalizedSparsityPrior, Prior, free_energy, weighted_by_noise
+from napari_blurkit.deblur.priors import (
+    L0Prior,
+    MarginalPrior,
+    NormalizedSparsityPrior,
+    Prior,
+    free_energy,
+    weighted_by_noise,
+)
 
 SHARP_SPREAD = 1.0
 """Of `kernel_spread`, in pixels. The edges of a sharp photograph alone give a kernel nearly this wide."""

@@ -152,7 +152,7 @@ class MarginalPrior:
         return self._mean, ridge
 
     def free_energy(self, kernels: Array) -> float:
-        """Return twice the variational free energy for each pixel, less a constant. Lower explains the frames better."""
+        """Return twice the variational free energy for each pixel, less a constant. Lower is better."""
         level = self._level
         predicted = level.irfft(fft.rfft2(self._mean) * level.otfs(kernels)[:, np.newaxis])
         residuals = level.gradients - level.observed * predicted

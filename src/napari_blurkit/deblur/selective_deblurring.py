@@ -19,10 +19,10 @@ from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._image.normalization import WHITE, NormalizedTile
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution
-from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.colours import colour_count
 from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.result_check import ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.sampling import window_means
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.defocus import tile_defocus_radius

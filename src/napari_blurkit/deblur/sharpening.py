@@ -17,6 +17,7 @@ from napari_blurkit._image.kernels import unit_sum
 from napari_blurkit._image.noise_estimation import estimate_noise
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.deblur.colours import add_detail
+from napari_blurkit.deblur.result_check import is_improvement
 from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
 from napari_blurkit.deblur.sharpness_filters import (
     COMPACT_RADIUS,
@@ -80,7 +81,7 @@ class Sharpening(Generic[A]):
 
     def __str__(self) -> str:
         if self.already_sharp:
-            return "The image is already sharp, or has no detail to sharpen, and was left as it is."
+            return "The image is already sharp, or no filter improves it, and was left as it is."
         peak = self.profile.loc[self.profile["gain"].idxmax()]
         return (
             f"The blur is like a Gaussian of sigma {self.sigma:.2g} px. "
@@ -139,13 +140,16 @@ def sharpen(
     planes = as_planes(image, axes, _LEAST_SIDE)
     box = estimation_box(planes, shapes, _LEAST_SIDE)
     grey = read_brightness(planes, box)[0]
-    response, sigma = _choose_filter(to_unit_range(grey), method)
+    window = _textured_part(to_unit_range(grey))
+    response, sigma = _choose_filter(window, method)
+    radius = COMPACT_RADIUS if method == "compact" else _KERNEL_RADIUS
+    if response is not None and not _improves(window, _kernel_from_gains(response(_RESPONSE_SHAPE), radius)):
+        response, sigma = None, 0.0
     if response is None:
         gains = np.ones_like(radial_frequency(_RESPONSE_SHAPE))
         radius = 0
     else:
         gains = response(_RESPONSE_SHAPE)
-        radius = COMPACT_RADIUS if method == "compact" else _KERNEL_RADIUS
     kernel = _kernel_from_gains(gains, radius)
     return Sharpening(
         image=filter_planes(partial(_filter_tile, kernel), planes, depth=radius),
@@ -158,13 +162,20 @@ def sharpen(
 
 def blur_width(plane: Array) -> float:
     """Return the sigma of the Gaussian that a plane from 0 to 1 looks blurred by, or 0 if it looks sharp."""
-    _, sigma = _choose_filter(plane, "gaussian")
+    _, sigma = _choose_filter(_textured_part(plane), "gaussian")
     return sigma
 
 
-def _choose_filter(plane: Array, method: str) -> tuple[Response | None, float]:
+def _textured_part(plane: Array) -> Array:
+    return plane[most_textured_window(plane, _WINDOW_SIDE)]
+
+
+def _improves(window: Array, kernel: Array) -> bool:
+    return is_improvement(window, cv2.filter2D(window, -1, kernel, borderType=cv2.BORDER_REFLECT))
+
+
+def _choose_filter(window: Array, method: str) -> tuple[Response | None, float]:
     """Return the best filter for a plane from 0 to 1, and the blur's sigma. A sharp plane gives None and 0."""
-    window = plane[most_textured_window(plane, _WINDOW_SIDE)]
     if blur_probability(window).mean() < _CLEARLY_SHARP:
         return None, 0.0
     score = SharpnessScore(window)

@@ -17,12 +17,15 @@ from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Pixelwise, Range, Strength
+from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image import kernels
+from napari_blurkit._image.normalization import brightness
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_index
 from napari_blurkit.deblur.block_solver import PLANE_HALO_MARGIN
 from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.result_check import is_improvement
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.maps.defocus import restorable_radius
 from napari_blurkit.psf.results import stack_kernels
@@ -57,6 +60,7 @@ def defocus(
         Grey or RGB. Each plane is restored on its own.
     radius : (Y, X) or (..., Y, X) array
         A map of the radius in pixels, for one plane or for each. By default, `maps.defocus_radius` estimates it.
+        Where that would not improve the image, it is then left as it is, with a warning.
     model
         The blur's shape. A Gaussian's radius is twice its sigma.
     largest
@@ -94,8 +98,8 @@ def defocus(
     bank_radii = _bank_radii(largest)
     bank = stack_kernels([kernels.defocus(model, bank_radius) for bank_radius in bank_radii])
     restored = map_overlap(
-        partial(_restore_block, np.array(bank_radii), bank, strength),
-        Stack.of(source).with_companion(radius_map),
+        partial(_restore_block, np.array(bank_radii), bank, strength, radius is None),
+        Stack.of(source, together="S").with_companion(radius_map),
         depth=bank.shape[1] + PLANE_HALO_MARGIN,
         statistics=partial(_measure, np.array(bank_radii), bank),
     )
@@ -138,14 +142,38 @@ def _bank_index(bank_radii: Array, block: Block) -> Array:
     return index
 
 
-def _measure(bank_radii: Array, bank: Array, blocks: Sequence[Block]) -> ImageStatistics:
-    """Measure the image as if its median kernel had blurred all of it."""
+def _measure(bank_radii: Array, bank: Array, blocks: Sequence[Block]) -> list[ImageStatistics]:
+    """Measure each colour as if its median kernel had blurred all of it."""
     indices = np.concatenate([_bank_index(bank_radii, block).ravel()[::7] for block in blocks])
     median_kernel = bank[round(np.median(indices))]
-    return ImageStatistics.of([block.pixels for block in blocks], median_kernel).with_psf_error(_MAP_MISFIT)
+    samples = [_colours_of(block) for block in blocks]
+    by_colour = []
+    for colour in range(samples[0].shape[-1]):
+        statistics = ImageStatistics.of([sample[..., colour] for sample in samples], median_kernel)
+        by_colour.append(statistics.with_psf_error(_MAP_MISFIT))
+    return by_colour
 
 
-def _restore_block(bank_radii: Array, bank: Array, strength: float, block: Block, statistics: ImageStatistics) -> Array:
+def _colours_of(block: Block) -> Array:
+    """Return a block's pixels as (Y, X, colour), even if it is grey. Its last sample is the map."""
+    pixels: Array = block.data.reshape(*block.box.shape, -1)[..., :-1]
+    return pixels
+
+
+def _restore_block(
+    bank_radii: Array, bank: Array, strength: float, is_estimate: bool, block: Block, by_colour: list[ImageStatistics]
+) -> Array:
     operator = SpatiallyVaryingConvolution(bank, weights_from_index(_bank_index(bank_radii, block)), block.box.shape)
     method = Method(strength=strength, iterations=_ITERATIONS)
-    return method.restore(operator, block.pixels, statistics)
+    pixels = _colours_of(block)
+    restored = np.empty(pixels.shape, np.float32)
+    for colour, statistics in enumerate(by_colour):
+        with stage(colour / len(by_colour), (colour + 1) / len(by_colour)):
+            restored[..., colour] = method.restore(operator, pixels[..., colour], statistics)
+    if is_estimate and not is_improvement(brightness(pixels), brightness(restored)):
+        warn(
+            "Where undoing the estimated defocus did not improve the image, it was left as it is. "
+            "Give a map as radius=, or try deblur.blind if the blur is a shake."
+        )
+        return pixels
+    return restored

@@ -16,13 +16,14 @@ from napari_blurkit._chunked.scheduler import is_persisted
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.threads import Once
 from napari_blurkit._core.options import Advanced
+from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import A, Array, Kernel
 from napari_blurkit._image.kernels import moments
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.statistics import ImageStatistics
 from napari_blurkit.deblur.stopping import with_iteration_count
-from napari_blurkit.motion.path import MAX_OFFSET, Path
+from napari_blurkit.motion.path import MAX_OFFSET, Path, Poses
 from napari_blurkit.psf.results import GRID_AXES, label_kernel
 
 R = TypeVar("R")
@@ -46,6 +47,22 @@ _GRID_CELLS = 5
 _MAX_TRACE_POINTS = 48
 _NEGLIGIBLE_LENGTH = 1.5
 """In pixels."""
+
+
+@dataclass(frozen=True, eq=False)
+class NotFound(Poses):
+    """No motion, in the place of a path that could not be estimated. The plane is left as it is."""
+
+    verdict: str
+
+    @classmethod
+    def because(cls, verdict: str, place: Place | None = None) -> "NotFound":
+        """Give the reason. With a `place` in a series it is a warning too, as only one verdict is shown."""
+        if place:
+            position = ", ".join(f"{axis}={index}" for axis, index in place.items())
+            warn(f"At {position}: {verdict}")
+        still = Poses.straight(0, 0)
+        return cls(still.weights, still.timed, still.inverses, verdict)
 
 
 class PerPlane(Generic[R]):
@@ -119,6 +136,8 @@ class Blur(PerPlane[Path]):
 
     def summary(self) -> str:
         """Say how long the blur is."""
+        if isinstance(self.middle, NotFound):
+            return self.middle.verdict
         grid = np.asarray(self.psfs())
         lengths = [streak_length(kernel) for kernel in grid.reshape(-1, *grid.shape[2:])]
         if max(lengths) < _NEGLIGIBLE_LENGTH:

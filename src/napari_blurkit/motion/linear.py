@@ -18,8 +18,9 @@ from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Numbers
 from napari_blurkit.deblur.methods import Method
-from napari_blurkit.deblur.sampling import estimation_box, read_brightness, to_unit_range
-from napari_blurkit.motion.blur import Blur, Deblurred, Place, Solver
+from napari_blurkit.deblur.result_check import kernel_improves
+from napari_blurkit.deblur.sampling import estimation_box, most_textured_window, read_brightness, to_unit_range
+from napari_blurkit.motion.blur import Blur, Deblurred, NotFound, Place, Solver
 from napari_blurkit.motion.cepstrum import MIN_LENGTH, match_linear_blur
 from napari_blurkit.motion.path import Poses
 from napari_blurkit.psf.results import voxel_size_of
@@ -32,6 +33,12 @@ MIN_SIDE = 32
 _MAX_LENGTH = 170
 _LENGTH_STEP = 0.2
 """In pixels: the longest streak that is tried, and the step between lengths. A finer step is slower."""
+_CHECKED_SIDE = 512
+"""Of the part in which a streak that was measured is tried out, in pixels."""
+_NO_STREAK = (
+    "No straight streak explains the image, so it was left as it is. "
+    "If it is blurred all the same, as by a curved shake, try deblur.blind."
+)
 
 
 @dataclass(frozen=True)
@@ -152,7 +159,7 @@ def deblur_linear(
     Parameters
     ----------
     image : (..., Y, X) or (..., Y, X, S) array
-        Grey or RGB. A plane in which no streak is found is left as it is.
+        Grey or RGB. A plane in which no streak is found, or none whose removal improves it, is left as it is.
     length
         In pixels. By default it is measured in each plane.
     angle
@@ -242,5 +249,13 @@ def _measure_planes(planes: Stack, box: Box, mapped: str) -> Array:
 
 
 def _estimate_path(planes: Stack, box: Box, length: float | None, angle: float | None, place: Place) -> Poses:
-    streak = fit_streak(read_brightness(planes, box, place=place)[0], length, angle)
-    return Poses.straight(streak.length, streak.angle if streak.length else 0)
+    grey = read_brightness(planes, box, place=place)[0]
+    streak = fit_streak(grey, length, angle)
+    if not streak.length:
+        return NotFound.because(_NO_STREAK)  # Still planes are usual in a series, and need no warning.
+    path = Poses.straight(streak.length, streak.angle)
+    kernel = path.kernels(np.zeros(2), path.reach(box))
+    stretched = to_unit_range(grey)
+    if not kernel_improves(stretched[most_textured_window(stretched, _CHECKED_SIDE)], kernel):
+        return NotFound.because(_NO_STREAK, place)
+    return path

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft, ndimage, signal, sparse
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._core.progress import checkpoint
@@ -40,10 +40,15 @@ _MAX_REFINED_POSES = 1200
 _PRUNED_SHARE = 0.03
 _FINAL_PRUNED_SHARE = 0.06
 """This share of the weight is taken for noise. More gives a cleaner path, and may cut off its faint parts."""
+_LEAST_VARIATION = 0.11
+"""Of `_PatchProblem.variation`. Below it one kernel restores better, since it has far fewer unknowns to get wrong."""
 
 
-def estimate_path_blind(blurred: Floats, grid: PoseGrid) -> Poses:
-    """Estimate the sharp edges and the poses by turns, from coarse to fine. The image is from about 0 to 1."""
+def estimate_path_blind(blurred: Floats, grid: PoseGrid) -> Poses | None:
+    """Estimate the sharp edges and the poses by turns, from coarse to fine. The image is from about 0 to 1.
+
+    If the blur proves much the same everywhere, this stops before the costly last scale, and returns None.
+    """
     weights: Array = np.ones((1, 1, 1))
     scales = pyramid_scales(grid.kernel_side)
     for n, scale in enumerate(scales):
@@ -56,6 +61,8 @@ def estimate_path_blind(blurred: Floats, grid: PoseGrid) -> Poses:
             checkpoint(0.25 * scale**2 * (1 + share_done))
             weights, gradients = problem.update(weights, l0_priors, (n + share_done) / len(scales), _PRUNED_SHARE)
         weights = _centre_weights(weights)
+        if n == max(len(scales) - 2, 0) and problem.variation(weights) < _LEAST_VARIATION:
+            return None
 
     marginal_priors = [MarginalPrior(patch, start) for patch, start in zip(problem.patches, gradients, strict=True)]
     for iteration in range(_MARGINAL_ITERATIONS):
@@ -125,6 +132,14 @@ class _PatchProblem:
         if not fitted.any():
             return weights, gradients
         return _prune(fitted, active, pruned_share), gradients
+
+    def variation(self, weights: Array) -> float:
+        """Say how unlike the kernels of opposite patches are: 1 less their correlation at the best shift."""
+        used = weights > 0
+        kernels = (self._grid.kernel_matrix(used, self._scale) @ weights[used]).reshape(-1, self.side, self.side)
+        kernels /= np.linalg.norm(kernels, axis=(1, 2), keepdims=True) + 1e-12
+        pairs = zip(kernels, kernels[::-1], strict=True)
+        return 1 - float(np.mean([signal.correlate(kernel, opposite).max() for kernel, opposite in pairs]))
 
 
 def _fit_non_negative(kernel_matrix: sparse.csr_array, powers: Array, right_hand_sides: Array, start: Array) -> Array:

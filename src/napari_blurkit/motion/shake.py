@@ -5,24 +5,30 @@ from typing import Annotated
 
 import numpy as np
 
+from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Range, Strength, Unset
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A
-from napari_blurkit.deblur.blind_deconvolution import CLEARLY_SHARP, ESTIMATED_PSF_ERROR
+from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image.homographies import centre_of, translation_matrices
+from napari_blurkit.deblur.blind_deconvolution import CLEARLY_SHARP, estimation_window
+from napari_blurkit.deblur.kernel_estimation import SHARP_SPREAD, estimate_kernels, kernel_spread
 from napari_blurkit.deblur.methods import Method
+from napari_blurkit.deblur.result_check import ESTIMATED_PSF_ERROR, kernel_improves
 from napari_blurkit.deblur.sampling import read_brightness, to_unit_range
 from napari_blurkit.maps.perceptual import blur_probability
-from napari_blurkit.motion.blur import Blur, Deblurred, Place
+from napari_blurkit.motion.blur import Blur, Deblurred, NotFound, Place
 from napari_blurkit.motion.path import Poses
 from napari_blurkit.motion.pose_estimation import estimate_path_blind
 from napari_blurkit.motion.pose_grid import PoseGrid
 
 FocalLength = Annotated[float | None, Range(10, 1e6), Unset("unknown")]
 Size = Annotated[int, Range(5, 101)]
+
+_NO_SHAKE = "No shake could be found whose removal improves the image, so it was left as it is. Try another size."
 
 
 @capability
@@ -36,10 +42,12 @@ def deblur_shake(
 ) -> Deblurred[A]:
     """Estimate a shake that blurs each part of the image differently, and undo it.
 
+    If the blur proves nearly the same everywhere, one kernel is estimated, as `deblur.blind` does.
+
     Parameters
     ----------
     image : (..., Y, X) or (..., Y, X, S) array
-        Grey or RGB. Each plane has a shake of its own, and one that looks sharp is left as it is.
+        Grey or RGB. Each plane has a shake of its own. One that is sharp, or would not improve, is left as it is.
     size
         In pixels: a little more than the longest streak anywhere.
     focal_length
@@ -90,4 +98,30 @@ def _estimate_path(planes: Stack, grid: PoseGrid, place: Place) -> Poses:
     is_blank = not np.ptp(blurred)
     if is_blank or blur_probability(blurred).mean() < CLEARLY_SHARP:
         return Poses.straight(0, 0)
-    return estimate_path_blind(blurred, grid)
+    varying = estimate_path_blind(blurred, grid)
+    if varying is not None and _improves_most_quarters(blurred, varying):
+        return varying
+
+    sample = blurred[estimation_window(blurred, grid.kernel_side)]
+    kernel = estimate_kernels([sample], grid.kernel_side)[0]
+    if kernel_spread(kernel) < SHARP_SPREAD or not kernel_improves(sample, kernel):
+        return NotFound.because(_NO_SHAKE, place)
+    return _shifts_of(kernel)
+
+
+def _improves_most_quarters(blurred: Floats, path: Poses) -> bool:
+    """Try the kernel of each quarter of the image on that quarter."""
+    rows, cols = (side // 2 for side in blurred.shape)
+    quarters = [Box.of((rows, cols)).moved(top, left) for top in (0, rows) for left in (0, cols)]
+    reach = path.reach(Box.of(blurred.shape))
+    improved = 0
+    for quarter in quarters:
+        kernel = path.kernels(centre_of(quarter.shape) + quarter.corner, reach)
+        improved += kernel_improves(blurred[quarter.slices], kernel)
+    return improved > len(quarters) / 2
+
+
+def _shifts_of(kernel: Array) -> Poses:
+    """Return the path that blurs every part of an image by `kernel`."""
+    shifts = np.argwhere(kernel > 0) - len(kernel) // 2
+    return Poses.of(translation_matrices(shifts), kernel[kernel > 0], timed=False)

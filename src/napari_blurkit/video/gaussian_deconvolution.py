@@ -16,7 +16,6 @@ from napari_blurkit._core.progress import stage
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image import kernels
 from napari_blurkit._inverse.separable import fastest_convolution
-from napari_blurkit.deblur.blind_deconvolution import ESTIMATED_PSF_ERROR
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.sampling import to_unit_range
 from napari_blurkit.deblur.sharpening import blur_width
@@ -31,6 +30,8 @@ _LEAST_SIDE = 32
 """The blur of a smaller image is not estimated."""
 _LEAST_SIGMA = 0.7
 """Print and other sharp scenes have this much in their own edges, so a smaller estimate counts as no blur."""
+_PSF_ERROR = 0.022
+"""The `ImageStatistics.misfit` of a Gaussian that was estimated. More rings less, and restores less."""
 _SOFTNESS = 6
 """Times the square of sigma. Under a wide blur, total variation alone would turn a planet's shading into terraces."""
 
@@ -104,7 +105,7 @@ def _measure_statistics(plane: Floats, noise: Floats, sigma: float) -> ImageStat
     """Measure a plane for the solver, and allow for its noise and for an error in the PSF."""
     statistics = ImageStatistics.of([plane], kernels.gaussian(sigma))
     variance = _noise_variance(plane, noise, statistics, sigma)
-    misfit = np.sqrt(ESTIMATED_PSF_ERROR**2 + 2 * variance / statistics.gradient_scale**2)
+    misfit = np.sqrt(_PSF_ERROR**2 + 2 * variance / statistics.gradient_scale**2)
     return replace(statistics, softness=_SOFTNESS * sigma**2, misfit=float(misfit))
 
 
