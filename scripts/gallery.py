@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 import napari_blurkit as bk
 
@@ -98,18 +97,13 @@ def psf():
 
 
 def drift():
-    """Make a sample drift, and compare the mean of its frames before and after they are stabilized."""
-    specimen = bk.simulate.focus_stack(specimen="fluorescence").image.sel(C="fibres").values
-    rng = np.random.default_rng(0)
-    moved = [ndimage.shift(specimen, (0.5 * t, 0.8 * t), order=1)[100:440, 100:440] for t in range(16)]
-    frames = rng.poisson(moved).astype(np.uint16)
-    steady = bk.video.stabilize(frames, motion="shift").video
-    covered = np.s_[:320, :320]
-    limits = full_range(frames[0])
-    return (
-        Panel("Before: mean of 16 drifting frames", frames.mean(0)[covered], limits),
-        Panel("After: mean of the steady frames", steady.mean(0)[covered], limits),
-    )
+    """Compare the mean over time of a drifting series with that of the stabilized one."""
+    lapse = bk.simulate.confocal_time_lapse()
+    steady = bk.video.stabilize(lapse, motion="shift").video
+    covered = np.s_[:236, 20:]
+    before, after = (series.sel(C="filaments").mean("T").max("Z")[covered] for series in (lapse, steady))
+    limits = full_range(after)
+    return Panel("Before: mean of 8 time points", before, limits), Panel("After: the same, stabilized", after, limits)
 
 
 def log():
