@@ -186,8 +186,7 @@ def burst(folder: Path) -> None:
     slopes = [np.hypot(*np.gradient(ndimage.gaussian_filter(frame.astype(float), 2))) for frame in frames]
     nearby_slopes = ndimage.maximum_filter(slopes, (1, 9, 41))
     is_blank = nearby_slopes < np.quantile(nearby_slopes, 0.25, axis=(1, 2), keepdims=True)
-    row("Function", "Agreement", "Ripple", "Sharpness index")
-    row("The frames", "", "", np.median(bk.metrics.sharpness_index(frames, axes="TYX")))
+    row("Function", "Agreement", "Ripple")
     for name, restored in results.items():
         added = ndimage.gaussian_filter(np.float32(restored) - frames, (0, 1.5, 1.5))
         agreements = []
@@ -196,8 +195,7 @@ def burst(folder: Path) -> None:
             later = cv2.warpPerspective(added[n + 3], homography, added.shape[:0:-1], flags=flags, borderValue=np.nan)
             shared = np.isfinite(later)
             agreements.append(np.corrcoef(added[n][shared], later[shared])[0, 1])
-        sharpness = np.median(bk.metrics.sharpness_index(np.array(restored), axes="TYX"))
-        row(name, f"{np.mean(agreements):.2f}", added[is_blank].std(), sharpness)
+        row(name, f"{np.mean(agreements):.2f}", added[is_blank].std())
 
 
 if __name__ == "__main__":

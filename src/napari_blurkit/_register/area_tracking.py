@@ -38,6 +38,10 @@ _OUTLIER_MISFIT = 3
 """A part that fits this many times worse than that share has half its weight."""
 _OUTLIER_SHIMMER = 9
 """The same for the misfit that grows with contrast, which varies more from part to part."""
+_NO_WEIGHT = 1e6
+"""In tolerances. A larger misfit is cut off here, so that its square stays finite."""
+_SAMPLE = np.s_[::4, ::4]
+"""The pixels from which the usual misfit is taken."""
 _LEAST_MISFIT = 1e-3
 """As a share of the local energy. Interpolation leaves about this much where there is no noise."""
 
@@ -53,8 +57,10 @@ _INDEPENDENT_SIDE = 16
 
 _TEMPLATE_FRAMES = 30
 """The length of the running mean. A longer one exposes slower movers, and follows a changing scene less closely."""
+_CONFIRMED_SHARE = 0.95
+"""A guess that has this share of the last frame's match with the template needs no search."""
 _DOUBTFUL_SHARE = 0.7
-"""Under this share of the last frame's match with the template, other motions are tried."""
+"""Under this share of it, a long jump is looked for."""
 _LOST_SHARE = 0.5
 """Under this share of it, a frame shows something else."""
 _CHANCE_MATCH = 20
@@ -142,13 +148,18 @@ class AreaTracker:
             return ncc(self._template, warped) * float(np.sqrt(np.isfinite(self._template + warped).sum()))
 
         latest = self._template_to_latest
+        best = guess @ latest
+        best_match = match(best)
+        if best_match > _CONFIRMED_SHARE * (self._match or np.inf):
+            return best, best_match
         nearby = latest @ search_shift(self._template, warp_affine(band, latest))
-        best = max(nearby, guess @ latest, key=match)
-        if match(best) < _DOUBTFUL_SHARE * (self._match or np.inf):
+        if (nearby_match := match(nearby)) >= best_match:
+            best, best_match = nearby, nearby_match
+        if best_match < _DOUBTFUL_SHARE * (self._match or np.inf):
             jump = search_large_shift(self._template, band)
-            if match(jump) > max(_LEAST_JUMP_GAIN * match(best), _CHANCE_MATCH):
-                best = jump
-        return best, match(best)
+            if (jump_match := match(jump)) > max(_LEAST_JUMP_GAIN * best_match, _CHANCE_MATCH):
+                return jump, jump_match
+        return best, best_match
 
     def _add_to_template(self, band: Floats) -> None:
         registered = warp_affine(band, self._template_to_latest)
@@ -209,18 +220,21 @@ def _weigh_residual(template: Floats, warped: Floats, energy: Floats, noise: flo
     explained = gain * covariance
     misfit = np.maximum(total - explained, _LEAST_MISFIT * total) * energy
     agreement = explained / total * in_both
-    votes = (agreement * covariance)[::4, ::4].astype(float)
+    votes = (agreement[_SAMPLE] * covariance[_SAMPLE]).astype(float)
     if not votes.any():
         return residual, np.zeros_like(residual)
 
     def usual(values: Array) -> np.float32:
-        return np.float32(np.quantile(values[::4, ::4], _FITTING_SHARE, weights=votes, method="inverted_cdf"))
+        """Return a weighted quantile, in a fraction of the time that NumPy's takes."""
+        order = values.argsort(axis=None)
+        cumulative = votes.take(order).cumsum()
+        return np.float32(values.take(order[cumulative.searchsorted(_FITTING_SHARE * cumulative[-1])]))
 
     # Where the whole field shimmers or changes, misfit grows with contrast, and is no sign of a mover.
     contrast = total * energy + 1e-30
-    shimmer = usual(np.maximum(misfit - _OUTLIER_MISFIT * noise, 0) / contrast)
-    tolerance = _OUTLIER_MISFIT * usual(misfit) + _OUTLIER_SHIMMER * shimmer * contrast
-    return residual, agreement * np.square(tolerance / (np.hypot(tolerance, misfit) + 1e-30))
+    shimmer = usual(np.maximum(misfit[_SAMPLE] - _OUTLIER_MISFIT * noise, 0) / contrast[_SAMPLE])
+    tolerance = _OUTLIER_MISFIT * usual(misfit[_SAMPLE]) + _OUTLIER_SHIMMER * shimmer * contrast
+    return residual, agreement / (1 + np.square(np.minimum(misfit, _NO_WEIGHT * tolerance) / (tolerance + 1e-30)))
 
 
 def _sandwich_variance(inverse_hessian: Array, scores: Array) -> float:

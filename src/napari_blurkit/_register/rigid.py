@@ -116,9 +116,7 @@ def refine_motion(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> 
     """Improve a motion between two band-passed images by Newton's method. With `turns`, it may rotate too."""
     if turns and min(fixed.shape) >= _LEAST_SIDE_TO_SHRINK:
         # A rotation of a few degrees moves the corners further than the band reaches, so start on a coarser level.
-        coarse_motion = unbin_motion(motion, 1 / _PYRAMID_FACTOR)
-        coarse_motion = refine_motion(_shrink(fixed), _shrink(moving), coarse_motion, turns)
-        motion = unbin_motion(coarse_motion, _PYRAMID_FACTOR)
+        motion = refine_roughly(fixed, moving, motion)
 
     fixed_jacobian = jacobian(fixed, turns)
     fixed_values = nan_to_zero(fixed)
@@ -132,6 +130,15 @@ def refine_motion(fixed: Floats, moving: Floats, motion: Array, turns: bool) -> 
         if np.abs(step).max() < _TOLERANCE:
             break
     return motion
+
+
+def refine_roughly(fixed: Floats, moving: Floats, motion: Array) -> Array:
+    """Improve a shift and a turn on a coarser level only, if the images are large enough to have one."""
+    if min(fixed.shape) < _LEAST_SIDE_TO_SHRINK:
+        return refine_motion(fixed, moving, motion, turns=True)
+    coarse_motion = unbin_motion(motion, 1 / _PYRAMID_FACTOR)
+    coarse_motion = refine_motion(_shrink(fixed), _shrink(moving), coarse_motion, turns=True)
+    return unbin_motion(coarse_motion, _PYRAMID_FACTOR)
 
 
 def add_step(motion: Array, step: Array, shape: tuple[int, ...]) -> Array:

@@ -8,9 +8,10 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats
-from napari_blurkit._register.rigid import ncc, refine_motion, search_large_shift, search_shift
+from napari_blurkit._register.rigid import ncc, refine_motion, refine_roughly, search_large_shift, search_shift
 from napari_blurkit._register.warp import warp_affine
 
+_EXACT_MODELS = ("shift", "rigid")
 _TEMPLATE_FRAMES = 10
 """The length of the running mean. Against it, errors add up this many times more slowly than from frame to frame."""
 _LOST_SHARE = 0.45
@@ -42,7 +43,7 @@ class Tracker:
     """Sorts frames into scenes, and finds each one's motion from the first frame of its scene."""
 
     def __init__(self, model: str) -> None:
-        """Find a "rough" shift, an exact "shift", or a "rigid" motion."""
+        """Find a "rough" shift, an exact "shift", a "rough rigid" motion or an exact "rigid" one."""
         self._model = model
         self._scenes: list[_Scene] = []
         self._scene_count = 0
@@ -95,7 +96,7 @@ class _Scene:
         """Find the motion from the template, near the latest frame's or else anywhere, and its correlation."""
         shift = search_shift(self._template, warp_affine(band, self._template_to_latest))
         motion, correlation = self._refine(band, self._template_to_latest @ shift)
-        if self._model != "rough" and (of_field := self._follow_field(band, motion)):
+        if self._model in _EXACT_MODELS and (of_field := self._follow_field(band, motion)):
             return of_field
         if correlation < (self._usual_correlation or 1) * _DOUBTFUL_SHARE:
             jump, jump_correlation = self._refine(band, search_large_shift(self._template, band))
@@ -118,9 +119,14 @@ class _Scene:
         return (rival, correlation) if is_better and correlation > _LEAST_FIELD_CORRELATION else None
 
     def _refine(self, band: Floats, motion: Array) -> tuple[Array, float]:
-        if self._model != "rough":
-            motion = refine_motion(self._template, band, motion, turns=self._model == "rigid")
-        return motion, ncc(self._template, warp_affine(band, motion))
+        if self._model in _EXACT_MODELS:
+            candidates = [refine_motion(self._template, band, motion, turns=self._model == "rigid")]
+        elif self._model == "rough rigid":
+            candidates = [motion, refine_roughly(self._template, band, motion)]
+        else:
+            candidates = [motion]
+        scored = [(candidate, ncc(self._template, warp_affine(band, candidate))) for candidate in candidates]
+        return max(scored, key=lambda pair: pair[1])
 
     def _update_template(self, band: Floats, motion: Array) -> None:
         registered = warp_affine(band, motion)

@@ -45,14 +45,14 @@ _SIGNIFICANT_PEAK = 15
 
 def measure_drift(clip: Clip, model: str, min_frames: int) -> FrameTracks:
     """Track the specimen by a "shift" or a "rigid" motion. At least `min_frames` must be good."""
+    turns = model == "rigid"
     # This pass follows whatever has most contrast, so its motions and its cuts are only guesses.
     with stage(0, 0.3, "Checking the frames"), collecting_warnings([]):
-        tracks = FrameTracks.of(clip, model, min_frames, allow_cuts=True)
+        tracks = FrameTracks.of(clip, "rough rigid" if turns else "rough", min_frames, allow_cuts=True)
     longest_scene = max(tracks_by_scene(tracks), key=len)
     with quietly():
         binning = _choose_binning(clip, tracks, longest_scene)
     guesses = unbin_motion(tracks.motions, 1 / binning)
-    turns = model == "rigid"
     with stage(0.3, 0.6, "Finding what is fixed to the camera"):
         chosen = longest_scene[evenly_spaced(len(longest_scene), _SAMPLED_FRAMES)]
         views = np.stack(list(clip.map_frames(partial(_binned_grey, clip, binning), chosen)))
@@ -204,11 +204,11 @@ class _Sample:
     def camera(self, pattern: Floats) -> Camera:
         return Camera.of(pattern, self.still, self.noise, self.edges)
 
-    def track(self, pattern: Floats) -> Array:
+    def track(self, pattern: Floats, guesses: Array) -> Array:
         first, *others = map(self.camera(pattern).take_off, self.bands)
         scene = _Scene(0, first, self.turns)
         for number, frame in enumerate(others, 1):
-            scene.add(number, frame, self.guesses)
+            scene.add(number, frame, guesses)
         return scene.motions()
 
     def layers(self, motions: Array) -> Layers:
@@ -223,13 +223,13 @@ def _learn_camera(sample: _Sample) -> Camera:
     """
     if len(sample.bands) < _LEAST_SAMPLED_FRAMES:
         return sample.camera(np.zeros_like(sample.still))
-    motions = sample.track(sample.still)
+    motions = sample.track(sample.still, sample.guesses)
     layers = sample.layers(motions)
     if not layers.is_drift(sample.noise, sample.pattern_noise):
-        motions = sample.track(sample.sensor)
+        motions = sample.track(sample.sensor, sample.guesses)
         layers = sample.layers(motions)
     for _ in range(_MOST_ROUNDS):
-        previous, motions = motions, sample.track(layers.fixed)
+        previous, motions = motions, sample.track(layers.fixed, guesses=motions)
         change = _landmarks(motions, sample.still.shape) - _landmarks(previous, sample.still.shape)
         if np.sqrt(np.square(change).mean()) < _TOLERANCE:
             break
