@@ -21,7 +21,7 @@ def correlation(a, b):
 @pytest.fixture
 def shifted_psnr(psnr):
     """Nothing in a blurred image says exactly where the scene was."""
-    shifts = np.array(list(np.ndindex(7, 7))) / 3 - 1
+    shifts = np.array(list(np.ndindex(9, 9))) / 4 - 1
     return lambda image: max(psnr(ndimage.shift(image, shift), SHARP, border=12) for shift in shifts)
 
 

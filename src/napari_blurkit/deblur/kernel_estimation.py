@@ -53,8 +53,9 @@ _USUAL_KERNEL_SIDE = 31
 _LEAST_ISLAND_MASS = 0.05
 """As a share of the kernel's. A connected part that holds less is taken for noise."""
 
-_RETRY_SIZES = (0.75, 0.55)
-"""As shares of the size that was asked for. A smaller kernel has less room for what belongs to the scene."""
+_RETRIES = ((1, False), (0.75, True), (0.55, True))
+"""The share of the size that was asked for, and whether to whiten. Without whitening, coarse edges count for more,
+which suits a long shake. A smaller kernel has less room for what belongs to the scene."""
 _LONGEST_CLEAN_OUTLINE = 3.5
 """In sides of the kernel. Less tries again more often, which takes longer."""
 
@@ -63,30 +64,29 @@ def estimate_kernels(frames: Sequence[Floats], size: int, prior: str = "edges", 
     """Return a kernel of the odd `size` for each of some frames of one scene, which span about 0 to 1."""
     if prior == "marginal":
         return _marginal_kernels(frames, size, usable)
-    kernels = _alternate(frames, size, prior, usable)
-    if not is_ragged(kernels):
+    kernels = _alternate(frames, size, prior, usable, whiten=True)
+    if not _is_ragged(kernels):
         return kernels
 
     # The alternation may have settled on a false minimum. Another pyramid takes another way down.
     level = PyramidLevel(frames, noise_sigmas(frames), 1, size, usable)
     lowest_energy = free_energy(level, kernels)
-    for share in _RETRY_SIZES:
+    for share, whiten in _RETRIES:
         margin = (size - int(share * size)) // 2
         with quietly():
-            smaller = _alternate(frames, size - 2 * margin, prior, usable)
-        candidate = np.pad(smaller, ((0, 0), (margin, margin), (margin, margin)))
+            found = _alternate(frames, size - 2 * margin, prior, usable, whiten)
+        candidate = np.pad(found, ((0, 0), (margin, margin), (margin, margin)))
         energy = free_energy(level, candidate)
-        if energy > lowest_energy:
-            break
-        kernels, lowest_energy = candidate, energy
-        if not is_ragged(smaller):
+        if energy < lowest_energy:
+            kernels, lowest_energy = candidate, energy
+        elif share < 1:  # A smaller one still would do no better.
             break
     return kernels
 
 
-def is_ragged(kernels: Array) -> bool:
+def _is_ragged(kernels: Array) -> bool:
     """Say whether any of some kernels is speckled or branched, as a false one is, and no stroke or disc."""
-    return max(outline_length(kernel) for kernel in kernels) > _LONGEST_CLEAN_OUTLINE * kernels.shape[-1]
+    return any(outline_length(kernel) > _LONGEST_CLEAN_OUTLINE * len(kernel) for kernel in kernels)
 
 
 def outline_length(kernel: Array) -> float:
@@ -96,21 +96,22 @@ def outline_length(kernel: Array) -> float:
     return float(variation * root.sum() / kernel.sum())
 
 
-def _alternate(frames: Sequence[Floats], size: int, prior: str, usable: Mask | None) -> Array:
+def _alternate(frames: Sequence[Floats], size: int, prior: str, usable: Mask | None, whiten: bool) -> Array:
     """Take image steps and kernel steps by turns, from coarse to fine."""
     sigmas = noise_sigmas(frames)
     zooms = pyramid_scales(size)
     kernels = np.ones((len(frames), 1, 1), np.float32)
     for level_index, zoom in enumerate(zooms):
         side = int(np.ceil(size * zoom)) | 1
-        level = PyramidLevel(frames, sigmas, zoom, side, usable).whitened()
+        level = PyramidLevel(frames, sigmas, zoom, side, usable)
+        kernel_step = level.whitened().fit_strokes if whiten else level.fit_kernels
         kernels = _upsample(kernels, side)
         image_step = _PRIORS[prior](level)
         for iteration in range(_ITERATIONS_PER_LEVEL):
             fraction = iteration / _ITERATIONS_PER_LEVEL
             checkpoint(0.3 * zoom**2 * (1 + fraction))
             gradients, ridge = image_step(kernels, (level_index + fraction) / len(zooms))
-            kernels = level.fit_strokes(gradients, kernels, ridge)
+            kernels = kernel_step(gradients, kernels, ridge)
             kernels = _prune(kernels, _CORE_THRESHOLD, _FRINGE_THRESHOLD)
         if zoom < 1:
             kernels = _recentre(kernels)
@@ -122,7 +123,10 @@ def _alternate(frames: Sequence[Floats], size: int, prior: str, usable: Mask | N
         checkpoint(0.6 + 0.4 * iteration / _FINAL_ITERATIONS)
         gradients, ridge = image_step(kernels, 1)
         kernels = _with_unit_sums(level.fit_kernels(gradients, kernels, _FINAL_RIDGE_SHARE * ridge))
-    return _recentre(_prune(kernels, _REFINED_CORE_THRESHOLD, 0))
+    kernels = _prune(kernels, _REFINED_CORE_THRESHOLD, 0)
+    if _is_ragged(kernels):  # The allowance for a long, faint streak has let a floor of noise through.
+        kernels = _prune(kernels, _REFINED_CORE_THRESHOLD / _faintness(size), 0)
+    return _recentre(kernels)
 
 
 def refine_kernel(frames: Sequence[Floats], kernels: Array, support: Mask) -> Array:
@@ -189,10 +193,14 @@ def _upsample(kernels: Array, side: int) -> Array:
     return _with_unit_sums(upsampled)
 
 
+def _faintness(side: int) -> float:
+    """Return what lowers the thresholds: the longer a streak, the fainter most of it is beside its brightest spot."""
+    return min(1, _USUAL_KERNEL_SIDE / side) ** 2
+
+
 def _prune(kernels: Array, core_threshold: float, fringe_threshold: float) -> Array:
     """Keep each kernel's strong parts and the faint ones beside them, but no island that holds next to nothing."""
-    # The longer a streak, the fainter most of it is beside its brightest spot.
-    faintness = np.float64(min(1, _USUAL_KERNEL_SIDE / kernels.shape[1]) ** 2)
+    faintness = np.float64(_faintness(kernels.shape[1]))
     pruned = []
     for kernel in kernels:
         peak = kernel.max()
