@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import groupby
 from typing import TypeVar
 
@@ -19,6 +20,7 @@ from napari_blurkit._chunked.threads import threaded_map
 from napari_blurkit._chunked.tiling import is_mosaic
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.jit import f32, jit_sum
 
 R = TypeVar("R")
 
@@ -94,29 +96,28 @@ class Clip:
         """Crop each frame."""
         return replace(self, data=self.data[:, *box.slices])
 
+    def without_pixels(self) -> "Clip":
+        """Keep only the shape, so that a task does not carry the whole video's graph along."""
+        return replace(self, data=da.zeros(self.data.shape, dtype=self.data.dtype, chunks=-1))
+
     def grey(self, pixels: Array) -> tuple[Floats, float, float]:
         """Return a frame's brightness with a mean of 0 and a deviation of 1, and the two that it had. NaN stays."""
         real = np.float32 if pixels.itemsize <= 2 else np.float64
         with np.errstate(invalid="ignore"):
             terms = (real(weight) * pixels[..., k] for k, weight in enumerate(self.grey_weights) if weight)
-            grey = np.asarray(sum(terms))
-            known = np.isfinite(grey)
-            values = grey if known.all() else grey[known]
-            mean = values.mean(dtype=float) if values.size else 0
-            # Rounding would give a blank frame a deviation.
-            is_blank = not values.size or values.min() == values.max()
-            deviation = 0 if is_blank else values.std()
-            standardised = np.where(known, (grey - real(mean)) / real(deviation or np.inf), np.nan)
-        return standardised.astype(np.float32, copy=False), float(mean), float(deviation)
+            grey = np.ascontiguousarray(reduce(np.add, terms))
+        standardised, mean, deviation = _standardise(grey.ravel())
+        return standardised.reshape(grey.shape), mean, deviation
 
     def map_frames(
         self, function: Callable[[int, Array], R], numbers: Sequence[int] | Array | None = None
     ) -> Iterator[R]:
         """Yield `function` on the number and the pixels of each frame, or of some, whose `numbers` rise."""
         wanted = range(len(self)) if numbers is None else [int(number) for number in numbers]
-        return threaded_map(lambda frame: function(*frame), self._read(wanted), len(wanted))
+        return threaded_map(lambda frame: function(*frame), self.read(wanted), len(wanted))
 
-    def _read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Array]]:
+    def read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Array]]:
+        """Yield the number and the pixels of some frames, whose `numbers` rise."""
         edges = self._slab_edges()
         for _, group in groupby(numbers, lambda number: np.searchsorted(edges, number, "right")):
             slab = list(group)
@@ -134,6 +135,32 @@ class Clip:
             within_reach = chunk_ends[(start < chunk_ends) & (chunk_ends <= start + longest)]
             edges.append(within_reach[-1] if len(within_reach) else start + longest)
         return edges
+
+
+@jit_sum
+def _standardise(values: Array) -> tuple[Floats, float, float]:
+    """Return the z-scores of some values, and the mean and the deviation of the finite ones. The others become NaN."""
+    # Measured from one of the values, a large offset costs no precision, and a blank frame has no deviation at all.
+    origin = 0.0
+    for value in values:
+        if abs(value) < np.inf:
+            origin = value
+            break
+    count = total = squares = 0.0
+    for n in range(len(values)):
+        is_known = abs(values[n]) < np.inf
+        difference = values[n] - origin if is_known else 0.0
+        count += 1.0 if is_known else 0.0
+        total += difference
+        squares += difference * difference
+    shift = total / max(count, 1.0)
+    deviation = np.sqrt(max(squares / max(count, 1.0) - shift * shift, 0.0))
+    mean = origin + shift
+    gain = 1 / deviation if deviation else 0.0
+    scores = np.empty(len(values), np.float32)
+    for n in range(len(values)):
+        scores[n] = f32((values[n] - mean) * gain) if abs(values[n]) < np.inf else f32(np.nan)
+    return scores, mean, deviation
 
 
 def grey_weights(videos: Stack) -> Array:

@@ -14,7 +14,7 @@ from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._register.warp import warp_affine
-from napari_blurkit.video.frame_statistics import FrameStatistics
+from napari_blurkit.video.frame_statistics import FrameStatistics, quantile
 from napari_blurkit.video.robust import HAMPEL_THRESHOLD, median_and_sigma, nan_quantile, weighted_median
 
 NO_FAULT = ""
@@ -176,13 +176,13 @@ def _exposure_residual(thumbnail: Floats, median_image: Floats) -> Array:
     known = np.isfinite(thumbnail)
     if not known.any():
         return thumbnail
-    centred: Array = thumbnail - np.median(thumbnail[known])
-    expected = median_image - np.median(median_image[known])
+    centred: Array = thumbnail - quantile(thumbnail[known], 0.5)
+    expected = median_image - quantile(median_image[known], 0.5)
     informative = known & (expected != 0)
     if not informative.any():
         return centred
     ratios = centred[informative] / expected[informative]
     gain = weighted_median(ratios, np.square(expected[informative], dtype=float))
     residual: Array = centred / np.float32(max(gain, _LEAST_GAIN)) - expected
-    residual -= np.median(residual[known])
+    residual -= quantile(residual[known], 0.5)
     return residual

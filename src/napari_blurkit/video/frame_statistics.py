@@ -1,5 +1,6 @@
 """What is measured in each frame on the first pass over a video: its sharpness, and the signs of a fault."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.inpainting import inpaint
-from napari_blurkit._register.rigid import bandpass
+from napari_blurkit._register.rigid import bandpass, nan_to_zero
 from napari_blurkit.video.patches import fine_detail
 
 _THUMBNAIL_SIDE = 48
@@ -33,8 +34,8 @@ class FrameStatistics:
     sharpness: float
     blank_margin: float
     """The share of the frame that is of one value, from a border on."""
-    digest: int
-    """A hash of its pixels."""
+    digest: str
+    """A hash of its pixels, which is the same in every process."""
     grain_change: float = np.inf
     """From the frame before."""
 
@@ -52,7 +53,7 @@ class MeasuredFrame(NamedTuple):
 def measure_frame(clip: Clip, binning: int, number: int, pixels: Array) -> MeasuredFrame:
     """Measure one frame of (Y, X, samples)."""
     grey, mean, std = clip.grey(pixels)
-    blank_margin = _blank_margin(np.nan_to_num(grey))
+    blank_margin = _blank_margin(nan_to_zero(grey))
     grey = remove_hot_pixels(grey)
     statistics = FrameStatistics(
         thumbnail=_thumbnail(grey),
@@ -60,19 +61,19 @@ def measure_frame(clip: Clip, binning: int, number: int, pixels: Array) -> Measu
         std=std,
         sharpness=sharpness(grey),
         blank_margin=blank_margin,
-        digest=hash(np.ascontiguousarray(pixels).tobytes()),
+        digest=hashlib.sha1(pixels.tobytes(), usedforsecurity=False).hexdigest(),
     )
     rows, cols = (side // binning for side in grey.shape)
     binned = _shrink(grey[: rows * binning, : cols * binning], rows, cols)
-    grain = cv2.Laplacian(binned, -1)[::2, ::2]
+    grain = cv2.Laplacian(binned, -1)[::2, ::2].copy()
     return MeasuredFrame(statistics, bandpass(binned), grain)
 
 
 def grain_change(grain: Array, previous_grain: Array) -> float:
     """Say how much of a frame's finest detail is new. It is NaN for a frame that has none."""
-    change = np.median(np.abs(grain - previous_grain))
-    amplitude = np.median(np.abs(grain))
-    return float(change / (amplitude or np.nan))
+    change = quantile(np.abs(grain - previous_grain), 0.5)
+    amplitude = quantile(np.abs(grain), 0.5)
+    return change / (amplitude or np.nan)
 
 
 def remove_hot_pixels(grey: Floats) -> Floats:
@@ -100,8 +101,8 @@ def sharpness(grey: Floats) -> float:
     coarse_energy: Array = cv2.GaussianBlur(np.square(coarse_detail), (0, 0), 3)
 
     # The lower quartiles stand for the background, whose detail is noise.
-    fine_floor = np.quantile(fine_energy, 0.25)
-    coarse_floor = np.quantile(coarse_energy, 0.25)
+    fine_floor = quantile(fine_energy, 0.25)
+    coarse_floor = quantile(coarse_energy, 0.25)
     saturating = coarse_energy + _SUBJECT_ENERGY * coarse_floor + 1e-4 * coarse_energy.max() + 1e-12
     subject_weights = (coarse_energy / saturating) ** 4
     fine_total = (subject_weights * (fine_energy - fine_floor)).sum()
@@ -121,6 +122,15 @@ def _blank_share_from_top(image: Floats) -> float:
     is_blank_row = (image == image[0, 0]).all(1)
     blank_rows = np.append(is_blank_row, False).argmin()
     return float(blank_rows / len(image))
+
+
+def quantile(values: Array, share: float) -> float:
+    """Return a quantile of all the values, as NumPy does, but several times as fast if there are only thousands."""
+    rank, fraction = divmod(share * (values.size - 1), 1)
+    ordered = np.partition(values, int(rank), axis=None)
+    below = float(ordered[int(rank)])
+    above = float(ordered[int(rank) + 1 :].min()) if fraction else below
+    return below + fraction * (above - below)
 
 
 def _shrink(image: Array, rows: int, cols: int) -> Array:

@@ -1,18 +1,22 @@
 """The first pass over a video: how each frame has drifted, how sharp it is, and what is wrong with it."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from dask.task_spec import TaskRef
 
 from napari_blurkit._chunked.frames import Clip
+from napari_blurkit._chunked.passes import Passes, run_passes
 from napari_blurkit._core.errors import InputError
-from napari_blurkit._core.progress import warn
+from napari_blurkit._core.progress import checkpoint, warn
 from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.homographies import centre_of, translation_matrices, unbin_motion
 from napari_blurkit._register.tracking import Tracker
 from napari_blurkit.video.faults import DUPLICATE, INTRUDER, NO_FAULT, classify_faults, describe_faults, scene_cuts
-from napari_blurkit.video.frame_statistics import FrameStatistics, grain_change, measure_frame
+from napari_blurkit.video.frame_statistics import FrameStatistics, MeasuredFrame, grain_change, measure_frame
 from napari_blurkit.video.subject import subject_shares
 
 QUALITY_EXPONENT = 8
@@ -22,7 +26,21 @@ _TOP_QUALITY_QUANTILE = 0.95
 _TRACKED_SIDE = 512
 """Frames are binned to about this size for tracking. Larger is more exact, and slower."""
 _LEAST_TRACKED_SIDE = 32
+_LEAST_SIDE_BEFORE_FLOW = 200
+"""Binning smaller frames would save little time, and leave too few pixels to tell a match from chance."""
+_MOST_GROUPS_AHEAD = 12
+"""Of the tracker. More can keep more cores measuring large frames, and hold more binned ones."""
 _MOST_CUTS_LISTED = 10
+
+
+class TrackedFrame(NamedTuple):
+    """What the first pass finds in one frame."""
+
+    statistics: FrameStatistics
+    scene: int
+    """It is -1 for a frame with no detail."""
+    motion: Array
+    """From the first frame of its scene."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +71,23 @@ class FrameTracks:
         At least `min_frames` must be good. `allow_cuts` is for making a video, which may have passers-by and cuts.
         `find_subject` measures the `subject_shares` too.
         """
-        statistics, scenes, motions = _track_frames(clip, model)
+        tracked = run_passes(partial(track_frames, model=model), clip)
+        return cls.from_tracked(clip, tracked, min_frames, allow_cuts=allow_cuts, find_subject=find_subject)
+
+    @classmethod
+    def from_tracked(
+        cls,
+        clip: Clip,
+        tracked: list[TrackedFrame],
+        min_frames: int,
+        *,
+        allow_cuts: bool = False,
+        find_subject: bool = False,
+    ) -> "FrameTracks":
+        """Do the same with the result of `track_frames`. No pixels are read."""
+        statistics = [frame.statistics for frame in tracked]
+        scenes = np.array([frame.scene for frame in tracked])
+        motions = np.array([frame.motion for frame in tracked])
         faults = classify_faults(statistics, scenes, motions, clip.shape)
         if allow_cuts:
             faults[faults == INTRUDER] = NO_FAULT
@@ -132,24 +166,42 @@ class FrameTracks:
         }
 
 
-def _track_frames(clip: Clip, model: str) -> tuple[list[FrameStatistics], Array, Array]:
-    """Return each frame's statistics, its scene, and its motion from the first frame of that scene."""
+def track_frames(passes: Passes, model: str, *, before_flow: bool = False) -> TaskRef:
+    """Add the pass that gives a `TrackedFrame` for each frame. Frames are measured in parallel, and tracked in order.
+
+    `before_flow` says that the motions only start off a non-rigid registration, so that smaller frames are binned too.
+    """
+    clip = passes.clip
     binning = round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE)
+    if before_flow and min(clip.shape) >= _LEAST_SIDE_BEFORE_FLOW:
+        binning = max(binning, 2)
     binning = max(1, min(binning, min(clip.shape) // _LEAST_TRACKED_SIDE))
-    tracker = Tracker(model)
-    statistics = []
-    scenes = np.full(len(clip), -1)
-    motions = np.tile(np.eye(3), (len(clip), 1, 1))
-    previous_grain = None
-    for n, (measured, band, grain) in enumerate(clip.map_frames(partial(measure_frame, clip, binning))):
-        if band.any():
-            scenes[n], binned_motion = tracker.track(band)
-            motions[n] = unbin_motion(binned_motion, binning)
-        if previous_grain is not None:
-            measured = replace(measured, grain_change=grain_change(grain, previous_grain))
-        statistics.append(measured)
+    # Measuring a frame takes about as long as tracking it unbinned, so no more groups are needed to keep up.
+    ahead = min(2 + binning**2, _MOST_GROUPS_AHEAD)
+    start = _TrackingState(Tracker(model), binning, grain=None)
+    return passes.scan(measure_frame, clip, binning, step=_track_group, state=start, ahead=ahead)
+
+
+class _TrackingState(NamedTuple):
+    tracker: Tracker
+    binning: int
+    grain: Array | None
+    """Of the latest frame."""
+
+
+def _track_group(state: _TrackingState, frames: list[MeasuredFrame]) -> tuple[_TrackingState, list[TrackedFrame]]:
+    """Follow the scene through some more frames."""
+    tracker = deepcopy(state.tracker)
+    previous_grain = state.grain
+    tracked = []
+    for statistics, band, grain in frames:
+        checkpoint()
+        scene, motion = tracker.track(band) if band.any() else (-1, np.eye(3))
+        change = np.inf if previous_grain is None else grain_change(grain, previous_grain)
+        statistics = replace(statistics, grain_change=change)
+        tracked.append(TrackedFrame(statistics, scene, unbin_motion(motion, state.binning)))
         previous_grain = grain
-    return statistics, scenes, motions
+    return _TrackingState(tracker, state.binning, previous_grain), tracked
 
 
 def _check_enough_frames(faults: Array, min_frames: int, first: int) -> None:

@@ -9,6 +9,7 @@ from itertools import product
 
 import cv2
 import numpy as np
+from scipy import fft
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._chunked.tiling import Tiling
@@ -81,8 +82,17 @@ def _estimate_sigma(grey: Floats) -> float:
     """
     if min(grey.shape) < _LEAST_SIDE:
         return 0.0
-    sigma = min(blur_width(grey), _edge_sigma(grey))
+    sigma = _edge_sigma(grey)
+    if sigma >= _LEAST_SIGMA:
+        sigma = min(sigma, blur_width(grey[*map(_fast_middle, grey.shape)]))
     return sigma if sigma >= _LEAST_SIGMA else 0.0
+
+
+def _fast_middle(side: int) -> slice:
+    """Cut a few pixels off both ends of an axis, to leave a length whose Fourier transform is fast."""
+    length = next(length for length in range(side, 0, -1) if fft.next_fast_len(length, real=True) == length)
+    start = (side - length) // 2
+    return slice(start, start + length)
 
 
 def _edge_sigma(grey: Floats) -> float:

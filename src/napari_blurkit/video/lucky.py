@@ -2,25 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import getitem
 from typing import Annotated
 
 import cv2
 import numpy as np
+from dask.task_spec import TaskRef
 
-from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.analysis import analyze_in_passes
 from napari_blurkit._chunked.frames import Clip, as_videos
+from napari_blurkit._chunked.passes import Frames, Passes
 from napari_blurkit._core.options import Range
-from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
-from napari_blurkit._core.typing import A, Array, Floats, Mask
+from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._register.flow import flow_from_affine, remap
 from napari_blurkit.video.faults import NO_FAULT, OUTSIDE
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
-from napari_blurkit.video.frame_tracks import FrameTracks
+from napari_blurkit.video.frame_tracks import FrameTracks, TrackedFrame, track_frames
 from napari_blurkit.video.mean import RunningMean
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes
 from napari_blurkit.video.partial_view import LEAST_SHARE, compare_overlap
-from napari_blurkit.video.registration import Registration, build_registration
+from napari_blurkit.video.registration import Registration, make_reference
 from napari_blurkit.video.results import Still
 
 _WHOLE_SHARE = 0.98
@@ -78,7 +80,7 @@ def lucky_image(
     (100, 100)
     """
     videos = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
-    analysis = analyze(partial(_average_sharpest, percent), videos)
+    analysis = analyze_in_passes(partial(_average_sharpest, percent), videos)
     (image,) = analysis.images("image")
     return Still(analysis, image)
 
@@ -89,38 +91,44 @@ class _LuckyImage:
     tracks: FrameTracks
 
 
-def _average_sharpest(percent: float, clip: Clip) -> _LuckyImage:
-    with stage(0, 0.6, "Ranking the frames"):
-        tracks = FrameTracks.of(clip, "rough", LEAST_FRAMES, find_subject=True)
-    tracks, partial_views = _sort_by_view(tracks)
+def _average_sharpest(percent: float, passes: Passes) -> TaskRef:
+    """Add the passes that give a `_LuckyImage`."""
+    clip = passes.clip
+    passes.title = "Ranking the frames"
+    ranking = passes.call(_rank, clip, track_frames(passes, "rough"), percent)
+    tracks = passes.call(getitem, ranking, 0)
+    partial_views = passes.call(getitem, ranking, 1)
+
+    passes.title = "Averaging the best"
+    reference = make_reference(passes, tracks, "shift")
+    comparisons = passes.map(_compare_partial_view, partial_views, clip, tracks, reference)
+    tracks = passes.call(_with_partial_views, tracks, partial_views, comparisons, percent)
+    usable = passes.call(getattr, tracks, "usable")
+    mean = passes.sum(_average, usable, clip, tracks, passes.call(Registration, reference, "shift"), partial_views)
+    return passes.call(_LuckyImage, passes.call(RunningMean.image, mean), tracks)
+
+
+def _rank(clip: Clip, tracked: list[TrackedFrame], percent: float) -> tuple[FrameTracks, Array]:
+    """Choose the sharpest of the frames that show the whole subject, and list those that show only a part of it."""
+    tracks, partial_views = _sort_by_view(FrameTracks.from_tracked(clip, tracked, LEAST_FRAMES, find_subject=True))
     # Only frames that show the whole subject decide where it lies in the result.
     whole_views = np.setdiff1d(tracks.usable, partial_views)
-    tracks = replace(tracks, usable=_sharpest(tracks, whole_views, percent)).centred()
-    with stage(0.6, 0.7, "Averaging the best"):
-        registration = build_registration(clip, tracks, "shift")
-    if partial_views.size:
-        with stage(0.7, 0.8):
-            tracks = _judge_partial_views(clip, tracks, registration.reference, partial_views)
-        best = _sharpest(tracks, np.flatnonzero(tracks.faults == NO_FAULT), percent)
-        tracks = replace(tracks, usable=np.union1d(tracks.usable, best))
-    with stage(0.8, 1):
-        return _LuckyImage(_average(clip, tracks, registration, partial_views), tracks)
+    return replace(tracks, usable=_sharpest(tracks, whole_views, percent)).centred(), partial_views
 
 
-def _average(clip: Clip, tracks: FrameTracks, registration: Registration, partial_views: Array) -> Floats:
-    """Align the usable frames, and average each where it shows the scene. Partial views' shifts are exact already."""
-
-    def align(number: int, pixels: Array) -> tuple[Array, Mask]:
+def _average(
+    clip: Clip, tracks: FrameTracks, registration: Registration, partial_views: Array, frames: Frames
+) -> RunningMean:
+    """Align some frames, and average each where it shows the scene. Partial views' shifts are exact already."""
+    mean = RunningMean(clip.data.shape[1:])
+    for number, pixels in frames:
         motion = tracks.motions[number]
         if number not in partial_views:
             grey, _, _ = clip.grey(pixels)
             motion = registration.motion(grey, motion)
-        return remap(pixels, flow_from_affine(motion, clip.shape), cv2.INTER_LANCZOS4)
-
-    mean = RunningMean(clip.data.shape[1:])
-    for aligned, valid in clip.map_frames(align, tracks.usable):
+        aligned, valid = remap(pixels, flow_from_affine(motion, clip.shape), cv2.INTER_LANCZOS4)
         mean.add(aligned, valid)
-    return mean.image()
+    return mean
 
 
 def _sharpest(tracks: FrameTracks, numbers: Array, percent: float) -> Array:
@@ -142,19 +150,28 @@ def _sort_by_view(tracks: FrameTracks) -> tuple[FrameTracks, Array]:
     return replace(tracks, faults=faults, usable=tracks.usable[~is_outside]), tracks.usable[is_partial]
 
 
-def _judge_partial_views(clip: Clip, tracks: FrameTracks, reference: Floats, numbers: Array) -> FrameTracks:
-    """Measure the shift and the quality of some frames again, on what they share with the mean of the usable ones."""
+def _compare_partial_view(
+    clip: Clip, tracks: FrameTracks, reference: Floats, number: int, pixels: Array
+) -> tuple[Array, float] | None:
+    """Measure a frame's shift and sharpness again, on what it shares with the mean of the usable ones."""
+    grey, _, _ = clip.grey(pixels)
+    return compare_overlap(reference, remove_hot_pixels(grey), tracks.motions[number])
 
-    def compare(number: int, pixels: Array) -> tuple[Array, float] | None:
-        grey, _, _ = clip.grey(pixels)
-        return compare_overlap(reference, remove_hot_pixels(grey), tracks.motions[number])
 
+def _with_partial_views(
+    tracks: FrameTracks, numbers: Array, comparisons: list[tuple[Array, float] | None], percent: float
+) -> FrameTracks:
+    """Take in what was measured in the partial views, and use those that are among the sharpest frames."""
+    if not numbers.size:
+        return tracks
     motions, quality, faults = tracks.motions.copy(), tracks.quality.copy(), tracks.faults.copy()
     reference_quality = tracks.geometry_weights(tracks.usable) @ quality[tracks.usable]
-    for number, comparison in zip(numbers, clip.map_frames(compare, numbers), strict=True):
+    for number, comparison in zip(numbers, comparisons, strict=True):
         if comparison is None:
             faults[number] = OUTSIDE
         else:
             motions[number], relative_sharpness = comparison
             quality[number] = relative_sharpness * reference_quality
-    return replace(tracks, motions=motions, quality=quality, faults=faults)
+    tracks = replace(tracks, motions=motions, quality=quality, faults=faults)
+    best = _sharpest(tracks, np.flatnonzero(faults == NO_FAULT), percent)
+    return replace(tracks, usable=np.union1d(tracks.usable, best))

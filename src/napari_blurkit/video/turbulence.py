@@ -4,29 +4,33 @@ Non-rigid registration takes out the distortion. Kernel regression over time fus
 whose blur is nearly the same everywhere. Blind deconvolution then takes out that blur.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 import cv2
 import numpy as np
+from dask.task_spec import TaskRef
 
-from napari_blurkit._chunked.analysis import analyze
+from napari_blurkit._chunked.analysis import analyze_in_passes
 from napari_blurkit._chunked.frames import Clip, as_videos
+from napari_blurkit._chunked.passes import Frames, Passes
 from napari_blurkit._core.options import Advanced, Range, Strength
-from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
 from napari_blurkit._register.flow import flow_from_affine, invert_flow, remap
-from napari_blurkit.video.frame_tracks import QUALITY_EXPONENT, FrameTracks
+from napari_blurkit.video.frame_tracks import QUALITY_EXPONENT, FrameTracks, TrackedFrame, track_frames
 from napari_blurkit.video.gaussian_deconvolution import GaussianDeconvolution
-from napari_blurkit.video.kernel_regression import TemporalKernel
+from napari_blurkit.video.kernel_regression import RegisteredFrames, TemporalKernel
 from napari_blurkit.video.mean import RunningMean, mean_and_noise
 from napari_blurkit.video.options import LEAST_FRAMES, Channel, First, Last, Shapes, Sigma
 from napari_blurkit.video.patches import fine_detail
-from napari_blurkit.video.registration import Registration, build_registration, sample_frames
+from napari_blurkit.video.registration import Registration, make_reference, sample_frames
 from napari_blurkit.video.results import Stages
 
+_MODELS = {"flow": ("coarse flow", "quick flow"), "spline": ("spline", "spline")}
+"""For each choice of registration, the model for the first reference, which is blurred, and that for the later ones."""
 _LEAST_QUALITY = 0.1
 _MOST_QUALITY = 1.5
 """A registered frame's detail, relative to the reference's, is held between these, so that no frame decides alone."""
@@ -102,7 +106,7 @@ def remove_turbulence(
     True
     """
     videos = as_videos(frames, axes, LEAST_FRAMES, first, last, shapes, channel)
-    analysis = analyze(partial(_restore, registration, selectivity, sigma, strength), videos)
+    analysis = analyze_in_passes(partial(_restore, registration, selectivity, sigma, strength), videos)
     image, registered, fused = analysis.images("image", "registered", "fused")
     return Stages(analysis, image, registered, fused)
 
@@ -136,118 +140,127 @@ class _Restoration:
         }
 
 
-class _RegisteredFrame(NamedTuple):
-    pixels: Array
-    valid: Mask
-    kernel_weights: Floats
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Of some registered frames."""
+
+    plain: RunningMean
+    halves: dict[bool, RunningMean]
+    """The means by the kernel's weights, by whether their frames are in the later half of the video."""
     flow: Floats
-    """Beyond the drift."""
-    geometry_weight: float
-    """How much that flow counts toward the mean geometry."""
+    """Beyond the drift, each times its frame's weight in the mean geometry."""
+    flow_weight: float
+    coarse_flows: list[Array]
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        in_both = {half: self.halves[half] + other.halves[half] for half in self.halves.keys() & other.halves}
+        return _Sums(
+            plain=self.plain + other.plain,
+            halves=self.halves | other.halves | in_both,
+            flow=self.flow + other.flow,
+            flow_weight=self.flow_weight + other.flow_weight,
+            coarse_flows=self.coarse_flows + other.coarse_flows,
+        )
 
 
-class _Fusion(NamedTuple):
-    plain_mean: Floats
-    weighted_mean: Floats
-    noise: Floats
-    """As noisy as the weighted mean, but without the scene."""
-    coarse_flows: Array
+def _restore(choice: str, selectivity: float, sigma: float | None, strength: float, passes: Passes) -> TaskRef:
+    """Add the passes that give a `_Restoration`."""
+    clip = passes.clip
+    first_model, model = _MODELS[choice]
+
+    passes.title = "Screening the frames"
+    tracks = passes.call(_screen, clip, track_frames(passes, "rough", before_flow=True))
+
+    passes.title = "Finding the mean geometry"
+    reference = make_reference(passes, tracks, first_model, iterations=1)
+
+    # The sample is registered once more, for a better reference and the sharpest patches on the same grid.
+    passes.title = "Finding the sharpest patches"
+    sample = passes.call(sample_frames, tracks)
+    registered = passes.map(_register_grey, sample, clip, tracks, passes.call(Registration, reference, model))
+    reference = passes.call(_weighted_mean, registered, tracks, sample)
+    kernel = passes.call(TemporalKernel.fit, registered, reference)
+    registration = passes.call(Registration, reference, model)
+
+    passes.title = "Registering and fusing"
+    usable = passes.call(getattr, tracks, "usable")
+    sums = passes.sum(_fuse_frames, usable, clip, tracks, registration, kernel, selectivity)
+
+    passes.title = "Deconvolving"
+    return passes.call(_deconvolve, clip, tracks, sums, sigma, strength)
 
 
-def _restore(model: str, selectivity: float, sigma: float | None, strength: float, clip: Clip) -> _Restoration:
-    with stage(0, 0.15, "Screening the frames"):
-        tracks = FrameTracks.of(clip, "rough", LEAST_FRAMES).centred()
-    with stage(0.15, 0.3, "Finding the mean geometry"):
-        registration = build_registration(clip, tracks, model, iterations=1)
-    with stage(0.3, 0.45, "Finding the sharpest patches"):
-        registration, kernel = _fit_kernel(clip, tracks, registration, model)
-    with stage(0.45, 0.85, "Registering and fusing"):
-        fusion = _fuse(clip, tracks, registration, kernel, selectivity)
-    with stage(0.85, 1, "Deconvolving"):
-        deconvolution = GaussianDeconvolution.fit(fusion.weighted_mean, fusion.noise, clip.grey_weights, sigma)
-        image = deconvolution.apply(fusion.weighted_mean, strength)
-    return _Restoration(
-        image=image,
-        registered=fusion.plain_mean,
-        fused=fusion.weighted_mean,
-        sigma=deconvolution.sigma,
-        tracks=tracks,
-        coarse_flows=fusion.coarse_flows,
-    )
+def _screen(clip: Clip, tracked: list[TrackedFrame]) -> FrameTracks:
+    return FrameTracks.from_tracked(clip, tracked, LEAST_FRAMES).centred()
 
 
-def _fit_kernel(
-    clip: Clip, tracks: FrameTracks, registration: Registration, model: str
-) -> tuple[Registration, TemporalKernel]:
-    """Register a sample once more, for a better reference and the sharpest patches on the same grid."""
-
-    def register(number: int, pixels: Array) -> tuple[Floats, Mask]:
-        grey, _, _ = clip.grey(pixels)
-        return registration.warp(grey, registration.flow(grey, tracks.motions[number]))
-
-    sample = sample_frames(tracks)
-    frames = list(clip.map_frames(register, sample))
-    reference = np.zeros(clip.shape, np.float32)
-    for (frame, _), weight in zip(frames, tracks.geometry_weights(sample), strict=True):
-        reference += weight * frame
-    return Registration(reference, model), TemporalKernel.fit(frames, reference)
+def _register_grey(
+    clip: Clip, tracks: FrameTracks, registration: Registration, number: int, pixels: Array
+) -> tuple[Floats, Mask]:
+    grey, _, _ = clip.grey(pixels)
+    return registration.warp(grey, registration.flow(grey, tracks.motions[number]))
 
 
-def _fuse(
-    clip: Clip, tracks: FrameTracks, registration: Registration, kernel: TemporalKernel, selectivity: float
-) -> _Fusion:
-    """Stream through all usable frames, average them, and warp the means to the mean geometry."""
-    detail_template = fine_detail(registration.reference)
-    detail_template /= np.square(detail_template).sum() or 1
-    register = partial(_register_frame, clip, tracks, registration, kernel, selectivity, detail_template)
-
-    plain = RunningMean(clip.data.shape[1:])
-    early = RunningMean(clip.data.shape[1:])
-    late = RunningMean(clip.data.shape[1:])
-    mean_flow = np.zeros((*clip.shape, 2), np.float32)
-    total_weight = 0.0
-    coarse_flows = []
-    for n, frame in enumerate(clip.map_frames(register, tracks.usable)):
-        plain.add(frame.pixels, frame.valid)
-        half = early if 2 * n < len(tracks.usable) else late
-        half.add(frame.pixels, frame.valid * frame.kernel_weights)
-        total_weight += frame.geometry_weight
-        mean_flow += np.float32(frame.geometry_weight / total_weight) * (frame.flow - mean_flow)
-        coarse_flows.append(_coarsen(frame.flow))
-
-    # The reference's own distortion is in every flow, and the air's is gone from their mean.
-    correction = invert_flow(mean_flow)
-    fused, noise = mean_and_noise(early, late)
-    fused, _ = remap(fused, correction, cv2.INTER_LANCZOS4)
-    noise, _ = remap(noise, correction, cv2.INTER_LANCZOS4)
-    registered, _ = remap(plain.image(), correction, cv2.INTER_LANCZOS4)
-    return _Fusion(registered, fused, noise, np.array(coarse_flows) - _coarsen(mean_flow))
+def _weighted_mean(frames: RegisteredFrames, tracks: FrameTracks, numbers: Array) -> Floats:
+    mean = np.zeros(tracks.shape, np.float32)
+    for (frame, _), weight in zip(frames, tracks.geometry_weights(numbers), strict=True):
+        mean += weight * frame
+    return mean
 
 
-def _register_frame(
+def _fuse_frames(
     clip: Clip,
     tracks: FrameTracks,
     registration: Registration,
     kernel: TemporalKernel,
     selectivity: float,
-    detail_template: Array,
-    number: int,
-    pixels: Array,
-) -> _RegisteredFrame:
-    """Register and weigh one frame. The inner product of the reference's detail with `detail_template` is 1."""
-    grey, _, _ = clip.grey(pixels)
-    drift = tracks.motions[number]
-    flow = registration.flow(grey, drift)
-    grey, _ = registration.warp(grey, flow)
-    # The quality is measured again, because before registration a frame that the water has shrunk passes for sharp.
-    quality = (fine_detail(grey) * detail_template).sum()
-    warped, valid = remap(pixels, flow)
-    return _RegisteredFrame(
-        pixels=warped,
-        valid=valid,
-        kernel_weights=kernel.weights(grey, selectivity),
-        flow=flow - flow_from_affine(drift, clip.shape),
-        geometry_weight=np.clip(quality, _LEAST_QUALITY, _MOST_QUALITY) ** QUALITY_EXPONENT,
+    frames: Frames,
+) -> _Sums:
+    """Register, weigh and add up some of the usable frames."""
+    detail_template = fine_detail(registration.reference)
+    detail_template /= np.square(detail_template).sum() or 1  # Its inner product with the reference's detail is 1.
+    middle = tracks.usable[(len(tracks.usable) - 1) // 2]
+    plain = RunningMean(clip.data.shape[1:])
+    halves = defaultdict[bool, RunningMean](partial(RunningMean, clip.data.shape[1:]))
+    flow_sum = np.zeros((*clip.shape, 2), np.float32)
+    flow_weight = 0.0
+    coarse_flows = []
+    for number, pixels in frames:
+        drift = tracks.motions[number]
+        flow = registration.flow(clip.grey(pixels)[0], drift)
+        warped, valid = remap(pixels, flow)
+        grey = registration.match_brightness(clip.grey(warped)[0], valid)
+        plain.add(warped, valid)
+        halves[number > middle].add(warped, valid * kernel.weights(grey, selectivity))
+
+        # The quality is measured again, because before registration a frame that the water has shrunk passes for sharp.
+        quality = float((fine_detail(grey) * detail_template).sum())
+        weight = min(max(quality, _LEAST_QUALITY), _MOST_QUALITY) ** QUALITY_EXPONENT
+        flow -= flow_from_affine(drift, clip.shape)
+        flow_sum += weight * flow
+        flow_weight += weight
+        coarse_flows.append(_coarsen(flow))
+    return _Sums(plain, halves, flow_sum, flow_weight, coarse_flows)
+
+
+def _deconvolve(clip: Clip, tracks: FrameTracks, sums: _Sums, sigma: float | None, strength: float) -> _Restoration:
+    """Warp the means to the mean geometry, and deconvolve the fused one."""
+    # The reference's own distortion is in every flow, and the air's is gone from their mean.
+    mean_flow = sums.flow / sums.flow_weight
+    correction = invert_flow(mean_flow)
+    empty = RunningMean(clip.data.shape[1:])  # A video of copies has only one usable frame.
+    fused, noise = mean_and_noise(sums.halves[False], sums.halves.get(True, empty))
+    fused, _ = remap(fused, correction, cv2.INTER_LANCZOS4)
+    noise, _ = remap(noise, correction, cv2.INTER_LANCZOS4)
+    registered, _ = remap(sums.plain.image(), correction, cv2.INTER_LANCZOS4)
+    deconvolution = GaussianDeconvolution.fit(fused, noise, clip.grey_weights, sigma)
+    return _Restoration(
+        image=deconvolution.apply(fused, strength),
+        registered=registered,
+        fused=fused,
+        sigma=deconvolution.sigma,
+        tracks=tracks,
+        coarse_flows=np.array(sums.coarse_flows) - _coarsen(mean_flow),
     )
 
 
