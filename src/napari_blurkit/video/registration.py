@@ -101,8 +101,7 @@ def _match_brightness(frame: Floats, reference: Floats, valid: Mask) -> Floats:
 def _mean_and_std(values: Floats, valid: Mask) -> tuple[np.float32, np.float32]:
     count = total = squares = 0.0
     for n in range(len(values)):
-        value = np.float64(values[n])
-        value = value if valid[n] else 0.0
+        value = np.float64(values[n] if valid[n] else f32(0))
         count += 1.0 if valid[n] else 0.0
         total += value
         squares += value * value
