@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import cv2
+import dask.array as da
 import numpy as np
 import pandas as pd
 import skimage.color
@@ -151,9 +152,9 @@ def pans() -> None:
         for n, picture in enumerate(PICTURES[:8]):
             step = 16 / focal_length * np.array([np.sin(n), np.cos(n), 0.1])
             frames, truth = render_pan(picture, focal_length, step, duty_cycle=0.6)
-            video = bk.motion.deblur_video(frames).video
-            gains.append(psnr(video[2], truth, 1) - psnr(frames[2], truth, 1))
-            unchanged += (video == frames).all((1, 2)).sum()
+            found = bk.motion.deblur_video(da.from_array(frames))
+            gains.append(psnr(found.video[2].compute(), truth, 1) - psnr(frames[2], truth, 1))
+            unchanged += (found.frames["unchanged"] != "").sum()
         row(f"{2 * np.degrees(np.arctan(100 / focal_length)):.0f}", np.mean(gains), min(gains), f"{unchanged} of 40")
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import skimage.data
 import xarray as xr
-from scipy import linalg
+from scipy import linalg, ndimage
 
 import napari_blurkit as bk
 from napari_blurkit._image.homographies import homography_logarithms, shutter_times
@@ -49,6 +49,19 @@ def test_a_wide_pan_is_followed_in_perspective(name, least_gain, gain):
     assert found.duty_cycle == pytest.approx(0.6, abs=0.03)
     assert gain(found.video[2].compute(), frames[2], view(0 * STEP, scene)) > least_gain
     assert "unchanged" not in str(found)
+
+
+def test_edges_across_the_motion_do_not_shorten_the_duty_cycle():
+    scene = 0.8 * skimage.data.coffee()[..., 1].astype(np.float32)
+    views = [
+        [
+            ndimage.shift(scene[90:310, 180:420], 16 * (n + 0.6 * t) * np.array([0.91, 0.42]), order=1)
+            for t in shutter_times(16)
+        ]
+        for n in (-1, 0, 1)
+    ]
+    frames = np.random.default_rng(0).normal(np.mean(views, 1)[:, 42:178, 20:220], 1)
+    assert deblur(frames).duty_cycle == pytest.approx(0.6, abs=0.05)
 
 
 def test_vignetting_and_a_changing_exposure_do_not_ring(psnr):

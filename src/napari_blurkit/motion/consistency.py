@@ -45,7 +45,7 @@ def reconcile(operators: Sequence[Operator], observations: Sequence[Observation]
         shading = _local_mean(difference, known, _SHADING_SIGMA)
         error = _local_mean(np.square(difference - shading), known, _LOCAL_SIGMA)
         excess = np.maximum(error - _noise_level(error[known]), 0)
-        weights = other.weights / (1 + _ERROR_WEIGHT * excess * other.weights)
+        weights = other.weights / (1 + _ERROR_WEIGHT * excess * other.weights).astype(np.float32)
         reconciled.append(replace(other, values=values - shading, weights=weights))
         least_excess = np.fmin(least_excess, np.where(known, excess, np.float32(np.nan)))
     # Where no neighbour fits, the scene moves otherwise than the path, so the frame's own kernel is wrong too.

@@ -15,6 +15,10 @@ from napari_blurkit._register.warp import warp_affine
 
 _SMOOTHING = 0.7
 """In pixels. More hides more noise, and more of a short blur."""
+_SHORTEST_ECHO = 6
+"""In pixels. Nearer than this, the two sides of any thin line pass for an echo."""
+_CERTAIN_ECHO = -0.35
+"""A streak's is near -0.5. Smooth cells reach about -0.3 with no blur at all."""
 
 # These four parted the frames that gained from those that lost, in rendered pans with right and wrong blurs.
 _LEAST_SPARSITY_GAIN = 0.025
@@ -29,6 +33,13 @@ def is_sharper(restored: Floats, blurred: Floats, streak: Array) -> bool:
         return True
     echo = _echo(blurred, streak)
     return echo < _BLURRED_ECHO and _echo(restored, streak) > echo + _LEAST_ECHO_RISE
+
+
+def streak_evidence(blurred: Floats, streak: Array) -> float:
+    """Say by how much an image has more of a streak's echo than a sharp one can have, from 0 to about 0.15."""
+    if np.hypot(*streak) < _SHORTEST_ECHO:
+        return 0.0
+    return max(_CERTAIN_ECHO - _echo(blurred, streak), 0)
 
 
 def has_ghosts(restored: Floats, streak: Array) -> bool:

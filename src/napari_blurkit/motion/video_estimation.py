@@ -18,7 +18,7 @@ from napari_blurkit.deblur.sampling import most_textured_window, to_unit_range
 from napari_blurkit.motion.blur import MEASURED_PATH_ERROR, measure_statistics
 from napari_blurkit.motion.camera_motion import CameraMotion
 from napari_blurkit.motion.consistency import mismatch
-from napari_blurkit.motion.ghosts import has_ghosts, is_sharper
+from napari_blurkit.motion.ghosts import has_ghosts, is_sharper, streak_evidence
 from napari_blurkit.motion.likelihood import WhittleLikelihood
 from napari_blurkit.motion.path import Path
 from napari_blurkit.motion.video_blur import NO_SHARPER, UNEXPLAINED, VideoBlur, brightness, read_frames
@@ -31,6 +31,8 @@ _MAX_PATCH_SIDE = 192
 """More or larger patches estimate the duty cycle more surely, and take longer."""
 _COARSE_DUTY_CYCLES = np.arange(0.04, 1.01, 0.04)
 _FINE_DUTY_CYCLE_STEPS = np.arange(-3, 4) / 100
+_ECHO_WEIGHT = 5
+"""Beside the likelihood, which alone prefers too short a blur where most edges lie across the motion."""
 _MIN_SPEED = 2
 """In pixels a frame. Slower motion leaves too little blur to measure."""
 _FALLBACK_DUTY_CYCLE = 0.5
@@ -84,7 +86,7 @@ def _estimate_duty_cycle(blur: VideoBlur, clip: Clip) -> float:
 
     def cost(duty_cycle: float) -> float:
         candidate = replace(blur, duty_cycle=duty_cycle)
-        return sum(patch.cost(candidate) for patch in patches)
+        return sum(patch.cost(candidate) - _ECHO_WEIGHT * patch.evidence(candidate) for patch in patches)
 
     coarse = min(_COARSE_DUTY_CYCLES, key=cost)
     fine = min(np.clip(coarse + _FINE_DUTY_CYCLE_STEPS, 0.01, 1), key=cost)
@@ -119,19 +121,25 @@ class _AlignedPatch:
         searched = np.where(is_shared, to_unit_range(own), np.float32(1))
         window = most_textured_window(searched, min(_MAX_PATCH_SIDE, 2 * min(own.shape) // 3))
         self._shared_area = is_shared[window].mean()
-        self._patches = np.array([inpaint(np.where(is_shared, frame, np.nan)[window]) for frame in aligned])
+        patches = np.array([inpaint(np.where(is_shared, frame, np.nan)[window]) for frame in aligned])
 
-        shape = self._patches.shape[1:]
+        self._pixels = patches[self._numbers.index(reference)]
+        shape = patches.shape[1:]
         self._box = Box(*(range(part.start, part.start + side) for part, side in zip(window, shape, strict=True)))
         self._centre = centre_of(shape) + self._box.corner
         self._kernel_shape = tuple((side - 2) | 1 for side in shape)
-        self._likelihood = WhittleLikelihood(self._patches[np.newaxis])
+        self._likelihood = WhittleLikelihood(patches[np.newaxis])
 
     def cost(self, blur: VideoBlur) -> float:
         """Return the negative log likelihood of the kernels that `blur` gives these frames here."""
         paths = [blur.path(number, self.reference) for number in self._numbers]
         kernels = np.array([path.kernels(self._centre, self._kernel_shape) for path in paths])
         return self._likelihood.cost(kernels[np.newaxis])
+
+    def evidence(self, blur: VideoBlur) -> float:
+        """Say how clearly the frame's own patch has the echo of the streak that `blur` gives it."""
+        start, *_, end = blur.path(self.reference, self.reference).offsets(self._centre[np.newaxis])[:, 0]
+        return streak_evidence(self._pixels, end - start)
 
     def objection(self, blur: VideoBlur) -> str:
         """Deblur the frame's own patch, and say what speaks against the result, if anything."""
@@ -145,7 +153,7 @@ class _AlignedPatch:
             return NO_SHARPER
         if self.cost(blur) > self.cost(replace(blur, duty_cycle=0)) + _MOST_EXCESS_COST:
             return NO_SHARPER
-        pixels = self._patches[self._numbers.index(self.reference)]
+        pixels = self._pixels
         kernel = path.kernels(self._centre, path.reach(self._box))
         with quietly():
             statistics = measure_statistics([pixels], path, self._box, MEASURED_PATH_ERROR)
