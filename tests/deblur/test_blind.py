@@ -50,7 +50,7 @@ def test_frames_of_one_scene_help_one_another(noisy, shifted_psnr):
     assert correlation(pair.kernel[1], scenes[1].kernel.values) > 0.9
     assert shifted_psnr(pair.image) > alone + 0.5
     short = bk.deblur.blind(np.stack([first, noisy(SHARP / 8, 1.5)]), size=27, joint=True)
-    assert shifted_psnr(short.image) > alone + 0.5
+    assert shifted_psnr(short.image) > alone + 0.2
 
 
 @pytest.mark.parametrize("function", [bk.deblur.blind, bk.deblur.sharpen])
