@@ -45,12 +45,12 @@ def reconcile(operators: Sequence[Operator], observations: Sequence[Observation]
         shading = _local_mean(difference, known, _SHADING_SIGMA)
         error = _local_mean(np.square(difference - shading), known, _LOCAL_SIGMA)
         excess = np.maximum(error - _noise_level(error[known]), 0)
-        weights = other.weights / (1 + _ERROR_WEIGHT * excess * other.weights).astype(np.float32)
+        weights: Array = other.weights / (1 + _ERROR_WEIGHT * excess * other.weights)
         reconciled.append(replace(other, values=values - shading, weights=weights))
         least_excess = np.fmin(least_excess, np.where(known, excess, np.float32(np.nan)))
     # Where no neighbour fits, the scene moves otherwise than the path, so the frame's own kernel is wrong too.
     own_excess = _local_mean(nan_to_zero(least_excess), np.isfinite(least_excess), _SHADING_SIGMA)
-    own_weights = own.weights / (1 + _OWN_ERROR_WEIGHT * own_excess * own.weights)
+    own_weights: Array = own.weights / (1 + _OWN_ERROR_WEIGHT * own_excess * own.weights)
     return [replace(own, weights=own_weights), *reconciled]
 
 
