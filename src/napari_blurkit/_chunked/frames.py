@@ -114,10 +114,10 @@ class Clip:
     ) -> Iterator[R]:
         """Yield `function` on the number and the pixels of each frame, or of some, whose `numbers` rise."""
         wanted = range(len(self)) if numbers is None else [int(number) for number in numbers]
-        return threaded_map(lambda frame: function(*frame), self.read(wanted), len(wanted))
+        return threaded_map(lambda frame: function(*frame), self.frames(wanted), len(wanted))
 
-    def read(self, numbers: Sequence[int]) -> Iterator[tuple[int, Array]]:
-        """Yield the number and the pixels of some frames, whose `numbers` rise."""
+    def frames(self, numbers: Sequence[int], read: Callable[[da.Array], Array] = read) -> Iterator[tuple[int, Array]]:
+        """Yield the number and the pixels of some frames, whose `numbers` rise. `read` computes a slab of them."""
         edges = self._slab_edges()
         for _, group in groupby(numbers, lambda number: np.searchsorted(edges, number, "right")):
             slab = list(group)

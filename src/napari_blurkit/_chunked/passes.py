@@ -14,17 +14,20 @@ from uuid import uuid4
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.core import concatenate3
+from dask.core import flatten
+from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
 
 from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._arrays.inputs import InputArray
+from napari_blurkit._chunked.allocator import reuse_freed_memory
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._chunked.graph import Lazy, StackGraph, wait
-from napari_blurkit._chunked.nested import nested_graph
 from napari_blurkit._chunked.opencv_threads import serial_opencv
 from napari_blurkit._chunked.scheduler import compute, is_persisted
 from napari_blurkit._chunked.stack import Item, Stack
-from napari_blurkit._core.progress import checkpoint, stage
+from napari_blurkit._core.progress import checkpoint, quietly, stage
 from napari_blurkit._core.typing import Array
 
 Frames: TypeAlias = Iterator[tuple[int, Array]]
@@ -121,7 +124,9 @@ class _Step:
     def __call__(self, skip: bool, *args: Any) -> Any:
         if skip:
             return None
-        with nested_graph(held_bytes=0), serial_opencv(), stage(0, 1, self.title):
+        reuse_freed_memory()
+        checkpoint()
+        with serial_opencv(), quietly(), stage(0, 1, self.title):
             return self.run(*args)
 
     def run(self, *args: Any) -> Any:
@@ -146,7 +151,7 @@ class _GroupStep(_Step):
     def _read(self, pixels: Array | da.Array, numbers: list[int]) -> Frames:
         places = [number - self.frames.start for number in numbers]
         if isinstance(pixels, da.Array):
-            frames = replace(self.clip, data=pixels).read(places)
+            frames = replace(self.clip, data=pixels).frames(places, _read_in_this_thread)
         else:
             frames = ((place, pixels[place]) for place in places)
         for place, frame in frames:
@@ -175,6 +180,13 @@ def _lazy_pixels(graph: StackGraph, item: Item, frames: range) -> Task:
         return Task(None, getitem, whole, (*item, slice(frames.start, frames.stop)))
     part = graph.subarray([*(range(index, index + 1) for index in item), frames])
     return Task(None, getitem, part, (0,) * len(item))
+
+
+def _read_in_this_thread(array: da.Array) -> Array:
+    keys = array.__dask_keys__()
+    tasks = dict(array.dask.cull(set(flatten(keys))))
+    pixels: Array = concatenate3(get_sync(tasks, keys, callbacks=()))
+    return pixels
 
 
 def _add(total: Any, part: Any) -> Any:
