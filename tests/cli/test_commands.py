@@ -1,4 +1,5 @@
 import csv
+import os
 import signal
 import subprocess
 import sys
@@ -162,3 +163,14 @@ def test_fuse_says_what_it_decided_and_can_be_overruled(blurkit, tmp_path, scene
     assert "Fused as confocal" in capsys.readouterr().out
     assert not blurkit("fuse", path, tmp_path / "b.ome.tif", "--optics", "brightfield")
     assert "Fused as brightfield" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a closed pipe gives another error there")
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_output_that_nobody_reads_is_dropped_without_an_error(stack_file, unbuffered):
+    reading, writing = os.pipe()
+    os.close(reading)  # As `head` does, when it has seen enough.
+    environment = os.environ | {"PYTHONUNBUFFERED": unbuffered}
+    done = subprocess.run([BLURKIT, "info", stack_file], stdout=writing, stderr=subprocess.PIPE, env=environment)
+    os.close(writing)
+    assert done.stderr == b""

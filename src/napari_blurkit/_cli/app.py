@@ -1,6 +1,7 @@
 """The commands, and turning every failure into one line and an exit status."""
 
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -30,7 +31,17 @@ def main() -> None:
     warnings.showwarning = _print_warning
     # What tifffile logs about a damaged file is said again, more plainly, by the error that follows.
     logging.getLogger("tifffile").addHandler(logging.NullHandler())
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    _flush_output()
+    sys.exit(status)
+
+
+def _flush_output() -> None:
+    """Print what is still buffered. If nobody reads it any more, drop it, or Python would complain at the exit."""
+    try:
+        print(end="", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -49,6 +60,8 @@ def run(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         print("Cancelled.", file=sys.stderr)
         return _EXIT_INTERRUPTED
+    except BrokenPipeError:  # The output went to a program such as `head`, which has seen enough.
+        return _EXIT_FAILURE
     except (ValueError, OSError, MemoryError) as error:
         message = explain(error)
         if isinstance(error, FileExistsError):
