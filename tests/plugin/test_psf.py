@@ -37,6 +37,17 @@ def test_beads(model):
     assert (kernel.ndim, list(kernel.scale)) == (3, list(source.scale))
     assert isinstance(rings, Points)
     assert len(rings.data) == 16
+    assert rings.name == "beads widths"
+
+
+def test_a_reopened_psf_lies_beside_the_image_and_leaves_its_slider_alone(model, tmp_path):
+    (source,) = model.open_sample("napari-blurkit", "beads")
+    bk.io.imwrite(tmp_path / "psf.ome.tif", bk.psf.from_points(bk.simulate.beads()).kernel)
+    slider = model.dims.range[0]
+    (psf,) = model.open(tmp_path / "psf.ome.tif", plugin="napari-blurkit")
+    assert psf.extent.world[1, -1] < source.extent.world[0, -1]
+    assert model.dims.range[0] == pytest.approx(slider)
+    np.testing.assert_allclose(psf.scale, source.scale)
 
 
 @pytest.mark.window

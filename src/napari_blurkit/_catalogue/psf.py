@@ -109,7 +109,7 @@ PSFS = (
         "psf.from_points",
         command="psf-points",
         title="From beads or stars",
-        outputs=(_KERNEL, Output("points", "beads", Kind.TABLE, marked="fwhm X"), KERNEL_PLOT),
+        outputs=(_KERNEL, Output("points", "widths", Kind.TABLE, marked="fwhm X"), KERNEL_PLOT),
         eager=True,
         keeps="ZI",
         verdict=result_as_text,

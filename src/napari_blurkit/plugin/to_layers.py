@@ -68,6 +68,8 @@ def _layer(levels: Sequence[xr.DataArray], name: str, notes: Notes, visible: boo
     axes = "".join(map(str, full.dims))
     notes |= Notes(axes=axes, attrs=plain_attrs(full), positions={})
     placing = _placing(full, axes[:-1] if rgb else axes, notes)
+    if notes.get("is_psf"):
+        _move_aside(placing, full.sizes["X"])
     notes["fingerprint"] = fingerprint(full.data, placing["scale"], placing["translate"], placing["units"])
     options = {
         "name": name,
@@ -95,6 +97,14 @@ def _placing(array: xr.DataArray, axes: str, notes: Notes) -> dict[str, Any]:
         if not np.allclose(np.diff(values), step, rtol=1e-6, atol=0):
             notes["positions"][axis] = [float(value) for value in values]
     return {"scale": scale, "translate": translate, "units": units, "axis_labels": tuple(axes)}
+
+
+def _move_aside(placing: dict[str, Any], width: int) -> None:
+    """Put a PSF to the left of where images lie. Its own coords are centred on 0, so it would cover their corner."""
+    first_pixels = {"Z": 0, "Y": 0, "X": -width}
+    for n, axis in enumerate(placing["axis_labels"]):
+        if axis in first_pixels:
+            placing["translate"][n] = first_pixels[axis] * placing["scale"][n]
 
 
 def _contrast_notes(levels: Sequence[xr.DataArray], rgb: bool, thorough: bool) -> Notes:
