@@ -2,6 +2,14 @@ site_name: napari-blurkit
 hooks: [scripts/reference.py]
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/first-fusion.md
+      - tutorials/time-lapse.md
+      - tutorials/plate.md
+      - tutorials/deconvolution.md
+      - tutorials/epithelium.md
+      - tutorials/turbulence.md
+      - tutorials/cluster.md
   - which.md
   - docks.md
   - focus.md
