@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 import napari
 import numpy as np
 from PIL import Image
+from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication
 
 import napari_blurkit as bk
@@ -38,6 +39,7 @@ def settle(dock) -> None:
     while time.monotonic() - quiet_since < 1.5:
         was_busy = dock.jobs.busy
         QApplication.processEvents()
+        QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)  # Or old sliders show through new ones.
         time.sleep(0.01)
         if was_busy or dock.jobs.busy:
             quiet_since = time.monotonic()
@@ -127,9 +129,9 @@ def deconvolve_by_beads(viewer) -> None:
     dock.comparer.choice.value = "result beside source"
     settle(dock)
     # Zoom in on the two cells, which take up two thirds of the view. The PSF has the rest.
-    *others, x = viewer.camera.center
-    viewer.camera.center = (*others, x + np.ptp(viewer.layers["psf"].extent.world[:, -1]) / 2)
-    viewer.camera.zoom *= 1.5
+    *others, x = viewer.scene.camera.center
+    viewer.scene.camera.center = (*others, x + np.ptp(viewer.layers["psf"].extent.world[:, -1]) / 2)
+    viewer.scene.camera.zoom *= 1.5
     settle(dock)
 
 
