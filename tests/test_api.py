@@ -21,9 +21,9 @@ SIGNATURES = {
     "coded.Design": "(code, length, noise_gain, pulses, tried, exhaustive)",
     "coded.Plan": "(table, curves, electrons, recommendation)",
     "coded.decode": "(smear, code='1010000111000001010000110011110111010111001001100111', *, length=None, angle=0.0, "
-    "shapes=None, ground='level', prior='none', background=None, factor=1, strength=1.0, axes=None)",
-    "coded.decode_sweep": "(image, *, extent=26.0, angle=0.0, strength=1.0, axes=None)",
-    "coded.decode_video": "(frames, masks, *, flow=True, strength=1.0, axes=None)",
+    "shapes=None, ground='level', prior='none', background=None, factor=1, strength=1.0, gamma=None, axes=None)",
+    "coded.decode_sweep": "(image, *, extent=26.0, angle=0.0, strength=1.0, gamma=None, axes=None)",
+    "coded.decode_video": "(frames, masks, *, flow=True, strength=1.0, gamma=None, axes=None)",
     "coded.estimate_motion": "(image, code='1010000111000001010000110011110111010111001001100111', *, "
     "method='spectrum', motion='constant', angle=None, shapes=None, axes=None)",
     "coded.find_code": "(*, chops=52, open_chops=None, goal='invertible', chop=0.001, speed=None, limit=20.1, "
@@ -36,12 +36,12 @@ SIGNATURES = {
     "coded.sweep_psf": "(extent=26.0, *, angle=0.0, travel=0.0, like=None)",
     "deblur.Restoration": "(image, kernel, already_sharp)",
     "deblur.Sharpening": "(image, kernel, profile, sigma, already_sharp)",
-    "deblur.blind": "(image, *, size=31, shapes=None, strength=1.0, joint=False, prior='edges', axes=None)",
+    "deblur.blind": "(image, *, size=31, shapes=None, strength=1.0, joint=False, prior='edges', gamma=None, axes=None)",
     "deblur.deconvolve": "(image, psf=None, *, method='auto', strength=1.0, iterations=None, prior='auto', "
-    "hot_pixels=False, background=None, saturation=None, axes=None)",
-    "deblur.defocus": "(image, *, radius=None, model='disc', largest=8, strength=1.0, axes=None)",
-    "deblur.selective": "(image, *, method='levels', size=15, levels=2, strength=1.0, axes=None)",
-    "deblur.sharpen": "(image, *, method='radial', shapes=None, axes=None)",
+    "hot_pixels=False, background=None, saturation=None, gamma=None, axes=None)",
+    "deblur.defocus": "(image, *, radius=None, model='disc', largest=8, strength=1.0, gamma=None, axes=None)",
+    "deblur.selective": "(image, *, method='levels', size=15, levels=2, strength=1.0, gamma=None, axes=None)",
+    "deblur.sharpen": "(image, *, method='radial', shapes=None, gamma=None, axes=None)",
     "deblur.unsharp": "(image, *, amount=1.5, sigma=2.0, axes=None)",
     "focus.Fusion": "(image, height, confidence, _findings=None)",
     "focus.best_plane": "(stack, *, axes=None)",
@@ -77,25 +77,25 @@ SIGNATURES = {
     "motion.DeblurredVideo": "(_studies, video)",
     "motion.Merged": "(_studies, image, tone_mapped)",
     "motion.Streak": "(length, angle, speed, table)",
-    "motion.deblur_hybrid": "(image, fast, *, motion='shift', refine=False, strength=1.0, axes=None)",
+    "motion.deblur_hybrid": "(image, fast, *, motion='shift', refine=False, strength=1.0, gamma=None, axes=None)",
     "motion.deblur_linear": "(image, *, length=None, angle=None, shapes=None, strength=1.0, method='sparse', "
-    "axes=None)",
+    "gamma=None, axes=None)",
     "motion.deblur_log": "(image, log, *, exposure=None, start=None, focal_length=None, columns=None, readout=0.0, "
-    "flip='none', distance=1.0, strength=1.0, axes=None)",
+    "flip='none', distance=1.0, strength=1.0, gamma=None, axes=None)",
     "motion.deblur_objects": "(image, mask, *, background=None, length=None, angle=None, fast=None, second=None, "
-    "cameras=None, strength=1.0, axes=None)",
-    "motion.deblur_pair": "(image, noisy, *, blur='uniform', size=31, strength=1.0, axes=None)",
+    "cameras=None, strength=1.0, gamma=None, axes=None)",
+    "motion.deblur_pair": "(image, noisy, *, blur='uniform', size=31, strength=1.0, gamma=None, axes=None)",
     "motion.deblur_path": "(image, homographies, *, weights=None, method='sparse', strength=1.0, iterations=None, "
-    "prior='auto', exact=False, axes=None)",
-    "motion.deblur_points": "(image, points, *, strength=1.0, method='sparse', axes=None)",
-    "motion.deblur_shake": "(image, *, size=31, focal_length=None, strength=1.0, axes=None)",
-    "motion.deblur_spin": "(image, *, angle=0.0, zoom=1.0, centre=None, strength=1.0, method='sparse', axes=None)",
-    "motion.deblur_tracks": "(image, tracks, *, strength=1.0, method='sparse', axes=None)",
+    "prior='auto', exact=False, gamma=None, axes=None)",
+    "motion.deblur_points": "(image, points, *, strength=1.0, method='sparse', gamma=None, axes=None)",
+    "motion.deblur_shake": "(image, *, size=31, focal_length=None, strength=1.0, gamma=None, axes=None)",
+    "motion.deblur_spin": "(image, *, angle=0.0, zoom=1.0, centre=None, strength=1.0, method='sparse', gamma=None, axes=None)",
+    "motion.deblur_tracks": "(image, tracks, *, strength=1.0, method='sparse', gamma=None, axes=None)",
     "motion.deblur_video": "(frames, *, first=0, last=None, duty_cycle=None, strength=1.0, neighbours=1, channel=None,"
-    " axes=None)",
+    " gamma=None, axes=None)",
     "motion.estimate_linear": "(image, *, shapes=None, exposure=None, axes=None)",
     "motion.merge_exposures": "(frames, *, times=None, blur='none', size=31, response='auto', strength=1.0, axes=None)",
-    "motion.panorama": "(frames, *, first=0, last=None, duty_cycle=None, strength=1.0, channel=None, axes=None)",
+    "motion.panorama": "(frames, *, first=0, last=None, duty_cycle=None, strength=1.0, channel=None, gamma=None, axes=None)",
     "motion.upsample_map": "(image, coarse, *, axes=None)",
     "plugin.apply": "(viewer, function, layer, **options)",
     "psf.CornerFit": "(kernel, sigma, misfit, pixel_size, reliable)",
@@ -152,13 +152,13 @@ SIGNATURES = {
     "video.Still": "(_studies, image)",
     "video.lucky_image": "(frames, *, first=0, last=None, shapes=None, percent=10.0, channel=None, axes=None)",
     "video.remove_turbulence": "(frames, *, first=0, last=None, shapes=None, sigma=None, strength=1.0, "
-    "selectivity=1.0, registration='flow', channel=None, axes=None)",
+    "selectivity=1.0, registration='flow', channel=None, gamma=None, axes=None)",
     "video.restore_frames": "(frames, *, first=0, last=None, shapes=None, window=17, sigma=None, strength=1.0, "
-    "channel=None, axes=None)",
+    "channel=None, gamma=None, axes=None)",
     "video.stabilize": "(frames, *, first=0, last=None, shapes=None, motion='rigid', along_z=True, "
     "channel=None, axes=None)",
     "video.super_resolve": "(frames, factor=2, *, first=0, last=None, shapes=None, motion='rigid', method='sparse', "
-    "sigma=0.0, strength=1.0, channel=None, axes=None)",
+    "sigma=0.0, strength=1.0, channel=None, gamma=None, axes=None)",
 }
 PUBLIC = {
     f"{part}.{name}": getattr(getattr(bk, part), name) for part in bk.__all__ for name in getattr(bk, part).__all__

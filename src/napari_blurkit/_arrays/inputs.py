@@ -73,7 +73,7 @@ class InputArray:
 def as_input(array: object, axes: str | None, leading: str) -> InputArray:
     """Check an input and name its axes. An unlabelled axis before the plane is taken to be `leading`."""
     labelled = array if isinstance(array, xr.DataArray) else None
-    data = _check_numbers(array if labelled is None else labelled.data)
+    data = check_numbers(array if labelled is None else labelled.data)
     if axes is None:
         own_letters = None if labelled is None else letters_of(labelled.dims)
         axes = own_letters or guess_axes(data.shape, leading)
@@ -126,7 +126,7 @@ def as_dask(data: object) -> da.Array:
     return da.Array({key: DataNode(key, data)}, name, one_chunk, dtype=data.dtype)
 
 
-def _check_numbers(data: Any) -> Any:
+def check_numbers(data: Any) -> Any:
     """Return `data` as an array of real numbers, which stays lazy if it is."""
     if not (isinstance(data, da.Array) or hasattr(data, "chunks")):
         try:

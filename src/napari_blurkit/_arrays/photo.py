@@ -18,7 +18,10 @@ TRANSFER_CURVE = "transfer_curve"
 WHITE_LEVEL = "white_level"
 """The value at which the transfer curve reaches white, such as 255. It still holds when a result is in floats."""
 
-OF_PHOTOGRAPH = (ICC_PROFILE, EXIF, TRANSFER_CURVE, WHITE_LEVEL)
+COMPRESSION_ERROR = "compression_error"
+"""The standard deviation of the error that lossy compression left in the values."""
+
+OF_PHOTOGRAPH = (ICC_PROFILE, EXIF, TRANSFER_CURVE, WHITE_LEVEL, COMPRESSION_ERROR)
 
 LINEAR = "linear"
 SRGB = "sRGB"
@@ -40,7 +43,7 @@ def white_level_of(array: xr.DataArray) -> float | None:
 def forget_transfer_curve(result: object) -> None:
     """Remove, in place, what says how values encode light, from a result that is on a scale of its own."""
     if isinstance(result, xr.DataArray):
-        for key in (ICC_PROFILE, TRANSFER_CURVE, WHITE_LEVEL):
+        for key in (ICC_PROFILE, TRANSFER_CURVE, WHITE_LEVEL, COMPRESSION_ERROR):
             result.attrs.pop(key, None)
 
 

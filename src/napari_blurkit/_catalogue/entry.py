@@ -15,6 +15,7 @@ import xarray as xr
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Encoding
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._core.options import LIKE
 from napari_blurkit._plots.plot import Plot, Rows
@@ -215,10 +216,18 @@ class Entry:
         for output in self.outputs:
             results[output.field] = output.pick(call) if output.pick else getattr(result, output.field)
         results.whole = result
-        results.describe = partial(self.verdict, call)
+        results.describe = partial(self._describe, call)
         results.grid = self.grid(call)
         results.source_dtypes = self.source_dtypes_for(array, options)
         return results
+
+    def _describe(self, call: Call) -> str:
+        """Give the verdict, and say what the values were taken for if the function works in linear light."""
+        verdict = self.verdict(call)
+        if "gamma" not in inspect.signature(self.function).parameters:
+            return verdict
+        encoding = Encoding.of(call.image, call.options.get("gamma"))
+        return f"{verdict} {encoding}".lstrip()
 
     def source_dtypes_for(self, array: Any, options: Options) -> dict[str, Any]:
         """Give the dtype of `array` to each output that is on its scale."""

@@ -21,6 +21,7 @@ from napari_blurkit._chunked.tiling import is_mosaic
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.provenance import origin_of
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.compression import UNCOMPRESSED, Compression
 from napari_blurkit._image.normalization import DisplayRange, Normalization, NormalizedTile, check_display_range
 
 R = TypeVar("R")
@@ -44,10 +45,12 @@ def map_planes(
     dtype: DTypeLike = np.float32,
     units: str | None = None,
     display_range: DisplayRange = None,
+    compression: Compression = UNCOMPRESSED,
 ) -> Any:
     """Measure something at each pixel, as the kind of array that came in. `function` returns (Y, X).
 
     A `statistic` is measured once on each plane, or on samples of a mosaic, and `function` gets it after the tile.
+    The `compression` is added to the noise.
     """
     attrs = origin_of(planes.source.array.attrs)
     if units:
@@ -56,7 +59,7 @@ def map_planes(
         partial(_on_measured, function),
         planes,
         depth=depth,
-        statistics=partial(_measure_plane, _normalizer(display_range), statistic),
+        statistics=partial(_measure_plane, _normalizer(display_range, compression), statistic),
         grid=filter_grid,
         dtype=dtype,
         drop_axes="S",
@@ -108,13 +111,15 @@ def sum_over_tiles(
     return np.array(totals.tolist())
 
 
-def _normalizer(display_range: DisplayRange) -> Callable[[Sequence[Block]], Normalization]:
+def _normalizer(
+    display_range: DisplayRange, compression: Compression = UNCOMPRESSED
+) -> Callable[[Sequence[Block]], Normalization]:
     check_display_range(display_range)
-    return partial(_normalization_of, display_range)
+    return partial(_normalization_of, display_range, compression)
 
 
-def _normalization_of(display_range: DisplayRange, samples: Sequence[Block]) -> Normalization:
-    return Normalization.of(*(sample.data for sample in samples), display_range=display_range)
+def _normalization_of(display_range: DisplayRange, compression: Compression, samples: Sequence[Block]) -> Normalization:
+    return compression.added_to(Normalization.of(*(sample.data for sample in samples), display_range=display_range))
 
 
 def _normalized(block: Block, normalization: Normalization) -> NormalizedTile:

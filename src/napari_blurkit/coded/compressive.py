@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Strength
@@ -30,7 +31,16 @@ _MIN_SIDE = 16
 
 
 @capability
-def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Strength = 1.0, axes: str | None = None) -> A:
+@in_linear_light()
+def decode_video(
+    frames: A,
+    masks: Image,
+    *,
+    flow: bool = True,
+    strength: Strength = 1.0,
+    gamma: Gamma = None,
+    axes: str | None = None,
+) -> A:
     """Recover a fast video from slow frames that were each summed through a series of masks.
 
     Parameters
@@ -45,6 +55,9 @@ def decode_video(frames: A, masks: Image, *, flow: bool = True, strength: Streng
         Hold brightness constant along the optical flow, besides keeping each frame's wavelets sparse.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

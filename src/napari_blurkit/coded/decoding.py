@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._arrays.regions import last_box
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._core.errors import InputError
@@ -33,6 +34,7 @@ _OBLIQUE_MARGIN = 5
 
 
 @capability
+@in_linear_light("background")
 def decode(
     smear: A,
     code: Code = FLUTTER,
@@ -45,6 +47,7 @@ def decode(
     background: Annotated[Image, Advanced] = None,
     factor: Annotated[int, Range(1, 8), Advanced] = 1,
     strength: Annotated[Strength, Advanced] = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Recover an object that moved steadily while the light was pulsed.
@@ -73,6 +76,9 @@ def decode(
         Make the pixels this many times finer along X or Y. The smear must be much longer than the object.
     strength
         With a prior, above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._core.options import Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Kernel
@@ -78,8 +79,15 @@ def sweep_psf(
 
 
 @capability
+@in_linear_light()
 def decode_sweep(
-    image: A, *, extent: Extent = 26.0, angle: Direction = 0.0, strength: Strength = 1.0, axes: str | None = None
+    image: A,
+    *,
+    extent: Extent = 26.0,
+    angle: Direction = 0.0,
+    strength: Strength = 1.0,
+    gamma: Gamma = None,
+    axes: str | None = None,
 ) -> A:
     """Undo a parabolic sweep, and with it the blur of all that moved along its line.
 
@@ -93,6 +101,9 @@ def decode_sweep(
         Its direction from there, in degrees counter-clockwise from +X.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import InputArray
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
@@ -89,6 +90,7 @@ class Restoration(Generic[A]):
 
 
 @capability
+@in_linear_light()
 def blind(
     image: A,
     *,
@@ -97,6 +99,7 @@ def blind(
     strength: Strength = 1.0,
     joint: bool = False,
     prior: Annotated[Literal["edges", "normalised", "marginal"], Advanced] = "edges",
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Restoration[A]:
     """Estimate a blur, such as a shake's, from the image itself, and undo it.
@@ -118,6 +121,9 @@ def blind(
     prior
         How sharp edges are guessed: "edges" selects the strong ones, "normalised" makes gradients sparse for their
         energy, and "marginal" averages over all likely scenes.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_blurkit._chunked.blocks import Block, BlockGrid, Shape, solver_grid
 from napari_blurkit._core.typing import Array
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.kernels import widths_at_half_maximum
 from napari_blurkit._inverse.far_reaching import FarReachingConvolution
 from napari_blurkit._inverse.operator import Operator
@@ -48,6 +49,7 @@ class BlockSolver:
     saturation: float | None
     misfit: float | None
     """For a PSF that is only an estimate."""
+    compression: Compression
 
     def halo(self) -> Shape:
         """Return the width of the halo along Z, Y and X."""
@@ -77,7 +79,9 @@ class BlockSolver:
         check_psf = is_one_2d_kernel and self.misfit is None and not self.asked.hot_pixels
         is_colour_photograph = "S" in place and not self.psf.z_axis
         samples = [block.pixels for block in blocks]
-        statistics = ImageStatistics.of(samples, middle_kernel, self.saturation, check_psf, not is_colour_photograph)
+        statistics = ImageStatistics.of(
+            samples, middle_kernel, self.saturation, check_psf, not is_colour_photograph, self.compression
+        )
         if self.misfit is not None:
             statistics = statistics.with_psf_error(self.misfit)
         if self.psf.has_no_model(place):

@@ -9,12 +9,14 @@ from typing import Annotated, Any, Literal, cast
 import xarray as xr
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Encoding, Gamma, decode_arguments, in_linear_light
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap, measure_series
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.options import Advanced, Given, Range, Strength
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A
+from napari_blurkit._image.compression import Compression
 from napari_blurkit.deblur.block_solver import BlockSolver, Field
 from napari_blurkit.deblur.methods import Method
 from napari_blurkit.deblur.psf_preparation import Psf, is_3d_psf
@@ -30,10 +32,14 @@ SETTLED_RECIPES = "blurkit_settled_recipes"
 _SEPARATE_AXES = "CS"
 """Each channel and colour has its own recipe. Time points and positions share one, so that they can be compared."""
 
+_LEVELS = ("background", "saturation")
+"""The options that are in the image's units."""
+
 _logger = logging.getLogger("napari_blurkit")
 
 
 @capability
+@in_linear_light(*_LEVELS)
 def deconvolve(
     image: A,
     psf: Annotated[Any, Given.IMAGE] = None,
@@ -45,6 +51,7 @@ def deconvolve(
     hot_pixels: Annotated[bool, Advanced] = False,
     background: Annotated[float | None, Advanced] = None,
     saturation: Annotated[float | None, Advanced] = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Undo the blur of a microscope, or any other known one, in 2-D or 3-D and in the image's units.
@@ -77,6 +84,9 @@ def deconvolve(
     saturation
         Pixels at or above this value, in the image's units, only say that the light was at least so bright. By
         default, the top value if pixels pile up there.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -122,10 +132,12 @@ def _as_source(image: object, psf: object, axes: str | None) -> InputArray:
 
 def settled_recipes(image: xr.DataArray, options: Mapping[str, Any]) -> dict[str, Any]:
     """Decide on a whole series, and return the `encoding` that makes `deconvolve` treat any part of it accordingly."""
-    source = _as_source(image, options["psf"], None)
+    given = {"image": image, **options}
+    given |= decode_arguments(given, Encoding.of(image, options["gamma"]), "image", *_LEVELS)
+    source = _as_source(given["image"], options["psf"], None)
     names = ("method", "strength", "iterations", "prior", "hot_pixels", "background")
-    asked = Method(*(options[name] for name in names))
-    deconvolution = _Deconvolution.of(source, _psf_for(source, options["psf"]), asked, options["saturation"])
+    asked = Method(*(given[name] for name in names))
+    deconvolution = _Deconvolution.of(source, _psf_for(source, options["psf"]), asked, given["saturation"])
     return {SETTLED_RECIPES: deconvolution.measure_recipes()}
 
 
@@ -158,7 +170,7 @@ class _Deconvolution:
             method = replace(method, spacing=(z_step, 1, 1))
         stack = Stack.of(source, psf.z_axis)
         field = Field(*source.cropped_from) if source.cropped_from else Field(stack.plane.shape, (0, 0))
-        return cls(stack, BlockSolver(psf, field, method, saturation, misfit))
+        return cls(stack, BlockSolver(psf, field, method, saturation, misfit, Compression.of(source.array)))
 
     def restore(self, settled: dict[Place, Recipe] | None, observed: dict[Place, Recipe]) -> Any:
         """Follow the `settled` recipes, or else choose them and note them in `observed`."""

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blurkit._arrays.box import Box, ceil_div
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.planes import as_planes, filter_planes
 from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage
@@ -41,6 +42,7 @@ _FEATHER_SIGMA = 3
 
 
 @capability
+@in_linear_light()
 def selective(
     image: A,
     *,
@@ -48,6 +50,7 @@ def selective(
     size: Annotated[int, Range(3, 51)] = 15,
     levels: Annotated[int, Range(1, 6), Advanced] = 2,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Deblur only the regions that look blurred, each with a kernel estimated in it. Sharp ones stay as they are.
@@ -65,6 +68,9 @@ def selective(
         How many levels of blur the blurred regions are sorted into.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

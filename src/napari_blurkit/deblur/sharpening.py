@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.planes import as_planes, filter_planes
 from napari_blurkit._core.options import Given
 from napari_blurkit._core.provenance import capability
@@ -90,11 +91,13 @@ class Sharpening(Generic[A]):
 
 
 @capability
+@in_linear_light()
 def sharpen(
     image: A,
     *,
     method: Literal["radial", "compact", "gaussian"] = "radial",
     shapes: Annotated[Any, Given.SHAPES] = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Sharpening[A]:
     """Apply the linear filter that makes the sharpness index highest. It suits a slight, round blur.
@@ -109,6 +112,9 @@ def sharpen(
     shapes : list of (N, 2) arrays
         A box to choose the filter in, as (row, column) corners in pixels. Of several, the last counts. By default,
         the part with the most edges.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

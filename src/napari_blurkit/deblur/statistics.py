@@ -12,6 +12,7 @@ import numpy as np
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image import kernels
+from napari_blurkit._image.compression import UNCOMPRESSED, Compression
 from napari_blurkit._image.inpainting import inpaint, inpaint_seamlessly
 from napari_blurkit._image.noise_estimation import correlated_noise_factor
 from napari_blurkit._image.normalization import WHITE, Normalization
@@ -66,6 +67,7 @@ class ImageStatistics:
         saturation: float | None = None,
         check_psf: bool = False,
         may_be_fluorescence: bool = False,
+        compression: Compression = UNCOMPRESSED,
     ) -> "ImageStatistics":
         """Measure parts of an image that `kernel` has blurred.
 
@@ -76,6 +78,7 @@ class ImageStatistics:
         normalization = Normalization.of(*(plane[..., np.newaxis] for plane in planes))
         greys = [inpaint_seamlessly(normalization.levels(plane)) for plane in planes]
         normalization = _allow_for_correlated_noise(normalization, greys)
+        normalization = compression.added_to(normalization)
         if saturation is None:
             saturation = _detect_saturation(samples, normalization)
         median = float(np.median(np.concatenate([grey.ravel()[::13] for grey in greys])))

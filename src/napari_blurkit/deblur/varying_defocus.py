@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.stack import Stack
@@ -21,6 +22,7 @@ from napari_blurkit._core.progress import stage, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array
 from napari_blurkit._image import kernels
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.normalization import brightness
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution, weights_from_index
 from napari_blurkit.deblur.block_solver import PLANE_HALO_MARGIN
@@ -43,6 +45,7 @@ _ITERATIONS = 30
 
 
 @capability
+@in_linear_light()
 def defocus(
     image: A,
     *,
@@ -50,6 +53,7 @@ def defocus(
     model: Literal["disc", "gaussian"] = "disc",
     largest: Annotated[float, Range(1, 32)] = 8,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Undo a defocus whose radius changes from place to place.
@@ -67,6 +71,9 @@ def defocus(
         The largest radius to consider, in pixels. A given map is cut off there.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -101,7 +108,7 @@ def defocus(
         partial(_restore_block, np.array(bank_radii), bank, strength, radius is None),
         Stack.of(source, together="S").with_companion(radius_map),
         depth=bank.shape[1] + PLANE_HALO_MARGIN,
-        statistics=partial(_measure, np.array(bank_radii), bank),
+        statistics=partial(_measure, np.array(bank_radii), bank, Compression.of(source.array)),
     )
     return cast("A", restored)
 
@@ -142,14 +149,15 @@ def _bank_index(bank_radii: Array, block: Block) -> Array:
     return index
 
 
-def _measure(bank_radii: Array, bank: Array, blocks: Sequence[Block]) -> list[ImageStatistics]:
+def _measure(bank_radii: Array, bank: Array, compression: Compression, blocks: Sequence[Block]) -> list[ImageStatistics]:
     """Measure each colour as if its median kernel had blurred all of it."""
     indices = np.concatenate([_bank_index(bank_radii, block).ravel()[::7] for block in blocks])
     median_kernel = bank[round(np.median(indices))]
     samples = [_colours_of(block) for block in blocks]
     by_colour = []
     for colour in range(samples[0].shape[-1]):
-        statistics = ImageStatistics.of([sample[..., colour] for sample in samples], median_kernel)
+        planes = [sample[..., colour] for sample in samples]
+        statistics = ImageStatistics.of(planes, median_kernel, compression=compression)
         by_colour.append(statistics.with_psf_error(_MAP_MISFIT))
     return by_colour
 

@@ -11,7 +11,7 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, ExifTags, Image, ImageCms, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
-from napari_blurkit._arrays.photo import SRGB, gamma_curve
+from napari_blurkit._arrays.photo import COMPRESSION_ERROR, SRGB, gamma_curve
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import RECORD
@@ -42,6 +42,10 @@ _MAX_PIXELS_PER_BYTE = {"JPEG": 512, "MPO": 512, "BMP": 128, "WEBP": 4096}
 """JPEG spends a bit or more on 8 x 8 pixels, and BMP two bytes on a run of 255. Only a blank WebP is smaller."""
 _ANIMATION_CHUNK_BYTES = 48 * 2**20
 """Each chunk is decoded from the first frame on. Longer chunks repeat less of that, and take more memory."""
+_LOW_FREQUENCIES = 4
+"""The greatest sum of a coefficient's two indices. A blurred picture has next to nothing to round at higher ones."""
+_LEAST_JPEG_ERROR = 1.0
+"""In levels of 255. Even the finest JPEG rounds its colours, and hides the grain by which noise is measured."""
 _INTEROPERABILITY_INDEX = 1
 _ADOBE_RGB_INDEX = b"R03"
 """How a camera marks a JPEG as Adobe RGB, without embedding that profile."""
@@ -54,6 +58,8 @@ def open_bitmap(path: Path) -> list[Series]:
         _check_claimed_size(path, image, png)
         exif = read_exif(image.info.get("exif", b""))
         attrs = photo_attrs(_profile_of(image, exif), exif, _stated_curve(image, png))
+        if isinstance(image, JpegImagePlugin.JpegImageFile) and image.quantization:
+            attrs[COMPRESSION_ERROR] = _quantization_error(image.quantization)
         note = _note_of(image)
         width, height = image.size
         mode = _output_mode(image)
@@ -100,6 +106,14 @@ def _profile_of(image: Image.Image, exif: Directory) -> bytes | None:
     if not embedded and index.startswith(_ADOBE_RGB_INDEX):
         return standard_profile("adobergb")
     return embedded
+
+
+def _quantization_error(tables: dict[int, list[int]]) -> float:
+    """Return the error of rounding a JPEG's low frequencies. Rounding to a step q has a variance of q² / 12."""
+    luma_steps = np.reshape(tables[min(tables)], (8, 8))
+    is_low = np.add.outer(range(8), range(8)) <= _LOW_FREQUENCIES
+    variance = np.mean(luma_steps[is_low] ** 2) / 12 + _LEAST_JPEG_ERROR**2
+    return round(float(np.sqrt(variance)), 2)
 
 
 def _stated_curve(image: Image.Image, png: PngHeader | None) -> str | None:

@@ -5,17 +5,12 @@ import struct
 import numpy as np
 
 from napari_blurkit._arrays.photo import BT709, HLG, LINEAR, PQ, SRGB, gamma_curve
+from napari_blurkit._arrays.tone_curves import PARAMETERS
 from napari_blurkit._core.typing import Array
 
 CODES = {BT709: 1, gamma_curve(2.2): 4, gamma_curve(2.8): 5, LINEAR: 8, SRGB: 13, PQ: 16, HLG: 18}
 """H.273's number for each curve, as video and PNG's cICP chunk give it."""
 CURVES_BY_CODE = {code: curve for curve, code in CODES.items()} | dict.fromkeys((6, 7, 11, 12, 14, 15), BT709)
-
-PARAMETERS = {
-    SRGB: (2.4, 1 / 1.055, 0.055 / 1.055, 1 / 12.92, 0.04045),
-    BT709: (1 / 0.45, 1 / 1.099, 0.099 / 1.099, 1 / 4.5, 0.081),
-}
-"""ICC's g, a, b, c and d: the light of a value x is (a x + b)^g, or c x below d."""
 
 _TAG_TABLE = 128
 """Where a profile lists its tags, in bytes."""

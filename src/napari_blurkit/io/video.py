@@ -5,9 +5,9 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from av import VideoFormat, VideoFrame
+from av import VideoFormat, VideoFrame, VideoStream
 
-from napari_blurkit._arrays.photo import TRANSFER_CURVE, WHITE_LEVEL
+from napari_blurkit._arrays.photo import COMPRESSION_ERROR, TRANSFER_CURVE, WHITE_LEVEL
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._core.errors import FileError
 from napari_blurkit._core.progress import warn
@@ -37,6 +37,10 @@ _ORIENTATIONS = {
 }
 """From the signs of a display matrix's rotation and mirroring to EXIF's number for them."""
 
+_USUAL_COMPRESSION_ERROR = 2 / 255
+"""As a share of white. Few codecs state theirs. Five, at their usual settings, left 1.4 to 2.7 levels of 255."""
+_LOSSLESS_PROFILES = ("High 4:4:4 Predictive", "Rext")
+
 
 def open_video(path: Path) -> list[Series]:
     """Index the first video stream by demuxing it, since the count in a header can be absent or wrong."""
@@ -58,6 +62,7 @@ def open_video(path: Path) -> list[Series]:
         tick = stream.time_base
         pixel_aspect = float(stream.sample_aspect_ratio or 1)
         curve = CURVES_BY_CODE.get(stream.codec_context.color_trc)
+        is_lossy = _is_lossy(stream)
         note = _find_note(container.metadata)
 
     first_frame = next(reader.decode(0), None) if reader.timestamps else None
@@ -80,11 +85,21 @@ def open_video(path: Path) -> list[Series]:
     series.pixel_aspect = pixel_aspect
     if curve:
         series.attrs = {TRANSFER_CURVE: curve, WHITE_LEVEL: _white_level(reader.pixel_format)}
+    if is_lossy:
+        series.attrs[COMPRESSION_ERROR] = _USUAL_COMPRESSION_ERROR * _white_level(reader.pixel_format)
     series.apply_orientation(_orientation_of(first_frame))
     # A time-lapse is not played in real time, and its note has the true times.
     if tick and noted_shape(note) != series.shape:
         series.positions["T"] = (_frame_times(reader.timestamps[:count], tick, frame_rate), SECOND)
     return [series]
+
+
+def _is_lossy(stream: VideoStream) -> bool:
+    """Say whether the codec has changed the pixels. H.264 and H.265 can spare them only in their 4:4:4 profiles."""
+    codec = stream.codec_context.codec
+    if not codec.lossless:
+        return bool(codec.lossy)
+    return bool(codec.lossy) and stream.profile not in (None, *_LOSSLESS_PROFILES)
 
 
 def _frame_times(timestamps: list[int], tick: Fraction, frame_rate: Fraction | None) -> Array:

@@ -19,6 +19,7 @@ from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
 from napari_blurkit._image import kernels
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.normalization import NormalizedTile
 from napari_blurkit.maps.cost_volume import estimate_radius
 from napari_blurkit.maps.local_spectrum import CELLS_PER_WINDOW, BlurLikelihood
@@ -110,7 +111,9 @@ def _map_radius(image: A, axes: str | None, radii: Array, likelihood: BlurLikeli
     planes = as_planes(image, axes, min_side=likelihood.window_side)
     on_tile = partial(_map_tile, radii, likelihood, model, reach)
     depth = _HALO_CELLS * likelihood.cell_side
-    return cast("A", map_planes(on_tile, planes, depth=depth, statistic=sharpest_width, units="px"))
+    compression = Compression.of(planes.source.array)  # Or the detail that it removed would pass for more blur.
+    radius = map_planes(on_tile, planes, depth=depth, statistic=sharpest_width, units="px", compression=compression)
+    return cast("A", radius)
 
 
 def _map_tile(

@@ -18,6 +18,7 @@ from napari_blurkit._chunked.threads import Once
 from napari_blurkit._core.options import Advanced
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.typing import A, Array, Kernel
+from napari_blurkit._image.compression import UNCOMPRESSED, Compression
 from napari_blurkit._image.kernels import moments
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit.deblur.methods import Method
@@ -156,7 +157,8 @@ class Blur(PerPlane[Path]):
 
     def _prepare_plane(self, method: Method, misfit: float | None, samples: Sequence[Block]) -> "_PlaneModel":
         path = self.at(samples[0].place)
-        statistics = measure_statistics([block.pixels for block in samples], path, self.plane, misfit)
+        compression = Compression.of(self.source.array)
+        statistics = measure_statistics([block.pixels for block in samples], path, self.plane, misfit, compression)
         # Iterations are counted on the whole plane, since the blur may be far shorter in a small part than elsewhere.
         side = max(self.plane.shape)
         method = with_iteration_count(method, lambda block: path.operator(block.box), samples, statistics, side)
@@ -203,12 +205,14 @@ class Deblurred(Generic[A]):
         return self._blur.summary()
 
 
-def measure_statistics(samples: Sequence[Array], path: Path, plane: Box, misfit: float | None) -> ImageStatistics:
+def measure_statistics(
+    samples: Sequence[Array], path: Path, plane: Box, misfit: float | None, compression: Compression = UNCOMPRESSED
+) -> ImageStatistics:
     """Measure an image's statistics under its typical kernel: of those at three points, the one of median length."""
     points = np.multiply(plane.shape, [(0.25, 0.25), (0.75, 0.25), (0.5, 0.75)])
     kernels = path.kernels(points, path.reach(plane)).clip(0)
     typical_kernel = sorted(kernels, key=streak_length)[1]
-    statistics = ImageStatistics.of(samples, typical_kernel)
+    statistics = ImageStatistics.of(samples, typical_kernel, compression=compression)
     statistics = replace(statistics, softness=min(statistics.softness, _MAX_SOFTNESS))
     return statistics if misfit is None else statistics.with_psf_error(misfit)
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
@@ -46,6 +47,7 @@ _SUPPORT_THRESHOLD = 0.02
 
 
 @capability
+@in_linear_light("fast")
 def deblur_hybrid(
     image: A,
     fast: Image,
@@ -53,6 +55,7 @@ def deblur_hybrid(
     motion: Literal["shift", "rigid", "flow"] = "shift",
     refine: bool = False,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Deblur an image by the motion in a fast, coarse video of the same view and the same time.
@@ -70,6 +73,9 @@ def deblur_hybrid(
         noisy, or the shutter's light was uneven.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

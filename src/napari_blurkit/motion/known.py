@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, cast
 import numpy as np
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range, Strength, Unset
 from napari_blurkit._core.provenance import capability
@@ -20,6 +21,7 @@ _MAX_CONDITION_NUMBER = 1e6
 
 
 @capability
+@in_linear_light()
 def deblur_path(
     image: A,
     homographies: Table,
@@ -30,6 +32,7 @@ def deblur_path(
     iterations: Annotated[int | None, Range(1, 5000), Advanced] = None,
     prior: Annotated[Literal["auto", "tv", "hyper_laplacian", "none", "natural", "flat"], Advanced] = "auto",
     exact: Annotated[bool, Advanced] = False,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Undo the blur of a known path, which may turn, zoom and tilt the image.
@@ -54,6 +57,9 @@ def deblur_path(
         "tv" or "hyper_laplacian" with "sparse", "tv" with "richardson_lucy", and "flat" with "wiener".
     exact
         Warp the image for each pose, which is far slower than blurring it in patches.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -90,6 +96,7 @@ def deblur_path(
 
 
 @capability
+@in_linear_light()
 def deblur_spin(
     image: A,
     *,
@@ -98,6 +105,7 @@ def deblur_spin(
     centre: Annotated[Any, Given.POINTS, Unset("the middle")] = None,
     strength: Strength = 1.0,
     method: Solver = "sparse",
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Undo a steady turn or zoom about a point.
@@ -116,6 +124,9 @@ def deblur_spin(
         Above 1 is sharper and noisier, and below it smoother.
     method
         "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -10,6 +10,7 @@ from scipy import interpolate, linalg
 from skimage import transform
 
 from napari_blurkit._arrays.inputs import as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Given, Strength
 from napari_blurkit._core.provenance import capability
@@ -28,12 +29,14 @@ _MIN_SPREAD = 0.05
 
 
 @capability
+@in_linear_light()
 def deblur_points(
     image: A,
     points: Annotated[Any, Given.POINTS],
     *,
     strength: Strength = 1.0,
     method: Solver = "sparse",
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Undo a steady motion, given where a few streaks start and end.
@@ -49,6 +52,9 @@ def deblur_points(
         Above 1 is sharper and noisier, and below it smoother.
     method
         "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
@@ -85,12 +91,14 @@ def deblur_points(
 
 
 @capability
+@in_linear_light()
 def deblur_tracks(
     image: A,
     tracks: Annotated[Any, Given.TRACKS],
     *,
     strength: Strength = 1.0,
     method: Solver = "sparse",
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Undo the motion that some tracked marks, such as beads, went through during the exposure.
@@ -106,6 +114,9 @@ def deblur_tracks(
         Above 1 is sharper and noisier, and below it smoother.
     method
         "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

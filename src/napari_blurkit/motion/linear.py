@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._arrays.tables import table_of
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
@@ -144,6 +145,7 @@ def estimate_linear(
 
 
 @capability
+@in_linear_light()
 def deblur_linear(
     image: A,
     *,
@@ -152,6 +154,7 @@ def deblur_linear(
     shapes: Annotated[Any, Given.SHAPES] = None,
     strength: Strength = 1.0,
     method: Solver = "sparse",
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Undo a straight, even streak, such as a scanning stage leaves.
@@ -170,6 +173,9 @@ def deblur_linear(
         Above 1 is sharper and noisier, and below it smoother.
     method
         "sparse" keeps edges sharp, "richardson_lucy" suits dim light, and "wiener" is linear.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_blurkit._arrays.calibration import positions
 from napari_blurkit._arrays.inputs import InputArray
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._arrays.units import SECOND
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.planes import as_planes
@@ -61,6 +62,7 @@ class _DeblurredByLog(Deblurred[A]):
 
 
 @capability
+@in_linear_light()
 def deblur_log(
     image: A,
     log: Table,
@@ -73,6 +75,7 @@ def deblur_log(
     flip: Annotated[Literal["none", "x", "y", "both"], Advanced] = "none",
     distance: Annotated[float, Range(0.01, 1e5), Advanced] = 1.0,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Undo the motion that a stage, a gyroscope, or a gyroscope and an accelerometer have logged.
@@ -101,6 +104,9 @@ def deblur_log(
         To the scene, in metres. Only an accelerometer needs it.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import InputArray
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.planes import as_planes
@@ -48,6 +49,7 @@ _MAX_STREAK_SHARE = 0.35
 
 
 @capability
+@in_linear_light("background", "fast", "second")
 def deblur_objects(
     image: A,
     mask: Annotated[Any, Given.LABELS],
@@ -59,6 +61,7 @@ def deblur_objects(
     second: Annotated[Image, Advanced] = None,
     cameras: Annotated[Table, Advanced] = None,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Deblur moving objects, each within its label, and put them back on their background.
@@ -83,6 +86,9 @@ def deblur_objects(
         The 3 x 4 matrices from a place in the scene to the (row, column, 1) of the image, of fast and of second.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from napari_blurkit._arrays.inputs import InputArray, as_input
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, check_frame_size
 from napari_blurkit._chunked.stack import Stack
@@ -27,6 +28,7 @@ from napari_blurkit.motion.shake import Size
 
 
 @capability
+@in_linear_light("noisy")
 def deblur_pair(
     image: A,
     noisy: Image,
@@ -34,6 +36,7 @@ def deblur_pair(
     blur: Literal["uniform", "turning"] = "uniform",
     size: Size = 31,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Fuse a long, blurred exposure with a short, noisy one of the same view.
@@ -50,6 +53,9 @@ def deblur_pair(
         In pixels: a little more than twice the furthest that anything is from where the short exposure has it.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

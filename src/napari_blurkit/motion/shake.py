@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
@@ -32,12 +33,14 @@ _NO_SHAKE = "No shake could be found whose removal improves the image, so it was
 
 
 @capability
+@in_linear_light()
 def deblur_shake(
     image: A,
     *,
     size: Size = 31,
     focal_length: FocalLength = None,
     strength: Strength = 1.0,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Deblurred[A]:
     """Estimate a shake that blurs each part of the image differently, and undo it.
@@ -55,6 +58,9 @@ def deblur_shake(
         rolled, which is nearly the same for a long lens.
     strength
         Above 1 is sharper and noisier, and below it smoother.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

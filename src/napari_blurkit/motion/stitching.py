@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._arrays.inputs import as_dask
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.tiling import LARGEST_PLANE
@@ -46,6 +47,7 @@ _PADDING = 6
 
 
 @capability
+@in_linear_light()
 def panorama(
     frames: A,
     *,
@@ -54,6 +56,7 @@ def panorama(
     duty_cycle: DutyCycle = None,
     strength: Strength = 1.0,
     channel: Channel = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Deblur the frames of a pan or a stage scan, and join them into one picture.
@@ -72,6 +75,9 @@ def panorama(
         Above 1 is sharper and noisier, and below it smoother.
     channel
         The channel, by index or name, that motion is judged in. By default, the mean of all.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

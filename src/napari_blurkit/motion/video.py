@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range, Strength
@@ -50,6 +51,7 @@ class DeblurredVideo(Footage[A]):
 
 
 @capability
+@in_linear_light()
 def deblur_video(
     frames: A,
     *,
@@ -59,6 +61,7 @@ def deblur_video(
     strength: Strength = 1.0,
     neighbours: Annotated[int, Range(0, 3), Advanced] = 1,
     channel: Channel = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> DeblurredVideo[A]:
     """Deblur each frame of a pan, a scan or a hand-held video of a still scene, by the motion between frames.
@@ -79,6 +82,9 @@ def deblur_video(
         How many frames on either side help. Their blurs differ, so they hold what this one has lost.
     channel
         The channel, by index or name, that motion is judged in. By default, the mean of all.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._arrays.box import intersection
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._core.options import Advanced, Range, Strength
@@ -41,6 +42,7 @@ _LARGEST_EXPONENT = 40
 
 
 @capability
+@in_linear_light()
 def restore_frames(
     frames: A,
     *,
@@ -51,6 +53,7 @@ def restore_frames(
     sigma: Sigma = None,
     strength: Annotated[Strength, Advanced] = 1.0,
     channel: Channel = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Footage[A]:
     """Take the turbulence out of each frame of a video, and keep what really moves.
@@ -75,6 +78,9 @@ def restore_frames(
         The strength of the deconvolution. Above 1 is sharper and noisier, and below it smoother.
     channel
         The channel, by index or name, that motion and sharpness are judged in. By default, the mean of all.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import signal
 
 from napari_blurkit._arrays.box import Box
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.analysis import analyze
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._chunked.tiling import Tiling, is_mosaic
@@ -39,6 +40,7 @@ _EXTRA_HALO = 8
 
 
 @capability
+@in_linear_light()
 def super_resolve(
     frames: A,
     factor: Annotated[int, Range(2, 8)] = 2,
@@ -51,6 +53,7 @@ def super_resolve(
     sigma: Annotated[float, Range(0, 5), Advanced] = 0.0,
     strength: Annotated[Strength, Advanced] = 1.0,
     channel: Channel = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> A:
     """Make one image with finer pixels from frames that have moved by parts of a pixel.
@@ -79,6 +82,9 @@ def super_resolve(
         Above 1 is sharper and noisier, and below it smoother.
     channel
         The channel, by index or name, that motion is judged in. By default, the mean of all.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 

@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 from dask.task_spec import TaskRef
 
+from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
 from napari_blurkit._chunked.analysis import analyze_in_passes
 from napari_blurkit._chunked.frames import Clip, as_videos
 from napari_blurkit._chunked.passes import Frames, Passes
@@ -39,6 +40,7 @@ _DISPLACEMENT_GRID = 20
 
 
 @capability
+@in_linear_light()
 def remove_turbulence(
     frames: A,
     *,
@@ -50,6 +52,7 @@ def remove_turbulence(
     selectivity: Annotated[float, Range(0, 10), Advanced] = 1.0,
     registration: Annotated[Literal["flow", "spline"], Advanced] = "flow",
     channel: Channel = None,
+    gamma: Gamma = None,
     axes: str | None = None,
 ) -> Stages[A]:
     """Make one sharp, undistorted image from a video of a still scene seen through air or water.
@@ -74,6 +77,9 @@ def remove_turbulence(
         "flow" follows every pixel. "spline" is smoother, with a control point about every 16 pixels.
     channel
         The channel, by index or name, that motion and sharpness are judged in. By default, the mean of all.
+    gamma
+        The light is the value to this power: 1 for a scientific camera, and about 2.2 for a photograph. By default,
+        as the image's file says, or else 1.
     axes
         One letter for each axis, where there are no labels and more than one axis before the plane.
 
