@@ -89,13 +89,15 @@ SIGNATURES = {
     "prior='auto', exact=False, gamma=None, axes=None)",
     "motion.deblur_points": "(image, points, *, strength=1.0, method='sparse', gamma=None, axes=None)",
     "motion.deblur_shake": "(image, *, size=31, focal_length=None, strength=1.0, gamma=None, axes=None)",
-    "motion.deblur_spin": "(image, *, angle=0.0, zoom=1.0, centre=None, strength=1.0, method='sparse', gamma=None, axes=None)",
+    "motion.deblur_spin": "(image, *, angle=0.0, zoom=1.0, centre=None, strength=1.0, method='sparse', gamma=None, "
+    "axes=None)",
     "motion.deblur_tracks": "(image, tracks, *, strength=1.0, method='sparse', gamma=None, axes=None)",
     "motion.deblur_video": "(frames, *, first=0, last=None, duty_cycle=None, strength=1.0, neighbours=1, channel=None,"
     " gamma=None, axes=None)",
     "motion.estimate_linear": "(image, *, shapes=None, exposure=None, axes=None)",
     "motion.merge_exposures": "(frames, *, times=None, blur='none', size=31, response='auto', strength=1.0, axes=None)",
-    "motion.panorama": "(frames, *, first=0, last=None, duty_cycle=None, strength=1.0, channel=None, gamma=None, axes=None)",
+    "motion.panorama": "(frames, *, first=0, last=None, duty_cycle=None, strength=1.0, channel=None, gamma=None, "
+    "axes=None)",
     "motion.upsample_map": "(image, coarse, *, axes=None)",
     "plugin.apply": "(viewer, function, layer, **options)",
     "psf.CornerFit": "(kernel, sigma, misfit, pixel_size, reliable)",

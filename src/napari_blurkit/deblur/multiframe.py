@@ -16,6 +16,7 @@ from napari_blurkit._chunked.blocks import Block
 from napari_blurkit._chunked.overlap import map_overlap
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.typing import Array, Floats
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.normalization import WHITE, Normalization
 from napari_blurkit._inverse.convolution import Convolution, StackedOperator
 from napari_blurkit._inverse.operator import Observation
@@ -72,7 +73,7 @@ def deconvolve_frames(frames: Stack, kernels: Array, match: FrameMatch, strength
         partial(_merge_block, kernels, match.intensity_maps, method),
         frames,
         depth=kernels.shape[1] + PLANE_HALO_MARGIN,
-        statistics=partial(_measure_frames, kernels, match.intensity_maps, misfit),
+        statistics=partial(_measure_frames, kernels, match.intensity_maps, misfit, Compression.of(frames.source.array)),
         drop_axes=frames.along,
     )
 
@@ -104,12 +105,12 @@ def _fit_intensity_map(reference: Array, frame: Array) -> Array:
 
 
 def _measure_frames(
-    kernels: Array, intensity_maps: Sequence[Array], misfit: float, blocks: Sequence[Block]
+    kernels: Array, intensity_maps: Sequence[Array], misfit: float, compression: Compression, blocks: Sequence[Block]
 ) -> list[ImageStatistics]:
     by_frame = []
     for index, (kernel, intensity_map) in enumerate(zip(kernels, intensity_maps, strict=True)):
         samples = [np.polyval(intensity_map, block.pixels[index]) for block in blocks]
-        by_frame.append(ImageStatistics.of(samples, kernel).with_psf_error(misfit))
+        by_frame.append(ImageStatistics.of(samples, kernel, compression=compression).with_psf_error(misfit))
     return by_frame
 
 

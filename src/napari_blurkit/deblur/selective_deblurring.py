@@ -18,6 +18,7 @@ from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Mask
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.normalization import WHITE, NormalizedTile
 from napari_blurkit._inverse.varying import SpatiallyVaryingConvolution
 from napari_blurkit.deblur.colours import colour_count
@@ -103,11 +104,13 @@ def selective(
     """
     planes = as_planes(image, axes, max(_LEAST_SIDE, 2 * size))
     odd_size = size | 1
-    restore = partial(_restore_tile, method, levels, odd_size, strength)
+    restore = partial(_restore_tile, method, levels, odd_size, strength, Compression.of(planes.source.array))
     return cast("A", filter_planes(restore, planes, depth=HALO))
 
 
-def _restore_tile(method: str, levels: int, size: int, strength: float, tile: NormalizedTile) -> Array:
+def _restore_tile(
+    method: str, levels: int, size: int, strength: float, compression: Compression, tile: NormalizedTile
+) -> Array:
     labels = tile_blur_labels(tile)
     sharp = labels == SHARP
     blurred = labels == BLURRED
@@ -128,7 +131,8 @@ def _restore_tile(method: str, levels: int, size: int, strength: float, tile: No
     colours = colour_count(tile)
     for colour in range(colours):
         pixels = tile.pixels[..., colour]
-        statistics = ImageStatistics.of([pixels], kernels[-1]).with_psf_error(ESTIMATED_PSF_ERROR)
+        statistics = ImageStatistics.of([pixels], kernels[-1], compression=compression)
+        statistics = statistics.with_psf_error(ESTIMATED_PSF_ERROR)
         with stage(0.6 + 0.4 * colour / colours, 0.6 + 0.4 * (colour + 1) / colours):
             result[..., colour] += opacity * (solver.restore(operator, pixels, statistics) - pixels)
     return result

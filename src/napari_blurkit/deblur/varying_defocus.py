@@ -149,7 +149,9 @@ def _bank_index(bank_radii: Array, block: Block) -> Array:
     return index
 
 
-def _measure(bank_radii: Array, bank: Array, compression: Compression, blocks: Sequence[Block]) -> list[ImageStatistics]:
+def _measure(
+    bank_radii: Array, bank: Array, compression: Compression, blocks: Sequence[Block]
+) -> list[ImageStatistics]:
     """Measure each colour as if its median kernel had blurred all of it."""
     indices = np.concatenate([_bank_index(bank_radii, block).ravel()[::7] for block in blocks])
     median_kernel = bank[round(np.median(indices))]

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 
 from napari_blurkit._core.typing import Array, Mask
 from napari_blurkit._image import kernels
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._inverse.convolution import Convolution
 from napari_blurkit._inverse.operator import Observation
@@ -74,10 +75,18 @@ def has_textured_background(grey: Array, smear: Mask) -> bool:
 
 
 def restore_object(
-    pixels: Array, background: Array | None, smear: Mask, body: Mask, kernel: Array, strength: float
+    pixels: Array,
+    background: Array | None,
+    smear: Mask,
+    body: Mask,
+    kernel: Array,
+    strength: float,
+    compression: Compression,
 ) -> Array:
     """Return the sharp object on its background. A background that is not given is inpainted."""
-    statistics = ImageStatistics.of([pixels], kernel.clip(0)).with_psf_error(MEASURED_PATH_ERROR)
+    statistics = ImageStatistics.of([pixels], kernel.clip(0), compression=compression).with_psf_error(
+        MEASURED_PATH_ERROR
+    )
     values = statistics.normalization.levels(pixels)
     if background is None:
         backdrop = inpaint(np.where(smear, np.nan, values))

@@ -25,6 +25,7 @@ from napari_blurkit._core.options import Advanced, Given, Strength
 from napari_blurkit._core.progress import warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Mask
+from napari_blurkit._image.compression import Compression
 from napari_blurkit.deblur.sampling import read_brightness
 from napari_blurkit.motion.arguments import Image, Table, as_companion, required
 from napari_blurkit.motion.blur import Deblurred, PerPlane, Place, streak_length, trace_table
@@ -133,7 +134,10 @@ def deblur_objects(
     if backdrop is not None:
         stack = stack.with_companion(backdrop.array)
     restored = map_overlap(
-        partial(_restore_block, strength), stack, depth=MAX_OFFSET, statistics=partial(_objects_in_plane, objects)
+        partial(_restore_block, strength, Compression.of(source.array)),
+        stack,
+        depth=MAX_OFFSET,
+        statistics=partial(_objects_in_plane, objects),
     )
     return Deblurred(objects, restored)
 
@@ -245,7 +249,7 @@ def _objects_in_plane(objects: _MovingObjects, samples: Sequence[Block]) -> list
     return objects.at(samples[0].place)
 
 
-def _restore_block(strength: float, block: Block, objects: list[_MovingObject]) -> Array:
+def _restore_block(strength: float, compression: Compression, block: Block, objects: list[_MovingObject]) -> Array:
     result = block.pixels.astype(np.float32)
     for moving in objects:
         overlap = moving.box & block.box
@@ -256,6 +260,6 @@ def _restore_block(strength: float, block: Block, objects: list[_MovingObject]) 
         pixels = block.pixels[in_block].astype(np.float32)
         background = None if block.companion is None else block.companion[in_block].astype(np.float32)
         smear = moving.smear[in_object]
-        sharp = restore_object(pixels, background, smear, moving.body[in_object], moving.kernel, strength)
+        sharp = restore_object(pixels, background, smear, moving.body[in_object], moving.kernel, strength, compression)
         result[in_block] = np.where(smear, sharp, result[in_block])
     return result

@@ -17,6 +17,7 @@ from napari_blurkit._core.options import Strength
 from napari_blurkit._core.progress import quietly, stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.homographies import (
     centre_of,
     frame_corners,
@@ -117,7 +118,9 @@ def panorama(
             )
     clip = Clip.of(videos, (0,) * len(videos.mapped))
     with stage(0, 0.2):
-        blur = estimate_blur(clip, duty_cycle=duty_cycle, allows_cuts=False)
+        blur = estimate_blur(
+            clip, duty_cycle=duty_cycle, allows_cuts=False, compression=Compression.of(videos.source.array)
+        )
     blur.tracks.warn_of_faults(clip.first)
     with stage(0.2, 1, "Deblurring and joining"):
         image, canvas = _stitch(clip, blur, strength)

@@ -15,6 +15,7 @@ from napari_blurkit._core.options import Advanced, Range, Strength
 from napari_blurkit._core.progress import stage
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Numbers
+from napari_blurkit._image.compression import Compression
 from napari_blurkit.motion.video_blur import VideoBlur
 from napari_blurkit.motion.video_estimation import MIN_FRAMES, check_frames, estimate_blur
 from napari_blurkit.video.faults import describe_faults
@@ -121,14 +122,14 @@ def deblur_video(
     True
     """
     videos = as_videos(frames, axes, MIN_FRAMES, first, last, channel=channel)
-    analysis = analyze(partial(_estimate_and_check, duty_cycle), videos)
+    analysis = analyze(partial(_estimate_and_check, duty_cycle, Compression.of(videos.source.array)), videos)
     restored = analysis.video(partial(_restore_frame, strength), neighbours, np.float32)
     return DeblurredVideo(analysis, restored)
 
 
-def _estimate_and_check(duty_cycle: float | None, clip: Clip) -> VideoBlur:
+def _estimate_and_check(duty_cycle: float | None, compression: Compression, clip: Clip) -> VideoBlur:
     with stage(0, 0.6):
-        blur = estimate_blur(clip, duty_cycle=duty_cycle, allows_cuts=True)
+        blur = estimate_blur(clip, duty_cycle=duty_cycle, allows_cuts=True, compression=compression)
     with stage(0.6, 1, "Checking each frame"):
         return check_frames(blur, clip, np.flatnonzero(~blur.tracks.is_lost).tolist())
 

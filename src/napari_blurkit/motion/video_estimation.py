@@ -10,6 +10,7 @@ from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.progress import quietly, stage, warn
 from napari_blurkit._core.typing import Floats
+from napari_blurkit._image.compression import Compression
 from napari_blurkit._image.homographies import centre_of, frame_corners
 from napari_blurkit._image.inpainting import inpaint
 from napari_blurkit._inverse.convolution import Convolution
@@ -44,7 +45,7 @@ _MOST_EXCESS_COST = 0.2
 """Frames are sharp already if no blur at all is likelier by this much. Stripes in a scene can account for less."""
 
 
-def estimate_blur(clip: Clip, *, duty_cycle: float | None, allows_cuts: bool) -> VideoBlur:
+def estimate_blur(clip: Clip, *, duty_cycle: float | None, allows_cuts: bool, compression: Compression) -> VideoBlur:
     """Track a video, estimate its duty cycle unless that is given, and measure its middle frame."""
     with stage(0, 0.4, "Tracking"):
         tracks = FrameTracks.of(clip, "rigid", MIN_FRAMES, allow_cuts=allows_cuts)
@@ -58,7 +59,7 @@ def estimate_blur(clip: Clip, *, duty_cycle: float | None, allows_cuts: bool) ->
         pixels = read_frames(clip, [middle])[middle]
     path = blur.path(middle, reference=middle)
     statistics = [
-        measure_statistics([plane], path, Box.of(clip.shape), MEASURED_PATH_ERROR)
+        measure_statistics([plane], path, Box.of(clip.shape), MEASURED_PATH_ERROR, compression)
         for plane in np.moveaxis(pixels, 2, 0)
     ]
     return replace(blur, statistics=statistics)
