@@ -19,6 +19,7 @@ nav:
   - measures.md
   - psf.md
   - deblur.md
+  - photographs.md
   - video.md
   - drift.md
   - motion.md

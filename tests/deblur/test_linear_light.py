@@ -14,7 +14,9 @@ from skimage.metrics import peak_signal_noise_ratio
 import napari_blurkit as bk
 from napari_blurkit._arrays.linear_light import Encoding
 from napari_blurkit._catalogue import entry_for
+from napari_blurkit.deblur import blind_deconvolution
 from napari_blurkit.deblur.deconvolution import settled_recipes
+from napari_blurkit.deblur.kernel_estimation import kernel_spread
 
 SHARP = data.astronaut()[30:190, 140:332].astype(float)
 STREAK = np.pad(np.full((1, 15), 1 / 15), ((1, 1), (0, 0)))
@@ -119,6 +121,16 @@ def test_levels_are_given_in_the_files_values():
     settled = shot.copy()
     settled.encoding = settled_recipes(shot, options | defaults)
     np.testing.assert_allclose(bk.deblur.deconvolve(settled, **options), bk.deblur.deconvolve(shot, **options))
+
+
+def test_a_shake_that_is_lost_in_light_is_found_in_the_stored_values(monkeypatch):
+    estimates = iter([lambda frames, size, prior: np.pad(np.ones((1, 1, 1)), ((0, 0), (10, 10), (10, 10)))])
+    estimate = blind_deconvolution.estimate_kernels
+    monkeypatch.setattr(blind_deconvolution, "estimate_kernels", lambda *args: next(estimates, estimate)(*args))
+    linear = tagged(ndimage.convolve(SHARP[..., 1], STREAK).round().astype(np.uint8))
+    with pytest.warns(UserWarning, match="gamma=1"):
+        kernel = bk.deblur.blind(linear, size=21).kernel.values
+    assert np.sqrt(12) * kernel_spread(kernel) == pytest.approx(15, abs=2)
 
 
 def test_every_stage_of_a_video_is_encoded_again():

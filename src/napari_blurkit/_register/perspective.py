@@ -81,7 +81,8 @@ def shared_bands(fixed: Floats, warped: Floats) -> tuple[Floats, Floats]:
         masked = np.where(known, image, np.float32(0))
         band: Array = cv2.GaussianBlur(masked, (0, 0), 1) / fine_weights - _shading(masked) / shading_weights
         deviation = band[known].std() if known.any() else 1
-        return band / np.float32(deviation or 1)
+        band /= np.float32(deviation or 1)
+        return band
 
     return bandpass(fixed), bandpass(warped)
 

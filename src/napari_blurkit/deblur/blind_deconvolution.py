@@ -10,12 +10,13 @@ import numpy as np
 
 from napari_blurkit._arrays.axes import stack_axis
 from napari_blurkit._arrays.inputs import InputArray
-from napari_blurkit._arrays.linear_light import Gamma, in_linear_light
+from napari_blurkit._arrays.linear_light import DECODED_BY, Gamma, in_linear_light
 from napari_blurkit._chunked.output import wrap_output
 from napari_blurkit._chunked.planes import as_planes
 from napari_blurkit._chunked.stack import Stack
 from napari_blurkit._core.errors import InputError
 from napari_blurkit._core.options import Advanced, Given, Range, Strength
+from napari_blurkit._core.progress import quietly, warn
 from napari_blurkit._core.provenance import capability
 from napari_blurkit._core.typing import A, Array, Floats, Kernel
 from napari_blurkit.deblur.deconvolution import deconvolve_blocks
@@ -32,6 +33,11 @@ CLEARLY_SHARP = 0.15
 """A mean blur probability. Stripes and strokes pass for a streak, so what looks sharper is not even tried."""
 _CLEARLY_BLURRED = 0.7
 """A mean blur probability. Above it, an image in which no blur is found is still not called sharp."""
+
+_COLLAPSED_SPREAD = 0.1
+"""As a share of the size. A photograph whose kernel spreads less is tried once more. More does that more often."""
+_FAR_LONGER = 2.5
+"""Two estimates of one blur differ by less than this factor in their spread."""
 
 _LEAST_SIDE = 32
 _LEAST_WINDOW_SIDE = 384
@@ -177,22 +183,40 @@ def _frame_axis(source: InputArray) -> str:
 
 def _restore_image(source: InputArray, grey: Array, size: int, prior: str, strength: float) -> Restoration[Any]:
     """Estimate one kernel in a window of `grey`, and take it out of every plane."""
-    stretched = to_unit_range(grey)
-    sample = stretched[estimation_window(stretched, size)]
-    probability = blur_probability(sample).mean()
-    if not np.ptp(sample):
-        return _leave_unchanged(source, size, already_sharp=False)
-    if probability < CLEARLY_SHARP:
-        return _leave_unchanged(source, size, already_sharp=True)
-    kernel = estimate_kernels([sample], size, prior)[0]
-    if kernel_spread(kernel) < SHARP_SPREAD:
-        return _leave_unchanged(source, size, already_sharp=bool(probability < _CLEARLY_BLURRED))
-    if not kernel_improves(sample, kernel):
-        return _leave_unchanged(source, size, already_sharp=False)
+    kernel, already_sharp = _find_kernel(grey, size, prior)
+    encoding = source.array.attrs.get(DECODED_BY)
+    spread = 0 if kernel is None else kernel_spread(kernel)
+    if encoding and not already_sharp and spread < _COLLAPSED_SPREAD * size:
+        # A JPEG may hold linear values. Undoing a curve that is not there can hide a long shake altogether.
+        with quietly():
+            as_stored, _ = _find_kernel(encoding.encode(grey), size, prior)
+        if as_stored is not None and kernel_spread(as_stored) > _FAR_LONGER * spread:
+            kernel = as_stored
+            warn(
+                "The blur showed only in the values as they are stored, so they may be linear, whatever the file says. "
+                "If the result has dark halos, set gamma=1."
+            )
+    if kernel is None:
+        return _leave_unchanged(source, size, already_sharp)
 
     psf = Psf(kernel[np.newaxis, np.newaxis, np.newaxis], z_axis="")
     restored = deconvolve_blocks(source, psf, Method(strength=strength), misfit=ESTIMATED_PSF_ERROR)
     return Restoration(restored, label_kernel(kernel, "YX", source), already_sharp=False)
+
+
+def _find_kernel(grey: Array, size: int, prior: str) -> tuple[Array | None, bool]:
+    """Return a kernel that improves a plane, if one is found, and whether the plane is sharp already."""
+    stretched = to_unit_range(grey)
+    sample = stretched[estimation_window(stretched, size)]
+    probability = blur_probability(sample).mean()
+    if not np.ptp(sample):
+        return None, False
+    if probability < CLEARLY_SHARP:
+        return None, True
+    kernel = estimate_kernels([sample], size, prior)[0]
+    if kernel_spread(kernel) < SHARP_SPREAD:
+        return None, bool(probability < _CLEARLY_BLURRED)
+    return (kernel if kernel_improves(sample, kernel) else None), False
 
 
 def _restore_frames(frames: Stack, greys: Array, size: int, prior: str, strength: float) -> Restoration[Any]:

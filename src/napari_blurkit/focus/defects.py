@@ -16,7 +16,7 @@ from napari_blurkit._arrays.dtypes import as_dtype
 from napari_blurkit._chunked.threads import threaded_map
 from napari_blurkit._chunked.tiling import is_mosaic, sample_indices, split_by_size
 from napari_blurkit._core.progress import quietly
-from napari_blurkit._core.typing import Array, Mask
+from napari_blurkit._core.typing import Array, Floats, Mask
 from napari_blurkit._image.homographies import translation_matrices
 from napari_blurkit._image.inpainting import shepard_means
 from napari_blurkit._register.dust import sort_pixelwise
@@ -137,7 +137,8 @@ class _Search:
             return views.astype(np.int16) if views.dtype == np.int8 else views
         low, span = self._ranges[..., np.newaxis, np.newaxis, np.newaxis]
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.nan_to_num(((views - low) / span).astype(np.float32), nan=0, posinf=0, neginf=0)
+            scaled: Floats = ((views - low) / span).astype(np.float32)
+        return np.nan_to_num(scaled, nan=0, posinf=0, neginf=0)
 
 
 def _sample_ranges(slices: list[Array]) -> Array:
