@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 import napari_blurkit as bk
 
@@ -131,6 +132,16 @@ def shake():
     return Panel("Before: a shaken photograph", shaken[crop]), Panel("After: blind deconvolution", restored[crop])
 
 
+def gamma():
+    """Blur a photograph's light, and compare its restoration with and without allowing for the transfer curve."""
+    scene = bk.simulate.shaken()
+    light = (scene.image.values / 255) ** 2.2
+    blurred = np.round(255 * ndimage.convolve(light, np.asarray(scene.kernel)) ** (1 / 2.2))
+    crop = np.s_[60:260, 150:350]
+    as_stored, as_light = (bk.deblur.deconvolve(blurred, scene.kernel, gamma=value)[crop] for value in (1, 2.2))
+    return Panel("Deblurred as it is stored", as_stored), Panel("Deblurred in linear light", as_light)
+
+
 def turbulence():
     """Compare one frame of a turbulent video with the restored image."""
     frames = bk.simulate.turbulent().frames
@@ -154,7 +165,7 @@ def coded():
     return Panel("Before: a coded smear", under_the_object, (0, white)), Panel("After: decoded", decoded, (0, white))
 
 
-PAIRS = (focus, sheet, heights, maps, measures, beads, drift, log, deconvolve, shake, turbulence, streak, coded)
+PAIRS = (focus, sheet, heights, maps, measures, beads, drift, log, deconvolve, shake, gamma, turbulence, streak, coded)
 THUMBNAIL_CORNERS = {
     focus: (10, 150),
     sheet: (50, 50),
