@@ -1,10 +1,6 @@
-"""Time the removal of turbulence beside plain flow and averaging, and measure its memory as videos grow. Linux only."""
+"""Measure the time and the memory of the video functions as videos grow. Linux only."""
 
 from focus_scale import measure
-from timing import compare
-from video_quality import flow_and_average
-
-import napari_blurkit as bk
 
 LAZY = """
 import dask.array as da, skimage.data, napari_blurkit as bk
@@ -15,14 +11,6 @@ bk.io.imwrite("result.ome.tif", bk.video.CALL)
 
 
 def main() -> None:
-    frames = bk.simulate.turbulent(count=100).frames.values
-    compare(
-        {
-            "flow and average": lambda: flow_and_average(frames),
-            "`remove_turbulence`": lambda: bk.video.remove_turbulence(frames),
-            "`lucky_image`": lambda: bk.video.lucky_image(frames),
-        }
-    )
     print("| Function | Frames | Seconds | Peak MB |\n|---|---|---|---|")
     for name, part in (("remove_turbulence", "image"), ("stabilize", "video")):
         for count in (100, 1000):
