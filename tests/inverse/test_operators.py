@@ -4,6 +4,7 @@ from scipy import ndimage, signal
 
 from napari_blurkit._arrays.box import Box
 from napari_blurkit._image.homographies import rotation_matrices
+from napari_blurkit._inverse import patchwise
 from napari_blurkit._inverse.admm import solve_admm
 from napari_blurkit._inverse.conjugate_gradient import conjugate_gradient
 from napari_blurkit._inverse.convolution import Convolution, StackedOperator
@@ -41,6 +42,7 @@ OPERATORS = {
     "separable volume": fastest_convolution(product(5, 3, 7), (6, 20, 21), seam_width=0),
     "frames": StackedOperator([Convolution(k, (31, 40)) for k in BANK[:2]]),
     "patches": PatchwiseConvolution(np.stack([BANK[:4], BANK[2:], BANK[1:5]]), 16, (31, 40)),
+    "patches by FFT": PatchwiseConvolution(np.stack([[kernel(25, 27) for _ in range(4)]] * 3), 16, (31, 40)),
     "turn in patches": SPIN.operator(Box.of((60, 70))),
     "turn": SPIN.operator(Box.of((31, 40)), exact=True),
     "map": SpatiallyVaryingConvolution(BANK, weights_from_index(POSITION), POSITION.shape),
@@ -146,3 +148,16 @@ def test_a_far_reaching_kernel_is_convolved_exactly(sides, is_symmetric, rng):
     recorded = operator.forward(scene)
     np.testing.assert_allclose(recorded, operator.crop(signal.fftconvolve(scene, psf, "same")), atol=1e-5)
     assert np.vdot(recorded, image) == pytest.approx(np.vdot(scene, operator.adjoint(image)), abs=1e-3)
+
+
+@pytest.mark.parametrize("spacing", [16, 21])
+def test_thin_kernels_blur_directly_as_they_do_by_fft(monkeypatch, spacing):
+    rng = np.random.default_rng(0)
+    shape = (*patchwise.patch_centres((50, 70), spacing).shape[:2], 9, 13)
+    kernels = rng.random(shape, np.float32) * (rng.random(shape) < 0.2)
+    direct = PatchwiseConvolution(kernels, spacing, (50, 70))
+    monkeypatch.setattr(patchwise, "_MOST_TAPS", 0)
+    by_fft = PatchwiseConvolution(kernels, spacing, (50, 70))
+    scene, image = rng.random(direct.scene_shape, np.float32), rng.random((50, 70), np.float32)
+    np.testing.assert_allclose(direct.forward(scene), by_fft.forward(scene), atol=1e-4)
+    np.testing.assert_allclose(direct.adjoint(image), by_fft.adjoint(image), atol=1e-4)

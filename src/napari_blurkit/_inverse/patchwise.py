@@ -1,6 +1,6 @@
 """A blur that changes smoothly over the image, as overlapping patches with a kernel each.
 
-Each patch is convolved by FFT, and the results are blended by triangular (Bartlett) windows. See section 4.5 of
+Each patch is convolved, directly or by FFT, and the results are blended by triangular windows. See section 4.5 of
 Rajagopalan and Chellappa (editors), "Motion Deblurring", 2014.
 """
 
@@ -12,10 +12,13 @@ from napari_blurkit._arrays.box import ceil_div
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._inverse.convolution import SEAM_WIDTH
 from napari_blurkit._inverse.operator import Operator, Shape, frequencies, power_of, scene_shape_for
+from napari_blurkit._inverse.taps import Taps, convolve_patches, correlate_patches
 
 # Blending moves a little power between frequencies. More room for that is safer, and slows the solvers down.
 _BOUND_FACTOR = 1.1
 _BOUND_OFFSET = 0.003
+_MOST_TAPS = 600
+"""In the mean kernel. With more pixels that are not 0, the FFT is quicker than adding them up."""
 
 
 def patch_centres(image_shape: Shape, spacing: int) -> Array:
@@ -40,6 +43,8 @@ class PatchwiseConvolution(Operator):
         self._radii = [side // 2 for side in kernel_shape]
         self._fft_shape = tuple(fft.next_fast_len(2 * (spacing + radius), real=True) for radius in self._radii)
         self._otfs = fft.rfft2(kernels.astype(np.float32), self._fft_shape)
+        is_thin = np.count_nonzero(kernels) < _MOST_TAPS * np.prod(patch_counts)
+        self._taps = Taps.of(kernels) if is_thin else None
         triangle = 1 - np.abs(np.arange(-spacing, spacing, dtype=np.float32)) / spacing
         self._window = np.outer(triangle, triangle)
         self._valid = [slice(2 * radius, 2 * (radius + spacing)) for radius in self._radii]
@@ -57,13 +62,10 @@ class PatchwiseConvolution(Operator):
         scene_canvas, image_canvas = np.zeros((2, *self._canvas_shape), np.float32)
         rows, cols = scene_canvas[*self._scene_on_canvas].shape
         scene_canvas[*self._scene_on_canvas] = np.roll(scene, self._radii, (0, 1))[:rows, :cols]
-        valid_rows, valid_cols = self._valid
-        for row, patches in enumerate(self._patch_rows(scene_canvas, self._fft_shape)):
-            spectra = fft.rfft2(patches, workers=-1)
-            spectra *= self._otfs[row]
-            spectra = fft.ifft(spectra, axis=1, overwrite_x=True, workers=-1)[:, valid_rows]
-            blurred = fft.irfft(spectra, self._fft_shape[1], workers=-1)[..., valid_cols]
-            self._overlap_add(image_canvas, row, blurred * self._window)
+        if self._taps is None:
+            self._convolve_by_fft(scene_canvas, image_canvas)
+        else:
+            convolve_patches(self._taps, self._window, scene_canvas, image_canvas)
         image: Floats = image_canvas[*self._image_on_canvas]
         return image
 
@@ -71,6 +73,25 @@ class PatchwiseConvolution(Operator):
         """Window each patch of the image, correlate it with its kernel, and add up the results."""
         scene_canvas, image_canvas = np.zeros((2, *self._canvas_shape), np.float32)
         image_canvas[*self._image_on_canvas] = image
+        if self._taps is None:
+            self._correlate_by_fft(image_canvas, scene_canvas)
+        else:
+            correlate_patches(self._taps, self._window, image_canvas, scene_canvas)
+        rows, cols = scene_canvas[*self._scene_on_canvas].shape
+        scene = np.zeros(self.scene_shape, np.float32)
+        scene[:rows, :cols] = scene_canvas[*self._scene_on_canvas]
+        return np.roll(scene, [-radius for radius in self._radii], (0, 1))
+
+    def _convolve_by_fft(self, scene_canvas: Floats, image_canvas: Floats) -> None:
+        valid_rows, valid_cols = self._valid
+        for row, patches in enumerate(self._patch_rows(scene_canvas, self._fft_shape)):
+            spectra = fft.rfft2(patches, workers=-1)
+            spectra *= self._otfs[row]
+            spectra = fft.ifft(spectra, axis=1, overwrite_x=True, workers=-1)[:, valid_rows]
+            blurred = fft.irfft(spectra, self._fft_shape[1], workers=-1)[..., valid_cols]
+            self._overlap_add(image_canvas, row, blurred * self._window)
+
+    def _correlate_by_fft(self, image_canvas: Floats, scene_canvas: Floats) -> None:
         patches_in_row = self._otfs.shape[1]
         windowed = np.zeros((patches_in_row, *self._fft_shape), np.float32)
         for row, patches in enumerate(self._patch_rows(image_canvas, self._window.shape)):
@@ -78,10 +99,6 @@ class PatchwiseConvolution(Operator):
             spectra = fft.rfft2(windowed, workers=-1)
             spectra *= self._otfs[row].conj()
             self._overlap_add(scene_canvas, row, fft.irfft2(spectra, self._fft_shape, overwrite_x=True, workers=-1))
-        rows, cols = scene_canvas[*self._scene_on_canvas].shape
-        scene = np.zeros(self.scene_shape, np.float32)
-        scene[:rows, :cols] = scene_canvas[*self._scene_on_canvas]
-        return np.roll(scene, [-radius for radius in self._radii], (0, 1))
 
     def spectral_bound(self) -> Floats:
         """Return the most power that any kernel passes at or beside each frequency, and a little more."""
