@@ -169,7 +169,7 @@ class FrameTracks:
 def track_frames(passes: Passes, model: str, *, before_flow: bool = False) -> TaskRef:
     """Add the pass that gives a `TrackedFrame` for each frame. Frames are measured in parallel, and tracked in order.
 
-    `before_flow` says that the motions only start off a non-rigid registration, so that smaller frames are binned too.
+    `before_flow` says that the motions only start off dense flow, so that smaller frames are binned too.
     """
     clip = passes.clip
     binning = round(np.sqrt(np.prod(clip.shape)) / _TRACKED_SIDE)

@@ -175,7 +175,7 @@ def _restore(choice: str, selectivity: float, sigma: float | None, strength: flo
     first_model, model = _MODELS[choice]
 
     passes.title = "Screening the frames"
-    tracks = passes.call(_screen, clip, track_frames(passes, "rough", before_flow=True))
+    tracks = passes.call(_screen, clip, track_frames(passes, "rough", before_flow=choice == "flow"))
 
     passes.title = "Finding the mean geometry"
     reference = make_reference(passes, tracks, first_model, iterations=1)
