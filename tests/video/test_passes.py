@@ -138,16 +138,20 @@ class TestOnWorkers:
         with pytest.raises(ValueError, match="too few usable frames"):
             compute(bk.video.remove_turbulence(0 * da.from_array(frames)).image)
 
-    def test_a_worker_that_dies_in_the_last_pass_changes_nothing(self, client, frames, tmp_path):
+    def test_a_worker_that_dies_in_the_last_pass_changes_nothing(self, client, frames, counted, tmp_path):
+        lazy, read_counts = counted(frames, (1, -1, -1))
+        expected = bk.video.remove_turbulence(lazy, sigma=1).image.compute(scheduler="threads")
+        last_read = read_counts[12, 0, 0]
+
         def die_once(block, block_id=None):
             if block_id[0] == 12:
                 reads = len(list(tmp_path.iterdir())) + 1
                 (tmp_path / str(reads)).touch()
-                if reads == 5:
+                if reads == last_read:
                     os._exit(1)
             return block
 
         lazy = da.from_array(frames, (1, -1, -1)).map_blocks(die_once, meta=frames[:0])
         (image,) = compute(bk.video.remove_turbulence(lazy, sigma=1).image)
-        assert (tmp_path / "6").exists()
-        assert np.array_equal(image, bk.video.remove_turbulence(frames, sigma=1).image)
+        assert (tmp_path / str(last_read + 1)).exists()
+        assert np.array_equal(image, expected)

@@ -32,6 +32,8 @@ from napari_blurkit.video.results import Stages
 
 _MODELS = {"flow": ("coarse flow", "quick flow"), "spline": ("spline", "spline")}
 """For each choice of registration, the model for the first reference, which is blurred, and that for the later ones."""
+_SHARPENING_FRAMES = 8
+"""Registered finely, these give back the detail that the first reference lacks. More gain little, and take longer."""
 _LEAST_QUALITY = 0.1
 _MOST_QUALITY = 1.5
 """A registered frame's detail, relative to the reference's, is held between these, so that no frame decides alone."""
@@ -179,12 +181,13 @@ def _restore(choice: str, selectivity: float, sigma: float | None, strength: flo
 
     passes.title = "Finding the mean geometry"
     reference = make_reference(passes, tracks, first_model, iterations=1)
+    few = passes.call(FrameTracks.sharpest_per_interval, tracks, _SHARPENING_FRAMES)
+    _, reference = _register_sample(passes, tracks, few, reference, model)
 
     # The sample is registered once more, for a better reference and the sharpest patches on the same grid.
     passes.title = "Finding the sharpest patches"
     sample = passes.call(sample_frames, tracks)
-    registered = passes.map(_register_grey, sample, clip, tracks, passes.call(Registration, reference, model))
-    reference = passes.call(_weighted_mean, registered, tracks, sample)
+    registered, reference = _register_sample(passes, tracks, sample, reference, model)
     kernel = passes.call(TemporalKernel.fit, registered, reference)
     registration = passes.call(Registration, reference, model)
 
@@ -198,6 +201,14 @@ def _restore(choice: str, selectivity: float, sigma: float | None, strength: flo
 
 def _screen(clip: Clip, tracked: list[TrackedFrame]) -> FrameTracks:
     return FrameTracks.from_tracked(clip, tracked, LEAST_FRAMES).centred()
+
+
+def _register_sample(
+    passes: Passes, tracks: TaskRef, numbers: TaskRef, reference: TaskRef, model: str
+) -> tuple[TaskRef, TaskRef]:
+    """Add a pass that registers some frames to a reference. Return them, and their mean, which is a sharper one."""
+    registered = passes.map(_register_grey, numbers, passes.clip, tracks, passes.call(Registration, reference, model))
+    return registered, passes.call(_weighted_mean, registered, tracks, numbers)
 
 
 def _register_grey(
