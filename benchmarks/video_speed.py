@@ -33,7 +33,8 @@ def on_threads_and_workers(video: da.Array) -> None:
         with dask.config.set(scheduler=scheduler, num_workers=2):
             bk.video.remove_turbulence(video, axes="TYX").image.compute()
 
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+    addresses = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", **addresses) as client:
         compare({"two threads": lambda: restore("threads"), "two workers": lambda: restore(client)})
         with get_task_stream(client) as stream:
             restore(client)

@@ -183,7 +183,7 @@ def _lazy_pixels(graph: StackGraph, item: Item, frames: range) -> Task:
 
 
 def _read_in_this_thread(array: da.Array) -> Array:
-    keys = array.__dask_keys__()
+    keys: list[Any] = array.__dask_keys__()
     tasks = dict(array.dask.cull(set(flatten(keys))))
     pixels: Array = concatenate3(get_sync(tasks, keys, callbacks=()))
     return pixels
