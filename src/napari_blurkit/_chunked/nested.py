@@ -24,7 +24,8 @@ from napari_blurkit._core.progress import checkpoint, quietly
 _BUDGET_BYTES = 768 << 20
 """The pixels that such tasks may hold together in one process. More keeps more cores busy between their steps."""
 
-_THREAD_NAME = "blurkit-nested"
+_THREAD_NAME = "nested-graphs"
+"""Like dask's own, these threads wait for more work as long as the process lives."""
 
 _executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
 _held_bytes: list[int] = []

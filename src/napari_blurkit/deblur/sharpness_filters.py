@@ -50,35 +50,38 @@ class SharpnessScore:
         self._gradient_power = np.square(np.abs(self._gradient_spectra), dtype=float)
         # For Parseval's formula. Each column but the first stands for its mirror image too.
         self._parseval = np.where(np.arange(spectrum.shape[1]) > 0, 2, 1) / grey.size
+        self._mu_per_alpha = np.sqrt(2 / np.pi * grey.size)
 
     def __call__(self, response: Array) -> tuple[float, Array]:
         """Return the score, and its derivative by each frequency of `response`. Names with d_ are such derivatives."""
         parseval = self._parseval
-        gradients = fft.irfft2(self._gradient_spectra * response.astype(np.float32), self.shape)
-        tv = np.abs(gradients).sum(dtype=float)
+        gradients, power, alpha, gamma, sigma, score = self._terms(response)
         d_tv = (fft.rfft2(np.sign(gradients)).conj() * self._gradient_spectra).real.sum(0) * parseval
-
-        # The L2 norm of the gradient along each axis, and the mean TV under random phases (equation 8).
-        power = self._gradient_power * response**2
-        alpha = np.sqrt((power * parseval).sum((1, 2), keepdims=True)) + 1e-30
         d_alpha = self._gradient_power * response * parseval / alpha
-        mu_per_alpha = np.sqrt(2 / np.pi * np.prod(self.shape))
-        mu = mu_per_alpha * alpha.sum()
-        d_mu = mu_per_alpha * d_alpha.sum(0)
-
-        # Its standard deviation. In the Fourier domain, the three terms of equation 13 are the square of one sum.
-        gamma = (power / alpha).sum(0)
-        sigma = np.sqrt((gamma**2 * parseval).sum() / np.pi) + 1e-30
+        d_mu = self._mu_per_alpha * d_alpha.sum(0)
         through_alpha = (power * gamma * parseval).sum((1, 2), keepdims=True) / alpha**2
         d_sigma = (2 * gamma * d_alpha - through_alpha * d_alpha).sum(0) / (np.pi * sigma)
-
-        score = (mu - tv) / sigma
-        d_score = (d_mu - d_tv - score * d_sigma) / sigma
-        return float(score), d_score
+        return score, (d_mu - d_tv - score * d_sigma) / sigma
 
     def value(self, response: Array) -> float:
         """Return the score alone."""
-        return self(response)[0]
+        *_, score = self._terms(response)
+        return score
+
+    def _terms(self, response: Array) -> tuple[Array, Array, Array, Array, float, float]:
+        """Return the score last, after the terms that its derivative needs."""
+        gradients = fft.irfft2(self._gradient_spectra * response.astype(np.float32), self.shape)
+        tv = np.abs(gradients).sum(dtype=float)
+
+        # The L2 norm of the gradient along each axis, and the mean TV under random phases (equation 8).
+        power = self._gradient_power * response**2
+        alpha = np.sqrt((power * self._parseval).sum((1, 2), keepdims=True)) + 1e-30
+        mu = self._mu_per_alpha * alpha.sum()
+
+        # Its standard deviation. In the Fourier domain, the three terms of equation 13 are the square of one sum.
+        gamma = (power / alpha).sum(0)
+        sigma = np.sqrt((gamma**2 * self._parseval).sum() / np.pi) + 1e-30
+        return gradients, power, alpha, gamma, sigma, float((mu - tv) / sigma)
 
     def unfiltered(self) -> float:
         """Return the score of the image as it is."""
