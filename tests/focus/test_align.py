@@ -210,6 +210,7 @@ def test_chunks_scale_and_the_order_of_slices_change_nothing(counted, monkeypatc
     for gain, offset in ((1e-60, 0), (1e60, 0), (1, 1e9)):
         assert errors(motions_of(stack.astype(float) * gain + offset), whole).max() < 0.01
     expected = bk.focus.fuse(stack).image
+    monkeypatch.setattr("napari_blurkit._chunked.graph.HELD_BYTES", 0)
     monkeypatch.setattr(scan, "_LEAST_PART_SIDE", 1)
     for bulky_bytes in (1 << 30, 1):
         monkeypatch.setattr(scan, "_BULKY_BYTES", bulky_bytes)

@@ -109,7 +109,7 @@ def test_asking_costs_no_second_pass(cells, counted):
     assert pickle.loads(pickle.dumps(bk.focus.fuse(da.from_array(recorded(cells[0]))))).optics == ("confocal",)
     result.image.compute()
     assert result.optics == ("confocal",)
-    assert max(reads.values()) == 2
+    assert max(reads.values()) == 1
 
 
 def test_a_mosaic_is_recognised_through_windows(cells, monkeypatch):

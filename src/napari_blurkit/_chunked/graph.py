@@ -66,6 +66,7 @@ class StackGraph:
         self.slice_count: int = self.data.shape[-4]
         self.plane = stack.plane
         self.is_held = may_hold and self.data.nbytes <= HELD_BYTES
+        self._held_copies: dict[Hashable, Hashable] = {}
         self._token = tokenize(self.data, stack.mapped, self.is_held, *identity)
         self._chunk_edges = [[0, *accumulate(sizes)] for sizes in self.data.chunks]
         self._tasks: dict[Any, Any] = {}
@@ -202,9 +203,7 @@ class StackGraph:
 
     def _copy_tasks(self, chunk: Hashable, read_pass: ReadPass) -> Any:
         """Copy the tasks behind a chunk into `read_pass`, ancestors first, and return the key of the chunk's copy."""
-        if self.is_held:
-            return chunk
-        copies = read_pass.copies
+        copies = self._held_copies if self.is_held else read_pass.copies
         unvisited = [chunk]
         while unvisited:
             key = unvisited.pop()
@@ -219,17 +218,16 @@ class StackGraph:
             elif isinstance(task, Alias):
                 copies[key] = copies[task.target]
             else:
-                copies[key] = self._copy_task(task, read_pass)
+                copies[key] = self._copy_task(task, copies, read_pass.after)
         return copies[chunk]
 
-    def _copy_task(self, task: Task, read_pass: ReadPass) -> Hashable:
-        """Copy a task whose parents have been copied. If it has none of its own, it waits for the pass to start."""
+    def _copy_task(self, task: Task, copies: Mapping[Hashable, Hashable], after: TaskRef | None) -> Hashable:
+        """Copy a task whose parents have been copied. If it has none of its own, it waits for `after`."""
         key = self._new_key("read")
-        copies = read_pass.copies
         parents: dict[Any, Any] = {parent: copies[parent] for parent in task.dependencies if copies[parent] != parent}
         copy = task.substitute(parents, key=key)
-        must_wait = read_pass.after is not None and not parents
-        self._tasks[key] = Task(key, _last, read_pass.after, copy) if must_wait else copy
+        must_wait = after is not None and not parents
+        self._tasks[key] = Task(key, _last, after, copy) if must_wait else copy
         return key
 
 

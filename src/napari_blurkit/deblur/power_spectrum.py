@@ -25,6 +25,8 @@ _GAINS = np.geomspace(0.3, 300, 16, dtype=np.float32)[:, np.newaxis, np.newaxis]
 """In units of the squared gradient scale."""
 _SOFTNESS_PER_LACK = 0.7
 """More suits smooth specimens, and rounds sharp edges. Chosen on nine pictures, each under three kinds of blur."""
+_TRUSTED_SOFTNESS = 4
+"""Up to this, the fit is taken as it is. With less, a Wiener filter rings farther, and the seams of blocks show."""
 _HIGHEST_LAPLACIAN = 6
 """Of 8, which is the corner of the spectrum. Less averages more frequencies, and lets in more detail."""
 _CLEAR_IMPROVEMENT = 0.15
@@ -64,13 +66,13 @@ class PowerSpectrum:
         """Return the likeliest softness of the scene, under this much noise.
 
         A steep spectrum with a high gain still has fine detail, as sharp edges between plain areas do. So the scene
-        counts as soft only as far as the softness outweighs the gain.
+        counts as very soft only as far as the softness outweighs the gain.
         """
         costs = self._negative_log_likelihood(noise_variance)
         gain_index, softness_index = np.unravel_index(costs.argmin(), costs.shape)
         softness = float(_SOFTNESSES[softness_index])
         lack_of_detail = softness / float(_GAINS.flat[gain_index])
-        return min(softness, _SOFTNESS_PER_LACK * lack_of_detail**2)
+        return min(softness, max(_SOFTNESS_PER_LACK * lack_of_detail**2, _TRUSTED_SOFTNESS))
 
     def excess_variance(self, noise_variance: float) -> float:
         """Return the variance of what neither the blurred scene nor that noise explains, if there clearly is some."""
