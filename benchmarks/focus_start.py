@@ -18,15 +18,12 @@ from qtpy.QtWidgets import QApplication
 viewer = napari.Viewer()
 viewer.open(sys.argv[1], plugin="napari-blurkit")
 _, dock = viewer.window.add_plugin_dock_widget("napari-blurkit", "Focus stack")
-dock.form.controls["align"].value = sys.argv[2]
+dock.options.align.value = sys.argv[2]
 QApplication.processEvents()
 start = time.perf_counter()
-dock.run_button.click()
-while dock.jobs.busy:
-    QApplication.processEvents()
-    time.sleep(0.005)
+dock.run()
+assert dock.wait()
 QApplication.processEvents()
-assert dock.results, dock.jobs.message.text()
 print(time.perf_counter() - start)
 viewer.close()
 """
@@ -38,7 +35,8 @@ def whole_process(program: str, *arguments: str) -> float:
 
 
 def first_run(folder: str, align: str) -> float:
-    return float(subprocess.check_output([sys.executable, "-c", FIRST_RUN, folder, align], stderr=subprocess.DEVNULL))
+    printed = subprocess.check_output([sys.executable, "-c", FIRST_RUN, folder, align], stderr=subprocess.DEVNULL)
+    return float(printed.split()[-1])
 
 
 def main(folder: str) -> None:
