@@ -19,6 +19,12 @@ def downsample_mean(plane: Array, factor: int) -> Floats:
     return np.asarray(cv2.resize(plane, (cols, rows), interpolation=cv2.INTER_AREA))
 
 
+def bin_whole_blocks(plane: Array, factor: int) -> Array:
+    """Average blocks of `factor` x `factor`. The rows and columns that fill no block are dropped."""
+    rows, cols = (side // factor for side in plane.shape)
+    return cv2.resize(plane[: rows * factor, : cols * factor], (cols, rows), interpolation=cv2.INTER_AREA)
+
+
 def upsample_linear(plane: Floats, factor: int, shape: tuple[int, ...]) -> Floats:
     """Interpolate linearly onto the grid of `shape` that `downsample_mean` started from."""
     if factor == 1:

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from napari_blurkit._core.typing import Array, Floats, Mask
+from napari_blurkit._image.resampling import bin_whole_blocks
 
 _LEAST_VIEWS = 3
 _BACKGROUND_WINDOW = (7, 7)
@@ -44,7 +45,7 @@ def find_dust(views: Sequence[Array]) -> Mask | None:
     rows, cols = views[0].shape
     factor = 2 if rows * cols > _HALVED_ABOVE else 1
     if factor == 2:
-        views = [_halve(view) for view in views]
+        views = [bin_whole_blocks(view, 2) for view in views]
     steady = _has_steady_contrast(views)
     if not steady.any():
         return None
@@ -58,12 +59,6 @@ def find_dust(views: Sequence[Array]) -> Mask | None:
         return None
     specks = cv2.resize(specks, None, fx=factor, fy=factor, interpolation=cv2.INTER_NEAREST)
     return np.pad(specks, [(0, rows % factor), (0, cols % factor)]).view(bool)
-
-
-def _halve(view: Array) -> Array:
-    """Average 2 x 2 blocks. An odd last row or column is dropped."""
-    rows, cols = (side // 2 for side in view.shape)
-    return cv2.resize(view[: 2 * rows, : 2 * cols], (cols, rows), interpolation=cv2.INTER_AREA)
 
 
 def _has_steady_contrast(views: Sequence[Array]) -> Mask:

@@ -14,6 +14,7 @@ import numpy as np
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, translation_matrices, unbin_motion
+from napari_blurkit._image.resampling import bin_whole_blocks
 from napari_blurkit._register.blocks import BLOCK, SMOOTHING, block_displacements
 from napari_blurkit._register.regression import (
     CELLS_PER_AXIS,
@@ -71,9 +72,7 @@ class Pyramid:
     def level(self, n: int) -> Floats:
         """Return the view halved `n` times, and smoothed."""
         while len(self._binned) <= n:
-            rows, cols = (side // 2 for side in self._binned[-1].shape)
-            even = self._binned[-1][: 2 * rows, : 2 * cols]
-            self._binned.append(cv2.resize(even, (cols, rows), interpolation=cv2.INTER_AREA))
+            self._binned.append(bin_whole_blocks(self._binned[-1], 2))
         if n not in self._smoothed:
             self._smoothed[n] = cv2.GaussianBlur(self._binned[n], (7, 7), SMOOTHING)
         return self._smoothed[n]

@@ -13,6 +13,7 @@ from scipy import linalg
 from napari_blurkit._core.progress import checkpoint
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import centre_of, unbin_motion
+from napari_blurkit._image.resampling import bin_whole_blocks
 from napari_blurkit._register.flow import pixel_grid
 from napari_blurkit._register.rigid import (
     correlation_weights,
@@ -93,7 +94,8 @@ def _shading(image: Floats) -> Array:
 
 def _refine_coarse_to_fine(fixed: Floats, moving: Floats, homography: Array) -> Array:
     if min(fixed.shape) >= 2 * _LEAST_SIDE:
-        coarse = _refine_coarse_to_fine(_halve(fixed), _halve(moving), unbin_motion(homography, 1 / 2))
+        small_fixed, small_moving = (bin_whole_blocks(image, 2) for image in (fixed, moving))
+        coarse = _refine_coarse_to_fine(small_fixed, small_moving, unbin_motion(homography, 1 / 2))
         homography = max(homography, unbin_motion(coarse, 2), key=lambda start: _correlation(fixed, moving, start))
 
     radius = max(fixed.shape) / 2
@@ -115,11 +117,6 @@ def _refine_coarse_to_fine(fixed: Floats, moving: Floats, homography: Array) -> 
 
 def _correlation(fixed: Floats, moving: Floats, homography: Array) -> float:
     return ncc(*shared_bands(fixed, warp_perspective(moving, homography)))
-
-
-def _halve(image: Floats) -> Array:
-    rows, cols = (side // 2 for side in image.shape)
-    return cv2.resize(image[: 2 * rows, : 2 * cols], (cols, rows), interpolation=cv2.INTER_AREA)
 
 
 def _jacobian(band: Floats) -> Array:

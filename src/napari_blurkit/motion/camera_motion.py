@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from itertools import pairwise
 
-import cv2
 import numpy as np
 from scipy import interpolate, linalg
 
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.homographies import frame_corners, homography_logarithms, unbin_motion
+from napari_blurkit._image.resampling import bin_whole_blocks
 from napari_blurkit._register.perspective import add_perspective
 from napari_blurkit.motion.path import transform_points
 from napari_blurkit.video.frame_statistics import remove_hot_pixels
@@ -73,6 +73,4 @@ class CameraMotion:
 
 def _binned_grey(clip: Clip, pixels: Array, binning: int) -> Floats:
     grey = remove_hot_pixels(clip.grey(pixels)[0])
-    rows, cols = (side // binning for side in grey.shape)
-    binned: Array = cv2.resize(grey[: rows * binning, : cols * binning], (cols, rows), interpolation=cv2.INTER_AREA)
-    return binned
+    return bin_whole_blocks(grey, binning)

@@ -10,6 +10,7 @@ import numpy as np
 from napari_blurkit._chunked.frames import Clip
 from napari_blurkit._core.typing import Array, Floats
 from napari_blurkit._image.inpainting import inpaint
+from napari_blurkit._image.resampling import bin_whole_blocks
 from napari_blurkit._register.rigid import bandpass, nan_to_zero
 from napari_blurkit.video.patches import fine_detail
 
@@ -63,8 +64,7 @@ def measure_frame(clip: Clip, binning: int, number: int, pixels: Array) -> Measu
         blank_margin=blank_margin,
         digest=hashlib.sha1(pixels.tobytes(), usedforsecurity=False).hexdigest(),
     )
-    rows, cols = (side // binning for side in grey.shape)
-    binned = _shrink(grey[: rows * binning, : cols * binning], rows, cols)
+    binned = bin_whole_blocks(grey, binning)
     grain = cv2.Laplacian(binned, -1)[::2, ::2].copy()
     return MeasuredFrame(statistics, bandpass(binned), grain)
 
